@@ -1,0 +1,1 @@
+"""Spacetime probabilistic error cancellation with error detection, for Qiskit."""

@@ -1,0 +1,1 @@
+"""Options, plan, job, statistics and result of the Estimator. Internal."""

@@ -1,0 +1,1 @@
+"""Experiments in, corrected bits out, on Runtime or on the simulator. Internal."""

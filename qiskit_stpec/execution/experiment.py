@@ -1,0 +1,105 @@
+"""The one seam to hardware: what a device is asked to run, and what it returns."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol
+
+import numpy as np
+
+from ..spacetime.circuit import LayeredCircuit
+
+Status = Literal["INITIALIZING", "QUEUED", "RUNNING", "DONE", "CANCELLED", "ERROR"]
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """Twirled randomizations of a bound circuit, each with its own inserted Paulis.
+
+    Attributes:
+        basis: The letter X, Y or Z in which each wire is finally measured.
+        insertions: A row (randomization, site, letter) for each inserted Pauli, sorted by
+            randomization. Letters at one site multiply.
+    """
+
+    circuit: LayeredCircuit
+    basis: str
+    randomizations: int
+    insertions: np.ndarray = field(default_factory=lambda: np.zeros((0, 3), np.int64))
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """The records of an experiment with the twirl undone, eight shots to a byte.
+
+    Attributes:
+        bits: Shaped (records, randomizations, bytes). A 1 is the eigenvalue −1.
+        valid: Shaped (randomizations, bytes): the shots that exist and passed the leakage filter.
+        shots: Shots attempted in each randomization.
+    """
+
+    bits: np.ndarray
+    valid: np.ndarray
+    shots: int
+
+    @classmethod
+    def from_bools(cls, bits: np.ndarray, valid: np.ndarray | None = None) -> Outcomes:
+        """Pack records shaped (randomizations, shots, records), and the filter's verdicts."""
+        if valid is None:
+            valid = np.ones(bits.shape[:2], bool)
+        as_bytes = bits.view(np.uint8)
+        packed = as_bytes[:, ::8].copy()
+        # Several times faster than packbits along a middle axis.
+        for bit in range(1, min(8, bits.shape[1])):
+            part = as_bytes[:, bit::8]
+            packed[:, : part.shape[1]] += part * np.uint8(1 << bit)
+        by_record = np.ascontiguousarray(packed.transpose(2, 0, 1))
+        return cls(by_record, np.packbits(valid, axis=1, bitorder="little"), bits.shape[1])
+
+    def parity(self, records: np.ndarray) -> np.ndarray:
+        """XOR the chosen records, given as indices or as a mask, shot by shot."""
+        return np.bitwise_xor.reduce(self.bits[records], axis=0)
+
+
+def count(packed: np.ndarray) -> np.ndarray:
+    """Count the marked shots of each randomization."""
+    return np.einsum("...i->...", np.bitwise_count(packed), dtype=np.int32)
+
+
+class DeviceJob(Protocol):
+    """Experiments that were submitted together."""
+
+    def job_id(self) -> str:
+        """Return the identifier by which the service knows the job."""
+
+    def status(self) -> Status:
+        """Return the state of the job."""
+
+    def cancel(self) -> None:
+        """Stop the job, if it has not ended."""
+
+    def usage(self) -> float:
+        """Return the QPU seconds charged."""
+
+    def result(self) -> tuple[list[Outcomes], Mapping[str, Any]]:
+        """Wait, and return the outcomes of each experiment and the payload."""
+
+
+class Device(ABC):
+    """Something that runs experiments. The methods are the package's own, not the user's."""
+
+    @abstractmethod
+    def _validate(self, circuit: LayeredCircuit, leakage_filter: bool) -> None:
+        """Raise ``EDPECError`` if the circuit, whose angles may be unbound, cannot run here."""
+
+    @abstractmethod
+    def _submit(
+        self,
+        experiments: Sequence[Experiment],
+        shots: int,
+        leakage_filter: bool,
+        payload: Mapping[str, Any],
+    ) -> DeviceJob:
+        """Start one job without waiting for it. ``payload`` comes back with its result."""

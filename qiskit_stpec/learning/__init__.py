@@ -1,0 +1,1 @@
+"""Characterisation experiments and their fit. Internal."""

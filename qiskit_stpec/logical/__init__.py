@@ -1,0 +1,1 @@
+"""The post-selected generator, its inverse, acceptance and bias bounds. Internal."""

@@ -1,0 +1,1 @@
+"""Physical noise: layers, SPAM, the file format and imports. Internal."""

@@ -1,0 +1,66 @@
+"""The noise of one circuit layer."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+SYMMETRIC_GATES = frozenset({"cz", "swap", "iswap"})
+ONE_QUBIT_LAYERS = frozenset({"measure", "reset"})
+
+Generator = tuple[str, tuple[int, ...]]
+LayerKey = tuple[str, tuple[tuple[int, ...], ...]]
+
+
+def layer_key(gate: str, pairs: Iterable[Sequence[int]]) -> LayerKey:
+    """Name a layer by its gate and its set of pairs (single qubits, to measure or reset)."""
+    order = sorted if gate in SYMMETRIC_GATES else list
+    return gate, tuple(sorted(tuple(order(int(q) for q in pair)) for pair in pairs))
+
+
+def describe_layer(key: LayerKey) -> str:
+    """Name a layer in a message."""
+    gate, pairs = key
+    shown = ", ".join("-".join(map(str, pair)) for pair in pairs[:8])
+    return f"the {gate} layer on {shown}" + (f" and {len(pairs) - 8} more" if pairs[8:] else "")
+
+
+@dataclass(frozen=True, eq=False)
+class LayerNoise:
+    """The channel exp Σ λ(P − I) that acts directly after a layer's gates.
+
+    ``deviations`` has a row for each generator. Each column is one plausible joint error of the
+    fitted rates, so the columns carry their covariance. A model taken as exact has no columns.
+    """
+
+    gate: str
+    pairs: tuple[tuple[int, ...], ...]
+    generators: tuple[Generator, ...]
+    rates: np.ndarray
+    deviations: np.ndarray
+
+    @property
+    def key(self) -> LayerKey:
+        """The layer that this noise belongs to."""
+        return layer_key(self.gate, self.pairs)
+
+    def restrict(self, qubits: Collection[int]) -> LayerNoise:
+        """Keep the pairs within ``qubits``, and each generator's part on them."""
+        pairs = tuple(pair for pair in self.pairs if all(q in qubits for q in pair))
+        if all(q in qubits for _, support in self.generators for q in support):
+            return LayerNoise(self.gate, pairs, self.generators, self.rates, self.deviations)
+        rows: dict[Generator, int] = {}
+        sources, targets = [], []
+        for index, (letters, support) in enumerate(self.generators):
+            part = sorted((q, p) for p, q in zip(letters, support, strict=True) if q in qubits)
+            if part:
+                generator = ("".join(p for _, p in part), tuple(q for q, _ in part))
+                sources.append(index)
+                targets.append(rows.setdefault(generator, len(rows)))
+        rates = np.zeros(len(rows))
+        deviations = np.zeros((len(rows), self.deviations.shape[1]))
+        np.add.at(rates, targets, self.rates[sources])
+        np.add.at(deviations, targets, self.deviations[sources])
+        return LayerNoise(self.gate, pairs, tuple(rows), rates, deviations)

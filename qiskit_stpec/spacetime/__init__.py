@@ -1,0 +1,1 @@
+"""A circuit as Clifford layers and rotations, with its checks, faults and cones. Internal."""

@@ -1,0 +1,113 @@
+"""A circuit as layers of Clifford gates with Pauli rotations between them."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from qiskit.circuit import Parameter, ParameterExpression
+
+from ..noise.layer import LayerKey, layer_key
+from .runs import Angle
+
+
+@dataclass(frozen=True)
+class Layer:
+    """One two-qubit Clifford gate on disjoint pairs of wires, or ``measure`` or ``reset``.
+
+    The last two have one wire in each "pair".
+    """
+
+    gate: str
+    pairs: tuple[tuple[int, ...], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class LayeredCircuit:
+    """The form in which every part of the package sees a circuit.
+
+    Wire w is the physical qubit ``qubits[w]``, in ascending order, and starts in 0. Slot k holds
+    the one-qubit gates before layer k, and a last slot follows the last layer. In a slot, a wire's
+    rotations exp(−iθP/2) act first and its Clifford gate after them. All wires are then measured.
+
+    A *record* is a measured bit: first one for each wire's final measurement, then the mid-circuit
+    ones in time order. A *location* is where a Pauli can act: 0 is after preparation, k + 1 is
+    directly after layer k, and the last is before the final measurement. A *site* is
+    ``location * width + wire``. After those come sites whose X flips a mid-circuit record.
+
+    Attributes:
+        cliffords: An index into ``CLIFFORDS`` for each slot and wire.
+        rotations: A row (slot, wire, letter) for each rotation, in time order.
+        angles: The angle of each rotation.
+        clbits: The record last written to each of the user's classical bits.
+    """
+
+    qubits: tuple[int, ...]
+    layers: tuple[Layer, ...]
+    cliffords: np.ndarray
+    rotations: np.ndarray
+    angles: tuple[Angle, ...]
+    clbits: Mapping[int, int]
+
+    @property
+    def width(self) -> int:
+        """The number of wires."""
+        return len(self.qubits)
+
+    @property
+    def num_wire_sites(self) -> int:
+        """The number of sites that lie on wires."""
+        return (len(self.layers) + 2) * self.width
+
+    @cached_property
+    def wires(self) -> dict[int, int]:
+        """The wire of each physical qubit."""
+        return {qubit: wire for wire, qubit in enumerate(self.qubits)}
+
+    @cached_property
+    def record_wires(self) -> tuple[int, ...]:
+        """The wire that each record measures."""
+        middle = (w for layer in self.layers if layer.gate == "measure" for (w,) in layer.pairs)
+        return (*range(self.width), *middle)
+
+    @cached_property
+    def layer_keys(self) -> tuple[LayerKey, ...]:
+        """Each layer as a noise model names it."""
+        keys = {
+            layer: layer_key(layer.gate, ([self.qubits[w] for w in pair] for pair in layer.pairs))
+            for layer in set(self.layers)
+        }
+        return tuple(keys[layer] for layer in self.layers)
+
+    @cached_property
+    def structure(self) -> Hashable:
+        """Everything but the angles, as a key for caches."""
+        arrays = self.cliffords.tobytes(), self.rotations.tobytes()
+        return self.qubits, self.layers, arrays, tuple(self.clbits.items())
+
+    def bind(self, values: Mapping[Parameter, float]) -> LayeredCircuit:
+        """Give every angle a number. The structure stays, even at Clifford angles."""
+        angles = (
+            angle.bind_all(values) if isinstance(angle, ParameterExpression) else angle
+            for angle in self.angles
+        )
+        return replace(self, angles=tuple(map(float, angles)))
+
+    def to_tree(self) -> dict[str, Any]:
+        """Write the structure as JSON types and arrays."""
+        return {
+            "qubits": list(self.qubits),
+            "layers": [[layer.gate, [list(pair) for pair in layer.pairs]] for layer in self.layers],
+            "cliffords": self.cliffords,
+            "rotations": self.rotations,
+        }
+
+    @classmethod
+    def from_tree(cls, tree: Mapping[str, Any]) -> LayeredCircuit:
+        """Undo :meth:`to_tree`. The angles are zero."""
+        layers = tuple(Layer(gate, tuple(map(tuple, pairs))) for gate, pairs in tree["layers"])
+        angles = (0.0,) * len(tree["rotations"])
+        return cls(tuple(tree["qubits"]), layers, tree["cliffords"], tree["rotations"], angles, {})

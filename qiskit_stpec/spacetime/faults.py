@@ -1,0 +1,164 @@
+"""The table of a circuit's elementary faults."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from math import log1p
+
+import numpy as np
+
+from ..errors import EDPECError
+from ..noise.physical import PhysicalNoise
+from .bits import ranges
+from .circuit import LayeredCircuit
+from .gates import LETTERS, X, Z
+
+
+class Kind(IntEnum):
+    """Where a fault comes from."""
+
+    GATE = 0
+    PREPARATION = 1
+    READOUT = 2
+    RESET = 3
+
+
+@dataclass(frozen=True, eq=False)
+class FaultTable:
+    """Faults as arrays. Fault f is the letters at ``sites[starts[f]:starts[f + 1]]``.
+
+    It occurs with probability (1 − e^(−2λ))/2 at rate λ. ``sources`` gives its row in
+    ``deviations``, which is shared by all repetitions of a layer; row 0 is zero.
+    """
+
+    starts: np.ndarray
+    sites: np.ndarray
+    letters: np.ndarray
+    rates: np.ndarray
+    kinds: np.ndarray
+    sources: np.ndarray
+    deviations: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.rates)
+
+    def combine(self, values: np.ndarray) -> np.ndarray:
+        """XOR ``values[site, letter]`` over each fault's letters."""
+        counts = np.diff(self.starts)
+        combined = values[self.sites[self.starts[:-1]], self.letters[self.starts[:-1]]]
+        for offset in range(1, counts.max(initial=0)):
+            longer = np.flatnonzero(counts > offset)
+            entries = self.starts[longer] + offset
+            combined[longer] ^= values[self.sites[entries], self.letters[entries]]
+        return combined
+
+    def expand(self, faults: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """List the letters of ``faults``: the index into ``faults``, the site and the letter."""
+        counts = self.starts[faults + 1] - self.starts[faults]
+        entries = ranges(self.starts[faults], counts)
+        return np.repeat(np.arange(len(faults)), counts), self.sites[entries], self.letters[entries]
+
+
+def flip_rate(probability: float) -> float:
+    """Return the rate of a flip that has this probability."""
+    return -log1p(-2 * probability) / 2
+
+
+def list_faults(
+    circuit: LayeredCircuit, noise: PhysicalNoise, basis: str, records: Collection[int]
+) -> FaultTable:
+    """Tabulate the faults of the layers, preparation and reset, and the flips of ``records``.
+
+    Saved runs refer to faults by their index here, so the order is fixed.
+    """
+    width, wires = circuit.width, circuit.wires
+    table = _Builder()
+    templates = {}
+    for key in dict.fromkeys(circuit.layer_keys):
+        layer = noise._require(key, wires)
+        templates[key] = (
+            np.array([len(qubits) for _, qubits in layer.generators], np.intp),
+            np.array([wires[q] for _, qubits in layer.generators for q in qubits], np.intp),
+            np.array([LETTERS.index(p) for text, _ in layer.generators for p in text], np.uint8),
+            layer.rates,
+            table.add_deviations(layer.deviations),
+        )
+    for location, key in enumerate(circuit.layer_keys, 1):
+        counts, support, letters, rates, sources = templates[key]
+        table.add(Kind.GATE, counts, location * width + support, letters, rates, sources)
+    for rate, parts in noise._spacetime:
+        if entries := _spacetime_entries(circuit, parts):
+            table.add(Kind.GATE, [len(entries)], *zip(*entries, strict=True), [rate], [0])
+
+    for qubit, wire in wires.items():
+        deviations = noise._preparation_deviations.get(qubit)
+        source = 0 if deviations is None else table.add_deviations(deviations[None])[0]
+        table.add_flip(Kind.PREPARATION, wire, X, noise.preparation.get(qubit), source)
+    reset = {**noise.preparation, **noise.reset}
+    for location, step in enumerate(circuit.layers, 1):
+        for (wire,) in step.pairs if step.gate == "reset" else ():
+            table.add_flip(Kind.RESET, location * width + wire, X, reset.get(circuit.qubits[wire]))
+    middle = {**noise.readout, **noise.mid_circuit_readout}
+    for record in sorted(records):
+        qubit = circuit.qubits[circuit.record_wires[record]]
+        final = record < width
+        letter = Z if final and basis[record] == "X" else X
+        site = circuit.num_wire_sites - width + record
+        table.add_flip(Kind.READOUT, site, letter, (noise.readout if final else middle).get(qubit))
+    return table.finish()
+
+
+def _spacetime_entries(
+    circuit: LayeredCircuit, parts: Sequence[tuple[int, str, tuple[int, ...]]]
+) -> list[tuple[int, int]]:
+    entries = []
+    for layer, letters, qubits in parts:
+        if layer >= len(circuit.layers):
+            raise EDPECError(
+                f"A spacetime generator acts after layer {layer}, but the circuit has "
+                f"{len(circuit.layers)} layers, counted from 0. Use the circuit that the generator "
+                "was written for, or remove the generator."
+            )
+        entries += [
+            ((layer + 1) * circuit.width + circuit.wires[qubit], LETTERS.index(letter))
+            for letter, qubit in zip(letters, qubits, strict=True)
+            if qubit in circuit.wires
+        ]
+    return entries
+
+
+class _Builder:
+    def __init__(self) -> None:
+        self._blocks: list[tuple] = [((), (), (), (), (), ())]
+        self._deviations = [np.zeros((1, 0))]
+        self._rows = 1
+
+    def add(self, kind: Kind, *columns: Sequence | np.ndarray) -> None:
+        """Add faults by their letter counts, sites, letters, rates and sources."""
+        self._blocks.append((*columns, np.full(len(columns[0]), kind)))
+
+    def add_flip(
+        self, kind: Kind, site: int, letter: int, probability: float | None, source: int = 0
+    ) -> None:
+        if probability is not None:
+            self.add(kind, [1], [site], [letter], [flip_rate(probability)], [source])
+
+    def add_deviations(self, deviations: np.ndarray) -> np.ndarray:
+        self._deviations.append(deviations)
+        self._rows += len(deviations)
+        return np.arange(self._rows - len(deviations), self._rows)
+
+    def finish(self) -> FaultTable:
+        types = np.intp, np.intp, np.uint8, float, np.int32, np.uint8
+        counts, sites, letters, rates, sources, kinds = (
+            np.concatenate(column, dtype=dtype, casting="unsafe")
+            for column, dtype in zip(zip(*self._blocks, strict=True), types, strict=True)
+        )
+        deviations = np.zeros((self._rows, max(block.shape[1] for block in self._deviations)))
+        row = 0
+        for block in self._deviations:
+            deviations[row : (row := row + len(block)), : block.shape[1]] = block
+        starts = np.r_[0, np.cumsum(counts)]
+        return FaultTable(starts, sites, letters, rates, kinds, sources, deviations)

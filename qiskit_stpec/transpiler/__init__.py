@@ -1,0 +1,1 @@
+"""The transpiler passes, their factory and the plugin. Internal."""
