@@ -1,5 +1,9 @@
 """The package's error and warning."""
 
+from __future__ import annotations
+
+import warnings
+
 
 class EDPECError(ValueError):
     """A request that cannot be served. The message names the cause and the remedy."""
@@ -7,3 +11,8 @@ class EDPECError(ValueError):
 
 class EDPECWarning(UserWarning):
     """A result or a model that needs a second look before it is trusted."""
+
+
+def warn(message: str) -> None:
+    """Issue an :class:`EDPECWarning`."""
+    warnings.warn(message, EDPECWarning, stacklevel=3)

@@ -9,6 +9,7 @@ from typing import Any, Literal, Protocol
 
 import numpy as np
 
+from ..noise.layer import PAIR_GATES
 from ..spacetime.circuit import LayeredCircuit
 
 Status = Literal["INITIALIZING", "QUEUED", "RUNNING", "DONE", "CANCELLED", "ERROR"]
@@ -58,6 +59,12 @@ class Outcomes:
         by_record = np.ascontiguousarray(packed.transpose(2, 0, 1))
         return cls(by_record, np.packbits(valid, axis=1, bitorder="little"), bits.shape[1])
 
+    @classmethod
+    def join(cls, parts: Sequence[Outcomes]) -> Outcomes:
+        """Concatenate the randomizations of one experiment."""
+        bits = np.concatenate([part.bits for part in parts], axis=1)
+        return cls(bits, np.concatenate([part.valid for part in parts]), parts[0].shots)
+
     def parity(self, records: np.ndarray) -> np.ndarray:
         """XOR the chosen records, given as indices or as a mask, shot by shot."""
         return np.bitwise_xor.reduce(self.bits[records], axis=0)
@@ -83,12 +90,24 @@ class DeviceJob(Protocol):
     def usage(self) -> float:
         """Return the QPU seconds charged."""
 
+    def progress(self) -> float:
+        """Return the fraction of the job that is known to be done."""
+
     def result(self) -> tuple[list[Outcomes], Mapping[str, Any]]:
         """Wait, and return the outcomes of each experiment and the payload."""
 
 
 class Device(ABC):
     """Something that runs experiments. The methods are the package's own, not the user's."""
+
+    # Seconds between shots, as far as a limit on a job's duration applies.
+    _repetition_delay = 0.0
+    _one_template_per_job = False
+    _gates = PAIR_GATES
+
+    def _coupling(self) -> list[tuple[int, int]]:
+        """List the pairs of neighbouring qubits, if the device has a coupling map."""
+        return []
 
     @abstractmethod
     def _validate(self, circuit: LayeredCircuit, leakage_filter: bool) -> None:

@@ -2,22 +2,45 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+# The gates that Runtime can twirl, and those that the simulator takes as well.
+DEVICE_GATES = frozenset({"cz", "cx", "ecr"})
+PAIR_GATES = DEVICE_GATES | {"cy", "swap", "iswap", "dcx"}
 SYMMETRIC_GATES = frozenset({"cz", "swap", "iswap"})
 ONE_QUBIT_LAYERS = frozenset({"measure", "reset"})
+# One such generator leaves a fidelity of 1/e in every layer, which no working gate has.
+FAILED_FIT_RATE = 0.5
 
 Generator = tuple[str, tuple[int, ...]]
 LayerKey = tuple[str, tuple[tuple[int, ...], ...]]
+
+
+def flip_rate(probability: float) -> float:
+    """Return the rate λ of a flip that has this probability."""
+    return -math.log1p(-2 * probability) / 2
+
+
+def flip_probability(rate: Any) -> Any:
+    """Return the probability (1 − e^(−2λ))/2 of a fault that has this rate."""
+    return -np.expm1(-2 * rate) / 2
 
 
 def layer_key(gate: str, pairs: Iterable[Sequence[int]]) -> LayerKey:
     """Name a layer by its gate and its set of pairs (single qubits, to measure or reset)."""
     order = sorted if gate in SYMMETRIC_GATES else list
     return gate, tuple(sorted(tuple(order(int(q) for q in pair)) for pair in pairs))
+
+
+def local_generators(qubits: Iterable[int], edges: Iterable[Sequence[int]]) -> list[Generator]:
+    """List the three Paulis on each qubit, and the nine of weight two on each edge."""
+    singles: list[Generator] = [(letter, (qubit,)) for qubit in qubits for letter in "XYZ"]
+    return singles + [(a + b, tuple(edge)) for edge in edges for a in "XYZ" for b in "XYZ"]
 
 
 def describe_layer(key: LayerKey) -> str:
@@ -45,6 +68,17 @@ class LayerNoise:
     def key(self) -> LayerKey:
         """The layer that this noise belongs to."""
         return layer_key(self.gate, self.pairs)
+
+    def describe_failed_fit(self) -> str:
+        """Name the rates that can only come from a failed fit, if there are any."""
+        failed = np.flatnonzero(np.abs(self.rates) > FAILED_FIT_RATE)
+        if not len(failed):
+            return ""
+        qubits = sorted({qubit for index in failed for qubit in self.generators[index][1]})
+        return (
+            f"The noise of {describe_layer(self.key)} has rates up to "
+            f"{np.abs(self.rates).max():.3g} on qubits {qubits}, which can only be a failed fit."
+        )
 
     def restrict(self, qubits: Collection[int]) -> LayerNoise:
         """Keep the pairs within ``qubits``, and each generator's part on them."""

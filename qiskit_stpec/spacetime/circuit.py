@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from qiskit.circuit import Parameter, ParameterExpression
 
 from ..noise.layer import LayerKey, layer_key
-from .runs import Angle
+from .runs import Angle, renormalise
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,7 @@ class LayeredCircuit:
         rotations: A row (slot, wire, letter) for each rotation, in time order.
         angles: The angle of each rotation.
         clbits: The record last written to each of the user's classical bits.
+        gate_names: The user's gates behind each rotation, for messages.
     """
 
     qubits: tuple[int, ...]
@@ -50,7 +51,8 @@ class LayeredCircuit:
     cliffords: np.ndarray
     rotations: np.ndarray
     angles: tuple[Angle, ...]
-    clbits: Mapping[int, int]
+    clbits: Mapping[int, int] = field(default_factory=dict)
+    gate_names: Mapping[int, str] = field(default_factory=dict)
 
     @property
     def width(self) -> int:
@@ -82,6 +84,12 @@ class LayeredCircuit:
         }
         return tuple(keys[layer] for layer in self.layers)
 
+    @property
+    def edges(self) -> list[tuple[int, ...]]:
+        """The pairs of physical qubits that share a gate."""
+        pairs = (pair for _, pairs in set(self.layer_keys) for pair in pairs if len(pair) == 2)
+        return sorted({tuple(sorted(pair)) for pair in pairs})
+
     @cached_property
     def structure(self) -> Hashable:
         """Everything but the angles, as a key for caches."""
@@ -95,6 +103,32 @@ class LayeredCircuit:
             for angle in self.angles
         )
         return replace(self, angles=tuple(map(float, angles)))
+
+    def runs(self) -> dict[tuple[int, int], list[int]]:
+        """List the rotations of each slot and wire that has any."""
+        found: dict[tuple[int, int], list[int]] = {}
+        for index, (slot, wire, _) in enumerate(self.rotations.tolist()):
+            found.setdefault((slot, wire), []).append(index)
+        return found
+
+    def simplified(self) -> LayeredCircuit:
+        """Absorb the Clifford angles of a bound circuit. Its sites stay the same."""
+        cliffords = self.cliffords.copy()
+        rotations, angles = [], []
+        for place, run in self.runs().items():
+            turns = [(int(self.rotations[index, 2]), float(self.angles[index])) for index in run]
+            kept, cliffords[place] = renormalise(turns, cliffords[place])
+            rotations += [(*place, letter) for letter, _ in kept]
+            angles += [angle for _, angle in kept]
+        table = np.array(rotations, np.int64).reshape(-1, 3)
+        return LayeredCircuit(self.qubits, self.layers, cliffords, table, tuple(angles))
+
+    @classmethod
+    def of_cliffords(
+        cls, qubits: tuple[int, ...], layers: tuple[Layer, ...], cliffords: np.ndarray
+    ) -> LayeredCircuit:
+        """Make a circuit without rotations."""
+        return cls(qubits, layers, cliffords.astype(np.uint8), np.zeros((0, 3), np.int64), ())
 
     def to_tree(self) -> dict[str, Any]:
         """Write the structure as JSON types and arrays."""
@@ -110,4 +144,4 @@ class LayeredCircuit:
         """Undo :meth:`to_tree`. The angles are zero."""
         layers = tuple(Layer(gate, tuple(map(tuple, pairs))) for gate, pairs in tree["layers"])
         angles = (0.0,) * len(tree["rotations"])
-        return cls(tuple(tree["qubits"]), layers, tree["cliffords"], tree["rotations"], angles, {})
+        return cls(tuple(tree["qubits"]), layers, tree["cliffords"], tree["rotations"], angles)

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from math import log1p
 
 import numpy as np
 
 from ..errors import EDPECError
+from ..noise.layer import flip_rate
 from ..noise.physical import PhysicalNoise
 from .bits import ranges
 from .circuit import LayeredCircuit
@@ -54,16 +54,17 @@ class FaultTable:
             combined[longer] ^= values[self.sites[entries], self.letters[entries]]
         return combined
 
+    def locations(self, circuit: LayeredCircuit) -> np.ndarray:
+        """Return each fault's location, or −1 if it spans several. Record flips are at the end."""
+        places = np.minimum(self.sites // max(circuit.width, 1), len(circuit.layers) + 1)
+        first, last = (f.reduceat(places, self.starts[:-1]) for f in (np.minimum, np.maximum))
+        return np.where(first == last, first, -1)
+
     def expand(self, faults: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """List the letters of ``faults``: the index into ``faults``, the site and the letter."""
         counts = self.starts[faults + 1] - self.starts[faults]
         entries = ranges(self.starts[faults], counts)
         return np.repeat(np.arange(len(faults)), counts), self.sites[entries], self.letters[entries]
-
-
-def flip_rate(probability: float) -> float:
-    """Return the rate of a flip that has this probability."""
-    return -log1p(-2 * probability) / 2
 
 
 def list_faults(
@@ -92,21 +93,22 @@ def list_faults(
         if entries := _spacetime_entries(circuit, parts):
             table.add(Kind.GATE, [len(entries)], *zip(*entries, strict=True), [rate], [0])
 
+    preparation = noise.preparation
     for qubit, wire in wires.items():
         deviations = noise._preparation_deviations.get(qubit)
         source = 0 if deviations is None else table.add_deviations(deviations[None])[0]
-        table.add_flip(Kind.PREPARATION, wire, X, noise.preparation.get(qubit), source)
-    reset = {**noise.preparation, **noise.reset}
+        table.add_flip(Kind.PREPARATION, wire, X, preparation.get(qubit), source)
+    reset = noise.reset
     for location, step in enumerate(circuit.layers, 1):
         for (wire,) in step.pairs if step.gate == "reset" else ():
             table.add_flip(Kind.RESET, location * width + wire, X, reset.get(circuit.qubits[wire]))
-    middle = {**noise.readout, **noise.mid_circuit_readout}
+    readout, middle = noise.readout, noise.mid_circuit_readout
     for record in sorted(records):
         qubit = circuit.qubits[circuit.record_wires[record]]
         final = record < width
         letter = Z if final and basis[record] == "X" else X
         site = circuit.num_wire_sites - width + record
-        table.add_flip(Kind.READOUT, site, letter, (noise.readout if final else middle).get(qubit))
+        table.add_flip(Kind.READOUT, site, letter, (readout if final else middle).get(qubit))
     return table.finish()
 
 

@@ -15,9 +15,7 @@ import numpy as np
 
 from .bits import multiply, pack, unpack
 from .circuit import LayeredCircuit
-from .gates import PULLED_LETTER, PULLED_MINUS, X, Y, Z, pulled_pair, to_codes
-
-_ANTICOMMUTES = np.array([[0 < p != q > 0 for p in range(4)] for q in range(4)], np.uint64)
+from .gates import ANTICOMMUTES, PULLED_LETTER, PULLED_MINUS, X, Y, Z, pulled_pair, to_codes
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +59,11 @@ class Frame:
         swaps = int(np.bitwise_count(earlier_z & rows[1:, :words]).sum())
         phase = int(self.phases[sites, letters].sum()) + 2 * swaps
         return np.bitwise_xor.reduce(rows, axis=0), phase % 4
+
+    def crossings(self, others: np.ndarray) -> np.ndarray:
+        """Return packed bits that say which of ``others`` each site's letters anticommute with."""
+        bits = anticommuting(self.images.reshape(-1, self.images.shape[2]), others)
+        return bits.reshape(len(self.images), 4, bits.shape[1])
 
     def parities(self, records: np.ndarray, basis: str) -> np.ndarray:
         """Return the image of each row of a Boolean matrix over the records."""
@@ -125,7 +128,7 @@ class _Sweep:
         return self.rows[qubits].copy(), self.phases[qubits] & 3
 
     def rotate(self, wires: np.ndarray, letters: np.ndarray, tags: np.ndarray) -> None:
-        np.bitwise_xor.at(self.rows[:, :, -1], wires, _ANTICOMMUTES[letters] * tags[:, None])
+        np.bitwise_xor.at(self.rows[:, :, -1], wires, ANTICOMMUTES[letters] * tags[:, None])
 
     def apply_cliffords(self, cliffords: np.ndarray) -> None:
         wires = np.flatnonzero(cliffords)

@@ -15,7 +15,6 @@ from qiskit.circuit.library import get_standard_gate_name_mapping
 LETTERS = "IZXY"
 Z, X, Y = 1, 2, 3
 AXIS_CODES = (X, Y, Z)
-CLIFFORD_PAIR_GATES = frozenset({"cz", "cx", "ecr", "cy", "swap", "iswap", "dcx"})
 PAULI_MATRICES = np.array(
     [[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]]
 )
@@ -36,6 +35,8 @@ PULLED_LETTER = np.zeros((24, 4), np.intp)
 PULLED_LETTER[:, AXIS_CODES] = np.take(AXIS_CODES, np.abs(CLIFFORDS).argmax(axis=2))
 PULLED_MINUS = np.zeros((24, 4), np.uint8)
 PULLED_MINUS[:, AXIS_CODES] = CLIFFORDS.sum(axis=2) < 0
+PUSHED_LETTER = np.argsort(PULLED_LETTER, axis=1)
+ANTICOMMUTES = np.array([[0 < p != q > 0 for p in range(4)] for q in range(4)])
 
 
 def clifford_index(matrix: np.ndarray) -> int:

@@ -13,20 +13,33 @@ from ..errors import EDPECError
 from .gates import AXIS_CODES, CLIFFORDS, bloch_rotation, clifford_index
 
 Angle = float | ParameterExpression
+NormalRun = tuple[list[tuple[int, Angle]], int]
 # Far above the rounding of merged gates, and far below any angle that a device resolves.
 _TOLERANCE = 1e-9
 _ROTATION_AXES = {"rx": 0, "ry": 1, "rz": 2, "p": 2, "u1": 2}
 
 
-def normalise_run(gates: Iterable[CircuitInstruction]) -> tuple[list[tuple[int, Angle]], int]:
+def normalise_run(gates: Iterable[CircuitInstruction]) -> NormalRun:
     """Return rotations (letter, angle) and a Clifford's index that, in this order, equal a run.
 
     Bound gates are multiplied out first. That recovers the single rotation behind a merged
     ``rz sx rz sx rz``, whose separate gates would seem to break a check.
     """
+    return _collect(_steps(gates))
+
+
+def renormalise(rotations: Iterable[tuple[int, float]], clifford: int) -> NormalRun:
+    """Normalise a normal run again after binding, which absorbs its Clifford angles."""
+    matrix = np.eye(3)
+    for letter, angle in rotations:
+        matrix = _rotation(AXIS_CODES.index(letter), angle) @ matrix
+    return _collect(_split(CLIFFORDS[clifford] @ matrix))
+
+
+def _collect(steps: Iterable[Any]) -> NormalRun:
     rotations: list[tuple[int, Angle]] = []
     clifford = CLIFFORDS[0]
-    for step in _steps(gates):
+    for step in steps:
         if isinstance(step, np.ndarray):
             clifford = step @ clifford
         else:

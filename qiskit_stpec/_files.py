@@ -1,0 +1,87 @@
+"""Reading untrusted JSON, and writing files that are either whole or absent."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from .errors import EDPECError
+
+PathLike = str | os.PathLike[str]
+MAX_JSON_BYTES = 128 << 20
+MAX_NESTING = 64
+_STRING = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+(?:"|\\?\Z)', re.DOTALL)
+
+
+@contextmanager
+def replace_atomically(path: PathLike) -> Iterator[IO[bytes]]:
+    """Write to a file that takes the place of ``path`` only once it is complete."""
+    target = Path(os.path.realpath(path))
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        with partial.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, target)
+    except OSError as error:
+        raise EDPECError(
+            f"Cannot write {path}: {error.strerror}. Save to another place; nothing was lost."
+        ) from error
+    finally:
+        if partial.exists():
+            partial.unlink()
+
+
+def read_json(path: PathLike) -> Any:
+    """Parse a JSON file in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    try:
+        with open(path, "rb") as file:
+            return parse_json(file.read(MAX_JSON_BYTES + 1))
+    except OSError as error:
+        raise EDPECError(f"cannot be read: {error.strerror}. Check the path.") from error
+
+
+def parse_json(raw: bytes) -> Any:
+    """Parse JSON within the limits on size and nesting."""
+    if len(raw) > MAX_JSON_BYTES:
+        raise EDPECError(f"is above the limit of {MAX_JSON_BYTES >> 20} MiB. Check the path.")
+    try:
+        text = raw.decode(json.detect_encoding(raw))
+    except UnicodeDecodeError as error:
+        raise EDPECError(
+            f"byte {error.start} is not valid {error.encoding}. Save the file as UTF-8 JSON."
+        ) from None
+    marks = np.frombuffer(_STRING.sub("", text).encode("ascii", "ignore"), np.uint8) | 0x20
+    steps = (marks == ord("{")).astype(np.int8) - (marks == ord("}"))
+    if np.cumsum(steps[steps != 0], dtype=np.int32).max(initial=0) > MAX_NESTING:
+        raise EDPECError(f"nests deeper than the limit of {MAX_NESTING} levels. Check the path.")
+    try:
+        return json.loads(text, object_pairs_hook=_without_repeats)
+    except json.JSONDecodeError as error:
+        ended = error.pos >= len(text.rstrip()) or error.msg.startswith("Unterminated")
+        remedy = "The file seems truncated: save or copy it again." if ended else "Correct it."
+        raise EDPECError(
+            f"line {error.lineno}, column {error.colno} is not valid JSON ({error.msg}). {remedy}"
+        ) from None
+    except EDPECError:
+        raise
+    except ValueError:
+        raise EDPECError("holds an integer with thousands of digits. Correct it.") from None
+
+
+def _without_repeats(items: list[tuple[str, Any]]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for key, value in items:
+        if key in found:
+            raise EDPECError(f"the key {key[:40]!r} occurs twice in one object. Keep one of them.")
+        found[key] = value
+    return found

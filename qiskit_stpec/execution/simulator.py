@@ -1,0 +1,145 @@
+"""The embedded device, which needs no account."""
+
+from __future__ import annotations
+
+import os
+import uuid
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from .._cache import Cache
+from ..errors import EDPECError
+from ..noise.layer import describe_layer
+from ..noise.physical import PhysicalNoise
+from ..spacetime.circuit import LayeredCircuit
+from .experiment import Device, Experiment, Outcomes, Status
+from .simulation import Simulation, check_size
+
+
+class PauliNoiseSimulator(Device):
+    """A simulated device whose noise is exactly a :class:`PhysicalNoise`.
+
+    It takes any one-qubit gates and Clifford two-qubit gates, and has no coupling map. Its cost
+    doubles with each qubit that the non-Clifford rotations span; checks and Clifford gates are free.
+
+    Args:
+        noise: The device's noise. Its rates cannot be negative.
+        seed: Fixes the results of a sequence of runs, however the work is divided.
+        executor: Where to simulate, such as Dask's ``client.get_executor()``. The default is a
+            thread for each core.
+        leakage: The probability that a qubit leaks in a two-qubit gate. It then acts and reads at
+            random until the end, and fails the leakage filter.
+    """
+
+    def __init__(
+        self,
+        noise: PhysicalNoise,
+        seed: int | None = None,
+        *,
+        executor: Executor | None = None,
+        leakage: float = 0.0,
+    ) -> None:
+        if not isinstance(noise, PhysicalNoise):
+            raise EDPECError(
+                f"noise must be a PhysicalNoise, not a {type(noise).__name__}. Read a file with "
+                "PhysicalNoise.load."
+            )
+        if not 0 <= leakage < 1:
+            raise EDPECError(f"leakage is {leakage}, but must be a probability below 1.")
+        if executor is not None and not isinstance(executor, Executor):
+            raise EDPECError(
+                "executor must be a concurrent.futures.Executor. For Dask, pass "
+                "client.get_executor()."
+            )
+        self._noise = noise
+        self._leakage = leakage
+        self._seeds = np.random.SeedSequence(seed)
+        self._executor = executor or ThreadPoolExecutor(os.cpu_count())
+        self._simulations: Cache[Simulation] = Cache(16)
+
+    def _coupling(self) -> list[tuple[int, int]]:
+        supports = (qubits for layer in self._noise._layers for _, qubits in layer.generators)
+        return sorted({(qubits[0], qubits[1]) for qubits in supports if len(qubits) == 2})
+
+    def _validate(self, circuit: LayeredCircuit, leakage_filter: bool) -> None:
+        remedy = "has a negative rate, which no device can have. Simulate non-negative rates."
+        for key in set(circuit.layer_keys):
+            if (self._noise._require(key, circuit.wires).rates < 0).any():
+                raise EDPECError(f"The simulator's noise of {describe_layer(key)} {remedy}")
+        if any(rate < 0 for rate, _ in self._noise._spacetime):
+            raise EDPECError(f"A spacetime generator of the simulator's noise {remedy}")
+        check_size(circuit)
+
+    def _submit(
+        self,
+        experiments: Sequence[Experiment],
+        shots: int,
+        leakage_filter: bool,
+        payload: Mapping[str, Any],
+    ) -> SimulatorJob:
+        futures = []
+        for experiment in experiments:
+            simulation = self._simulation(experiment)
+            # Blocks depend on the experiment alone, so their seeds do not depend on the workers.
+            step = max(1, simulation.block_shots // shots)
+            starts = range(0, experiment.randomizations, step)
+            cuts = np.searchsorted(experiment.insertions[:, 0], starts[1:])
+            blocks = zip(starts, np.split(experiment.insertions, cuts), strict=True)
+            futures.append(
+                [
+                    self._executor.submit(
+                        simulation.run,
+                        min(step, experiment.randomizations - start),
+                        shots,
+                        insertions - [start, 0, 0],
+                        leakage_filter,
+                        self._seeds.spawn(1)[0],
+                    )
+                    for start, insertions in blocks
+                ]
+            )
+        return SimulatorJob(futures, payload)
+
+    def _simulation(self, experiment: Experiment) -> Simulation:
+        circuit, basis = experiment.circuit, experiment.basis
+        return self._simulations.get(
+            (circuit.structure, circuit.angles, basis),
+            lambda: Simulation(circuit, basis, self._noise, self._leakage),
+        )
+
+
+class SimulatorJob:
+    """The blocks of each experiment of one job."""
+
+    def __init__(self, futures: list[list[Future[Outcomes]]], payload: Mapping[str, Any]) -> None:
+        self._id = f"simulated-{uuid.uuid4()}"
+        self._futures = futures
+        self._blocks = [future for blocks in futures for future in blocks]
+        self._payload = payload
+
+    def job_id(self) -> str:
+        return self._id
+
+    def status(self) -> Status:
+        if any(block.cancelled() for block in self._blocks):
+            return "CANCELLED"
+        if any(block.done() and block.exception() for block in self._blocks):
+            return "ERROR"
+        return "DONE" if all(block.done() for block in self._blocks) else "RUNNING"
+
+    def cancel(self) -> None:
+        for block in self._blocks:
+            block.cancel()
+
+    def usage(self) -> float:
+        return 0.0
+
+    def progress(self) -> float:
+        return sum(block.done() for block in self._blocks) / len(self._blocks)
+
+    def result(self) -> tuple[list[Outcomes], Mapping[str, Any]]:
+        parts = [[block.result() for block in blocks] for blocks in self._futures]
+        return list(map(Outcomes.join, parts)), self._payload

@@ -1,0 +1,119 @@
+"""Faults sorted into classes of equal syndrome."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..spacetime.bits import group_rows, multiply, pack, unpack
+from ..spacetime.checks import Parity, check_images
+from ..spacetime.faults import FaultTable
+from ..spacetime.frame import Frame
+
+_COLUMNS_AT_ONCE = 256
+
+
+@dataclass(frozen=True, eq=False)
+class FaultClasses:
+    """Faults in order of their class. Class 0 holds the undetected ones, and may be empty.
+
+    Attributes:
+        rows: The row of the fault table that stands for each fault.
+        rates: Each fault's rate.
+        classes: Each fault's class.
+        syndromes: The checks that each class triggers, as a Boolean matrix.
+        fault_of_row: The fault that each row of the table is part of, or −1 if it is trivial.
+    """
+
+    rows: np.ndarray
+    rates: np.ndarray
+    classes: np.ndarray
+    syndromes: np.ndarray
+    fault_of_row: np.ndarray
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """Where each class begins, and where the last one ends."""
+        return np.searchsorted(self.classes, np.arange(len(self.syndromes) + 1))
+
+    @cached_property
+    def incidence(self) -> sparse.csr_array:
+        """``syndromes`` as a sparse matrix."""
+        return sparse.csr_array(self.syndromes, dtype=float)
+
+    @cached_property
+    def keys(self) -> np.ndarray:
+        """A linear 64-bit hash of each class's syndrome."""
+        shape = self.syndromes.shape[1], 1
+        tags = np.random.default_rng(0).integers(1 << 64, size=shape, dtype=np.uint64)
+        return multiply(pack(self.syndromes), tags)[:, 0]
+
+    def sums(self, values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """Sum a value for each fault by class, once for each column of ``weights``."""
+        if weights is None:
+            return np.bincount(self.classes, values, len(self.syndromes))[:, None]
+        shape = len(self.syndromes), len(values)
+        matrix = sparse.csr_array((values, np.arange(len(values)), self.starts), shape=shape)
+        blocks = range(0, max(weights.shape[1], 1), _COLUMNS_AT_ONCE)
+        return np.hstack([matrix @ weights[:, i : i + _COLUMNS_AT_ONCE] for i in blocks])
+
+    def detected(self, used: np.ndarray) -> np.ndarray:
+        """Mark the classes that trigger a check, for each column of used checks."""
+        return self.incidence @ used > 0
+
+    def triggered(self, marked: np.ndarray) -> np.ndarray:
+        """Mark the checks that a marked class triggers, for each column."""
+        return self.incidence.T @ marked > 0
+
+    def gather_cones(self, cones: np.ndarray) -> np.ndarray:
+        """Turn the table's cones into the faults'. A fault is outside if any of its forms is."""
+        gathered = np.full((len(self.rows) + 1, pack(cones[:0]).shape[1]), ~np.uint64(0))
+        np.bitwise_and.at(gathered, self.fault_of_row, pack(cones))
+        return unpack(gathered[:-1], cones.shape[1])
+
+    def draw_members(self, classes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draw a fault from each given class, in proportion to the size of its rate."""
+        low, high = self.starts[classes], self.starts[classes + 1]
+        edges = self._cumulative_rates
+        points = edges[low] + rng.random(classes.shape) * (edges[high] - edges[low])
+        return np.clip(np.searchsorted(edges, points, side="right") - 1, low, high - 1)
+
+    @cached_property
+    def _cumulative_rates(self) -> np.ndarray:
+        return np.r_[0, np.cumsum(np.abs(self.rates))]
+
+
+def syndromes_of(frame: Frame, table: FaultTable, checks: Sequence[Parity]) -> np.ndarray:
+    """Return the packed syndrome of each fault in the table."""
+    return table.combine(frame.crossings(check_images(frame, checks)))
+
+
+def classify(
+    frame: Frame, table: FaultTable, checks: Sequence[Parity], merge: bool = False
+) -> FaultClasses:
+    """Sort a table's faults by syndrome.
+
+    With ``merge``, faults that act alike become one whose rate is their sum, and faults that act
+    trivially are dropped. That is exact. It removes the pairs whose product is trivial, and lets
+    negative rates offset positive ones.
+    """
+    rows = merged = np.arange(len(table))
+    rates, trivial = table.rates, np.zeros(len(table), bool)
+    if merge:
+        effects = table.combine(frame.effects)
+        _, rows, merged = np.unique(effects, return_index=True, return_inverse=True)
+        rates, trivial = np.bincount(merged, rates, len(rows)), effects[rows] == 0
+    packed = syndromes_of(frame, table, checks)[rows]
+    # A leading zero row makes class 0 the undetected class, even when it has no fault.
+    padded = np.r_[np.zeros((1, packed.shape[1]), np.uint64), packed]
+    first, classes = group_rows(padded)
+    order = np.lexsort((rows, classes[1:]))
+    order = order[~trivial[order]]
+    place = np.full(len(rows), -1)
+    place[order] = np.arange(len(order))
+    syndromes = unpack(padded[first], len(checks))
+    return FaultClasses(rows[order], rates[order], classes[1:][order], syndromes, place[merged])

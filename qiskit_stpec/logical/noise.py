@@ -1,0 +1,266 @@
+"""The noise that is left after post-selection."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit.circuit import QuantumCircuit
+from qiskit.quantum_info import Pauli
+
+from ..errors import EDPECError
+from ..noise.physical import PhysicalNoise
+from ..spacetime.bits import unpack
+from ..spacetime.checks import Parity, record_matrix, validate
+from ..spacetime.discovery import checks_without_observables
+from ..spacetime.faults import FaultTable, list_faults
+from ..spacetime.frame import Frame, anticommuting, build_frame
+from ..spacetime.gates import LETTERS
+from ..spacetime.layering import find_layers
+from ..spacetime.reader import read_slices
+from ..spacetime.requests import annotated_request, coerce_checks, requested_qubits, resolve
+from .acceptance import first_order_log_acceptance, log_acceptance, log_z
+from .bounds import pair_weights
+from .classes import FaultClasses, classify
+from .exact import ExactInverse
+from .monte_carlo import sample_post_selection
+from .series import Series
+from .strategy import Order, coerce_order, higher_orders
+
+_ACCEPTANCE_SHOTS = 1_000_000
+
+
+class Estimate(NamedTuple):
+    """A value, and its standard error, which is zero unless it was sampled."""
+
+    value: float
+    std: float
+
+
+class Fault(NamedTuple):
+    """One letter of a fault.
+
+    Attributes:
+        location: 0 is after preparation, k + 1 is directly after layer k, and the last is before
+            the final measurement. The flip of a mid-circuit bit is at its measurement's layer.
+        qubit: The physical qubit.
+        pauli: "X", "Y" or "Z", or "flip" for a mid-circuit bit.
+    """
+
+    location: int
+    qubit: int
+    pauli: str
+
+
+class Term(NamedTuple):
+    """The term ``rate`` × (P − I) of the generator, with P the product of ``faults``."""
+
+    rate: float
+    faults: tuple[Fault, ...]
+
+
+class LogicalNoise:
+    """The generator of a circuit's noise after post-selection, as the paper defines it.
+
+    This is the whole circuit's generator. The Estimator's light cones use parts of it.
+
+    Args:
+        circuit: A circuit, transpiled or not, on the physical qubits of ``noise``.
+        noise: The physical noise.
+        order: 0 to 4, the highest power of the physical rates that is kept, or "exact".
+        checks: As for ``generate_edpec_pass_manager``; ``[]`` gives the noise without
+            post-selection. The default is the choice that the circuit was transpiled with.
+    """
+
+    def __init__(
+        self, circuit: QuantumCircuit, noise: PhysicalNoise, order: Order = 1, *, checks: Any = None
+    ) -> None:
+        if not isinstance(noise, PhysicalNoise):
+            raise EDPECError(f"noise must be a PhysicalNoise, not a {type(noise).__name__}.")
+        slices = find_layers(circuit)
+        request = (
+            annotated_request(circuit)
+            if checks is None
+            else resolve(coerce_checks(checks), circuit, circuit.layout, slices)
+        )
+        frame = build_frame(read_slices(slices, requested_qubits(request)))
+        basis, found = checks_without_observables(frame, request)
+        records = np.flatnonzero(record_matrix(frame, found).any(axis=0)).tolist()
+        self._set(frame, list_faults(frame.circuit, noise, basis, records), found, order)
+        self._joint  # noqa: B018 (an order that cannot be served is refused at once)
+
+    @classmethod
+    def _from_table(
+        cls, frame: Frame, table: FaultTable, checks: Sequence[Parity], order: Order
+    ) -> LogicalNoise:
+        model = cls.__new__(cls)
+        model._set(frame, table, checks, order)
+        return model
+
+    def _set(self, frame: Frame, table: FaultTable, checks: Sequence[Parity], order: Order) -> None:
+        self._frame, self._table, self._checks = frame, table, tuple(checks)
+        self._order = coerce_order(order)
+        self._every_check = np.ones((len(checks), 1), bool)
+
+    @cached_property
+    def _faults(self) -> FaultClasses:
+        return classify(self._frame, self._table, self._checks)
+
+    @cached_property
+    def _joint(self) -> Series | ExactInverse | None:
+        return higher_orders(self._faults, self._order, self._every_check[:, 0])
+
+    @property
+    def _first_order_rates(self) -> np.ndarray:
+        return self._faults.rates[: self._faults.starts[1] if self._order != 0 else 0]
+
+    @property
+    def order(self) -> Order:
+        """The order of the generator."""
+        return self._order
+
+    @property
+    def checks(self) -> list[str]:
+        """The names of the checks."""
+        return [check.name for check in self._checks]
+
+    @property
+    def num_faults(self) -> int:
+        """The number of elementary faults, preparation and the checks' readout included."""
+        return len(self._table)
+
+    @property
+    def num_detected_faults(self) -> int:
+        """The number of elementary faults that trigger a check."""
+        return int(np.count_nonzero(self._faults.classes))
+
+    @property
+    def num_cancelling_pairs(self) -> int:
+        """The number of pairs of detected faults with equal syndromes."""
+        sizes = np.diff(self._faults.starts)[1:]
+        return int((sizes * (sizes - 1) // 2).sum())
+
+    @property
+    def pair_weight(self) -> float:
+        """B₂ = Σ |tanh λ tanh λ'| over the cancelling pairs."""
+        everywhere = np.ones((len(self._table), 1), bool)
+        return float(pair_weights(self._faults, self._every_check, everywhere)[0])
+
+    @property
+    def gamma(self) -> float:
+        """The norm of the inverse, γ_L = exp(2 Σ max(κ, 0)) over the terms' rates κ."""
+        higher = 0 if self._joint is None else self._joint.log_gamma()[0]
+        with np.errstate(over="ignore"):
+            return float(np.exp(2 * np.maximum(self._first_order_rates, 0).sum() + higher))
+
+    @property
+    def first_order_acceptance(self) -> float:
+        """∏(1 − p) over the detected faults."""
+        faults = self._faults
+        return float(np.exp(first_order_log_acceptance(faults, self._every_check, faults.rates)[0]))
+
+    @cached_property
+    def acceptance(self) -> Estimate:
+        """α to all orders: exact if the syndrome graph is narrow enough, else by Monte Carlo."""
+        faults = self._faults
+        if (exact := log_acceptance(faults, self._every_check, faults.rates)) is not None:
+            return Estimate(float(np.exp(exact[0])), 0.0)
+        no_flips = np.zeros((len(faults.rates), 0), bool)
+        values, errors = sample_post_selection(faults, no_flips, _ACCEPTANCE_SHOTS, seed=0)
+        return Estimate(float(values[0]), float(errors[0]))
+
+    def terms(self) -> Iterator[Term]:
+        """Iterate over the terms of a finite order, the first-order ones first."""
+        if isinstance(self._joint, ExactInverse):
+            raise EDPECError("The exact order has infinitely many terms. List order 4 or lower.")
+        first = ((rate, (fault,)) for fault, rate in enumerate(self._first_order_rates))
+        return (
+            Term(float(rate), tuple(sorted(part for f in faults for part in self._parts[f])))
+            for rate, faults in chain(first, self._joint.terms() if self._joint else ())
+        )
+
+    @cached_property
+    def _parts(self) -> list[list[Fault]]:
+        circuit = self._frame.circuit
+        measured = [
+            Fault(location, circuit.qubits[wire], "flip")
+            for location, layer in enumerate(circuit.layers, 1)
+            for (wire,) in (layer.pairs if layer.gate == "measure" else ())
+        ]
+        parts: list[list[Fault]] = [[] for _ in self._faults.rows]
+        for fault, site, letter in np.transpose(self._table.expand(self._faults.rows)).tolist():
+            location, wire = divmod(site, circuit.width)
+            parts[fault].append(
+                Fault(location, circuit.qubits[wire], LETTERS[letter])
+                if site < circuit.num_wire_sites
+                else measured[site - circuit.num_wire_sites]
+            )
+        return parts
+
+    def predict(
+        self, stabilisers: Sequence[Pauli | str], *, shots: int | None = None, seed: int | None = None
+    ) -> list[Estimate]:
+        """Predict the post-selected values of Paulis that the ideal circuit fixes at ±1.
+
+        Readout flips of qubits outside the checks are left out, as after TREX.
+
+        Args:
+            stabilisers: Paulis on the qubits of the circuit that was given.
+            shots: If given, sample the faults to all orders instead of using the generator.
+            seed: Fixes the sampling.
+        """
+        if isinstance(stabilisers, Pauli | str):
+            raise EDPECError("predict takes a list of Paulis. Put the one Pauli in a list.")
+        if shots is not None and shots < 2:
+            raise EDPECError(f"shots is {shots}, but must be at least 2.")
+        faults, frame = self._faults, self._frame
+        parities = [self._as_stabiliser(Pauli(pauli)) for pauli in stabilisers]
+        ideal = np.array([sign for _, sign in parities])
+        images = np.array([image for image, _ in parities], np.uint64)
+        flips = anticommuting(
+            self._table.combine(frame.images)[faults.rows], images.reshape(-1, frame.axes.shape[1])
+        )
+        flipped = unpack(flips, len(ideal))
+        if shots is None:
+            values, errors = np.exp(self._log_decay(flipped)), np.zeros(len(ideal))
+        else:
+            values, errors = (a[1:] for a in sample_post_selection(faults, flipped, shots, seed))
+        return [Estimate(*pair) for pair in np.c_[ideal * values, errors].tolist()]
+
+    def _as_stabiliser(self, pauli: Pauli) -> tuple[np.ndarray, int]:
+        label = pauli.to_label().lstrip("-i")[::-1]
+        support = {qubit: letter for qubit, letter in enumerate(label) if letter != "I"}
+        if pauli.phase % 2 or not support.keys() <= self._frame.circuit.wires.keys():
+            raise EDPECError(
+                f"{pauli} must be Hermitian and act on the circuit's active qubits. For a "
+                "transpiled circuit, use pauli.apply_layout(circuit.layout)."
+            )
+        parity = Parity(pauli.to_label(), "".join(support.values()), tuple(support))
+        try:
+            minus = validate(self._frame, parity).value != pauli.phase // 2
+        except EDPECError:
+            raise EDPECError(
+                f"{pauli} is not a stabiliser of the ideal circuit, so the generator alone does "
+                "not give its value. Simulate it with PauliNoiseSimulator."
+            ) from None
+        return parity.image(self._frame)[0], 1 - 2 * minus
+
+    def _log_decay(self, flipped: np.ndarray) -> np.ndarray:
+        faults, rates = self._faults, self._first_order_rates
+        decay = -2 * rates @ flipped[: len(rates)]
+        if isinstance(self._joint, Series):
+            decay += self._joint.total(1 - 2 * flipped.astype(np.int8)) - self._joint.total()
+        elif self._joint is not None:
+            signed = [faults.rates, *(faults.rates * (1 - 2 * column) for column in flipped.T)]
+            logs = np.ravel([log_z(faults, self._every_check, row) for row in signed])  # type: ignore[arg-type]
+            decay += logs[1:] - logs[0]
+        return decay
+
+    def __repr__(self) -> str:
+        return (
+            f"<LogicalNoise: order {self._order}, {len(self._checks)} checks, "
+            f"{self.num_detected_faults} of {self.num_faults} faults detected>"
+        )

@@ -1,0 +1,176 @@
+"""The logical generator's terms of orders two to four, handled class by class.
+
+With the paper's subtracted products merged in, the terms are, for faults ν, μ, …:
+
+- a pair from one class: λνλμ, at fourth order times 1 − Q + ⅔(λν² + λμ²), with Q the class's Σλ²
+- one fault from each of three, or of four, classes whose syndromes cancel: the product of rates
+- four faults from one class: −2 times the product of rates
+
+Two pairs from different classes cancel exactly. Every sum over terms is therefore a polynomial in
+each class's power sums, and no term needs to be listed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import combinations, product
+from math import factorial
+
+import numpy as np
+
+from ..errors import EDPECError
+from ..spacetime.bits import ranges
+from .classes import FaultClasses
+from .events import Events, draw_poisson
+
+_MAX_TUPLES = 5_000_000
+_TUPLES_AT_ONCE = 1 << 13
+
+
+class Series:
+    """The terms of orders 2 to ``order``, which come from detected faults whose syndromes cancel."""
+
+    def __init__(self, faults: FaultClasses, order: int) -> None:
+        self._faults = faults
+        self._order = order
+        self._tuples = _cancelling_classes(faults.keys, order)
+        self._squares = faults.sums(faults.rates**2)
+        self._squares[0] = 0
+        if order == 4 and self._squares.max() >= 1:
+            raise EDPECError(
+                "The series for the logical noise does not converge: the squared rates of one "
+                'syndrome add up to over 1. Use order="auto", or post_select=False.'
+            )
+
+    def _power_sums(self, rates: np.ndarray, weights: np.ndarray | None) -> list[np.ndarray]:
+        """Σ(wλ)^k by class, from k = 1. A weight is 0 or ±1."""
+        even = None if weights is None else weights != 0
+        sums = [
+            self._faults.sums(rates**k, weights if k % 2 else even)
+            for k in range(1, 5 if self._order == 4 else 3)
+        ]
+        for part in sums:
+            part[0] = 0
+        return sums
+
+    def _across(self, totals: np.ndarray) -> np.ndarray:
+        found = np.zeros(totals.shape[1])
+        for tuples in self._tuples:
+            for start in range(0, len(tuples), _TUPLES_AT_ONCE):
+                found += totals[tuples[start : start + _TUPLES_AT_ONCE]].prod(axis=1).sum(axis=0)
+        return found
+
+    def total(self, weights: np.ndarray | None = None, absolute: bool = False) -> np.ndarray:
+        """Sum the terms' coefficients or their sizes, each times its faults' weights."""
+        rates = np.abs(self._faults.rates) if absolute else self._faults.rates
+        sums = self._power_sums(rates, weights)
+        within = _pairs(sums)
+        if self._order == 4:
+            within = within * (1 - self._squares) + 2 / 3 * _cubic_pairs(sums)
+            within += (2 if absolute else -2) * _quadruples(sums)
+        return within.sum(axis=0) + self._across(sums[0])
+
+    def log_gamma(self, cones: np.ndarray | None = None) -> np.ndarray:
+        """Return 2 Σ max(κ, 0) over the terms with a fault in each cone."""
+        whole = self.total() + self.total(absolute=True)
+        if cones is None:
+            return whole
+        return np.maximum(whole - self.total(~cones) - self.total(~cones, absolute=True), 0)
+
+    def majorant(self, weights: np.ndarray) -> np.ndarray:
+        """Expand −ln(2 − z_d), with tan |λ| in place of tanh λ, through this order."""
+        sums = self._power_sums(np.abs(self._faults.rates), weights)
+        pairs = _pairs(sums)
+        found = pairs.sum(axis=0) + self._across(sums[0])
+        if self._order == 4:
+            within = _quadruples(sums) + _cubic_pairs(sums) / 3 - pairs**2 / 2
+            found += within.sum(axis=0) + pairs.sum(axis=0) ** 2
+        return found
+
+    def _pair_factor(self, members: np.ndarray) -> np.ndarray:
+        if self._order < 4:
+            return np.ones(len(members))
+        squares = self._squares[self._faults.classes[members[:, 0]], 0]
+        return 1 - squares + 2 / 3 * (self._faults.rates[members] ** 2).sum(axis=1)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Events:
+        """Sample the inverse of these terms for ``count`` randomizations."""
+        faults = self._faults
+        totals = self._power_sums(np.abs(faults.rates), None)[0][:, 0]
+        parts = []
+        for size, scale in [(2, 1), (4, -2)] if self._order == 4 else [(2, 1)]:
+            # Draw with repeats at a higher rate, and thin: what is left is exactly Poisson.
+            classes = draw_poisson(count * abs(scale) * totals**size / factorial(size), rng)
+            members = np.sort(faults.draw_members(np.repeat(classes[:, None], size, 1), rng))
+            members = members[np.diff(members).all(axis=1)]
+            if size == 2:
+                members = members[rng.random(len(members)) < self._pair_factor(members)]
+            parts.append((members, scale))
+        for tuples in self._tuples:
+            classes = tuples[draw_poisson(count * totals[tuples].prod(axis=1), rng)]
+            parts.append((faults.draw_members(classes, rng), 1))
+        return Events.join(
+            [
+                Events.scatter(members, scale * faults.rates[members].prod(axis=1) > 0, count, rng)
+                for members, scale in parts
+            ]
+        )
+
+    def terms(self) -> Iterator[tuple[float, tuple[int, ...]]]:
+        """List each term's coefficient and faults."""
+        rates, starts = self._faults.rates, self._faults.starts
+        members = [range(starts[k], starts[k + 1]) for k in range(len(starts) - 1)]
+        for group in members[1:]:
+            for pair in combinations(group, 2):
+                yield rates[pair[0]] * rates[pair[1]] * self._pair_factor(np.array([pair]))[0], pair
+        for tuples in self._tuples:
+            for classes in tuples:
+                for chosen in product(*(members[k] for k in classes)):
+                    yield rates[list(chosen)].prod(), chosen
+        for group in members[1:] if self._order == 4 else ():
+            for four in combinations(group, 4):
+                yield -2 * rates[list(four)].prod(), four
+
+
+def _pairs(sums: list[np.ndarray]) -> np.ndarray:
+    return (sums[0] ** 2 - sums[1]) / 2
+
+
+def _cubic_pairs(sums: list[np.ndarray]) -> np.ndarray:
+    """Σ (λν³λμ + λνλμ³) over pairs."""
+    return sums[2] * sums[0] - sums[3]
+
+
+def _quadruples(sums: list[np.ndarray]) -> np.ndarray:
+    p1, p2, p3, p4 = sums
+    return (p1**4 - 6 * p1**2 * p2 + 3 * p2**2 + 8 * p1 * p3 - 6 * p4) / 24
+
+
+def _cancelling_classes(keys: np.ndarray, order: int) -> list[np.ndarray]:
+    """List the sets of three, and at fourth order of four, classes whose syndromes cancel."""
+    if order < 3:
+        return []
+    _require_room(len(keys) ** 2 // 2, order)
+    pairs = np.transpose(np.triu_indices(len(keys) - 1, 1)) + 1
+    sums = keys[pairs[:, 0]] ^ keys[pairs[:, 1]]
+    by_key = np.argsort(keys)
+    third = by_key[np.minimum(np.searchsorted(keys[by_key], sums), len(keys) - 1)]
+    found = [np.c_[pairs, third][(keys[third] == sums) & (third > pairs[:, 1])]]
+    if order == 4:
+        by_sum = np.argsort(sums, kind="stable")
+        pairs, sums = pairs[by_sum], sums[by_sum]
+        after = np.arange(1, len(sums) + 1)
+        partners = np.searchsorted(sums, sums, side="right") - after
+        _require_room(int(partners.sum()), order)
+        first, second = np.repeat(after - 1, partners), ranges(after, partners)
+        ascending = pairs[first, 1] < pairs[second, 0]
+        found.append(np.c_[pairs[first[ascending]], pairs[second[ascending]]])
+    return found
+
+
+def _require_room(count: int, order: int) -> None:
+    if count > _MAX_TUPLES:
+        raise EDPECError(
+            f"Order {order} needs {count:,} combinations of syndromes here, above the limit of "
+            f'{_MAX_TUPLES:,}. Use order=2 or order="exact", which list none.'
+        )

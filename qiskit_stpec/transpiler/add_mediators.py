@@ -1,0 +1,113 @@
+"""The pass that puts each interaction through an ancilla."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+from qiskit.circuit import ClassicalRegister, QuantumCircuit, QuantumRegister
+from qiskit.converters import circuit_to_dag, dag_to_circuit
+from qiskit.dagcircuit import DAGCircuit
+from qiskit.transpiler import TransformationPass
+
+from ..errors import EDPECError, warn
+from ..noise.layer import DEVICE_GATES
+from ..spacetime.flatten import Operation, flatten, rebuild
+
+MEDIATORS = "stpec_mediators"
+_INTERACTIONS = {"rzz": "ZZ", "rxx": "XX", "ryy": "YY", "rzx": "ZX"}
+_EVOLUTION = "PauliEvolution"
+# The gates that turn a letter into Z, and back.
+_TURNS = {"X": ("h", "h"), "Y": ("sx", "sxdg")}
+
+Rotation = tuple[str, tuple[int, ...], Any]
+
+
+class AddMediators(TransformationPass):
+    """Give each interacting set of qubits an ancilla, which returns to 0 and is a check.
+
+    Args:
+        check_every: Measure and reset an ancilla after this many of its interactions.
+    """
+
+    def __init__(self, check_every: int | None = None) -> None:
+        super().__init__()
+        self._check_every = check_every
+
+    def run(self, dag: DAGCircuit) -> DAGCircuit:
+        original = dag_to_circuit(dag, copy_operations=False)
+        operations = flatten(original, {*DEVICE_GATES, *_INTERACTIONS, _EVOLUTION})
+        steps = [step for op in operations for step in _expand(op)]
+        bonds = [tuple(sorted(s[1])) for s in steps if not isinstance(s, Operation) and s[1][1:]]
+        uses = Counter(bonds)
+        if not uses:
+            warn(
+                'add_checks="mediators" found no rzz, rxx, ryy, rzx or PauliEvolutionGate to '
+                "mediate. Pass the circuit as you wrote it, before any decomposition."
+            )
+        mediators = {bond: original.num_qubits + index for index, bond in enumerate(uses)}
+        self.property_set[MEDIATORS] = mediators
+
+        circuit = original.copy_empty_like()
+        period = self._check_every or len(bonds) + 1
+        readings = sum((count - 1) // period for count in uses.values())
+        for kind, size, name in (
+            (QuantumRegister, len(uses), "mediator"),
+            (ClassicalRegister, readings, "mediator_check"),
+        ):
+            taken = {register.name for register in (*circuit.qregs, *circuit.cregs)}
+            while name in taken:
+                name += "_"
+            circuit.add_register(*[kind(size, name)][:size])
+        spare = iter(circuit.clbits[original.num_clbits :])
+
+        done: Counter[tuple[int, ...]] = Counter()
+        for step in steps:
+            if isinstance(step, Operation):
+                if step.name == "barrier":
+                    inside = (a for bond, a in mediators.items() if set(bond) <= set(step.qubits))
+                    step = step._replace(qubits=(*step.qubits, *inside))
+                circuit._append(step.placed(circuit))
+            elif len(step[1]) == 1:
+                getattr(circuit, f"r{step[0].lower()}")(step[2], step[1][0])
+            else:
+                _mediate(circuit, step, ancilla := mediators[bond := tuple(sorted(step[1]))])
+                done[bond] += 1
+                if done[bond] % period == 0 and done[bond] < uses[bond]:
+                    circuit.measure(ancilla, next(spare))
+                    circuit.reset(ancilla)
+        return circuit_to_dag(rebuild(circuit, circuit.data, original), copy_operations=False)
+
+
+def _expand(op: Operation) -> Iterator[Operation | Rotation]:
+    if op.name in _INTERACTIONS:
+        yield _INTERACTIONS[op.name], op.qubits, op.instruction.params[0]
+    elif op.name == _EVOLUTION:
+        gate = op.instruction.operation
+        terms = gate.synthesis.expand(gate) if hasattr(gate.synthesis, "expand") else None
+        if terms is None or any(set(letters) - set("XYZ") for letters, _, _ in terms):
+            raise EDPECError(
+                "Only a product formula of Pauli terms can be mediated. Give the "
+                "PauliEvolutionGate a SparsePauliOp, and LieTrotter or SuzukiTrotter synthesis."
+            )
+        for letters, indices, angle in terms:
+            if letters:
+                yield letters, tuple(op.qubits[index] for index in indices), angle
+    else:
+        yield op
+
+
+def _mediate(circuit: QuantumCircuit, rotation: Rotation, ancilla: int) -> None:
+    """With the ancilla in |+⟩, the CZ gates turn its rx into the rotation about Z…Z."""
+    letters, qubits, angle = rotation
+    turned = [(_TURNS[p], q) for p, q in zip(letters, qubits, strict=True) if p != "Z"]
+    for (into, _), qubit in turned:
+        getattr(circuit, into)(qubit)
+    circuit.h(ancilla)
+    circuit.cz(qubits, ancilla)
+    circuit.rx(angle, ancilla)
+    circuit.cz(qubits, ancilla)
+    circuit.h(ancilla)
+    for (_, back), qubit in turned:
+        getattr(circuit, back)(qubit)

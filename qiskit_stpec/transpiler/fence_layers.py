@@ -1,0 +1,27 @@
+"""The pass that protects checks from the optimiser."""
+
+from __future__ import annotations
+
+from qiskit.circuit import Barrier, CircuitInstruction
+from qiskit.converters import circuit_to_dag
+from qiskit.dagcircuit import DAGCircuit
+from qiskit.transpiler import TransformationPass
+
+from ..spacetime.flatten import active_qubits, rebuild
+from .find_layers import LAYERS
+
+
+class FenceLayers(TransformationPass):
+    """Put a barrier after each layer, so that no later pass merges the gates of a gadget."""
+
+    def run(self, dag: DAGCircuit) -> DAGCircuit:
+        circuit, slices = self.property_set[LAYERS]
+        qubits = [circuit.qubits[index] for index in active_qubits(slices)]
+        fence = [CircuitInstruction(Barrier(len(qubits)), qubits)] if qubits else []
+        instructions = []
+        for piece in slices:
+            instructions += [op.placed(circuit) for run in piece.runs.values() for op in run]
+            hard = [op.placed(circuit) for op in piece.operations]
+            # An optimiser would drop the phases before a final measurement, which X and Y see.
+            instructions += fence + hard if piece is slices[-1] else hard + fence
+        return circuit_to_dag(rebuild(circuit, instructions), copy_operations=False)
