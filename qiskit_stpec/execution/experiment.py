@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
 import numpy as np
+from qiskit.transpiler import Target
 
 from ..noise.layer import PAIR_GATES
 from ..spacetime.circuit import LayeredCircuit
@@ -65,7 +66,7 @@ class Outcomes:
         bits = np.concatenate([part.bits for part in parts], axis=1)
         return cls(bits, np.concatenate([part.valid for part in parts]), parts[0].shots)
 
-    def parity(self, records: np.ndarray) -> np.ndarray:
+    def parity(self, records: np.ndarray | list[int]) -> np.ndarray:
         """XOR the chosen records, given as indices or as a mask, shot by shot."""
         return np.bitwise_xor.reduce(self.bits[records], axis=0)
 
@@ -104,6 +105,14 @@ class Device(ABC):
     _repetition_delay = 0.0
     _one_template_per_job = False
     _gates = PAIR_GATES
+
+    def _with_options(self, options: Any) -> Device:
+        """Return this device under the given options of Runtime's ``Executor``."""
+        return self
+
+    def _target(self) -> Target | None:
+        """Return the backend's description, if there is a backend."""
+        return None
 
     def _coupling(self) -> list[tuple[int, int]]:
         """List the pairs of neighbouring qubits, if the device has a coupling map."""

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
+from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
-from qiskit_ibm_runtime import Executor, QuantumProgram
+from qiskit_ibm_runtime import Executor, QiskitRuntimeService, QuantumProgram
 from qiskit_mitigation.postselection import PostSelector
 
 from .._cache import Cache
@@ -50,6 +52,14 @@ class RuntimeDevice(Device):
         seed = chosen.simulator.seed_simulator
         self._seeds = None if seed is None else np.random.default_rng(seed)
         self._one_template_per_job = seed is not None
+
+    def _with_options(self, options: Any) -> RuntimeDevice:
+        if options == self._executor.options:
+            return self
+        return RuntimeDevice(self._executor.mode or self.backend, options)
+
+    def _target(self) -> Target:
+        return self.backend.target
 
     def _coupling(self) -> list[tuple[int, int]]:
         coupling = self.backend.coupling_map
@@ -186,7 +196,9 @@ class RuntimeJob:
 
     def _ours(self, passthrough: Any) -> Mapping[str, Any]:
         if not isinstance(passthrough, Mapping) or PASSTHROUGH_KEY not in passthrough:
-            raise EDPECError(f"Job {self.job_id()} was not submitted by qiskit-stpec. Check the id.")
+            raise EDPECError(
+                f"Job {self.job_id()} was not submitted by qiskit-stpec. Check the id."
+            )
         try:
             check_version(passthrough[PASSTHROUGH_KEY].get("version"), PASSTHROUGH_VERSION)
         except EDPECError as error:
@@ -197,6 +209,13 @@ class RuntimeJob:
         result = self._job.result()
         ours = self._ours(getattr(result, "passthrough_data", None))
         return [_read_span(result[span["item"]], span) for span in ours["spans"]], ours["payload"]
+
+
+def fetch_jobs(job_ids: Iterable[str], service: Any) -> Iterator[RuntimeJob]:
+    """Look up each distinct id, with the saved account's service if none is given."""
+    service = QiskitRuntimeService() if service is None else service
+    for job_id in dict.fromkeys([job_ids] if isinstance(job_ids, str) else job_ids):
+        yield RuntimeJob(service.job(job_id))
 
 
 def _read_span(item: Any, span: Mapping[str, Any]) -> Outcomes:
@@ -215,6 +234,7 @@ def _read_span(item: Any, span: Mapping[str, Any]) -> Outcomes:
     return Outcomes(bits, packed[0].valid, packed[0].shots)
 
 
+@cache
 def _selector(width: int) -> PostSelector:
     """Make the selector from a bare measurement, since a recovered job has no template."""
     bare = LayeredCircuit.of_cliffords(tuple(range(width)), (), np.zeros((1, width)))

@@ -201,7 +201,11 @@ class LogicalNoise:
         return parts
 
     def predict(
-        self, stabilisers: Sequence[Pauli | str], *, shots: int | None = None, seed: int | None = None
+        self,
+        stabilisers: Sequence[Pauli | str],
+        *,
+        shots: int | None = None,
+        seed: int | None = None,
     ) -> list[Estimate]:
         """Predict the post-selected values of Paulis that the ideal circuit fixes at ±1.
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .acceptance import log_no_fault
@@ -45,10 +47,10 @@ def _restricted_keys(faults: FaultClasses, used: np.ndarray) -> np.ndarray:
     return running[incidence.indptr[1:]] ^ running[incidence.indptr[:-1]]
 
 
-def cheaper_mixture(local: Strategy, required: np.ndarray, importance: np.ndarray) -> Strategy:
+def cheaper_mixture(local: Strategy, required: np.ndarray, cost: Callable[[Strategy], float]) -> Strategy:
     """Drop, at first order, the checks that cost a term more than cancelling their faults would.
 
-    The result has the least Σ importance × Γ that was found, and no term in it costs more than it
+    The result has the least ``cost`` that was found, and no term in it costs more than it
     does in the paper's estimator.
     """
     faults = local.faults
@@ -65,7 +67,7 @@ def cheaper_mixture(local: Strategy, required: np.ndarray, importance: np.ndarra
                 continue
             tried.add(used.tobytes())
             trial = Strategy(faults, 1, local.cones, used, True)
-            cheaper = log_cost(trial, importance) < log_cost(best, importance)
+            cheaper = cost(trial) < cost(best)
             if cheaper and (trial.log_overhead <= ceiling + 1e-12).all():
                 best = trial
     return best
@@ -76,11 +78,6 @@ def paper_log_overhead(faults: FaultClasses) -> float:
     undetected = faults.classes == 0
     cancelling = 4 * np.maximum(faults.rates[undetected], 0).sum()
     return float(cancelling - log_no_fault(faults.rates[~undetected]).sum())
-
-
-def log_cost(strategy: Strategy, importance: np.ndarray) -> float:
-    """Return ln Σ importance × Γ over the terms."""
-    return float(np.logaddexp.reduce(strategy.log_overhead + np.log(importance)))
 
 
 def _drop_greedily(

@@ -111,8 +111,13 @@ class Strategy:
         passing = None if self.order == 1 else log_acceptance(faults, self.used, faults.rates)
         if passing is None:
             passing = first_order_log_acceptance(faults, self.used, faults.rates)
-        harmful = faults.sums(np.abs(faults.rates) * self.sampled, self.heeded & ~self.wanted)
-        return passing - harmful.sum(axis=0)
+        return passing + self.log_unblocked
+
+    @cached_property
+    def log_unblocked(self) -> np.ndarray:
+        """The logarithm of the share of randomizations that each term can use."""
+        sizes = np.abs(self.faults.rates) * self.sampled
+        return -self.faults.sums(sizes, self.heeded & ~self.wanted).sum(axis=0)
 
     @property
     def log_overhead(self) -> np.ndarray:

@@ -199,7 +199,9 @@ class PhysicalNoise:
     @classmethod
     def _from_tree(cls, tree: Any) -> PhysicalNoise:
         if not isinstance(tree, dict) or tree.get("format") != FORMAT:
-            raise EDPECError(f'is not a noise file: it must be an object with "format": "{FORMAT}".')
+            raise EDPECError(
+                f'is not a noise file: it must be an object with "format": "{FORMAT}".'
+            )
         schema.check_version(tree.get("version"), VERSION)
         if "layers" not in tree:
             raise EDPECError("lacks the key 'layers'. Add it.")

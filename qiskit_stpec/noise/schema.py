@@ -42,7 +42,11 @@ def _fields(value: Any, place: str, *keys: str) -> list[Any]:
 
 
 def _index(value: Any, place: str) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not 0 <= int(value) < MAX_INDEX:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not 0 <= int(value) < MAX_INDEX
+    ):
         _fail(place, value, f"a whole number from 0 to {MAX_INDEX - 1}")
     return int(value)
 

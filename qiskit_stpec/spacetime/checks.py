@@ -10,6 +10,7 @@ import numpy as np
 
 from ..errors import EDPECError
 from .bits import unpack
+from .circuit import LayeredCircuit
 from .frame import Frame, anticommuting
 from .gates import LETTERS, X, Z, to_codes
 
@@ -40,14 +41,13 @@ class Parity:
         qubits, middle = tuple(tree["qubits"]), tuple(tree["middle"])
         return cls(tree["name"], tree["letters"], qubits, middle, tree["value"])
 
-    def records(self, frame: Frame) -> list[int]:
+    def records(self, circuit: LayeredCircuit) -> list[int]:
         """List the records that the check reads."""
-        circuit = frame.circuit
         return [circuit.wires[q] for q in self.qubits] + [circuit.width + m for m in self.middle]
 
     def image(self, frame: Frame) -> tuple[np.ndarray, int]:
         """Carry the check back to the circuit's input."""
-        sites = frame.record_sites[self.records(frame)]
+        sites = frame.record_sites[self.records(frame.circuit)]
         return frame.product(sites, to_codes(self.letters + "Z" * len(self.middle)))
 
     def readable(self, frame: Frame, basis: str) -> bool:
@@ -71,7 +71,7 @@ def record_matrix(frame: Frame, checks: Sequence[Parity]) -> np.ndarray:
     """Mark the records that each check reads."""
     matrix = np.zeros((len(checks), len(frame.record_sites)), bool)
     for row, check in zip(matrix, checks, strict=True):
-        row[check.records(frame)] = True
+        row[check.records(frame.circuit)] = True
     return matrix
 
 

@@ -119,7 +119,9 @@ def schedule(operations: Sequence[Operation], colours: Mapping[Edge, Colour]) ->
     release(list(upcoming))
     while offered := [colour for colour, edges in ready.items() if edges]:
         # Measurements are slow, so a part of them waits until no gate can go.
-        colour = min(offered, key=lambda c: (len(ready[c]) < sizes[c], c[0] in ("measure", "reset")))
+        colour = min(
+            offered, key=lambda c: (len(ready[c]) < sizes[c], c[0] in ("measure", "reset"))
+        )
         edges = ready.pop(colour)
         layer = [graph.nodes[indices.pop()][0] for indices in edges.values()]
         ready[colour] = {edge: indices for edge, indices in edges.items() if indices}

@@ -43,7 +43,9 @@ def find_checks(frame: Frame, basis: str, terms: np.ndarray, symmetries: bool) -
         and (vectors[wire] or wire not in observed)
     ]
     # With the observed wires first, any check that has another bit has one to itself.
-    order = [w for w in finals if w in observed] + [*middle] + [w for w in finals if w not in observed]
+    order = (
+        [w for w in finals if w in observed] + [*middle] + [w for w in finals if w not in observed]
+    )
     groups = [
         [order[index] for index in set_bits(subset)]
         for subset in _shorten(null_space(vectors[record] for record in order))
@@ -114,7 +116,7 @@ def complete_basis(frame: Frame, partial: str, checks: Sequence[Parity]) -> str:
     """Choose letters for the wires marked I, so that as many checks as possible can be read."""
     basis = list(partial)
     for check in sorted(checks, key=lambda check: len(check.qubits)):
-        needs = dict(zip(check.records(frame), check.letters, strict=False))
+        needs = dict(zip(check.records(frame.circuit), check.letters, strict=False))
         if all(basis[wire] in ("I", letter) for wire, letter in needs.items()):
             for wire, letter in needs.items():
                 basis[wire] = letter

@@ -88,7 +88,11 @@ def _feed_forward(name: str) -> EDPECError:
 
 
 def _unroll(
-    circuit: QuantumCircuit, outer: Sequence[int], outer_bits: Sequence[int], keep: Collection[str], out: list[Operation]
+    circuit: QuantumCircuit,
+    outer: Sequence[int],
+    outer_bits: Sequence[int],
+    keep: Collection[str],
+    out: list[Operation],
 ) -> None:
     qubit_index = dict(zip(circuit.qubits, outer, strict=True)).__getitem__
     clbit_index = dict(zip(circuit.clbits, outer_bits, strict=True)).__getitem__

@@ -13,12 +13,17 @@ from .flatten import Operation, Slice, flatten
 
 
 def find_layers(circuit: QuantumCircuit, gates: Collection[str] = PAIR_GATES) -> list[Slice]:
-    """Slice a flat or boxed circuit. The last slice holds the final measurements, if any.
+    """Slice a flat or boxed circuit. The last slice holds the final measurements, if any."""
+    return slice_operations(flatten(circuit, gates))
+
+
+def slice_operations(flat: list[Operation]) -> list[Slice]:
+    """Slice a flattened circuit.
 
     Each distinct layer has to be learned. So commuting gates are reordered if that gives fewer of
     them and no more depth. Nothing crosses a barrier, and boxes stay as they are.
     """
-    operations, final = _split_final(flatten(circuit, gates))
+    operations, final = _split_final(flat)
     slices, sealed = _as_written(operations)
     if not sealed:
         depth = len(slices)

@@ -15,8 +15,8 @@ from qiskit.transpiler import TranspileLayout
 from ..errors import EDPECError
 from .checks import Parity, validate
 from .circuit import LayeredCircuit
-from .frame import build_frame
 from .flatten import Slice
+from .frame import build_frame
 from .reader import read_slices
 
 METADATA_KEY = "stpec"
@@ -139,7 +139,9 @@ class _Resolver:
 
     def _from_clbits(self, check: Check) -> Parity:
         layered = self._layered
-        indices = [self._clbits.get(b, -1) if isinstance(b, Clbit) else int(b) for b in check.clbits]
+        indices = [
+            self._clbits.get(b, -1) if isinstance(b, Clbit) else int(b) for b in check.clbits
+        ]
         records: set[int] = set()
         for bit, index in zip(check.clbits, indices, strict=True):
             if index not in layered.clbits:

@@ -36,6 +36,8 @@ class AddMediators(TransformationPass):
         self._check_every = check_every
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
+        if self.property_set["layout"] is not None:
+            raise EDPECError("Add mediators to the circuit as you wrote it, before it is laid out.")
         original = dag_to_circuit(dag, copy_operations=False)
         operations = flatten(original, {*DEVICE_GATES, *_INTERACTIONS, _EVOLUTION})
         steps = [step for op in operations for step in _expand(op)]

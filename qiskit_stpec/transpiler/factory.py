@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 from typing import Any
 
+from qiskit.circuit import QuantumCircuit
+from qiskit.dagcircuit import DAGCircuit
 from qiskit.providers import BackendV2
 from qiskit.transpiler import (
     CouplingMap,
@@ -27,6 +29,16 @@ from .place_mediators import PlaceMediators
 from .unroll import UnrollEntanglers
 
 _DEVICE_OPTIONS = ("target", "basis_gates", "coupling_map")
+
+
+class _LayoutKeepingManager(PassManager):
+    """Carries on the layout of a circuit that was already transpiled, which Qiskit would drop."""
+
+    def _passmanager_frontend(self, input_program: QuantumCircuit, **kwargs: Any) -> DAGCircuit:
+        dag = super()._passmanager_frontend(input_program, **kwargs)
+        if input_program.layout is not None:
+            input_program.layout.write_into_property_set(self.property_set)
+        return dag
 
 
 def stage(checks: str | Sequence[Any], gates: Collection[str], optimised: bool = False) -> list:
@@ -72,7 +84,7 @@ def generate_edpec_pass_manager(
         if unused := preset_options.keys() - {"seed_transpiler", *_DEVICE_OPTIONS}:
             raise EDPECError(f"{', '.join(sorted(unused))} cannot be used without a backend.")
         adding = [AddMediators(check_every), PlaceMediators(None, None, None), ApplyLayout()]
-        return PassManager((adding if add_checks else []) + stage(checks, PAIR_GATES))
+        return _LayoutKeepingManager((adding if add_checks else []) + stage(checks, PAIR_GATES))
 
     placing = add_checks and preset_options.get("routing_method") in (None, "none")
     if placing:
@@ -98,16 +110,20 @@ def _place(coupling: Any, target: Any, fixed: Any) -> PassManager:
         coupling = CouplingMap(coupling)
     elif coupling is None and target is not None:
         coupling = target.build_coupling_map()
-    embed = PassManager([ApplyLayout()]) if coupling is None else generate_embed_passmanager(coupling)
+    embed = (
+        PassManager([ApplyLayout()]) if coupling is None else generate_embed_passmanager(coupling)
+    )
     return PassManager([PlaceMediators(coupling, target, fixed)]) + embed
 
 
 def _validate(add_checks: Any, check_every: Any, level: Any, options: dict[str, Any]) -> None:
     if add_checks not in (None, "mediators"):
         raise EDPECError(f'add_checks is {add_checks!r}, but must be None or "mediators".')
-    if check_every is not None and not (add_checks and isinstance(check_every, int) and check_every > 0):
+    if check_every is not None and not (
+        add_checks and isinstance(check_every, int) and check_every > 0
+    ):
         raise EDPECError(
-            f'check_every is {check_every!r}, but must be a positive whole number, and needs '
+            f"check_every is {check_every!r}, but must be a positive whole number, and needs "
             'add_checks="mediators".'
         )
     if level not in range(4):

@@ -1,0 +1,80 @@
+"""Combine the results of separate runs of the same PUBs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from qiskit.primitives import DataBin, PubResult
+
+from ..errors import EDPECError
+from ..execution.codec import encode
+from .manifest import Manifest
+
+
+def check_mergeable(manifests: Sequence[Manifest]) -> None:
+    """Refuse runs that are not independent estimates of the same values."""
+    if not manifests:
+        raise EDPECError("There is nothing to merge. Pass a list of jobs.")
+    if len({manifest.entropy for manifest in manifests}) < len(manifests):
+        raise EDPECError(
+            "Two of the runs are the same run, or drew the same corrections from one seed, so "
+            "merging would shrink the error bars falsely. Give each run its own seed."
+        )
+    questions = {
+        encode(
+            [(pub.task.to_tree() | {"precision": 0}, pub.order == 0) for pub in manifest.pubs]
+            + [pub.order == 0 and pub.post_select for pub in manifest.pubs]
+            + [pub.measure_mitigation for pub in manifest.pubs]
+        ).tobytes()
+        for manifest in manifests
+    }
+    if len(questions) > 1:
+        raise EDPECError(
+            "The runs differ in their circuits, observables, parameter values or method. Merge "
+            "only runs of the same PUBs, on the same qubits."
+        )
+
+
+def merge_results(results: Sequence[PubResult]) -> PubResult:
+    """Average results by their shots over their overhead.
+
+    Weights from the measured error bars would favour lucky samples. The model's error and the bias
+    do not average away, so they are combined linearly.
+    """
+    known = np.array([~np.isnan(result.data.stds) for result in results])
+    weights = known * np.array(
+        [max(r.metadata["shots"], 1) / r.metadata["overhead"] for r in results]
+    )
+    with np.errstate(invalid="ignore"):
+        weights /= weights.sum(axis=0)
+
+    def weighted(values: list[np.ndarray]) -> np.ndarray:
+        return weights * np.where(known, values, 0)
+
+    def field(name: str) -> list:
+        return [result.metadata[name] for result in results]
+
+    statistical = np.asarray(np.linalg.norm(weighted(field("statistical_stds")), axis=0))
+    model = np.asarray(weighted(field("model_stds")).sum(axis=0))
+    shots = np.maximum(field("shots"), 1)
+    orders = list(dict.fromkeys(field("order")))
+    metadata = {
+        **{name: sum(field(name)) for name in ("shots", "calibration_shots", "num_randomizations")},
+        **{
+            name: float(np.average(field(name), weights=shots))
+            for name in ("acceptance", "predicted_acceptance")
+        },
+        "gamma": max(field("gamma")),
+        "order": orders[0] if len(orders) == 1 else orders,
+        "statistical_stds": statistical,
+        "model_stds": model,
+        "runs": [result.metadata for result in results],
+    }
+    data = DataBin(
+        evs=np.asarray(weighted([result.data.evs for result in results]).sum(axis=0)),
+        stds=np.asarray(np.hypot(statistical, model)),
+        bias_bounds=np.asarray(weighted([r.data.bias_bounds for r in results]).sum(axis=0)),
+        shape=results[0].data.shape,
+    )
+    return PubResult(data, metadata)

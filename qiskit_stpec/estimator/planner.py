@@ -1,0 +1,156 @@
+"""Take PUBs from the user's form to a run, and remember each analysis for the next one."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._cache import Cache
+from ..errors import EDPECError, warn
+from ..execution.experiment import Device
+from ..learning.leakage import under_filter
+from ..learning.rough import silent_noise
+from ..noise.physical import PhysicalNoise
+from ..spacetime.circuit import LayeredCircuit
+from ..spacetime.frame import Frame, build_frame
+from .bases import Group, group_terms
+from .choice import Menu
+from .manifest import CALIBRATION, Piece, Pub, Setting
+from .options import EDPECOptions
+from .planning import Design, Outline, design_pub
+from .pubs import read_pub
+from .run import Run
+from .submission import Submitter, lay_out
+
+_KEPT = 32
+
+
+class Planner:
+    """Nothing that is cached here depends on a circuit's parameter values."""
+
+    def __init__(self) -> None:
+        self._circuits: Cache[LayeredCircuit] = Cache(_KEPT)
+        self._groups: Cache[tuple[Frame, list[Group]]] = Cache(_KEPT)
+        self._menus: Cache[tuple[Any, PhysicalNoise, float, list[Menu]]] = Cache(_KEPT)
+        self._settings: Cache[Setting] = Cache(8 * _KEPT)
+
+    def outline(
+        self, pub: Any, precision: float, device: Device, options: EDPECOptions, label: str
+    ) -> Outline:
+        """Validate a PUB, and find its bases and checks."""
+        try:
+            task, request = read_pub(pub, precision, device._gates, self._circuits)
+            terms = task.observables.terms
+
+            def analyse() -> tuple[Frame, list[Group]]:
+                frame = build_frame(task.circuit)
+                return frame, group_terms(frame, terms, request)
+
+            key = task.circuit.structure, request, terms.tobytes()
+            frame, groups = self._groups.get(key, analyse)
+        except EDPECError as error:
+            raise EDPECError(f"{label}: {error}") from None
+        bare = [group for group in groups if not group.checks and not group.symmetries]
+        if options.post_select and task.circuit.edges and bare:
+            warn(
+                f"{label}: no check can be read in {len(bare)} of its {len(groups)} measurement "
+                "bases, so those fall back to plain PEC. Add checks, for instance with "
+                'add_checks="mediators", or set post_select=False.'
+            )
+        elif options.post_select and not isinstance(request, str):
+            read = {check.name for group in groups for check in group.checks}
+            if groups and (unread := [check.name for check in request if check.name not in read]):
+                warn(
+                    f"{label}: the checks {unread} cannot be read in the bases of the observables, "
+                    "and are left out. Measure them onto ancillas to use them."
+                )
+        return Outline(task, frame, groups)
+
+    def design(
+        self, outline: Outline, noise: PhysicalNoise | None, options: EDPECOptions
+    ) -> Design:
+        """Choose the strategies and the budget. Without a model, there is taken to be no noise."""
+        observables = outline.task.observables
+        # Without a model nothing says which checks matter, so all are used.
+        light_cone = options.light_cone and noise is not None
+
+        def analyse() -> tuple[Any, PhysicalNoise, float, list[Menu]]:
+            circuit = outline.task.circuit
+            model, survival = under_filter(
+                noise or silent_noise(circuit), circuit, options.leakage_filter
+            )
+            menus = [
+                Menu(outline.frame, model, group, observables, options.post_select, light_cone)
+                for group in outline.groups
+            ]
+            # The entry keeps the model alive, so that its id stays its own.
+            return noise, model, survival, menus
+
+        matrix = observables.coefficients
+        key: Hashable = (
+            outline.frame,
+            *(part.tobytes() for part in (matrix.data, matrix.indices, matrix.indptr)),
+            *(id(noise), options.post_select, light_cone, options.leakage_filter),
+        )
+        _, model, survival, menus = self._menus.get(key, analyse)
+        return design_pub(outline, menus, model, options, survival)
+
+    def prepare(
+        self,
+        outlines: Sequence[Outline],
+        models: Sequence[PhysicalNoise | None],
+        device: Device,
+        options: EDPECOptions,
+        entropy: int,
+    ) -> Run:
+        """Design each PUB, refuse a run that is too large, and lay out its jobs."""
+        designs = [self.design(*given, options) for given in zip(outlines, models, strict=True)]
+        shots = sum(design.budget.shots + design.budget.calibration_shots for design in designs)
+        if shots > (options.max_shots or np.iinfo(np.int64).max):
+            raise EDPECError(
+                f"The plan needs {shots:.4g} shots, above max_shots={options.max_shots}. See "
+                "estimator.plan for the cause. Ask for a looser precision, use a shorter circuit "
+                "or a lower order, or raise max_shots."
+            )
+        noises = list({id(design.noise): design.noise for design in designs}.values())
+        pubs, wholes = [], []
+        for index, (design, model) in enumerate(zip(designs, models, strict=True)):
+            place = next(i for i, noise in enumerate(noises) if noise is design.noise)
+            pubs.append(self._record(design, options, place, model is not None))
+            budget = design.budget
+            wholes += [
+                Piece(index, setting, point, int(count))
+                for (point, setting), count in np.ndenumerate(budget.randomizations)
+                if count
+            ]
+            wholes += [Piece(index, CALIBRATION, 0, int(budget.calibration))] * bool(
+                budget.calibration
+            )
+        manifest = lay_out(pubs, wholes, noises, device, options.leakage_filter, entropy)
+        return Run(manifest, submitter=Submitter(manifest, [design.choices for design in designs]))
+
+    def _record(self, design: Design, options: EDPECOptions, noise: int, modelled: bool) -> Pub:
+        trex = options.measure_mitigation
+        settings = [
+            self._settings.get(
+                (strategy, trex),
+                partial(Setting.describe, scene, strategy, group.terms, trex),
+            )
+            for group, (scene, strategy, _) in zip(
+                design.outline.groups, design.choices, strict=True
+            )
+        ]
+        return Pub(
+            task=design.outline.task,
+            settings=settings,
+            order=design.order,
+            post_select=options.post_select,
+            light_cone=options.light_cone and modelled,
+            measure_mitigation=trex,
+            shots_per_randomization=design.budget.shots_per_randomization,
+            noise=noise,
+            modelled=modelled or not design.outline.task.circuit.layers,
+        )

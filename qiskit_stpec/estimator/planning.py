@@ -1,0 +1,143 @@
+"""Turn a PUB and a noise model into strategies, a budget and a plan."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import EDPECError, warn
+from ..logical.classes import classify
+from ..logical.noise import LogicalNoise
+from ..logical.selection import paper_log_overhead
+from ..logical.strategy import Order
+from ..noise.physical import PhysicalNoise
+from ..spacetime.faults import Kind, list_faults
+from ..spacetime.frame import Frame
+from .bases import Group
+from .budget import Budget, allocate
+from .choice import Choice, Menu, choose
+from .options import EDPECOptions
+from .plan import Plan
+from .pubs import Task
+
+# "Well within the precision": a bias of σ/4 lowers a 95% interval's coverage by under a point.
+_BIAS_SHARE = 0.25
+_HOPELESS_OVERHEAD = 1e100
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """What is known of a PUB without a noise model."""
+
+    task: Task
+    frame: Frame
+    groups: list[Group]
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """How a PUB will be run."""
+
+    outline: Outline
+    noise: PhysicalNoise
+    order: Order
+    choices: list[Choice]
+    budget: Budget
+
+    def by_term(self, read: Callable[[Choice], np.ndarray | float]) -> np.ndarray:
+        """Collect a value for each of the PUB's terms from the choice for its basis."""
+        values = np.zeros(len(self.outline.task.observables.terms))
+        for group, choice in zip(self.outline.groups, self.choices, strict=True):
+            values[group.terms] = read(choice)
+        return values
+
+
+def design_pub(
+    outline: Outline,
+    menus: list[Menu],
+    noise: PhysicalNoise,
+    options: EDPECOptions,
+    survival: float,
+) -> Design:
+    """Choose the strategies and the budget. Refuse a model that makes them meaningless."""
+    task = outline.task
+    members = [group.terms for group in outline.groups]
+    sizes = task.observables.sizes
+    stds = np.full(sizes.shape[0], task.precision)
+    if options.num_randomizations is not None:
+        first = [menu.choices(0 if options.order == 0 else 1)[0] for menu in menus]
+        stds = allocate(task, first, members, options, survival).stds
+    # The budget assumes correlated terms. Independent ones give an error bar this much smaller.
+    shrink = np.sqrt(sizes.power(2).sum(axis=1)) / np.maximum(sizes.sum(axis=1), 1e-300)
+    choices = choose(menus, options.order, _BIAS_SHARE * stds * shrink)
+    order = (
+        choices[0].strategy.order if choices else 1 if options.order == "auto" else options.order
+    )
+    design = Design(
+        outline, noise, order, choices, allocate(task, choices, members, options, survival)
+    )
+
+    circuit = task.circuit
+    layers = (noise._require(key, circuit.wires) for key in dict.fromkeys(circuit.layer_keys))
+    failures = " ".join(filter(None, (layer.describe_failed_fit() for layer in layers)))
+    worst = design.by_term(lambda choice: choice.strategy.log_overhead).max(initial=0)
+    affordable = design.budget.shots <= (options.max_shots or _HOPELESS_OVERHEAD)
+    if worst > np.log(_HOPELESS_OVERHEAD) or (failures and not affordable):
+        remedy = (
+            "Learn the noise again, or avoid those qubits." if failures else "Shorten the circuit."
+        )
+        raise EDPECError(
+            f"The plan is refused: its overhead reaches 10^{worst / np.log(10):.1f}. "
+            f"{failures} {remedy}"
+        )
+    if failures:
+        warn(f"{failures} Learn the layer again, or avoid those qubits.")
+    return design
+
+
+def summarise(design: Design, post_select: bool, rough: bool) -> Plan:
+    """Write a design up for the user."""
+    task, frame, budget = design.outline.task, design.outline.frame, design.budget
+    observables, shown = task.observables, task.entries[0]
+
+    def mean(read: Callable[[Choice], np.ndarray | float]) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.asarray(observables.average(np.exp(design.by_term(read)), 1.0)[shown])
+
+    def total(read: Callable[[Choice], np.ndarray]) -> np.ndarray:
+        return np.asarray((observables.sizes @ design.by_term(read))[shown])
+
+    def paper(choice: Choice) -> float:
+        group = design.outline.groups[design.choices.index(choice)]
+        return paper_log_overhead(classify(frame, choice.scene.table, group.checks))
+
+    if design.choices and post_select:
+        table, checks = design.choices[0].scene.table, design.choices[0].scene.checks
+    else:
+        table, checks = list_faults(task.circuit, design.noise, "", ()), ()
+    plain = 4 * np.maximum(table.rates[table.kinds == Kind.GATE], 0).sum()
+    squared, overhead = (
+        mean(lambda c: 2 * c.strategy.log_gamma),
+        mean(lambda c: c.strategy.log_overhead),
+    )
+    names = (check.name for choice in design.choices for check in choice.scene.checks)
+    return Plan(
+        gamma=np.asarray(np.sqrt(squared)),
+        acceptance=np.asarray(squared / overhead),
+        overhead=overhead,
+        paper_overhead=mean(paper),
+        pec_overhead=mean(lambda _: plain),
+        bias_bounds=total(lambda choice: choice.strategy.bias_bounds),
+        second_order_bounds=total(lambda choice: choice.strategy.second_order_bounds),
+        stds=np.asarray(budget.stds[shown]),
+        order=design.order,
+        checks=list(dict.fromkeys(names)),
+        shots=budget.shots,
+        calibration_shots=budget.calibration_shots,
+        num_randomizations=int(budget.randomizations.sum()),
+        shots_per_randomization=budget.shots_per_randomization,
+        logical_noise=LogicalNoise._from_table(frame, table, checks, design.order),
+        rough=rough,
+    )

@@ -1,0 +1,185 @@
+"""A PUB as arrays: its layered circuit, its Pauli terms and its angles."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import isfinite, prod
+from typing import Any
+
+import numpy as np
+from qiskit.primitives import ObservablesArray
+from qiskit.primitives.containers.estimator_pub import EstimatorPub
+from scipy import sparse
+
+from .._cache import Cache
+from ..errors import EDPECError
+from ..spacetime.circuit import LayeredCircuit
+from ..spacetime.flatten import flatten
+from ..spacetime.gates import to_codes
+from ..spacetime.layering import slice_operations
+from ..spacetime.reader import read_slices
+from ..spacetime.requests import Request, annotated_request, requested_qubits
+
+_SparseTerms = list[list[tuple[str, list[int], complex]]]
+
+
+@dataclass(frozen=True, eq=False)
+class Observables:
+    """Sums of Pauli terms, which they share.
+
+    Attributes:
+        terms: The letter of each distinct term on each wire. None is the identity.
+        coefficients: A row for each observable, and a column for each term.
+        constants: Each observable's identity part.
+    """
+
+    shape: tuple[int, ...]
+    terms: np.ndarray
+    coefficients: sparse.csr_array
+    constants: np.ndarray
+
+    @classmethod
+    def read(cls, array: ObservablesArray, wires: Mapping[int, int]) -> Observables:
+        """Place observables on a circuit's wires, which must include all their qubits."""
+        listed = list_terms(array)
+        columns: dict[bytes, int] = {}
+        constants = np.zeros(len(listed))
+        entries = []
+        for row, terms in enumerate(listed):
+            for letters, qubits, coefficient in terms:
+                if not isfinite(coefficient.real):
+                    raise EDPECError(f"Observable {row} has the coefficient {coefficient.real}.")
+                if not letters:
+                    constants[row] += coefficient.real
+                elif coefficient.real:
+                    codes = np.zeros(len(wires), np.uint8)
+                    codes[[wires[qubit] for qubit in qubits]] = to_codes(letters)
+                    column = columns.setdefault(codes.tobytes(), len(columns))
+                    entries.append((coefficient.real, row, column))
+        values, rows, places = np.reshape(entries, (-1, 3)).T
+        matrix = sparse.csr_array(
+            (values, (rows.astype(int), places.astype(int))), shape=(len(listed), len(columns))
+        )
+        codes = np.frombuffer(b"".join(columns), np.uint8).reshape(len(columns), len(wires))
+        return cls(array.shape, codes, matrix, constants)
+
+    @cached_property
+    def sizes(self) -> sparse.csr_array:
+        """The absolute coefficients."""
+        return abs(self.coefficients)
+
+    def average(self, values: np.ndarray, empty: float) -> np.ndarray:
+        """Average a value for each term over each observable, with weights c²."""
+        squares = self.coefficients.power(2)
+        totals = squares.sum(axis=1)
+        return np.divide(squares @ values, totals, np.full(len(totals), empty), where=totals > 0)
+
+    def to_tree(self) -> dict[str, Any]:
+        """Write the observables as JSON types and arrays."""
+        matrix = self.coefficients
+        parts = [matrix.data, matrix.indices.astype(np.int64), matrix.indptr.astype(np.int64)]
+        return {
+            "shape": list(self.shape),
+            "terms": self.terms,
+            "coefficients": parts,
+            "constants": self.constants,
+        }
+
+    @classmethod
+    def from_tree(cls, tree: Mapping[str, Any]) -> Observables:
+        """Undo :meth:`to_tree`."""
+        size = len(tree["constants"]), len(tree["terms"])
+        matrix = sparse.csr_array(tuple(tree["coefficients"]), shape=size)
+        matrix.check_format()
+        return cls(tuple(tree["shape"]), tree["terms"], matrix, tree["constants"])
+
+
+def list_terms(array: ObservablesArray) -> _SparseTerms:
+    """List each observable's Pauli terms. Projectors are expanded."""
+    return [o.as_paulis().to_sparse_list() for o in array.sparse_observables_array().ravel()]
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """What one PUB asks for.
+
+    Attributes:
+        angles: The circuit's angles at each *point*, which is one set of parameter values.
+        num_qubits: The width of the user's circuit, idle qubits included.
+    """
+
+    circuit: LayeredCircuit
+    observables: Observables
+    angles: np.ndarray
+    points_shape: tuple[int, ...]
+    precision: float
+    num_qubits: int
+
+    @cached_property
+    def entries(self) -> tuple[np.ndarray, np.ndarray]:
+        """The observable and the point of each expectation value."""
+        shapes = self.observables.shape, self.points_shape
+        observables, points = np.broadcast_arrays(*(np.arange(prod(s)).reshape(s) for s in shapes))
+        return observables, points
+
+    def observables_at(self, point: int) -> np.ndarray:
+        """List the observables that are wanted at a point."""
+        observables, points = self.entries
+        return np.unique(observables[points == point])
+
+    def bound(self, point: int) -> LayeredCircuit:
+        """Return the circuit at a point."""
+        return replace(self.circuit, angles=tuple(self.angles[point].tolist()))
+
+    def to_tree(self) -> dict[str, Any]:
+        """Write the task as JSON types and arrays."""
+        return {
+            "circuit": self.circuit.to_tree(),
+            "observables": self.observables.to_tree(),
+            "angles": self.angles,
+            "points_shape": list(self.points_shape),
+            "precision": self.precision,
+            "num_qubits": self.num_qubits,
+        }
+
+    @classmethod
+    def from_tree(cls, tree: Mapping[str, Any]) -> Task:
+        """Undo :meth:`to_tree`."""
+        circuit = LayeredCircuit.from_tree(tree["circuit"])
+        observables = Observables.from_tree(tree["observables"])
+        shape = tuple(tree["points_shape"])
+        return cls(
+            circuit, observables, tree["angles"], shape, tree["precision"], tree["num_qubits"]
+        )
+
+
+def read_pub(
+    given: Any, precision: float, gates: Collection[str], cache: Cache[LayeredCircuit]
+) -> tuple[Task, Request]:
+    """Validate a PUB. A circuit that was seen before is not layered again."""
+    try:
+        pub = EstimatorPub.coerce(given, precision)
+    except ValueError as error:
+        hint = " For a transpiled circuit, use observable.apply_layout(circuit.layout)."
+        raise EDPECError(f"{error}{hint * ('number of qubits' in str(error))}") from None
+    if not (pub.precision > 0 and isfinite(pub.precision)):
+        raise EDPECError(f"The precision is {pub.precision}, but must be above 0 and finite.")
+    request = annotated_request(pub.circuit)
+    observed = {q for terms in list_terms(pub.observables) for _, on, _ in terms for q in on}
+    extra = frozenset(observed.union(requested_qubits(request)))
+    flat = flatten(pub.circuit, gates)
+    key = tuple([(*op[:3], *op.instruction.params * op.is_one_qubit_gate) for op in flat])
+    circuit = cache.get((key, extra), lambda: read_slices(slice_operations(flat), extra))
+
+    parameters = list(pub.circuit.parameters)
+    bindings = pub.parameter_values
+    values = bindings.as_array(parameters).reshape(bindings.size, len(parameters))
+    if not np.isfinite(values).all():
+        raise EDPECError("The parameter values include NaN or infinity. Give finite values.")
+    rows = [circuit.bind(dict(zip(parameters, row, strict=True))).angles for row in values.tolist()]
+    angles = np.array(rows).reshape(len(rows), len(circuit.angles))
+    observables = Observables.read(pub.observables, circuit.wires)
+    size = pub.circuit.num_qubits
+    return Task(circuit, observables, angles, bindings.shape, float(pub.precision), size), request

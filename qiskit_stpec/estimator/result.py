@@ -1,0 +1,109 @@
+"""Reduce a run's jobs, and write its PUB results."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from qiskit.primitives import DataBin, PubResult
+
+from ..errors import warn
+from ..execution.codec import decode
+from ..execution.experiment import Outcomes
+from ..logical.strategy import Weights
+from .diagnosis import ALL, describe_mismatch, pass_rates, survival
+from .manifest import CALIBRATION, Manifest, Piece, Pub
+from .statistics import Tallies, by_term, estimate, readout_factors
+from .tally import Tally, tally_calibration, tally_setting
+
+_FEW_SURVIVORS = 16
+
+
+def reduce_job(
+    manifest: Manifest, outcomes: Sequence[Outcomes], payload: Mapping[str, Any]
+) -> list[tuple[Piece, Tally]]:
+    """Reduce one job's shots."""
+    tallies = []
+    pieces = manifest.jobs[payload["slot"]]
+    for piece, shots, drawn in zip(pieces, outcomes, decode(payload["corrections"]), strict=True):
+        pub = manifest.pubs[piece.pub]
+        if piece.setting == CALIBRATION:
+            tally = tally_calibration(shots, by_term(pub, "calibrated"))
+        else:
+            setting = pub.settings[piece.setting]
+            terms = pub.task.observables.terms[setting.terms]
+            weights = Weights(**drawn["weights"])
+            tally = tally_setting(shots, pub.task.circuit, setting, terms, weights)
+        tallies.append((piece, tally))
+    return tallies
+
+
+def pool(parts: Iterable[tuple[Piece, Tally]]) -> Tallies:
+    """Add up the tallies of each experiment of one PUB."""
+    pooled: dict[tuple[int, int], Tally] = {}
+    for piece, tally in parts:
+        key = piece.setting, piece.point
+        pooled[key] = pooled[key] + tally if key in pooled else tally
+    return pooled
+
+
+def pub_result(pub: Pub, tallies: Tallies, label: str) -> PubResult:
+    """Assemble a PUB's result, and warn of anything that makes it doubtful."""
+    observables, shown = pub.task.observables, pub.task.entries[0]
+    found = estimate(pub, tallies)
+    stds = np.asarray(np.hypot(found.statistical_stds, found.model_stds))
+    bounds, second_order = (
+        np.asarray(
+            (observables.sizes @ by_term(pub, name))[shown] * (1 if pub.modelled else np.nan)
+        )
+        for name in ("bias_bounds", "second_order_bounds")
+    )
+    gammas, overheads = (
+        np.asarray(observables.average(np.exp(power * by_term(pub, name)), 1.0)[shown])
+        for name, power in (("log_gamma", 2), ("log_overhead", 1))
+    )
+    rates = pass_rates(pub, tallies)
+    counts = [0, 0]
+    for (index, _), tally in tallies.items():
+        counts[index == CALIBRATION] += tally.terms.count
+    selecting = pub.post_select and bool(pub.settings)
+    metadata = {
+        "acceptance": rates[ALL].measured if selecting else 1.0,
+        "predicted_acceptance": rates[ALL].predicted if selecting else 1.0,
+        "gamma": float(np.sqrt(gammas.max(initial=1))),
+        "overhead": overheads,
+        "order": pub.order,
+        "shots": counts[0] * pub.shots_per_randomization,
+        "calibration_shots": counts[1] * pub.shots_per_randomization,
+        "num_randomizations": counts[0],
+        "shots_per_randomization": pub.shots_per_randomization,
+        "target_precision": pub.task.precision,
+        "statistical_stds": found.statistical_stds,
+        "model_stds": found.model_stds,
+        "second_order_bounds": second_order,
+        "checks": {name: rate._asdict() for name, rate in rates.items()},
+        "survival": survival(pub, tallies),
+    }
+
+    if lost := np.isnan(found.evs).sum():
+        cause = "no shot survived post-selection, or none was run"
+        if np.isnan(readout_factors(pub, tallies)).any():
+            cause += ", or the readout calibration is missing or too close to zero"
+        warn(f"{label}: {lost} value(s) are NaN because {cause}. Use more shots or less noise.")
+    if (few := (found.survivors < _FEW_SURVIVORS) & ~np.isnan(found.evs)).any():
+        warn(
+            f"{label}: {few.sum()} value(s) rest on fewer than {_FEW_SURVIVORS} randomizations, so "
+            "their error bars are not reliable. Raise num_randomizations."
+        )
+    # At order 0 the bias is what the user asked to see.
+    if pub.order != 0 and (over := bounds > stds + 1e-9).any():
+        warn(
+            f"{label}: the bias bound of {over.sum()} value(s) exceeds the error bar (up to "
+            f'{bounds[over].max():.2g}). Use a higher order, or order="auto" with this precision'
+            + ("." if pub.measure_mitigation else ", and measure_mitigation=True.")
+        )
+    if mismatch := describe_mismatch(rates):
+        warn(f"{label}: {mismatch}")
+    data = DataBin(evs=found.evs, stds=stds, bias_bounds=bounds, shape=shown.shape)
+    return PubResult(data, metadata)
