@@ -69,7 +69,9 @@ class Unknowns:
         counts[:, list(self.layers[key].values())] = odd.sum(axis=1, dtype=np.int16).T
         return sparse.csr_array(counts)
 
-    def anticommuting(self, key: LayerKey, circuit: LayeredCircuit, paths: np.ndarray) -> np.ndarray:
+    def anticommuting(
+        self, key: LayerKey, circuit: LayeredCircuit, paths: np.ndarray
+    ) -> np.ndarray:
         """Say whether each generator of a layer anticommutes, at each location, with each path."""
         # The identity fills a generator up to two letters, and stands in outside the circuit.
         parts = np.zeros((len(self.layers[key]), 2, 2), int)

@@ -1,5 +1,6 @@
 """The paper's circuits, with synthetic noise to try them on."""
 
+from .damping import damping_circuit, damping_noise
 from .ising import IsingLattice
 from .ring import PAPER_GRAPH, graph_stabilisers, ring_circuit
 from .synthetic import synthetic_noise
@@ -9,6 +10,8 @@ __all__ = [
     "PAPER_GRAPH",
     "IsingLattice",
     "Workload",
+    "damping_circuit",
+    "damping_noise",
     "graph_stabilisers",
     "load_workload",
     "ring_circuit",

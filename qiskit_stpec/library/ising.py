@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from math import pi
@@ -14,6 +15,7 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer import AerSimulator
 
 from ..errors import EDPECError
+from ..noise.physical import PhysicalNoise
 
 PHI, THETA = -pi / 4, 3 * pi / 8
 _MAX_EXACT_SITES = 26
@@ -72,6 +74,44 @@ class IsingLattice:
         if min(rows, columns) < 1:
             raise EDPECError(f"A lattice needs at least 1 × 1 hexagons, not {rows} × {columns}.")
         return cls.from_edges(rx.generators.hexagonal_lattice_graph(rows, columns).edge_list())
+
+    def embed(self, noise: PhysicalNoise) -> IsingLattice:
+        """Move the lattice to the quietest place where a noise model has all of its gates.
+
+        The layers become the model's own.
+        """
+        layer_of = {
+            tuple(sorted(pair)): index
+            for index, layer in reversed(list(enumerate(noise._layers)))
+            for pair in layer.pairs
+            if len(pair) == 2
+        }
+        load: dict[int, float] = defaultdict(float)
+        for layer in noise._layers:
+            for (_, qubits), rate in zip(layer.generators, layer.rates, strict=True):
+                for qubit in qubits:
+                    load[qubit] += abs(rate)
+        gates = [(site, ancilla) for layer in self.layers for site, ancilla in layer]
+        device, wanted = rx.PyGraph(), rx.PyGraph()  # type: ignore[var-annotated]
+        device.extend_from_edge_list([(a, b) for a, b in layer_of])
+        wanted.extend_from_edge_list(gates)
+        wanted.remove_nodes_from([q for q in wanted.node_indices() if not wanted.degree(q)])
+        found = rx.vf2_mapping(device, wanted, subgraph=True, id_order=False, call_limit=10**6)
+        best = min(found, key=lambda places: sum(load[q] for q in places), default=None)
+        if best is None:
+            raise EDPECError(
+                f"The noise model's gates do not contain this lattice of {len(self.sites)} sites "
+                f"and {len(self.bonds)} ancillas. Choose a smaller lattice, or more qubits."
+            )
+        place = {qubit: physical for physical, qubit in best.items()}
+        layers: dict[int, list[tuple[int, int]]] = {}
+        for site, ancilla in gates:
+            pair = place[site], place[ancilla]
+            layers.setdefault(layer_of[tuple(sorted(pair))], []).append(pair)
+        bonds = [[place[qubit] for qubit in bond] for bond in self.bonds]
+        return IsingLattice(
+            [place[s] for s in self.sites], bonds, [layers[k] for k in sorted(layers)]
+        )
 
     @property
     def num_qubits(self) -> int:

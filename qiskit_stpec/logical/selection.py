@@ -47,7 +47,9 @@ def _restricted_keys(faults: FaultClasses, used: np.ndarray) -> np.ndarray:
     return running[incidence.indptr[1:]] ^ running[incidence.indptr[:-1]]
 
 
-def cheaper_mixture(local: Strategy, required: np.ndarray, cost: Callable[[Strategy], float]) -> Strategy:
+def cheaper_mixture(
+    local: Strategy, required: np.ndarray, cost: Callable[[Strategy], float]
+) -> Strategy:
     """Drop, at first order, the checks that cost a term more than cancelling their faults would.
 
     The result has the least ``cost`` that was found, and no term in it costs more than it
