@@ -23,6 +23,8 @@ _RANDOMIZATION_COST = 10
 _MIN_RANDOMIZATIONS = 64
 _MAX_SHOTS_PER_RANDOMIZATION = 128
 _ASSUMED_READOUT_ERROR = 0.02
+# TREX measures the readout even where the model says that it is perfect.
+_LEAST_READOUT_ERROR = 1e-3
 _MAX_LOG = 300
 
 
@@ -64,7 +66,8 @@ def _variances(
     """Return the variances of each basis, and last those of the calibration."""
     found, calibration = [], []
     for (scene, strategy, _), terms in zip(choices, members, strict=True):
-        readout = scene.flip_factors(scene.noise.readout, _ASSUMED_READOUT_ERROR) if trex else 1.0
+        flips = {qubit: max(p, _LEAST_READOUT_ERROR) for qubit, p in scene.noise.readout.items()}
+        readout = scene.flip_factors(flips, _ASSUMED_READOUT_ERROR) if trex else 1.0
         prepared = scene.flip_factors(scene.noise.preparation) if trex else 1.0
         shot = np.exp(np.minimum(strategy.log_overhead - 2 * np.log(readout), _MAX_LOG))
         sign = np.expm1(np.minimum(2 * strategy.log_gamma, _MAX_LOG))

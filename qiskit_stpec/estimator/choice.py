@@ -131,6 +131,9 @@ def choose(menus: Sequence[Menu], order: Order | str, tolerances: np.ndarray) ->
         try:
             picks = [menu.cheapest(candidate, tolerances, strict=True) for menu in menus]
         except EDPECError:
+            # First order always exists, so its errors are about the input.
+            if candidate == 1:
+                raise
             continue
         pairs = list(zip(menus, picks, strict=True))
         excess = max((menu.excess(pick, tolerances) for menu, pick in pairs), default=0)

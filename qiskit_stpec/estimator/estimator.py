@@ -109,7 +109,7 @@ class EDPECEstimator(BaseEstimatorV2):
                 )
             noise = self._model(outline, options) if known else rough_noise(self._device, circuit)
             design = self._planner.design(outline, noise, options)
-            plans.append(summarise(design, options.post_select, rough=not known))
+            plans.append(summarise(design, options, rough=not known))
         return plans
 
     def _model(self, outline: Outline, options: EDPECOptions) -> PhysicalNoise | None:

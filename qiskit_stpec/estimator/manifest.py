@@ -59,7 +59,6 @@ class Setting:
         """Record a strategy."""
         faults = scene.faults
         model = LogicalNoise._from_table(scene.frame, scene.table, scene.checks, 1)
-        unread = 0 if trex else 1 - scene.flip_factors(scene.noise.readout)
         joint = strategy.heeded.any(axis=1) & (strategy.joint is not None)
         return cls(
             basis=scene.basis,
@@ -68,7 +67,7 @@ class Setting:
             used=strategy.used,
             log_gamma=strategy.log_gamma,
             log_overhead=strategy.log_overhead,
-            bias_bounds=strategy.bias_bounds + unread,
+            bias_bounds=scene.bias_bounds(strategy, trex),
             second_order_bounds=strategy.second_order_bounds,
             calibrated=scene.calibrated & trex,
             prepared=scene.flip_factors(scene.noise.preparation if trex else {}),

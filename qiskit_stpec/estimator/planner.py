@@ -152,5 +152,5 @@ class Planner:
             measure_mitigation=trex,
             shots_per_randomization=design.budget.shots_per_randomization,
             noise=noise,
-            modelled=modelled or not design.outline.task.circuit.layers,
+            modelled=modelled or (trex and not design.outline.task.circuit.layers),
         )

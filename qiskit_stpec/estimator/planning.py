@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import EDPECError, warn
-from ..logical.classes import classify
 from ..logical.noise import LogicalNoise
 from ..logical.selection import paper_log_overhead
 from ..logical.strategy import Order
@@ -21,6 +20,7 @@ from .choice import Choice, Menu, choose
 from .options import EDPECOptions
 from .plan import Plan
 from .pubs import Task
+from .scene import Scene
 
 # "Well within the precision": a bias of σ/4 lowers a 95% interval's coverage by under a point.
 _BIAS_SHARE = 0.25
@@ -94,10 +94,17 @@ def design_pub(
         )
     if failures:
         warn(f"{failures} Learn the layer again, or avoid those qubits.")
+    unread = sorted({qubit for choice in choices for qubit in choice.scene.unmodelled_readout()})
+    if unread and order != 0 and options.measure_mitigation:
+        warn(
+            f"Qubits {unread} are read by both a check and an observable, so their readout flips "
+            "are corrected from the noise model, which has none for them. Add their readout to the "
+            "model (0 if there is none), or the values may be biased beyond their bound."
+        )
     return design
 
 
-def summarise(design: Design, post_select: bool, rough: bool) -> Plan:
+def summarise(design: Design, options: EDPECOptions, rough: bool) -> Plan:
     """Write a design up for the user."""
     task, frame, budget = design.outline.task, design.outline.frame, design.budget
     observables, shown = task.observables, task.entries[0]
@@ -111,9 +118,11 @@ def summarise(design: Design, post_select: bool, rough: bool) -> Plan:
 
     def paper(choice: Choice) -> float:
         group = design.outline.groups[design.choices.index(choice)]
-        return paper_log_overhead(classify(frame, choice.scene.table, group.checks))
+        terms = observables.terms[group.terms]
+        scene = Scene(frame, design.noise, group.basis, group.checks, terms, merge=False)
+        return paper_log_overhead(scene.faults)
 
-    if design.choices and post_select:
+    if design.choices and options.post_select:
         table, checks = design.choices[0].scene.table, design.choices[0].scene.checks
     else:
         table, checks = list_faults(task.circuit, design.noise, "", ()), ()
@@ -129,7 +138,7 @@ def summarise(design: Design, post_select: bool, rough: bool) -> Plan:
         overhead=overhead,
         paper_overhead=mean(paper),
         pec_overhead=mean(lambda _: plain),
-        bias_bounds=total(lambda choice: choice.strategy.bias_bounds),
+        bias_bounds=total(lambda choice: choice.scene.bias_bounds(choice.strategy, options.measure_mitigation)),
         second_order_bounds=total(lambda choice: choice.strategy.second_order_bounds),
         stds=np.asarray(budget.stds[shown]),
         order=design.order,

@@ -38,6 +38,8 @@ def reanalyse(
 ) -> PubResult:
     """Estimate other observables, or use other settings, from one PUB's shots."""
     old = manifest.pubs[index]
+    if order != 0 and not old.modelled:
+        raise EDPECError("The run had no noise model, so it has no corrections. Use order 0.")
     if order not in (0, 1, old.order):
         raise EDPECError(
             f"The run's corrections are of order {old.order}, and do not cover order {order}. "
@@ -147,7 +149,7 @@ def _cover(
     if pub.post_select:
         local = scene.with_local_checks(pub.order)
         if pub.order in (0, 1) or len(setting.heeded):
-            used = local.used if pub.order != 0 or pub.modelled else np.ones_like(local.used)
+            used = local.used if pub.modelled else np.ones_like(local.used)
             strategy = replace(local, used=used)
     records = to_ints(pack(record_matrix(scene.frame, scene.checks)))
     known = len(null_space(records))

@@ -72,6 +72,16 @@ class Scene:
         chances = np.array([flips.get(qubit, default) for qubit in self.frame.circuit.qubits])
         return np.exp(self.calibrated @ np.log1p(-2 * chances))
 
+    def bias_bounds(self, strategy: Strategy, trex: bool) -> np.ndarray:
+        """Bound each term's bias, with that of the model's readout flips if TREX is off."""
+        return strategy.bias_bounds + (0 if trex else 1 - self.flip_factors(self.noise.readout))
+
+    def unmodelled_readout(self) -> list[int]:
+        """List the qubits whose readout neither the model nor TREX accounts for."""
+        left = (self._supports & ~self.calibrated).any(axis=0)
+        qubits = np.array(self.frame.circuit.qubits)[left].tolist()
+        return sorted(set(qubits) - set(self.noise.readout))
+
     def log_deviations(self, strategy: Strategy, trex: bool) -> np.ndarray:
         """Return how each of the model's plausible errors changes the log of each term's scale."""
         table, faults = self.table, self.faults

@@ -15,6 +15,8 @@ from .tally import Tally
 Tallies = Mapping[tuple[int, int], Tally]
 # A TREX factor that is not this many standard errors above zero cannot be divided by.
 _CLEAR_OF_ZERO = 4
+# Above about this many negative signs, the sample's own variance can be trusted.
+_RARE = 8
 
 
 class Estimates(NamedTuple):
@@ -75,7 +77,7 @@ def _at_point(
         # When negative signs are rare, a sample with too few of them looks falsely sharp. Their
         # expected number is known, so the missing ones are added to the variance.
         expected = -np.expm1(-setting.log_gamma) / 2 * tally.usable
-        missing = np.maximum(expected - tally.negatives, 0)
+        missing = np.maximum(expected - tally.negatives, 0) / (1 + (expected / _RARE) ** 2)
         step = 2 * np.abs(values[terms]) / np.maximum(tally.usable, 1)
         variance += (sizes[:, terms] @ np.nan_to_num(step * np.sqrt(missing))) ** 2
     if (calibration := tallies.get((CALIBRATION, 0))) is not None:
@@ -94,12 +96,12 @@ def _model_stds(pub: Pub, coefficients: sparse.csr_array, values: np.ndarray) ->
     """Carry the model's plausible errors into the values.
 
     A fault scales a Clifford circuit's value. Elsewhere it can shift a value of any size, so the
-    scale of a Pauli, 1, stands in for the value.
+    scale of a Pauli, 1, stands in for the value, and no term's error offsets another's.
     """
     deviations = by_term(pub, "deviations")
     if not deviations.size:
         return np.zeros(coefficients.shape[0])
-    scales = np.nan_to_num(values)
     if len(pub.task.circuit.rotations):
-        scales = np.where(scales < 0, -1, 1)
-    return np.sqrt(((coefficients @ (scales[:, None] * deviations)) ** 2).mean(axis=1))
+        return abs(coefficients) @ np.sqrt((deviations**2).mean(axis=1))
+    shifts = coefficients @ (np.nan_to_num(values)[:, None] * deviations)
+    return np.sqrt((shifts**2).mean(axis=1))

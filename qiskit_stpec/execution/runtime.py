@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import Executor, QiskitRuntimeService, QuantumProgram
+from qiskit_ibm_runtime.exceptions import RuntimeInvalidStateError
 from qiskit_mitigation.postselection import PostSelector
 
 from .._cache import Cache
@@ -179,8 +181,10 @@ class RuntimeJob:
         return self._job.status()
 
     def cancel(self) -> None:
-        if not self._job.in_final_state():
-            self._job.cancel()
+        # A job can end between the two calls, and that must not keep the others running.
+        with suppress(RuntimeInvalidStateError):
+            if not self._job.in_final_state():
+                self._job.cancel()
 
     def usage(self) -> float:
         return float(self._job.usage() or 0)

@@ -23,6 +23,9 @@ _LAYER_STEPS: dict[str, list[tuple[str, tuple[int, ...]]]] = {
     "reset": [("R", (0,))],
 }
 
+# Stim imports NumPy's interface on first use, and deadlocks if two threads do that at once.
+stim.Circuit("M 0").compile_sampler().sample(1)
+
 
 @cache
 def _clifford_names() -> dict[int, str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from math import prod
 
-from ..errors import warn
+from ..errors import EDPECError, warn
 from ..noise.physical import PhysicalNoise
 from ..spacetime.circuit import LayeredCircuit
 
@@ -14,15 +14,21 @@ def under_filter(
 ) -> tuple[PhysicalNoise, float]:
     """Return the model that applies to a run, and the share of shots expected to pass its filter."""
     provenance = noise.provenance if isinstance(noise.provenance, dict) else {}
-    if provenance.get("leakage_filter"):
-        if not leakage_filter:
-            warn(
-                "The noise was learned with the leakage filter, and this run has none, so the model "
-                "lacks the errors that the filter removes. Set leakage_filter=True."
+    if (learned_with := provenance.get("leakage_filter")) is not None:
+        if learned_with != leakage_filter:
+            raise EDPECError(
+                f"The noise was learned with leakage_filter={learned_with}, and this run has "
+                f"leakage_filter={leakage_filter}. The filter changes the rates, so the values "
+                "would be biased. Use the same setting for both."
             )
-        return noise, max(provenance.get("survival", 1.0), 1e-3) if leakage_filter else 1.0
+        return noise, max(provenance.get("survival", 1.0), 1e-3)
     if not leakage_filter:
         return noise, 1.0
+    if provenance.get("source") == "imported":
+        warn(
+            "The noise was imported. If it was learned without a leakage filter, its rates include "
+            "errors that this run removes, and the values will be over-corrected."
+        )
     # The filter reads each qubit twice, so a readout flip passes only if both readings flip.
     readout = noise.readout
     agree = {qubit: p**2 + (1 - p) ** 2 for qubit, p in readout.items()}

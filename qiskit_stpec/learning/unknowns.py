@@ -122,11 +122,11 @@ class Unknowns:
             }
             for (gate, pairs), index in self.layers.items()
         ]
-        flips = {
+        flips: dict[str, Any] = {
             name: {q: min(flip_probability(max(rates[row], 0)), 0.499) for q, row in index.items()}
             for name, index in self.flips.items()
         }
-        prepared = {q: deviations[row].tolist() for q, row in self.flips["preparation"].items()}
-        return PhysicalNoise(
-            layers, **flips, preparation_deviations=prepared, provenance=provenance
-        )  # type: ignore[arg-type]
+        for name in "preparation", "reset":
+            rows = self.flips[name].items()
+            flips[f"{name}_deviations"] = {q: deviations[row].tolist() for q, row in rows}
+        return PhysicalNoise(layers, provenance=provenance, **flips)

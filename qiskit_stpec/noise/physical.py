@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 FORMAT = "qiskit-stpec-noise"
 VERSION = 1
 _FLIPS = ("readout", "preparation", "mid_circuit_readout", "reset")
-_KEYS = ("layers", *_FLIPS, "spacetime", "preparation_deviations", "provenance")
+_DEVIATIONS = ("preparation_deviations", "reset_deviations")
+_KEYS = ("layers", *_FLIPS, "spacetime", *_DEVIATIONS, "provenance")
 
 
 class PhysicalNoise:
@@ -45,6 +46,7 @@ class PhysicalNoise:
         spacetime: Generators that span several layers of one circuit. Each has a ``rate`` and
             ``parts``, each ``[layer, Pauli, qubits]``, with the circuit's layers counted from 0.
         preparation_deviations: The uncertainty of the preparation flips' rates.
+        reset_deviations: That of the reset flips' rates.
         provenance: Any JSON that says where the model comes from.
     """
 
@@ -58,6 +60,7 @@ class PhysicalNoise:
         reset: Mapping[int, float] | None = None,
         spacetime: Iterable[Mapping[str, Any]] = (),
         preparation_deviations: Mapping[int, Iterable[float]] | None = None,
+        reset_deviations: Mapping[int, Iterable[float]] | None = None,
         provenance: Any = None,
     ) -> None:
         self._layers = schema.read_layers(layers)
@@ -68,9 +71,10 @@ class PhysicalNoise:
             )
         }
         self._spacetime = schema.read_spacetime(spacetime)
-        self._preparation_deviations = schema.read_deviations(
-            preparation_deviations, "preparation_deviations"
-        )
+        self._deviations = {
+            name: schema.read_deviations(rows, name)
+            for name, rows in zip(_DEVIATIONS, (preparation_deviations, reset_deviations), strict=True)
+        }
         try:
             self._provenance = json.dumps(provenance)
         except (TypeError, ValueError) as error:
@@ -150,6 +154,11 @@ class PhysicalNoise:
         for whole in self._layers:
             if (layer := whole.restrict(kept)).pairs:
                 layers.setdefault(layer.key, _write_layer(layer))
+                if self._cuts_learned_gate(whole, kept):
+                    warn(
+                        f"These qubits split a gate of {describe_layer(whole.key)}. Its learned "
+                        "noise does not hold without that gate: learn the smaller layer itself."
+                    )
         spacetime = [
             {"rate": rate, "parts": inside}
             for rate, parts in self._spacetime
@@ -180,8 +189,23 @@ class PhysicalNoise:
         return f"<PhysicalNoise: {len(self._layers)} layers, {generators} generators>"
 
     def _by_qubit(self) -> dict[str, dict[int, Any]]:
-        deviations = {qubit: row.tolist() for qubit, row in self._preparation_deviations.items()}
-        return {**self._flips, "preparation_deviations": deviations}
+        return self._flips | {
+            name: {qubit: row.tolist() for qubit, row in rows.items()}
+            for name, rows in self._deviations.items()
+        }
+
+    def _flip_deviations(self, qubit: int, reset: bool) -> np.ndarray | None:
+        """Return the uncertainty of the flip that a qubit's preparation or reset has."""
+        own = reset and qubit in self._flips["reset"]
+        return self._deviations[_DEVIATIONS[own]].get(qubit)
+
+    def _cuts_learned_gate(self, layer: LayerNoise, qubits: Collection[int]) -> bool:
+        """Say whether ``qubits`` split a gate whose noise is in our gauge.
+
+        The part of such a gate's noise on one of its qubits depends on the gauge.
+        """
+        cut = any(0 < sum(q in qubits for q in pair) < len(pair) for pair in layer.pairs)
+        return cut and bool(self._deviations["preparation_deviations"])
 
     def _to_tree(self) -> dict[str, Any]:
         optional: dict[str, Any] = {
@@ -229,7 +253,7 @@ class PhysicalNoise:
                 return layer.restrict(qubits)
         for layer in self._layers:
             inside = [pair for pair in layer.pairs if all(q in qubits for q in pair)]
-            if layer_key(layer.gate, inside) == key:
+            if layer_key(layer.gate, inside) == key and not self._cuts_learned_gate(layer, qubits):
                 return layer.restrict(qubits)
         return None
 

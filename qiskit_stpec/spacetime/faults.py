@@ -89,19 +89,21 @@ def list_faults(
     for location, key in enumerate(circuit.layer_keys, 1):
         counts, support, letters, rates, sources = templates[key]
         table.add(Kind.GATE, counts, location * width + support, letters, rates, sources)
-    for rate, parts in noise._spacetime:
+    # The readout calibration has no layer for these to follow.
+    for rate, parts in noise._spacetime if circuit.layers else ():
         if entries := _spacetime_entries(circuit, parts):
             table.add(Kind.GATE, [len(entries)], *zip(*entries, strict=True), [rate], [0])
 
     preparation = noise.preparation
     for qubit, wire in wires.items():
-        deviations = noise._preparation_deviations.get(qubit)
-        source = 0 if deviations is None else table.add_deviations(deviations[None])[0]
-        table.add_flip(Kind.PREPARATION, wire, X, preparation.get(qubit), source)
+        deviations = noise._flip_deviations(qubit, reset=False)
+        table.add_flip(Kind.PREPARATION, wire, X, preparation.get(qubit), deviations)
     reset = noise.reset
     for location, step in enumerate(circuit.layers, 1):
         for (wire,) in step.pairs if step.gate == "reset" else ():
-            table.add_flip(Kind.RESET, location * width + wire, X, reset.get(circuit.qubits[wire]))
+            qubit = circuit.qubits[wire]
+            deviations = noise._flip_deviations(qubit, reset=True)
+            table.add_flip(Kind.RESET, location * width + wire, X, reset.get(qubit), deviations)
     readout, middle = noise.readout, noise.mid_circuit_readout
     for record in sorted(records):
         qubit = circuit.qubits[circuit.record_wires[record]]
@@ -142,10 +144,16 @@ class _Builder:
         self._blocks.append((*columns, np.full(len(columns[0]), kind)))
 
     def add_flip(
-        self, kind: Kind, site: int, letter: int, probability: float | None, source: int = 0
+        self,
+        kind: Kind,
+        site: int,
+        letter: int,
+        probability: float | None,
+        deviations: np.ndarray | None = None,
     ) -> None:
         if probability is not None:
-            self.add(kind, [1], [site], [letter], [flip_rate(probability)], [source])
+            source = [0] if deviations is None else self.add_deviations(deviations[None])
+            self.add(kind, [1], [site], [letter], [flip_rate(probability)], source)
 
     def add_deviations(self, deviations: np.ndarray) -> np.ndarray:
         self._deviations.append(deviations)

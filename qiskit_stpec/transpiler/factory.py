@@ -14,7 +14,7 @@ from qiskit.transpiler import (
     StagedPassManager,
     generate_preset_pass_manager,
 )
-from qiskit.transpiler.passes import ApplyLayout
+from qiskit.transpiler.passes import ApplyLayout, Optimize1qGatesDecomposition
 from qiskit.transpiler.preset_passmanagers import generate_embed_passmanager
 
 from ..errors import EDPECError
@@ -93,12 +93,16 @@ def generate_edpec_pass_manager(
     manager: StagedPassManager = generate_preset_pass_manager(
         optimization_level, backend, **preset_options
     )
+    manager.pre_init = None
     manager.init = PassManager([AddMediators(check_every) if add_checks else UnrollEntanglers()])
+    target = preset_options.get("target") or getattr(backend, "target", None)
     if placing:
-        target = preset_options.get("target") or getattr(backend, "target", None)
         manager.layout = _place(preset_options.get("coupling_map"), target, fixed)
         manager.routing = None
     manager.post_routing = PassManager([FindLayers(DEVICE_GATES), FenceLayers()])
+    # The preset's optimiser can resynthesise even a lone gate, and so move a rotation across it.
+    merge = Optimize1qGatesDecomposition(preset_options.get("basis_gates"), target)
+    manager.optimization = PassManager([merge]) if optimization_level else None
     manager.scheduling = PassManager(stage(checks, DEVICE_GATES))
     return manager
 

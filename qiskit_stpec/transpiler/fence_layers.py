@@ -1,4 +1,4 @@
-"""The pass that protects checks from the optimiser."""
+"""The pass that fixes the layers before translation hides which gates commute."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from .find_layers import LAYERS
 
 
 class FenceLayers(TransformationPass):
-    """Put a barrier after each layer, so that no later pass merges the gates of a gadget."""
+    """Put a barrier after each layer, so that no later pass moves a gate to another one."""
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         circuit, slices = self.property_set[LAYERS]
@@ -21,7 +21,5 @@ class FenceLayers(TransformationPass):
         instructions = []
         for piece in slices:
             instructions += [op.placed(circuit) for run in piece.runs.values() for op in run]
-            hard = [op.placed(circuit) for op in piece.operations]
-            # An optimiser would drop the phases before a final measurement, which X and Y see.
-            instructions += fence + hard if piece is slices[-1] else hard + fence
+            instructions += [op.placed(circuit) for op in piece.operations] + fence
         return circuit_to_dag(rebuild(circuit, instructions), copy_operations=False)

@@ -1,0 +1,101 @@
+"""Small helpers that many tests share."""
+
+import json
+import warnings
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import SparsePauliOp, Statevector
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, PauliLindbladError, ReadoutError
+
+from qiskit_stpec import EDPECEstimator, EDPECWarning, PauliNoiseSimulator, PhysicalNoise
+from qiskit_stpec.library.workloads import DATA
+from qiskit_stpec.spacetime.flatten import flatten, rebuild
+from qiskit_stpec.spacetime.layering import find_layers
+from qiskit_stpec.spacetime.reader import read_slices
+
+RAW = {"order": 0, "post_select": False}
+ED = {"order": 0}
+
+
+def figures(name):
+    """The workload's independently calculated figures, by number of steps."""
+    return {
+        int(k): v for k, v in json.loads((DATA / f"{name}.json").read_text())["figures"].items()
+    }
+
+
+def layered(circuit, extra=()):
+    return read_slices(find_layers(circuit), extra)
+
+
+def unboxed(circuit):
+    return rebuild(circuit, (op.placed(circuit) for op in flatten(circuit)))
+
+
+def exact(circuit, observables):
+    state = Statevector(circuit.remove_final_measurements(inplace=False))
+    return np.array([state.expectation_value(SparsePauliOp(o)).real for o in observables])
+
+
+def sigmas(result, truth):
+    return np.abs(result.data.evs - truth) / result.data.stds
+
+
+def simulated(noise, seed=1, **options):
+    """An Estimator that knows the noise of its simulated device."""
+    options = {"noise": noise, "seed": seed, **options}
+    return EDPECEstimator(PauliNoiseSimulator(noise, seed), options)
+
+
+def quietly(estimator, pub, precision=None):
+    """Run a PUB that is meant to be biased or too short, and so warns."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", EDPECWarning)
+        return estimator.run([pub], precision=precision).result()[0]
+
+
+def budget(randomizations, shots):
+    return {"num_randomizations": randomizations, "shots_per_randomization": shots}
+
+
+def gadget(theta=0.9, phi=0.5, steps=1):
+    """Two sites and the ancilla 2 between them, with one gate in each layer."""
+    circuit = QuantumCircuit(3)
+    circuit.h([0, 1])
+    for _ in range(steps):
+        circuit.h(2)
+        circuit.cz([0, 1], 2)
+        circuit.rx(phi, 2)
+        circuit.cz([0, 1], 2)
+        circuit.h(2)
+        circuit.rx(theta, [0, 1])
+    return circuit
+
+
+def gate_noise(pairs, terms, gate="cz", **flips):
+    """The same generators on the pair of each one-gate layer."""
+    layers = [
+        {"gate": gate, "pairs": [pair], "generators": [[p, pair, r] for p, r in terms.items()]}
+        for pair in pairs
+    ]
+    return PhysicalNoise(layers, **flips)
+
+
+def aer(errors, readout=None):
+    """Aer with an error for each gate name, or with Pauli-Lindblad terms on the gate's pair."""
+    model = NoiseModel()
+    for gate, error in errors.items():
+        if isinstance(error, dict):
+            error = PauliLindbladError([p[::-1] for p in error], list(error.values()))
+            error = error.to_quantum_error()
+        model.add_all_qubit_quantum_error(error, gate)
+    if readout:
+        up, down = readout
+        model.add_all_qubit_readout_error(ReadoutError([[1 - up, up], [down, 1 - down]]))
+    return AerSimulator(method="statevector", noise_model=model, max_parallel_threads=1)
+
+
+def aer_seed(seed):
+    return {"seed": seed, "executor": {"simulator": {"seed_simulator": seed}}}
