@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import matplotlib
@@ -113,7 +113,6 @@ def _run(args: argparse.Namespace) -> None:
             f"  Without light cones, PEC's overhead is {plan.pec_overhead:.4g} and the paper's "
             f"ED+PEC's is {plan.paper_overhead:.4g}."
         )
-    matplotlib.use("agg")
     figure = plot_methods(results, exact, depths)
     figure.axes[0].set(xlabel="Trotter steps", ylabel="mean magnetisation (simulated)")
     try:
@@ -123,15 +122,21 @@ def _run(args: argparse.Namespace) -> None:
     print(f"\nSaved {args.plot}")
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    """Run the command."""
+def run_command(command: Callable[[argparse.Namespace], None], args: argparse.Namespace) -> None:
+    """Run a command that draws to files, and show its errors without a traceback."""
+    matplotlib.use("agg")
     if hasattr(sys.stdout, "reconfigure"):
         # A legacy console has no σ, and that must not lose the run.
         sys.stdout.reconfigure(errors="replace")
     try:
-        _run(_parser().parse_args(argv))
-    except EDPECError as error:
+        command(args)
+    except (EDPECError, OSError) as error:
         raise SystemExit(f"error: {error}") from None
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Run the command."""
+    run_command(_run, _parser().parse_args(argv))
 
 
 if __name__ == "__main__":

@@ -68,7 +68,7 @@ def describe_mismatch(rates: dict[str, Rate]) -> str:
     if not wrong:
         return ""
     return (
-        "The measured acceptance disagrees with the noise model's prediction: "
+        "the measured acceptance disagrees with the noise model's prediction: "
         f"{'; '.join(wrong[:4])}{f' and {len(wrong) - 4} more' * (len(wrong) > 4)}. The values may "
         "be biased beyond their error bars. Learn the noise again, readout included."
     )

@@ -21,7 +21,7 @@ from ..logical.strategy import Order, coerce_order
 from . import archive
 from .merging import check_mergeable, merge_results
 from .reanalysis import reanalyse
-from .result import pool, pub_result
+from .result import announce
 from .run import Run
 
 
@@ -171,14 +171,7 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         if self._result is not None:
             return self._result
         run = self._collect(partial, timeout)
-        parts: list[list] = [[] for _ in run.manifest.pubs]
-        for slot in sorted(run.tallies):
-            for piece, tally in run.tallies[slot]:
-                parts[piece.pub].append((piece, tally))
-        results = [
-            pub_result(pub, pool(parts[index]), f"PUB {index}")
-            for index, pub in enumerate(run.manifest.pubs)
-        ]
+        results = list(map(announce, run.results()))
         result = PrimitiveResult(results, {"version": 2, "job_ids": self.job_ids})
         if len(run.tallies) == len(run.manifest.jobs):
             self._result = result
@@ -227,6 +220,7 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         with archive.reading(path):
             run = Run(*archive.load(path))
             run.collect()
+            run.results()
         return cls(run=run)
 
     def reanalyse(
@@ -249,7 +243,7 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         if pub not in range(len(run.manifest.pubs)):
             raise EDPECError(f"pub is {pub!r}, and the run has {len(run.manifest.pubs)} PUB(s).")
         old = run.manifest.pubs[pub]
-        return reanalyse(
+        result = reanalyse(
             run.manifest,
             (job.result() for job in run.finished()),
             pub,
@@ -257,13 +251,14 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
             old.post_select if post_select is None else post_select,
             old.order if order is None else coerce_order(order),
         )
+        return announce(result)
 
     @staticmethod
     def merge(jobs: Sequence[EDPECJob], *, partial: bool = False) -> PrimitiveResult[PubResult]:
         """Combine independent runs of the same PUBs into one more precise result."""
         results = [job.result(partial=partial) for job in jobs]
         check_mergeable([job._run.manifest for job in jobs if job._run])
-        merged = [merge_results(pubs) for pubs in zip(*results, strict=True)]
+        merged = [announce(merge_results(pubs)) for pubs in zip(*results, strict=True)]
         return PrimitiveResult(
             merged, {"version": 2, "job_ids": [i for j in jobs for i in j.job_ids]}
         )

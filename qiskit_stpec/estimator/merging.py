@@ -10,6 +10,7 @@ from qiskit.primitives import DataBin, PubResult
 from ..errors import EDPECError
 from ..execution.codec import encode
 from .manifest import Manifest
+from .result import describe_bias
 
 
 def check_mergeable(manifests: Sequence[Manifest]) -> None:
@@ -77,4 +78,5 @@ def merge_results(results: Sequence[PubResult]) -> PubResult:
         bias_bounds=np.asarray(weighted([r.data.bias_bounds for r in results]).sum(axis=0)),
         shape=results[0].data.shape,
     )
-    return PubResult(data, metadata)
+    bias = describe_bias(data) * (orders != [0])
+    return PubResult(data, metadata | {"warnings": [f"Merged: {bias}"] * bool(bias)})

@@ -138,7 +138,9 @@ def summarise(design: Design, options: EDPECOptions, rough: bool) -> Plan:
         overhead=overhead,
         paper_overhead=mean(paper),
         pec_overhead=mean(lambda _: plain),
-        bias_bounds=total(lambda choice: choice.scene.bias_bounds(choice.strategy, options.measure_mitigation)),
+        bias_bounds=total(
+            lambda choice: choice.scene.bias_bounds(choice.strategy, options.measure_mitigation)
+        ),
         second_order_bounds=total(lambda choice: choice.strategy.second_order_bounds),
         stds=np.asarray(budget.stds[shown]),
         order=design.order,

@@ -165,7 +165,9 @@ def read_pub(
         hint = " For a transpiled circuit, use observable.apply_layout(circuit.layout)."
         raise EDPECError(f"{error}{hint * ('number of qubits' in str(error))}") from None
     if not (pub.precision >= 1e-12 and isfinite(pub.precision)):
-        raise EDPECError(f"The precision is {pub.precision}, but must be finite and at least 1e-12.")
+        raise EDPECError(
+            f"The precision is {pub.precision}, but must be finite and at least 1e-12."
+        )
     request = annotated_request(pub.circuit)
     observed = {q for terms in list_terms(pub.observables) for _, on, _ in terms for q in on}
     extra = frozenset(observed.union(requested_qubits(request)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from ..execution.experiment import Outcomes
 from ..logical.strategy import Weights
 from .diagnosis import ALL, describe_mismatch, pass_rates, survival
 from .manifest import CALIBRATION, Manifest, Piece, Pub
-from .statistics import Tallies, by_term, estimate, readout_factors
+from .statistics import Estimates, Tallies, by_term, estimate, readout_factors
 from .tally import Tally, tally_calibration, tally_setting
 
 _FEW_SURVIVORS = 16
@@ -49,7 +49,7 @@ def pool(parts: Iterable[tuple[Piece, Tally]]) -> Tallies:
 
 
 def pub_result(pub: Pub, tallies: Tallies, label: str) -> PubResult:
-    """Assemble a PUB's result, and warn of anything that makes it doubtful."""
+    """Assemble a PUB's result. Its metadata lists anything that makes it doubtful."""
     observables, shown = pub.task.observables, pub.task.entries[0]
     found = estimate(pub, tallies)
     stds = np.asarray(np.hypot(found.statistical_stds, found.model_stds))
@@ -85,25 +85,39 @@ def pub_result(pub: Pub, tallies: Tallies, label: str) -> PubResult:
         "checks": {name: rate._asdict() for name, rate in rates.items()},
         "survival": survival(pub, tallies),
     }
+    data = DataBin(evs=found.evs, stds=stds, bias_bounds=bounds, shape=shown.shape)
+    doubts = [*_sampling_doubts(pub, tallies, found), describe_mismatch(rates)]
+    # At order 0 the bias is what the user asked to see.
+    doubts += [describe_bias(data)] * (pub.order != 0)
+    return PubResult(data, metadata | {"warnings": [f"{label}: {text}" for text in doubts if text]})
 
+
+def announce(result: PubResult) -> PubResult:
+    """Issue a result's warnings."""
+    for message in result.metadata["warnings"]:
+        warn(message)
+    return result
+
+
+def describe_bias(data: DataBin) -> str:
+    """Say so if a bias bound exceeds its error bar."""
+    if not (over := data.bias_bounds > data.stds + 1e-9).any():
+        return ""
+    return (
+        f"the bias bound of {over.sum()} value(s) exceeds the error bar (up to "
+        f'{data.bias_bounds[over].max():.2g}). Use a higher order, or order="auto" with a finer '
+        "precision, and keep measure_mitigation on."
+    )
+
+
+def _sampling_doubts(pub: Pub, tallies: Tallies, found: Estimates) -> Iterator[str]:
     if lost := np.isnan(found.evs).sum():
         cause = "no shot survived post-selection, or none was run"
         if np.isnan(readout_factors(pub, tallies)).any():
             cause += ", or the readout calibration is missing or too close to zero"
-        warn(f"{label}: {lost} value(s) are NaN because {cause}. Use more shots or less noise.")
+        yield f"{lost} value(s) are NaN because {cause}. Use more shots or less noise."
     if (few := (found.survivors < _FEW_SURVIVORS) & ~np.isnan(found.evs)).any():
-        warn(
-            f"{label}: {few.sum()} value(s) rest on fewer than {_FEW_SURVIVORS} randomizations, so "
-            "their error bars are not reliable. Raise num_randomizations."
+        yield (
+            f"{few.sum()} value(s) rest on fewer than {_FEW_SURVIVORS} randomizations, so their "
+            "error bars are not reliable. Raise num_randomizations."
         )
-    # At order 0 the bias is what the user asked to see.
-    if pub.order != 0 and (over := bounds > stds + 1e-9).any():
-        warn(
-            f"{label}: the bias bound of {over.sum()} value(s) exceeds the error bar (up to "
-            f'{bounds[over].max():.2g}). Use a higher order, or order="auto" with this precision'
-            + ("." if pub.measure_mitigation else ", and measure_mitigation=True.")
-        )
-    if mismatch := describe_mismatch(rates):
-        warn(f"{label}: {mismatch}")
-    data = DataBin(evs=found.evs, stds=stds, bias_bounds=bounds, shape=shown.shape)
-    return PubResult(data, metadata)

@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
+from qiskit.primitives import PubResult
+
 from ..errors import EDPECError
 from ..execution.experiment import Device, DeviceJob, Status
 from ..execution.runtime import RuntimeJob
 from ..execution.waiting import as_finished
 from .manifest import Manifest, Piece
-from .result import reduce_job
+from .result import pool, pub_result, reduce_job
 from .submission import Submitter
 from .tally import Tally
 
@@ -87,6 +89,17 @@ class Run:
         for slot, status in as_finished(pending, shots, "Running", timeout):
             if status == "DONE":
                 self.tallies[slot] = reduce_job(self.manifest, *pending[slot].result())
+
+    def results(self) -> list[PubResult]:
+        """Estimate each PUB from the jobs that have been reduced, in the order of their slots."""
+        parts: list[list[tuple[Piece, Tally]]] = [[] for _ in self.manifest.pubs]
+        for slot in sorted(self.tallies):
+            for piece, tally in self.tallies[slot]:
+                parts[piece.pub].append((piece, tally))
+        return [
+            pub_result(pub, pool(parts[index]), f"PUB {index}")
+            for index, pub in enumerate(self.manifest.pubs)
+        ]
 
     def finished(self) -> list[DeviceJob]:
         """List the jobs that have been reduced, in the order of their slots."""

@@ -6,7 +6,9 @@ In the header an array is ``{"__array__": [dtype, shape, offset]}``. Nothing in 
 
 from __future__ import annotations
 
+import base64
 import json
+import zlib
 from math import prod
 from typing import Any
 
@@ -19,7 +21,7 @@ _DTYPES = ("|b1", "|u1", "<i4", "<i8", "<u8", "<f8")
 
 
 def encode(tree: Any) -> np.ndarray:
-    """Write a tree as an array of bytes, which Runtime passes through unchanged."""
+    """Write a tree as an array of bytes."""
     contents = bytearray()
 
     def describe(value: Any) -> Any:
@@ -54,3 +56,13 @@ def decode(data: np.ndarray | bytes) -> Any:
         return restore(parse_json(raw[8:end]))
     except (ValueError, TypeError, OverflowError) as error:
         raise EDPECError(f"holds damaged data ({error})") from None
+
+
+def to_text(tree: Any) -> str:
+    """Write a tree as a string. Runtime changes integers and arrays in transit, but not strings."""
+    return base64.b64encode(zlib.compress(encode(tree).tobytes(), 1)).decode()
+
+
+def from_text(text: str) -> Any:
+    """Undo :func:`to_text`."""
+    return decode(zlib.decompress(base64.b64decode(text)))

@@ -20,6 +20,7 @@ from ..errors import EDPECError
 from ..noise.layer import DEVICE_GATES
 from ..noise.schema import check_version
 from ..spacetime.circuit import LayeredCircuit
+from .codec import from_text, to_text
 from .experiment import Device, Experiment, Outcomes, Status
 from .placement import place
 from .template import FINAL, MIDDLE, Template, build_template, insertion_ref
@@ -120,9 +121,8 @@ class RuntimeDevice(Device):
             for index, bits in zip(members, flips, strict=True):
                 spans[index] = {"item": item, "start": start, "flips": np.packbits(bits, axis=1)}
                 start += len(bits)
-        program.passthrough_data = {
-            PASSTHROUGH_KEY: {"version": PASSTHROUGH_VERSION, "spans": spans, "payload": payload}
-        }
+        data = to_text({"spans": spans, "payload": payload})
+        program.passthrough_data = {PASSTHROUGH_KEY: {"version": PASSTHROUGH_VERSION, "data": data}}
         return program
 
     def _append(
@@ -205,9 +205,9 @@ class RuntimeJob:
             )
         try:
             check_version(passthrough[PASSTHROUGH_KEY].get("version"), PASSTHROUGH_VERSION)
+            return from_text(passthrough[PASSTHROUGH_KEY]["data"])
         except EDPECError as error:
             raise EDPECError(f"Job {self.job_id()} {error}") from None
-        return passthrough[PASSTHROUGH_KEY]
 
     def result(self) -> tuple[list[Outcomes], Mapping[str, Any]]:
         result = self._job.result()

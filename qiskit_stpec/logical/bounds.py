@@ -76,3 +76,27 @@ def series_bound(
     kept = series.majorant(within) - series.majorant(within & ~cones)
     epsilon = 2 * np.maximum(whole - outside - kept, 0) + _ROUNDING * used.any(axis=0)
     return np.where(converges, np.expm1(epsilon), np.inf)
+
+
+def overlap_bound(faults: FaultClasses, used: np.ndarray, cones: np.ndarray) -> np.ndarray:
+    """Bound the bias at order 2 by comparing two distributions over the faults in the cone.
+
+    The true one and the modelled one both give weight to no fault, to one whose partner is outside
+    the cone, and to a pair inside it. Faults far away then cancel out, unlike in ``series_bound``.
+    The weight of a partner outside is at least tanh of its class's rate, by Griffiths' inequality,
+    which needs rates that are not negative.
+    """
+    rates = faults.rates * (faults.classes > 0)
+    if (rates < 0).any():
+        return np.full(used.shape[1], np.inf)
+
+    def weight(values: np.ndarray, partner: np.ndarray) -> np.ndarray:
+        first, second = faults.sums(values, cones), faults.sums(values**2, cones)
+        return (first * partner + (first**2 - second) / 2).sum(axis=0)
+
+    away = faults.sums(rates, ~cones)
+    modelled, shared = weight(rates, away), weight(np.tanh(rates), np.tanh(away))
+    whole, outside = log_z_above(faults, used, rates, ~cones)
+    overlap = (1 + shared) * np.exp(-np.maximum(whole - outside, modelled))
+    distance = 2 * np.maximum(1 - overlap, 0) + _ROUNDING * used.any(axis=0)
+    return distance * np.exp(np.minimum(2 * modelled, 100))

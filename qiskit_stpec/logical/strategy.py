@@ -134,6 +134,8 @@ class Strategy:
             found = np.zeros(self.used.shape[1])
         elif isinstance(self.joint, Series):
             found = bounds.series_bound(self.faults, self.joint, self.used, self.cones)
+            if self.order == 2:
+                found = np.minimum(found, bounds.overlap_bound(*given))
         else:
             found = bounds.first_order_bound(*given)
         # For a physical device, the estimate lies within ±γ.

@@ -73,7 +73,9 @@ class PhysicalNoise:
         self._spacetime = schema.read_spacetime(spacetime)
         self._deviations = {
             name: schema.read_deviations(rows, name)
-            for name, rows in zip(_DEVIATIONS, (preparation_deviations, reset_deviations), strict=True)
+            for name, rows in zip(
+                _DEVIATIONS, (preparation_deviations, reset_deviations), strict=True
+            )
         }
         try:
             self._provenance = json.dumps(provenance)

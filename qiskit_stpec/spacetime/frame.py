@@ -66,8 +66,9 @@ class Frame:
         return bits.reshape(len(self.images), 4, bits.shape[1])
 
     def parities(self, records: np.ndarray, basis: str) -> np.ndarray:
-        """Return the image of each row of a Boolean matrix over the records."""
-        return multiply(pack(records), self.images[self.record_sites, self.record_letters(basis)])
+        """Return the image of each row of a Boolean matrix over the first records."""
+        measured = self.images[self.record_sites, self.record_letters(basis)]
+        return multiply(pack(records), measured[: records.shape[1]])
 
 
 def anticommuting(images: np.ndarray, others: np.ndarray) -> np.ndarray:

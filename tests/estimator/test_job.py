@@ -159,12 +159,17 @@ def test_jobs_of_two_runs_are_not_mixed(service):
         EDPECJob.merge([first, other])
 
 
-LEARNING = {"num_randomizations": 8, "shots_per_randomization": 16, "depths": (2,), "auxiliary_settings": 2}
+LEARNING = {
+    "num_randomizations": 8,
+    "shots_per_randomization": 16,
+    "depths": (2,),
+    "auxiliary_settings": 2,
+}
 
 
 @pytest.mark.filterwarnings("ignore::qiskit_stpec.EDPECWarning")
 def test_learning_does_not_block_and_survives_a_failure(service):
-    service.instant, service.failing = False, {0}
+    service.instant, service.failing = False, {0, 1}
     session = StandInSession(service)
     estimator = EDPECEstimator(session, {"learning": LEARNING, "seed": 1, **budget(16, 10)})
     job = estimator.run([PUB])
@@ -179,9 +184,9 @@ def test_learning_does_not_block_and_survives_a_failure(service):
     server.start()
     try:
         with pytest.raises(EDPECError, match=r"learning is incomplete.*job-000.*job_ids"):
-            job.result()
+            job.result(timeout=120)
         job.resubmit()
-        assert np.isfinite(job.result()[0].data.evs).all()
+        assert np.isfinite(job.result(timeout=120)[0].data.evs).all()
     finally:
         stop.set()
         server.join()
@@ -193,7 +198,13 @@ def test_learning_does_not_block_and_survives_a_failure(service):
     assert again.provenance["shots"] == estimator.noise.provenance["shots"] == 23 * 8 * 16
 
 
-@given(st.lists(st.tuples(st.integers(1, 400_000), st.sampled_from([1, 160, 5000]), st.sampled_from("XYZ")), min_size=1, max_size=4))
+@given(
+    st.lists(
+        st.tuples(st.integers(1, 400_000), st.sampled_from([1, 160, 5000]), st.sampled_from("XYZ")),
+        min_size=1,
+        max_size=4,
+    )
+)
 @settings(max_examples=30)
 def test_splitting_keeps_every_randomization_within_the_limits(sizes):
     circuit = layered(IsingLattice.hexagonal(1, 1).circuit(3))
@@ -235,9 +246,15 @@ def test_a_saved_run_gives_the_same_result_and_answers_new_questions(tmp_path, l
     sites, bonds = CHAIN.exact_values(2)
     assert sigmas(loaded.reanalyse(BONDS), bonds).max() < 4
 
-    raw = simulated(CHAIN_NOISE, 2, **RAW).run([(CHAIN.circuit(2), SITES)], precision=0.005).result()[0]
+    raw = (
+        simulated(CHAIN_NOISE, 2, **RAW)
+        .run([(CHAIN.circuit(2), SITES)], precision=0.005)
+        .result()[0]
+    )
     again = loaded.reanalyse(**RAW)
-    assert (np.abs(again.data.evs - raw.data.evs) < 4 * np.hypot(again.data.stds, raw.data.stds)).all()
+    assert (
+        np.abs(again.data.evs - raw.data.evs) < 4 * np.hypot(again.data.stds, raw.data.stds)
+    ).all()
     assert sigmas(again, sites).min() > 8
 
 
@@ -256,7 +273,9 @@ def test_what_the_corrections_do_not_cover_is_refused():
     paper = simulated(CHAIN_NOISE, order=2, light_cone=False).run([(CHAIN.circuit(1), SITES[0])])
     with pytest.raises(EDPECError, match="do not cover"):
         paper.reanalyse(post_select=False)
-    blind = EDPECEstimator(PauliNoiseSimulator(CHAIN_NOISE), RAW).run([(CHAIN.circuit(1), SITES[0])])
+    blind = EDPECEstimator(PauliNoiseSimulator(CHAIN_NOISE), RAW).run(
+        [(CHAIN.circuit(1), SITES[0])]
+    )
     with pytest.raises(EDPECError, match="no noise model"):
         blind.reanalyse(order=1)
     assert blind.reanalyse(post_select=True).metadata["acceptance"] < 0.7
@@ -268,7 +287,7 @@ def test_version_1_of_each_stored_format_opens():
     recovered = EDPECJob.recover(["job-000"], Service(DATA / "service-v1"))
     for job in loaded, recovered:
         assert numbers(job.result()) == pytest.approx(expected, rel=1e-12)
-        assert sigmas(job.reanalyse("IXX"), exact(gadget(), ["IXX"])) < 4
+        assert sigmas(job.reanalyse("IZX"), exact(gadget(), ["IZX"])) < 4
     server = Service(DATA / "service-v1")
     options = LEARNING | {"max_shots": 0, "job_ids": ["job-001"], "service": server}
     assert len(learn_noise(StandInSession(server), gadget(), **options).layers) == 2
@@ -277,7 +296,9 @@ def test_version_1_of_each_stored_format_opens():
 def rewritten(path, member, change):
     with zipfile.ZipFile(DATA / "run-v1.stpec") as source, zipfile.ZipFile(path, "w") as target:
         for name in source.namelist():
-            target.writestr(name, change(source.read(name)) if name == member else source.read(name))
+            target.writestr(
+                name, change(source.read(name)) if name == member else source.read(name)
+            )
     return path
 
 
@@ -285,7 +306,10 @@ def test_a_newer_or_damaged_run_is_named(tmp_path):
     path = tmp_path / "run.stpec"
     with pytest.raises(EDPECError, match=r"run\.stpec: is not a whole saved run"):
         EDPECJob.load(path)
-    for member, old, new in ("index.json", b'"version": 1', b'"version": 2'), ("manifest", b'"version":1}', b'"version":2}'):
+    for member, old, new in (
+        ("index.json", b'"version": 1', b'"version": 2'),
+        ("manifest", b'"version":1}', b'"version":2}'),
+    ):
         with pytest.raises(EDPECError, match=r"format version 2.*Upgrade"):
             EDPECJob.load(rewritten(path, member, lambda raw, a=old, b=new: raw.replace(a, b)))
     path.write_bytes((DATA / "run-v1.stpec").read_bytes()[:-40])
@@ -293,7 +317,11 @@ def test_a_newer_or_damaged_run_is_named(tmp_path):
         EDPECJob.load(path)
 
 
-@given(st.sampled_from(["index.json", "manifest", "jobs/0"]), st.integers(0, 10**6), st.binary(max_size=3))
+@given(
+    st.sampled_from(["index.json", "manifest", "jobs/0"]),
+    st.integers(0, 10**6),
+    st.binary(max_size=3),
+)
 @settings(max_examples=150, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @pytest.mark.filterwarnings("ignore")
 def test_a_mangled_run_raises_only_our_error(tmp_path, member, place, junk):

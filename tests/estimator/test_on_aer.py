@@ -197,9 +197,14 @@ def test_the_six_step_program_survives_the_serialiser_and_is_isa(aachen, monkeyp
     assert program.items[0].circuit.count_ops()["cz"] == 648
     for ours, theirs in zip(program.items, back.items, strict=True):
         assert (ours.circuit, ours.shape) == (theirs.circuit, theirs.shape)
+        theirs.samplex.finalize()
         # A samplex has no equality, so it must give the same samples from the same seed.
-        first = {k: v[0] if "cliffords" in k else v for k, v in dict(ours.samplex_arguments).items()}
-        samples = (dict(item.samplex.sample(first, 2, rng=1, max_workers=1)) for item in (ours, theirs))
+        first = {
+            k: v[0] if "cliffords" in k else v for k, v in dict(ours.samplex_arguments).items()
+        }
+        samples = (
+            dict(item.samplex.sample(first, 2, rng=1, max_workers=1)) for item in (ours, theirs)
+        )
         np.testing.assert_equal(*samples)
         np.testing.assert_equal(dict(ours.samplex_arguments), dict(theirs.samplex_arguments))
         assert not is_isa_circuit(theirs.circuit, aachen.target)

@@ -119,12 +119,14 @@ def test_a_failed_fit_that_does_not_matter_only_warns():
 
 
 def test_mid_circuit_checks_lower_the_pair_weight():
-    circuit = IsingLattice.hexagonal(1, 1).plain_circuit(4)
+    circuit = IsingLattice.hexagonal(1, 1).plain_circuit(12)
     weights = []
     for every in None, 1:
         boxed = generate_edpec_pass_manager(add_checks="mediators", check_every=every).run(circuit)
         noise = synthetic_noise(generate_edpec_pass_manager(add_checks="mediators").run(circuit))
         model = LogicalNoise(boxed, noise, "exact")
-        assert len(model.checks) == 6 * (4 if every else 1)
+        assert len(model.checks) == 6 * (12 if every else 1)
+        pub = boxed, SparsePauliOp("IIIIIX").apply_layout(boxed.layout)
+        assert simulated(noise).plan([pub])[0].overhead > 1
         weights.append(model.pair_weight)
     assert weights[1] < 0.8 * weights[0]

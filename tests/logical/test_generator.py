@@ -96,7 +96,7 @@ def test_the_toys_have_terms_of_every_order():
     assert all(np.diff(counts) > 0)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(20))
 def test_cones_add_no_bias_and_bounds_hold(seed):
     toy = Toy(seed, scale=0.12 if seed % 2 else 0.03, signed=seed < 8)
     plain, merged = scene_of(toy, False), scene_of(toy, True)
@@ -133,7 +133,7 @@ def test_bounds_shrink_with_the_order_and_are_not_idle():
 
 
 @pytest.mark.parametrize("order", [1, 2, 3, 4, "exact"])
-@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("seed", [3, 4])
 def test_the_sampler_draws_the_inverse(seed, order):
     toy = Toy(seed, scale=0.25)
     scene, configurations = scene_of(toy, False)

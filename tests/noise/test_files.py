@@ -23,7 +23,9 @@ from qiskit_stpec import EDPECError, EDPECWarning, LogicalNoise, PhysicalNoise, 
 SAMPLE = Path(__file__).parents[1] / "data" / "noise-v1.json"
 TEXT = SAMPLE.read_text()
 NOISE = PhysicalNoise.load(SAMPLE)
-reusing_tmp_path = settings(max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture])
+reusing_tmp_path = settings(
+    max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture]
+)
 
 
 def load(tmp_path, content):
@@ -43,7 +45,9 @@ def test_version_1_opens_whole_and_saves_unchanged(tmp_path):
         NOISE.save(tmp_path / "absent" / "copy.json")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32"]
+)
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
 def test_encodings_line_ends_and_case_do_not_matter(tmp_path, encoding, ending):
     text = TEXT.replace("\n", ending).replace('"XZ"', '"xz"').replace('"cz"', '"CZ"')
@@ -62,7 +66,11 @@ def test_encodings_line_ends_and_case_do_not_matter(tmp_path, encoding, ending):
         ('"XZ"', '"XQ"', r"Pauli of layers\[0\].generators\[0\]"),
         ("[[5, 2]]", "[[5, 2], [2, 7]]", r"layers\[0\].pairs\[1\] overlaps.*qubit 2"),
         ("[[5, 2]]", "[[5, -2]]", r"layers\[0\].pairs\[0\] is -2"),
-        ('"ecr", "pairs": [[7, 2]]', '"cz", "pairs": [[2, 5]]', r"layers\[1\] has the gate and pairs"),
+        (
+            '"ecr", "pairs": [[7, 2]]',
+            '"cz", "pairs": [[2, 5]]',
+            r"layers\[1\] has the gate and pairs",
+        ),
         ('"ecr"', '"rzz"', r"layers\[1\].gate is 'rzz'"),
         ("0.004", "0.6", r"readout\[5\] is 0.6.*below 0.5"),
         ("0.004", "-0.1", r"readout\[5\] is -0.1"),
@@ -71,7 +79,7 @@ def test_encodings_line_ends_and_case_do_not_matter(tmp_path, encoding, ending):
         ('"version": 1', '"version": 2', "format version 2.*Upgrade"),
         ("qiskit-stpec-noise", "other", "not a noise file"),
         ('"synthetic"', "[" * 100 + "]" * 100, "nests deeper than the limit of 64"),
-        (TEXT[200:], "", "line 4.*truncated"),
+        (TEXT[200:], "", "line 5.*truncated"),
         (TEXT, "", "truncated"),
     ],
     ids=lambda value: value[:12],
@@ -106,14 +114,18 @@ def old_learner_result():
 
 JSON_VALUES = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=3),
-    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=2), inner, max_size=2),
+    lambda inner: (
+        st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=2), inner, max_size=2)
+    ),
     max_leaves=6,
 )
 SAVED = json.dumps({"data": old_learner_result().data}, cls=RuntimeEncoder)
 
 
 def places(node):
-    for key in range(len(node)) if isinstance(node, list) else node if isinstance(node, dict) else ():
+    for key in (
+        range(len(node)) if isinstance(node, list) else node if isinstance(node, dict) else ()
+    ):
         yield node, key
         yield from places(node[key])
 
@@ -151,7 +163,9 @@ def test_loading_runs_no_code(tmp_path):
 
 
 def test_an_older_learner_result_in_memory_and_as_json(tmp_path):
-    expected = [{"gate": "ecr", "pairs": [[6, 4]], "generators": [["X", [4], 0.01], ["YZ", [9, 6], 0.02]]}]
+    expected = [
+        {"gate": "ecr", "pairs": [[6, 4]], "generators": [["X", [4], 0.01], ["YZ", [9, 6], 0.02]]}
+    ]
     result = old_learner_result()
     assert PhysicalNoise.from_runtime(result).layers == expected
     for saved in result, result.data, {"data": result.data}:
@@ -168,12 +182,16 @@ def test_boxes_are_indexed_in_ascending_physical_order():
     gates = PauliLindbladMap.from_sparse_list([("XZ", [0, 2], 0.01), ("Y", [1], 0.02)], 3)
     readout = PauliLindbladMap.from_list([("X", 0.05)])
     noise = PhysicalNoise.from_runtime([(circuit[0], gates), (circuit[1], readout)])
-    expected = [{"gate": "cx", "pairs": [[8, 3]], "generators": [["XZ", [3, 8], 0.01], ["Y", [5], 0.02]]}]
+    expected = [
+        {"gate": "cx", "pairs": [[8, 3]], "generators": [["XZ", [3, 8], 0.01], ["Y", [5], 0.02]]}
+    ]
     assert noise.layers == expected
     assert noise.readout == pytest.approx({5: (1 - np.exp(-0.1)) / 2})
 
     generators = [QubitSparsePauliList.from_list([label]) for label in ("ZIX", "IYI")]
-    results = NoiseLearnerV3Results([NoiseLearnerV3Result.from_generators(generators, [0.01, 0.02])])
+    results = NoiseLearnerV3Results(
+        [NoiseLearnerV3Result.from_generators(generators, [0.01, 0.02])]
+    )
     assert PhysicalNoise.from_runtime(results, [circuit[0]]).layers == expected
     with pytest.raises(EDPECError, match="instructions as boxes"):
         PhysicalNoise.from_runtime(results)

@@ -34,6 +34,8 @@ def enforce_limits(program, payload_bytes):
 
 def on_aer(program, seed):
     device = AerSimulator(method="statevector", max_parallel_threads=1)
+    for item in program.items:
+        item.samplex.finalize()
     result = run_quantum_program(device, program, SimulatorOptions(seed_simulator=seed))
     return [dict(item) for item in result]
 
@@ -133,6 +135,7 @@ class Service:
 class StandInSession(Session):
     def __init__(self, service, backend=None):
         self._service, self._backend = service, backend or AerSimulator()
+        self._backend._instance = None
 
     def _run(self, program_id, inputs, **options):
         return self._service.submit(program_id, inputs, **options)

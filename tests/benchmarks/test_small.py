@@ -1,0 +1,14 @@
+"""Each benchmark runs at a small size. No time is asserted."""
+
+import pytest
+
+from tests.benchmarks import analysis, client, savings, simulation
+
+
+@pytest.mark.parametrize(
+    ("module", "rows"), [(analysis, 9), (simulation, 2), (client, 1), (savings, 6)]
+)
+def test_it_reports_a_figure_in_each_row(module, rows):
+    figures = [figure for _, figure in module.measure(small=True)]
+    assert len(figures) >= rows
+    assert all(any(map(str.isdigit, figure)) and "nan" not in figure for figure in figures)

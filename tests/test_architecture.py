@@ -1,0 +1,53 @@
+"""Imports go one way, and the public names stay."""
+
+import ast
+import inspect
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import qiskit_stpec
+from qiskit_stpec import library, visualization
+
+PACKAGE = Path(qiskit_stpec.__file__).parent
+ORDER = [
+    "errors", "_files", "_cache", "noise", "spacetime", "logical", "transpiler", "execution",
+    "learning", "estimator", "__init__", "library", "visualization", "demo", "reproduce",
+]  # fmt: skip
+
+
+def imports(path):
+    package = ".".join(path.relative_to(PACKAGE.parent).parts[:-1])
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield resolve_name("." * node.level + (node.module or ""), package)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+@pytest.mark.parametrize("part", ORDER)
+def test_a_package_imports_only_from_those_above_it(part):
+    paths = [*(PACKAGE / part).glob("*.py"), *PACKAGE.glob(f"{part}.py")]
+    assert paths
+    for name in (name for path in paths for name in imports(path)):
+        top, _, rest = name.partition(".")
+        if top == "qiskit_stpec":
+            assert ORDER.index(rest.partition(".")[0] or "__init__") <= ORDER.index(part), name
+        assert part not in ("spacetime", "logical") or top not in (
+            "qiskit_ibm_runtime",
+            "samplomatic",
+        )
+
+
+def test_every_package_has_its_place():
+    names = {path.stem for path in PACKAGE.iterdir()} - {"__pycache__", "py"}
+    assert names == set(ORDER)
+
+
+@pytest.mark.parametrize("module", [qiskit_stpec, library, visualization])
+def test_every_public_name_is_documented(module):
+    reference = (PACKAGE.parent / "docs" / "api.md").read_text(encoding="utf-8")
+    for name in module.__all__:
+        assert f"{module.__name__}.{name}" in reference
+        assert inspect.getdoc(getattr(module, name))
