@@ -13,7 +13,12 @@ from qiskit_stpec.reproduce import __main__ as reproduce
 from qiskit_stpec.reproduce import ising_runs
 
 ROOT = Path(__file__).parents[1]
-SMALL = {"RANDOMIZATIONS": 8, "PRECISION": 0.1, "HEXAGONS": (1, 1)}
+SMALL = {
+    "RANDOMIZATIONS": 16,
+    "LEARNING": {"num_randomizations": 8, "depths": (4,), "shots_per_randomization": 32},
+    "PRECISION": 0.1,
+    "HEXAGONS": (1, 1),
+}
 
 
 @pytest.fixture(autouse=True)

@@ -12,7 +12,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_stpec import EDPECEstimator, generate_edpec_pass_manager
 
-RANDOMIZATIONS = 32
+LEARNING = {"num_randomizations": 32}
 PRECISION = 0.02
 
 circuit = QuantumCircuit(2)
@@ -39,7 +39,7 @@ print(EDPECEstimator(backend).plan([pub], PRECISION, rough=True)[0])
 
 # %%
 with Session(backend) as session:
-    estimator = EDPECEstimator(session, {"learning": {"num_randomizations": RANDOMIZATIONS}})
+    estimator = EDPECEstimator(session, {"learning": LEARNING})
     job = estimator.run([pub], precision=PRECISION)
     job.wait_for_submission()
     print("Job ids:", job.job_ids)

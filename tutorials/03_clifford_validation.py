@@ -17,7 +17,7 @@ device = PauliNoiseSimulator(synthetic_noise(circuit, scale=1.35), seed=1)
 budget = {"num_randomizations": RANDOMIZATIONS, "shots_per_randomization": 100, "seed": 1}
 
 # %% [markdown]
-# The paper's budget is 54 repeated-layer settings, one for SPAM, and 8 auxiliary ones for each layer.
+# The paper's budget is 54 repeated-layer settings, one for SPAM, and 16 auxiliary ones.
 
 # %%
 noise = learn_noise(device, circuit, auxiliary_settings=8, **budget)

@@ -58,7 +58,7 @@ def _with_checks(
     frame: Frame, codes: np.ndarray, members: np.ndarray, supports: np.ndarray, request: Request
 ) -> Group:
     basis = choose_basis(frame, "".join(LETTERS[code] for code in codes), request)
-    symmetries = []
+    symmetries: list[tuple[Parity, ...]] = []
     if isinstance(request, str):
         checks = find_checks(frame, basis, supports, symmetries=False)
         if request == "symmetries":
@@ -67,6 +67,6 @@ def _with_checks(
             symmetries += [tuple(more)] * (len(more) > 1)
     else:
         checks = [check for check in request if check.readable(frame, basis)]
-    shared = record_matrix(frame, checks)[:, : len(codes)][:, codes > 0].any(axis=1)
+    shared = record_matrix(frame, checks)[:, : len(codes)] @ (codes > 0)
     ancilla = tuple(check for check, reads in zip(checks, shared, strict=True) if not reads)
     return Group(basis, members, tuple(checks), ancilla, tuple(symmetries))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -121,11 +121,13 @@ class Menu:
         return min(choices, key=lambda choice: self.excess(choice, tolerances))
 
 
-def choose(menus: Sequence[Menu], order: Order | str, tolerances: np.ndarray) -> list[Choice]:
+def choose(
+    menus: Sequence[Menu], order: Order | Literal["auto"], tolerances: np.ndarray
+) -> list[Choice]:
     """Pick a strategy for each basis, all of one order."""
     if order != "auto":
-        return [menu.cheapest(order, tolerances, strict=False) for menu in menus]  # type: ignore[arg-type]
-    trials = []
+        return [menu.cheapest(order, tolerances, strict=False) for menu in menus]
+    trials: list[tuple[float, float, int, list[Choice]]] = []
     orders: tuple[Order, ...] = 1, 2, "exact", 3, 4
     for candidate in orders:
         try:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -25,9 +26,11 @@ from .planner import Planner
 from .planning import Outline, summarise
 from .run import Run
 
-# The learner's default budget suits this precision, and grows with the square of a finer one.
+# The learner's default budget suits this precision, and a layer that is repeated this often.
 _LEARNING_PRECISION = 0.015
-_MAX_LEARNING_SCALE = 16
+_LEARNING_REPEATS = 6
+# Sixteen times the default is about the paper's budget.
+_MAX_LEARNING_SCALE = 4
 
 
 class EDPECEstimator(BaseEstimatorV2):
@@ -42,7 +45,7 @@ class EDPECEstimator(BaseEstimatorV2):
     def __init__(
         self, mode: Any = None, options: EDPECOptions | dict[str, Any] | None = None
     ) -> None:
-        self.options = options  # type: ignore[assignment]
+        self.options = options
         self._device = as_device(mode, self.options.executor)
         self._planner = Planner()
         self._learners: dict[bool, Learner] = {}
@@ -174,14 +177,14 @@ def _needs_model(outline: Outline, options: EDPECOptions) -> bool:
 
 
 def _learning(options: EDPECOptions, outlines: Sequence[Outline]) -> LearningOptions:
+    """Grow the default budget with the precision, and with how often a layer's error repeats."""
     learning = options.learning
-    if "num_randomizations" in learning.model_fields_set or not outlines:
+    if "num_randomizations" in learning.model_fields_set:
         return learning
-    finest = min(
-        o.task.precision / max(o.task.observables.sizes.sum(axis=1).max(initial=0), 1e-300)
-        for o in outlines
-    )
-    scale = np.clip(_LEARNING_PRECISION / finest, 1, np.sqrt(_MAX_LEARNING_SCALE)) ** 2
-    return learning.model_copy(
-        update={"num_randomizations": int(learning.num_randomizations * scale)}
-    )
+    scale = 1.0
+    for task in (outline.task for outline in outlines):
+        repeats = max(Counter(task.circuit.layers).values(), default=0) / _LEARNING_REPEATS
+        size = task.observables.sizes.sum(axis=1).max(initial=0)
+        scale = max(scale, max(repeats, 1) * size * _LEARNING_PRECISION / task.precision)
+    count = learning.num_randomizations * min(scale, _MAX_LEARNING_SCALE) ** 2
+    return learning.model_copy(update={"num_randomizations": int(count)})

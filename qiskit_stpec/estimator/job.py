@@ -105,11 +105,11 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         """Return the state of the run as a whole, in Runtime's words."""
         if self._preparation is not None and not self._preparation.done():
             learning = {job.status() for job in self._learning_jobs}
-            return next((s for s in ("RUNNING", "QUEUED") if s in learning), "INITIALIZING")  # type: ignore[return-value]
+            return next((s for s in ("RUNNING", "QUEUED") if s in learning), "INITIALIZING")
         found = set(self._run.statuses()) if self._run else {None}
         for status in "RUNNING", "QUEUED", "INITIALIZING":
             if status in found:
-                return status  # type: ignore[return-value]
+                return status
         if found <= {"DONE"}:
             return "DONE"
         cancelled = self._stop.is_set() or found <= {"DONE", "CANCELLED"}
@@ -189,9 +189,8 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
             self._device = as_device(mode)
         if self._device is None:
             raise EDPECError("A recovered or loaded run has no mode. Pass one to resubmit.")
-        for pub in self._run.manifest.pubs if self._run else ():
-            if pub.settings:
-                self._device._validate(pub.task.circuit, self._run.manifest.leakage_filter)  # type: ignore[union-attr]
+        if self._run is not None:
+            self._run.validate(self._device)
         self._stop.clear()
         self._preparation = None
         if self._run is None and self._queue is not None:

@@ -26,7 +26,7 @@ class EDPECOptions(BaseModel):
             within a quarter of the precision.
         light_cone: Weights and checks for each Pauli term. ``False`` is the paper's estimator.
         measure_mitigation: Correct the readout with TREX.
-        leakage_filter: Measure again after a slow π pulse, and drop a shot if a qubit fails to flip.
+        leakage_filter: Measure again after a slow π pulse, and drop shots that fail to flip.
         default_precision: The standard error to aim for, if a run and its PUB give none.
         num_randomizations: For each basis and set of parameter values. Overrides the precision.
         shots_per_randomization: If ``None``, it is chosen with the number of randomizations.
@@ -45,11 +45,11 @@ class EDPECOptions(BaseModel):
     light_cone: bool = True
     measure_mitigation: bool = True
     leakage_filter: bool = False
-    default_precision: float = Field(0.015625, gt=0, allow_inf_nan=False)
-    num_randomizations: int | None = Field(None, ge=2)
-    shots_per_randomization: int | None = Field(None, ge=1)
-    max_shots: int | None = Field(100_000_000, ge=1)
-    seed: int | None = Field(None, ge=0)
+    default_precision: float = Field(default=0.015625, gt=0, allow_inf_nan=False)
+    num_randomizations: int | None = Field(default=None, ge=2)
+    shots_per_randomization: int | None = Field(default=None, ge=1)
+    max_shots: int | None = Field(default=100_000_000, ge=1)
+    seed: int | None = Field(default=None, ge=0)
     executor: ExecutorOptions = Field(default_factory=ExecutorOptions)
     learning: LearningOptions = Field(default_factory=LearningOptions)
 

@@ -62,8 +62,8 @@ class Observables:
         matrix = sparse.csr_array(
             (values, (rows.astype(int), places.astype(int))), shape=(len(listed), len(columns))
         )
-        codes = np.frombuffer(b"".join(columns), np.uint8).reshape(len(columns), len(wires))
-        return cls(array.shape, codes, matrix, constants)
+        table = np.frombuffer(b"".join(columns), np.uint8).reshape(len(columns), len(wires))
+        return cls(array.shape, table, matrix, constants)
 
     @cached_property
     def sizes(self) -> sparse.csr_array:

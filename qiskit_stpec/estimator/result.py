@@ -116,6 +116,11 @@ def _sampling_doubts(pub: Pub, tallies: Tallies, found: Estimates) -> Iterator[s
         if np.isnan(readout_factors(pub, tallies)).any():
             cause += ", or the readout calibration is missing or too close to zero"
         yield f"{lost} value(s) are NaN because {cause}. Use more shots or less noise."
+    if (wide := found.model_stds > np.fmax(pub.task.precision, found.statistical_stds)).any():
+        yield (
+            f"the noise model's uncertainty (up to {found.model_stds.max():.2g}) keeps {wide.sum()} "
+            "value(s) from the precision. It is in their error bars. Learn with more randomizations."
+        )
     if (few := (found.survivors < _FEW_SURVIVORS) & ~np.isnan(found.evs)).any():
         yield (
             f"{few.sum()} value(s) rest on fewer than {_FEW_SURVIVORS} randomizations, so their "

@@ -76,6 +76,12 @@ class Run:
             job = self.jobs.get(slot)
             yield "DONE" if slot in self.tallies else None if job is None else job.status()
 
+    def validate(self, device: Device) -> None:
+        """Refuse a device on which the run's circuits cannot run."""
+        for pub in self.manifest.pubs:
+            if pub.settings:
+                device._validate(pub.task.circuit, self.manifest.leakage_filter)
+
     def submit_missing(self, device: Device, stopped: Callable[[], bool]) -> None:
         """Submit a job for each slot that is empty, failed or cancelled."""
         for slot, status in enumerate(list(self.statuses())):

@@ -95,7 +95,7 @@ class Simulation:
             unequal = np.zeros(bits.shape, bool)
             np.logical_xor.at(unequal, (shot, records), True)
             np.logical_xor.at(unequal, _occurrences(self._readout_rates[:width], total, rng), True)
-            valid = ~unequal[:, :width].any(axis=1)
+            valid &= ~unequal[:, :width].any(axis=1)
             valid[leaks[:, 0]] = False
         return Outcomes.from_bools(bits.reshape(count, shots, -1), valid.reshape(count, shots))
 

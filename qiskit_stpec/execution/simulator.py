@@ -23,7 +23,7 @@ class PauliNoiseSimulator(Device):
     """A simulated device whose noise is exactly a :class:`PhysicalNoise`.
 
     It takes any one-qubit gates and Clifford two-qubit gates, and has no coupling map. Its cost
-    doubles with each qubit that the non-Clifford rotations span; checks and Clifford gates are free.
+    doubles with each qubit that the non-Clifford rotations span. Checks are free.
 
     Args:
         noise: The device's noise. Its rates cannot be negative.

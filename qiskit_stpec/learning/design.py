@@ -26,10 +26,12 @@ class LearningOptions(BaseModel):
 
     model_config = ConfigDict(extra="forbid", validate_assignment=True)
 
-    num_randomizations: int = Field(32, ge=8)
-    shots_per_randomization: int = Field(128, ge=1)
-    depths: tuple[Annotated[int, Field(ge=2, multiple_of=2)], ...] = Field((2, 4, 16), min_length=1)
-    auxiliary_settings: int = Field(18, ge=0)
+    num_randomizations: int = Field(default=32, ge=8)
+    shots_per_randomization: int = Field(default=128, ge=1)
+    depths: tuple[Annotated[int, Field(ge=2, multiple_of=2)], ...] = Field(
+        default=(2, 4, 16), min_length=1
+    )
+    auxiliary_settings: int = Field(default=18, ge=0)
     rates: Literal["auto", "signed", "nonnegative"] = "auto"
 
 

@@ -103,7 +103,7 @@ def fit(unknowns: Unknowns, data: Sequence[Readings], sign: str, rng: np.random.
         replicas = _replicas(problem, rates, shifts, prior, everything, unknowns, rng)
         if sign == "nonnegative":
             return Fit(rates, replicas - rates[:, None], True)
-        # The constraint costs at most what the noise itself explains, if the rates are not negative.
+        # If no rate is negative, the constraint costs at most what the noise itself explains.
         solver = splu(sparse.csc_array(problem.hessian), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
         chance = (shifts * solver.solve(shifts)).sum(axis=0)
         if problem.excess(rates, signed, pull) <= chance.mean() + 3 * chance.std():

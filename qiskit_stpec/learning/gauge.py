@@ -34,8 +34,8 @@ def _prices(unknowns: Unknowns, targets: Sequence[Target]) -> tuple[np.ndarray, 
             rows = list(unknowns.layers[key].values())
             positive[rows] += np.where(detected, 1, 4).sum(axis=1)
             negative[rows] += detected.sum(axis=1)
-        prepared = paths[:, 0].any(axis=0)
-        read = record_matrix(frame, checks).any(axis=0)
+        prepared = np.count_nonzero(paths[:, 0], axis=0)
+        read = record_matrix(frame, checks).sum(axis=0)
         for wire, qubit in enumerate(circuit.qubits):
             positive[unknowns.flips["preparation"][qubit]] += 1 if prepared[wire] else 4
             positive[unknowns.flips["readout"][qubit]] += 1 if read[wire] else 4

@@ -12,7 +12,7 @@ from ..spacetime.circuit import LayeredCircuit
 def under_filter(
     noise: PhysicalNoise, circuit: LayeredCircuit, leakage_filter: bool
 ) -> tuple[PhysicalNoise, float]:
-    """Return the model that applies to a run, and the share of shots expected to pass its filter."""
+    """Return the model that applies to a run, and the share of shots expected to pass."""
     provenance = noise.provenance if isinstance(noise.provenance, dict) else {}
     if (learned_with := provenance.get("leakage_filter")) is not None:
         if learned_with != leakage_filter:

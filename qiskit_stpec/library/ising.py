@@ -25,8 +25,8 @@ _MAX_EXACT_SITES = 26
 class IsingLattice:
     """The qubits and layers of an ancilla-mediated Ising circuit.
 
-    A step is ∏ exp(−iθX/2) ∏ exp(−iφZZ/2), and the sites start in ``|+⟩``. The angles default to the
-    paper's, φ = −π/4 and θ = 3π/8.
+    A step is ∏ exp(−iθX/2) ∏ exp(−iφZZ/2), and the sites start in ``|+⟩``. The default angles are
+    the paper's, φ = −π/4 and θ = 3π/8.
 
     >>> lattice = IsingLattice.hexagonal(1, 1)
     >>> lattice.num_qubits, lattice.circuit(steps=2).count_ops()["cz"]
@@ -92,7 +92,7 @@ class IsingLattice:
                 for qubit in qubits:
                     load[qubit] += abs(rate)
         gates = [(site, ancilla) for layer in self.layers for site, ancilla in layer]
-        device, wanted = rx.PyGraph(), rx.PyGraph()  # type: ignore[var-annotated]
+        device, wanted = rx.PyGraph(), rx.PyGraph()
         device.extend_from_edge_list([(a, b) for a, b in layer_of])
         wanted.extend_from_edge_list(gates)
         wanted.remove_nodes_from([q for q in wanted.node_indices() if not wanted.degree(q)])

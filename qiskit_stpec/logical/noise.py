@@ -259,7 +259,7 @@ class LogicalNoise:
             decay += self._joint.total(1 - 2 * flipped.astype(np.int8)) - self._joint.total()
         elif self._joint is not None:
             signed = [faults.rates, *(faults.rates * (1 - 2 * column) for column in flipped.T)]
-            logs = np.ravel([log_z(faults, self._every_check, row) for row in signed])  # type: ignore[arg-type]
+            logs = np.ravel([log_z(faults, self._every_check, row) for row in signed])
             decay += logs[1:] - logs[0]
         return decay
 

@@ -28,7 +28,7 @@ _TUPLES_AT_ONCE = 1 << 13
 
 
 class Series:
-    """The terms of orders 2 to ``order``, which come from detected faults whose syndromes cancel."""
+    """The terms of orders 2 to ``order``, from detected faults whose syndromes cancel."""
 
     def __init__(self, faults: FaultClasses, order: int) -> None:
         self._faults = faults

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 
@@ -20,12 +20,16 @@ from .series import Series
 Order = int | Literal["exact"]
 
 
-def coerce_order(order: object, *extra: str) -> Order:
+def _for_any_term(marks: np.ndarray) -> np.ndarray:
+    return np.logical_or.reduce(marks, axis=1)
+
+
+def coerce_order(order: Any, *extra: str) -> Order:
     """Validate an order."""
     if isinstance(order, bool) or order not in (*range(5), "exact", *extra):
         words = " or ".join(f'"{word}"' for word in ("exact", *extra))
         raise EDPECError(f"order is {order!r}, but must be 0 to 4, or {words}.")
-    return order if isinstance(order, str) else int(order)  # type: ignore[return-value,call-overload]
+    return cast(Order, order if isinstance(order, str) else int(order))
 
 
 def higher_orders(
@@ -88,12 +92,12 @@ class Strategy:
     @cached_property
     def sampled(self) -> np.ndarray:
         """The faults whose first-order corrections are sampled."""
-        return self.wanted.any(axis=1) if self.drawn is None else self.drawn
+        return _for_any_term(self.wanted) if self.drawn is None else self.drawn
 
     @cached_property
     def joint(self) -> Series | ExactInverse | None:
         """The terms above first order."""
-        return higher_orders(self.faults, self.order, self.used.any(axis=1))
+        return higher_orders(self.faults, self.order, _for_any_term(self.used))
 
     @cached_property
     def log_gamma(self) -> np.ndarray:
@@ -153,7 +157,7 @@ class Strategy:
         parts = [Events.scatter(singles[:, None], rates[singles] > 0, count, rng)]
         if self.joint is not None:
             joint = self.joint.draw(count, rng)
-            parts.append(joint.select(joint.reduce(np.logical_or, self.heeded.any(axis=1))))
+            parts.append(joint.select(joint.reduce(np.logical_or, _for_any_term(self.heeded))))
         return Events.join(parts)
 
     def weigh(self, events: Events, count: int) -> Weights:

@@ -184,8 +184,6 @@ class PhysicalNoise:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, PhysicalNoise) and self._to_tree() == other._to_tree()
 
-    __hash__ = None  # type: ignore[assignment]
-
     def __repr__(self) -> str:
         generators = sum(len(layer.rates) for layer in self._layers)
         return f"<PhysicalNoise: {len(self._layers)} layers, {generators} generators>"

@@ -51,8 +51,12 @@ def _index(value: Any, place: str) -> int:
     return int(value)
 
 
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
 def _rate(value: Any, place: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) <= MAX_RATE:
+    if not (_is_number(value) and abs(value) <= MAX_RATE):
         _fail(place, value, f"a finite number of size at most {MAX_RATE:g}")
     return float(value)
 
@@ -153,7 +157,7 @@ def read_flips(mapping: Any, place: str) -> dict[int, float]:
     """Validate a flip probability for each qubit."""
     flips = _by_qubit(mapping, place)
     for qubit, value in flips.items():
-        if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= value < 0.5:
+        if not (_is_number(value) and 0 <= value < 0.5):
             _fail(f"{place}[{qubit}]", value, "a probability, at least 0 and below 0.5")
     return {qubit: float(value) for qubit, value in flips.items()}
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib import pyplot
@@ -39,8 +40,12 @@ def validate(
     """Run the paper's 54 + 1 + 16 learning settings and its target, 100 shots a randomization."""
     circuit, stabilisers = ring_circuit(checks=checks), graph_stabilisers(checks=checks)
     device = PauliNoiseSimulator(synthetic_noise(circuit, scale, seed), seed)
-    budget = {"num_randomizations": randomizations, "shots_per_randomization": 100, "seed": seed}
-    noise = learn_noise(device, circuit, auxiliary_settings=8, **budget)  # type: ignore[arg-type]
+    budget: dict[str, Any] = {
+        "num_randomizations": randomizations,
+        "shots_per_randomization": 100,
+        "seed": seed,
+    }
+    noise = learn_noise(device, circuit, auxiliary_settings=8, **budget)
     options = {"noise": noise, "order": 0, "light_cone": False, "post_select": checks > 0}
     estimator = EDPECEstimator(device, options | budget)
     job = estimator.run([(circuit, stabilisers)])
@@ -73,7 +78,7 @@ def truncation_errors(noise: PhysicalNoise, factors: np.ndarray) -> np.ndarray:
     for factor in factors:
         model = scaled(noise, factor)
         first, second, exact = (
-            np.array(LogicalNoise(circuit, model, order).predict(stabilisers))[:, 0]  # type: ignore[arg-type]
+            np.array(LogicalNoise(circuit, model, order).predict(stabilisers))[:, 0]
             for order in (1, 2, "exact")
         )
         errors.append([np.abs(first - exact).mean(), np.abs(second - exact).mean()])

@@ -46,7 +46,8 @@ def simulate(workload: Workload, folder: Path, minutes: float) -> None:
                 if number and spent >= 60 * minutes:
                     return
                 print(
-                    f"Round {number + 1}: {method}, {steps} steps ({spent / 60:.0f} of {minutes:g} minutes)"
+                    f"Round {number + 1}: {method}, {steps} steps "
+                    f"({spent / 60:.0f} of {minutes:g} minutes)"
                 )
                 start, seed = time.monotonic(), 100 * number + 10 * index + steps
                 budget = {"num_randomizations": count, "shots_per_randomization": 1, "seed": seed}

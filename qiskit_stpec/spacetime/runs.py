@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from math import atan2, cos, hypot, pi, sin
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from qiskit.circuit import CircuitInstruction, ParameterExpression
@@ -12,7 +12,7 @@ from qiskit.circuit import CircuitInstruction, ParameterExpression
 from ..errors import EDPECError
 from .gates import AXIS_CODES, CLIFFORDS, bloch_rotation, clifford_index
 
-Angle = float | ParameterExpression
+Angle: TypeAlias = float | ParameterExpression
 NormalRun = tuple[list[tuple[int, Angle]], int]
 # Far above the rounding of merged gates, and far below any angle that a device resolves.
 _TOLERANCE = 1e-9

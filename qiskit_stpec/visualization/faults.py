@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -115,15 +116,16 @@ def plot_noise(
     size = min(320, 16000 / circuit.width)
     for marker, label in ("s", "in a check"), ("o", "other"):
         on = [(qubit in read) == (marker == "s") for qubit in circuit.qubits]
-        style = {"cmap": "Oranges", "norm": scale, "edgecolors": "k", "label": label, "zorder": 2}
-        ax.scatter(*points[on].T, size, on_qubits[on], marker=marker, **style)  # type: ignore[arg-type]
+        style: dict[str, Any] = {"marker": marker, "edgecolors": "k", "zorder": 2}
+        x, y = points[on].T
+        ax.scatter(x, y, size, on_qubits[on], cmap="Oranges", norm=scale, **style)
+        ax.scatter([], [], 60, "white", label=label, **style)
     for qubit, point, rate in zip(circuit.qubits, points, on_qubits, strict=True):
         colour = "white" if rate > 0.6 * (scale.vmax or 1) else "black"
-        ax.text(
-            *point, str(qubit), ha="center", va="center", fontsize=size**0.5 / 2.4, color=colour
-        )  # type: ignore[call-arg]
+        font = {"size": size**0.5 / 2.4, "color": colour}
+        ax.text(point[0], point[1], str(qubit), font, ha="center", va="center")
     figure.colorbar(lines, ax=ax, label="undetected rate Σλ", shrink=0.8)
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, markerscale=0.6)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     ax.set_aspect("equal")
     ax.set_axis_off()
     return figure

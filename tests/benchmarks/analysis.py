@@ -115,7 +115,7 @@ def planning(name, steps, backend, repeats):
             lambda o=order: simulated(workload.noise, order=o).plan([(isa, observables)]), repeats
         )
         yield compare(
-            f"Planning {len(observables)} observables of {name}, order {order}, beside samplomatic.build",
+            f"Planning all of {name} at order {order}, beside samplomatic.build",
             ours,
             build,
         )

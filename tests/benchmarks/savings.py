@@ -67,7 +67,7 @@ def measure(small):
             f"and {ours.overhead.mean():.4g} with light cones",
         )
 
-    ring = validate(4, 8 if small else 500)
+    ring = validate(4, 16 if small else 500)
     measured = ring.series[True][1].metadata["acceptance"]
     yield (
         "The learned ring's mean deviation",

@@ -16,7 +16,7 @@ from tests.support.common import aer, budget, layered
 
 
 def estimating(noise, pub, count, shots, mode=None):
-    """A whole ED+PEC run, from the circuit to the value. The simulator gets one core, as peers do."""
+    """A whole ED+PEC run, from the circuit to the value, on one core as the peers are."""
     mode = mode or PauliNoiseSimulator(noise, 1, executor=ThreadPoolExecutor(1))
     options = {"noise": noise, "order": 2, "light_cone": False, **budget(count, shots)}
     return EDPECEstimator(mode, options).run([pub])._collect(partial=False).results()
