@@ -118,8 +118,9 @@ def _sampling_doubts(pub: Pub, tallies: Tallies, found: Estimates) -> Iterator[s
         yield f"{lost} value(s) are NaN because {cause}. Use more shots or less noise."
     if (wide := found.model_stds > np.fmax(pub.task.precision, found.statistical_stds)).any():
         yield (
-            f"the noise model's uncertainty (up to {found.model_stds.max():.2g}) keeps {wide.sum()} "
-            "value(s) from the precision. It is in their error bars. Learn with more randomizations."
+            f"the noise model's uncertainty (up to {found.model_stds.max():.2g}) keeps "
+            f"{wide.sum()} value(s) from the precision. It is in their error bars. Learn the "
+            "noise with more randomizations."
         )
     if (few := (found.survivors < _FEW_SURVIVORS) & ~np.isnan(found.evs)).any():
         yield (

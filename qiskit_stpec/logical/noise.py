@@ -145,7 +145,7 @@ class LogicalNoise:
 
     @property
     def pair_weight(self) -> float:
-        """B₂ = Σ |tanh λ tanh λ'| over the cancelling pairs."""
+        """B₂, the sum over the cancelling pairs of the size of tanh λ tanh λ′."""
         everywhere = np.ones((len(self._table), 1), bool)
         return float(pair_weights(self._faults, self._every_check, everywhere)[0])
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import reprlib
 from collections.abc import Iterable, Mapping
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, NoReturn
 
 import numpy as np
@@ -41,18 +41,14 @@ def _fields(value: Any, place: str, *keys: str) -> list[Any]:
     return [value[key] for key in keys]
 
 
-def _index(value: Any, place: str) -> int:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not 0 <= int(value) < MAX_INDEX
-    ):
-        _fail(place, value, f"a whole number from 0 to {MAX_INDEX - 1}")
-    return int(value)
-
-
 def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _index(value: Any, place: str) -> int:
+    if not (_is_number(value) and 0 <= value < MAX_INDEX and value % 1 == 0):
+        _fail(place, value, f"a whole number from 0 to {MAX_INDEX - 1}")
+    return int(value)
 
 
 def _rate(value: Any, place: str) -> float:
@@ -79,7 +75,7 @@ def _pauli(letters: Any, qubits: Any, place: str) -> Generator:
 
 def check_version(version: Any, newest: int) -> None:
     """Refuse a format version that this release cannot read."""
-    if isinstance(version, bool) or not isinstance(version, int) or version < 1:
+    if not (_is_number(version) and version >= 1 and version % 1 == 0):
         _fail("version", version, f"a whole number from 1 to {newest}")
     if version > newest:
         raise EDPECError(

@@ -1,0 +1,9 @@
+project = "qiskit-stpec"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+myst_heading_anchors = 3
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+napoleon_use_ivar = True
+html_theme = "alabaster"
+html_theme_options = {"page_width": "1100px"}
+exclude_patterns = ["_build"]
