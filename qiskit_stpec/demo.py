@@ -6,6 +6,7 @@ import argparse
 import re
 import sys
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import matplotlib
@@ -48,7 +49,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--noise", metavar="FILE", help="a noise file for the simulated device (synthetic noise)")
     add("--qubits", type=int, nargs="+", help="the qubits of that file to use (the quietest)")
     add("--shots", type=positive, default=80_000, help="for each method and depth (%(default)s)")
-    add("--seed", type=positive, default=1, help="(%(default)s)")
+    add("--seed", type=int, default=1, help="(%(default)s)")
     add("--plot", default="stpec_demo.png", metavar="FILE", help="the picture (%(default)s)")
     return parser
 
@@ -78,6 +79,11 @@ def _device(args: argparse.Namespace) -> tuple[IsingLattice, PhysicalNoise]:
 
 
 def _run(args: argparse.Namespace) -> None:
+    plot = Path(args.plot) if Path(args.plot).suffix else Path(f"{args.plot}.png")
+    if not plot.parent.is_dir():
+        raise EDPECError(f"The folder {plot.parent} does not exist. Choose another --plot.")
+    if args.seed < 0:
+        raise EDPECError("--seed cannot be negative.")
     lattice, noise = _device(args)
     depths = args.steps or ([1, 2] if args.noise else [2, 4, 6])
     exact = [lattice.exact_values(steps)[0].mean() for steps in depths]
@@ -116,10 +122,10 @@ def _run(args: argparse.Namespace) -> None:
     figure = plot_methods(results, exact, depths)
     figure.axes[0].set(xlabel="Trotter steps", ylabel="mean magnetisation (simulated)")
     try:
-        figure.savefig(args.plot, dpi=150)
+        figure.savefig(plot, dpi=150)
     except (OSError, ValueError) as error:
         raise EDPECError(f"Cannot save the plot ({error}). Choose another --plot.") from error
-    print(f"\nSaved {args.plot}")
+    print(f"\nSaved {plot}")
 
 
 def run_command(command: Callable[[argparse.Namespace], None], args: argparse.Namespace) -> None:

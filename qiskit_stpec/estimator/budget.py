@@ -22,6 +22,8 @@ _RANDOMIZATION_COST = 10
 # Fewer would leave the error bar itself uncertain by over a tenth.
 _MIN_RANDOMIZATIONS = 64
 _MAX_SHOTS_PER_RANDOMIZATION = 128
+# With fewer shots, a TREX factor may not be told from zero.
+_MIN_CALIBRATION = 128
 _ASSUMED_READOUT_ERROR = 0.02
 # TREX measures the readout even where the model says that it is perfect.
 _LEAST_READOUT_ERROR = 1e-3
@@ -119,6 +121,7 @@ def _for_shots(task: Task, deviations: np.ndarray, shots: int, fixed: int | None
         own = np.maximum((deviations[:, :-1] ** 2).sum(axis=1), 1e-300)
         share = np.ceil(10 * fixed * deviations[:, -1] ** 2 / own)
         needs[:, -1] = np.minimum(needs[:, -1], np.maximum(share, _MIN_RANDOMIZATIONS))
+        needs[:, -1] = np.maximum(needs[:, -1], (needs[:, -1] > 0) * -(-_MIN_CALIBRATION // shots))
     observables, points = task.entries
     counts = np.zeros((len(task.angles), deviations.shape[1]))
     np.maximum.at(counts, points.ravel(), needs[observables.ravel()])

@@ -46,8 +46,9 @@ class EDPECEstimator(BaseEstimatorV2):
         self, mode: Any = None, options: EDPECOptions | dict[str, Any] | None = None
     ) -> None:
         self.options = options
+        self._mode = mode
         self._device = as_device(mode, self.options.executor)
-        self._planner = Planner()
+        self._planner = Planner(self._device._readout())
         self._learners: dict[bool, Learner] = {}
         # One worker, so that a run which needs the same layers waits for them.
         self._queue = ThreadPoolExecutor(1)
@@ -65,6 +66,11 @@ class EDPECEstimator(BaseEstimatorV2):
                 f"options must be a dict or EDPECOptions, not {type(options).__name__}."
             )
         self._options = _snapshot(EDPECOptions(**dict(options or {})))
+
+    @property
+    def mode(self) -> Any:
+        """The mode that was given."""
+        return self._mode
 
     @property
     def noise(self) -> PhysicalNoise | None:
@@ -102,17 +108,19 @@ class EDPECEstimator(BaseEstimatorV2):
         plans = []
         for outline in outlines:
             circuit = outline.task.circuit
-            known = options.noise is not None or learner.covers(circuit) or not circuit.layers
-            if not (known or rough):
+            known = bool(self._model(outline, options)) or not _needs_model(outline, options)
+            guessed = rough and not self._model(outline, options) and bool(circuit.layers)
+            if not (known or guessed):
                 shots = learner.cost(self._device, [circuit], _learning(options, [outline]))
                 raise EDPECError(
                     "There is no noise model for this circuit yet, and plan spends no shots. Set "
                     f"the noise option, run once to learn it ({shots:,} shots), or call "
                     "plan(pubs, rough=True) for a guess from the backend's calibration data."
                 )
-            noise = self._model(outline, options) if known else rough_noise(self._device, circuit)
+            noise = rough_noise(self._device, circuit) if guessed else self._model(outline, options)
             design = self._planner.design(outline, noise, options)
-            plans.append(summarise(design, options, rough=not known))
+            modelled = noise is not None or not circuit.layers
+            plans.append(summarise(design, options, rough=guessed or not modelled))
         return plans
 
     def _model(self, outline: Outline, options: EDPECOptions) -> PhysicalNoise | None:

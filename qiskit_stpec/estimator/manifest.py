@@ -95,6 +95,7 @@ class Pub:
     Attributes:
         noise: The index of its model among the run's.
         modelled: False if that model is a placeholder, so that nothing can be predicted.
+        aimed: Whether the budget was set to reach the precision.
     """
 
     task: Task
@@ -106,6 +107,7 @@ class Pub:
     shots_per_randomization: int
     noise: int
     modelled: bool
+    aimed: bool = False
 
     def to_tree(self) -> dict[str, Any]:
         """Write the PUB as JSON types and arrays."""

@@ -54,7 +54,16 @@ class EDPECOptions(BaseModel):
     learning: LearningOptions = Field(default_factory=LearningOptions)
 
     def update(self, **changes: Any) -> None:
-        """Set several options, or none of them if one is not valid."""
-        validated = type(self)(**(dict(self) | changes))
+        """Set several options, or none if one is not valid. Nested dictionaries are merged."""
+        validated = _merged(self, changes)
         for name in changes:
             setattr(self, name, getattr(validated, name))
+
+
+def _merged(options: BaseModel, changes: dict[str, Any]) -> BaseModel:
+    merged = options.model_copy()
+    for name, value in changes.items():
+        held = getattr(options, name, None)
+        nested = isinstance(held, BaseModel) and isinstance(value, dict)
+        setattr(merged, name, _merged(held, value) if nested else value)  # type: ignore[arg-type]
+    return merged

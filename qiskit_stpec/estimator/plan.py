@@ -34,7 +34,7 @@ class Plan:
         num_randomizations: Over all bases and sets of parameter values.
         shots_per_randomization: The shots of each.
         logical_noise: The whole circuit's generator, with the checks of the first basis.
-        rough: Whether the noise is a guess from calibration data.
+        rough: Whether the noise is a guess: from calibration data, or none for raw values.
     """
 
     gamma: np.ndarray
@@ -65,7 +65,7 @@ class Plan:
             "std ≤": self.stds,
         }
         lines = [
-            f"{'ROUGH plan, from calibration data' if self.rough else 'Plan'}: order {self.order}, "
+            f"{'ROUGH plan, without a noise model' if self.rough else 'Plan'}: order {self.order}, "
             f"{len(self.checks)} checks, {_count(self.shots)} shots "
             f"({_count(self.num_randomizations)} × {self.shots_per_randomization}) "
             f"and {_count(self.calibration_shots)} for calibration",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -31,7 +31,8 @@ _KEPT = 32
 class Planner:
     """Nothing that is cached here depends on a circuit's parameter values."""
 
-    def __init__(self) -> None:
+    def __init__(self, readout: Mapping[int, float]) -> None:
+        self._readout = readout
         self._circuits: Cache[LayeredCircuit] = Cache(_KEPT)
         self._groups: Cache[tuple[Frame, list[Group]]] = Cache(_KEPT)
         self._menus: Cache[tuple[Any, PhysicalNoise, float, list[Menu]]] = Cache(_KEPT)
@@ -72,7 +73,7 @@ class Planner:
     def design(
         self, outline: Outline, noise: PhysicalNoise | None, options: EDPECOptions
     ) -> Design:
-        """Choose the strategies and the budget. Without a model, there is taken to be no noise."""
+        """Choose the strategies and the budget. Without a model, only readout is noisy."""
         observables = outline.task.observables
         # Without a model nothing says which checks matter, so all are used.
         light_cone = options.light_cone and noise is not None
@@ -80,7 +81,7 @@ class Planner:
         def analyse() -> tuple[Any, PhysicalNoise, float, list[Menu]]:
             circuit = outline.task.circuit
             model, survival = under_filter(
-                noise or silent_noise(circuit), circuit, options.leakage_filter
+                noise or silent_noise(circuit, self._readout), circuit, options.leakage_filter
             )
             menus = [
                 Menu(outline.frame, model, group, observables, options.post_select, light_cone)
@@ -151,6 +152,7 @@ class Planner:
             light_cone=options.light_cone and modelled,
             measure_mitigation=trex,
             shots_per_randomization=design.budget.shots_per_randomization,
+            aimed=options.num_randomizations is None,
             noise=noise,
             modelled=modelled or (trex and not design.outline.task.circuit.layers),
         )

@@ -11,6 +11,7 @@ from ..errors import EDPECError, warn
 from ..logical.noise import LogicalNoise
 from ..logical.selection import paper_log_overhead
 from ..logical.strategy import Order
+from ..noise.layer import FAILED_FIT_RATE
 from ..noise.physical import PhysicalNoise
 from ..spacetime.faults import Kind, list_faults
 from ..spacetime.frame import Frame
@@ -80,17 +81,18 @@ def design_pub(
     )
 
     circuit = task.circuit
-    layers = (noise._require(key, circuit.wires) for key in dict.fromkeys(circuit.layer_keys))
+    layers = [noise._require(key, circuit.wires) for key in dict.fromkeys(circuit.layer_keys)]
+    # A fit that failed this badly spoils the rates beside it, even outside the light cones.
+    absurd = any(np.abs(layer.rates).max(initial=0) > 2 * FAILED_FIT_RATE for layer in layers)
     failures = " ".join(filter(None, (layer.describe_failed_fit() for layer in layers)))
     worst = design.by_term(lambda choice: choice.strategy.log_overhead).max(initial=0)
     affordable = design.budget.shots <= (options.max_shots or _HOPELESS_OVERHEAD)
-    if worst > np.log(_HOPELESS_OVERHEAD) or (failures and not affordable):
+    if worst > np.log(_HOPELESS_OVERHEAD) or (failures and (absurd or not affordable)):
         remedy = (
             "Learn the noise again, or avoid those qubits." if failures else "Shorten the circuit."
         )
         raise EDPECError(
-            f"The plan is refused: its overhead reaches 10^{worst / np.log(10):.1f}. "
-            f"{failures} {remedy}"
+            f"The plan is refused. Its overhead is 10^{worst / np.log(10):.1f}. {failures} {remedy}"
         )
     if failures:
         warn(f"{failures} Learn the layer again, or avoid those qubits.")

@@ -14,13 +14,13 @@ from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from scipy import sparse
 
 from .._cache import Cache
-from ..errors import EDPECError
+from ..errors import EDPECError, warn
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.flatten import flatten
 from ..spacetime.gates import to_codes
 from ..spacetime.layering import slice_operations
 from ..spacetime.reader import read_slices
-from ..spacetime.requests import Request, annotated_request, requested_qubits
+from ..spacetime.requests import METADATA_KEY, Request, annotated_request, requested_qubits
 
 _SparseTerms = list[list[tuple[str, list[int], complex]]]
 
@@ -169,7 +169,17 @@ def read_pub(
             f"The precision is {pub.precision}, but must be finite and at least 1e-12."
         )
     request = annotated_request(pub.circuit)
-    observed = {q for terms in list_terms(pub.observables) for _, on, _ in terms for q in on}
+    terms = [term for listed in list_terms(pub.observables) for term in listed]
+    observed = {qubit for _, on, _ in terms for qubit in on}
+    at_risk = set((pub.circuit.metadata or {}).get(METADATA_KEY, {}).get("phases_at_risk", ()))
+    if exposed := at_risk & {
+        q for p, on, _ in terms for c, q in zip(p, on, strict=True) if c != "Z"
+    }:
+        warn(
+            f"Qubits {sorted(exposed)} were measured when Qiskit optimised the circuit, so it may "
+            "have dropped phases that X and Y depend on, and the values may be wrong. Remove the "
+            "final measurements, or transpile with generate_edpec_pass_manager."
+        )
     extra = frozenset(observed.union(requested_qubits(request)))
     flat = flatten(pub.circuit, gates)
     key = tuple([(*op[:3], *op.instruction.params * op.is_one_qubit_gate) for op in flat])
@@ -180,8 +190,14 @@ def read_pub(
     values = bindings.as_array(parameters).reshape(bindings.size, len(parameters))
     if not np.isfinite(values).all():
         raise EDPECError("The parameter values include NaN or infinity. Give finite values.")
-    rows = [circuit.bind(dict(zip(parameters, row, strict=True))).angles for row in values.tolist()]
-    angles = np.array(rows).reshape(len(rows), len(circuit.angles))
+    angles = np.empty((len(values), len(circuit.angles)))
+    for point, row in enumerate(values.tolist()):
+        try:
+            angles[point] = circuit.bind(dict(zip(parameters, row, strict=True))).angles
+        except (ArithmeticError, TypeError, ValueError):
+            angles[point] = np.nan
+        if not np.isfinite(angles[point]).all():
+            raise EDPECError(f"A gate's angle is not a finite real number at the values {row}.")
     observables = Observables.read(pub.observables, circuit.wires)
     size = pub.circuit.num_qubits
     return Task(circuit, observables, angles, bindings.shape, float(pub.precision), size), request

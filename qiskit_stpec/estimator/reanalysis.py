@@ -46,7 +46,7 @@ def reanalyse(
             "Use order 0, 1 or the run's own, or start a new run."
         )
     task = old.task if observables is None else _with_observables(old.task, observables)
-    pub = replace(old, task=task, post_select=post_select, order=order)
+    pub = replace(old, task=task, post_select=post_select, order=order, aimed=False)
     choices = _assign(manifest, index, pub)
     settings = [
         Setting.describe(choice.scene, choice.strategy, terms, pub.measure_mitigation)

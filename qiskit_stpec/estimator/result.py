@@ -122,6 +122,12 @@ def _sampling_doubts(pub: Pub, tallies: Tallies, found: Estimates) -> Iterator[s
             f"{wide.sum()} value(s) from the precision. It is in their error bars. Learn the "
             "noise with more randomizations."
         )
+    if pub.aimed and (missed := found.statistical_stds > 1.2 * pub.task.precision).any():
+        yield (
+            f"{missed.sum()} error bar(s) miss the precision (up to "
+            f"{found.statistical_stds[missed].max():.2g}), as the device is noisier than "
+            "assumed. Give the model the true readout errors, or merge with another run."
+        )
     if (few := (found.survivors < _FEW_SURVIVORS) & ~np.isnan(found.evs)).any():
         yield (
             f"{few.sum()} value(s) rest on fewer than {_FEW_SURVIVORS} randomizations, so their "

@@ -55,8 +55,8 @@ def estimate(pub: Pub, tallies: Tallies) -> Estimates:
         (len(Estimates._fields), len(pub.task.angles), *pub.task.observables.constants.shape)
     )
     for point in range(len(pub.task.angles)):
-        wanted = pub.task.observables_at(point)
-        found[:, point, wanted] = _at_point(pub, tallies, factors, point, wanted)
+        if len(wanted := pub.task.observables_at(point)):
+            found[:, point, wanted] = _at_point(pub, tallies, factors, point, wanted)
     return Estimates(*(np.asarray(part[points, observables]) for part in found))
 
 

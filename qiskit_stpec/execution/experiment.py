@@ -10,6 +10,7 @@ from typing import Any, Literal, Protocol
 import numpy as np
 from qiskit.transpiler import Target
 
+from ..noise.calibration import readout_errors
 from ..noise.layer import PAIR_GATES
 from ..spacetime.circuit import LayeredCircuit
 
@@ -113,6 +114,11 @@ class Device(ABC):
     def _target(self) -> Target | None:
         """Return the backend's description, if there is a backend."""
         return None
+
+    def _readout(self) -> dict[int, float]:
+        """Return the readout errors that the device states, for a budget without a model."""
+        errors = {} if (target := self._target()) is None else readout_errors(target)
+        return {qubit: min(error, 0.49) for qubit, error in errors.items()}
 
     def _coupling(self) -> list[tuple[int, int]]:
         """List the pairs of neighbouring qubits, if the device has a coupling map."""

@@ -39,8 +39,8 @@ class RuntimeDevice(Device):
             self._executor = Executor(mode, copy.deepcopy(options))
         except (TypeError, ValueError) as error:
             raise EDPECError(
-                f"Cannot run on a {type(mode).__name__} with these executor options: {error} The "
-                "mode must be a backend, Session, Batch or PauliNoiseSimulator."
+                f"Runtime's Executor cannot run on {mode!r} ({error}). The mode must be a backend, "
+                "Session, Batch or PauliNoiseSimulator."
             ) from error
         self.backend = self._executor.backend()
         self._templates: Cache[Template] = Cache(64)
@@ -87,7 +87,7 @@ class RuntimeDevice(Device):
         # Aer runs any gate on any qubits, whatever its noise model makes its target say.
         free = isinstance(self.backend, AerSimulator) and self.backend.coupling_map is None
         remedy = "Transpile it with generate_edpec_pass_manager(backend)."
-        if not free and circuit.qubits[-1] >= target.num_qubits:
+        if not free and circuit.qubits[-1] >= (target.num_qubits or np.inf):
             raise EDPECError(
                 f"The circuit uses qubit {circuit.qubits[-1]}, and {self.backend.name} has "
                 f"{target.num_qubits} qubits. {remedy}"

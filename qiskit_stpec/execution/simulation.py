@@ -64,6 +64,9 @@ class Simulation:
         else:
             self._engine = VectorEngine(*given, register)
         self.block_shots = self._engine.block_shots
+        # Narrow registers share their state vectors among many shots.
+        amplitudes = len(circuit.angles) * 2.0**register.dimension * (register.dimension >= 14)
+        self.shot_seconds = amplitudes * (1e-9 if isinstance(self._engine, ClifftEngine) else 2e-8)
 
     def run(
         self,

@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 
 from .._cache import Cache
-from ..errors import EDPECError
+from ..errors import EDPECError, warn
 from ..noise.layer import describe_layer
 from ..noise.physical import PhysicalNoise
 from ..spacetime.circuit import LayeredCircuit
 from .experiment import Device, Experiment, Outcomes, Status
 from .simulation import Simulation, check_size
+
+_PATIENCE = 1200
 
 
 class PauliNoiseSimulator(Device):
@@ -60,6 +62,9 @@ class PauliNoiseSimulator(Device):
         self._executor = executor or ThreadPoolExecutor(os.cpu_count())
         self._simulations: Cache[Simulation] = Cache(16)
 
+    def _readout(self) -> dict[int, float]:
+        return self._noise.readout
+
     def _coupling(self) -> list[tuple[int, int]]:
         supports = (qubits for layer in self._noise._layers for _, qubits in layer.generators)
         return sorted({(qubits[0], qubits[1]) for qubits in supports if len(qubits) == 2})
@@ -80,6 +85,14 @@ class PauliNoiseSimulator(Device):
         leakage_filter: bool,
         payload: Mapping[str, Any],
     ) -> SimulatorJob:
+        seconds = shots * sum(
+            e.randomizations * self._simulation(e).shot_seconds for e in experiments
+        )
+        if seconds > _PATIENCE:
+            warn(
+                f"This job may take {seconds / 60:,.0f} minutes of one core. Use fewer shots, a "
+                "smaller circuit or more workers. Python 3.12 or later is over ten times faster."
+            )
         futures = []
         for experiment in experiments:
             simulation = self._simulation(experiment)

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 from ..errors import EDPECError
 from ..execution.experiment import Device
-from ..noise.calibration import gate_errors, pulse_errors, readout_errors
+from ..noise.calibration import gate_errors, pulse_errors
 from ..noise.layer import local_generators
 from ..noise.physical import PhysicalNoise
 from ..spacetime.circuit import LayeredCircuit
 
 
-def silent_noise(circuit: LayeredCircuit) -> PhysicalNoise:
-    """Give each layer no noise."""
+def silent_noise(circuit: LayeredCircuit, readout: Mapping[int, float]) -> PhysicalNoise:
+    """Give each layer no noise, and keep what is known of the readout."""
     keys = dict.fromkeys(circuit.layer_keys)
-    return PhysicalNoise({"gate": gate, "pairs": pairs, "generators": []} for gate, pairs in keys)
+    layers = [{"gate": gate, "pairs": pairs, "generators": []} for gate, pairs in keys]
+    return PhysicalNoise(layers, readout=readout)
 
 
 def rough_noise(device: Device, circuit: LayeredCircuit) -> PhysicalNoise:
@@ -47,5 +50,4 @@ def rough_noise(device: Device, circuit: LayeredCircuit) -> PhysicalNoise:
             rate = 5 / 4 * entangling.get(pair, 0) / 15
             generators += [[*g, rate] for g in local_generators(pair, [pair]) if len(pair) == 2]
         layers.append({"gate": gate, "pairs": pairs, "generators": generators})
-    readout = {qubit: min(error, 0.49) for qubit, error in readout_errors(target).items()}
-    return PhysicalNoise(layers, readout=readout, provenance={"source": "rough"})
+    return PhysicalNoise(layers, readout=device._readout(), provenance={"source": "rough"})

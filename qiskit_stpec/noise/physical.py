@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Collection, Iterable, Mapping
 from difflib import get_close_matches
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -152,6 +153,8 @@ class PhysicalNoise:
         A layer with no gate left is dropped. Of layers that become equal, the first is kept.
         """
         kept = set(qubits)
+        if not all(isinstance(qubit, Integral) for qubit in kept):
+            raise EDPECError("restrict takes the indices of physical qubits, such as [2, 5].")
         layers: dict[LayerKey, dict[str, Any]] = {}
         for whole in self._layers:
             if (layer := whole.restrict(kept)).pairs:

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 from qiskit.circuit import Barrier, CircuitInstruction, Instruction, QuantumCircuit
 from qiskit.circuit.library import UGate, get_standard_gate_name_mapping
 from qiskit.synthesis import OneQubitEulerDecomposer
+from qiskit.transpiler import TranspilerError
+from qiskit.transpiler.passes import HighLevelSynthesis
 
 from ..errors import EDPECError
 from ..noise.layer import PAIR_GATES
@@ -128,13 +130,26 @@ def _unroll(
             out.append(Operation("u", qubits, (), CircuitInstruction(gate)))
         elif getattr(operation, "definition", None) is not None:
             _unroll(operation.definition, qubits, clbits, keep, out)
-        elif hasattr(operation, "to_instruction"):
-            _unroll(operation.to_instruction().definition, qubits, clbits, keep, out)
+        elif (synthesised := _synthesise(operation)) is not None:
+            _unroll(synthesised, qubits, clbits, keep, out)
         else:
             raise EDPECError(
                 f"The instruction {name!r} on qubits {list(qubits)} has no definition in standard "
-                "gates. Transpile the circuit for its backend first, or remove the instruction."
+                "gates. Give it a definition, or remove it."
             )
+
+
+def _synthesise(operation: Any) -> QuantumCircuit | None:
+    """Have Qiskit write out an abstract operation, such as a permutation or an annotated gate."""
+    circuit = QuantumCircuit(operation.num_qubits, operation.num_clbits)
+    circuit.append(operation, circuit.qubits, circuit.clbits)
+    try:
+        found = HighLevelSynthesis(basis_gates=list(_STANDARD), qubits_initially_zero=False)(
+            circuit
+        )
+    except TranspilerError:
+        return None
+    return None if operation.name in found.count_ops() else found
 
 
 def _is_standard(gate: Instruction) -> bool:

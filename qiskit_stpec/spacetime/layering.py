@@ -42,13 +42,12 @@ def _distinct(slices: Sequence[Slice]) -> int:
 
 
 def _split_final(operations: list[Operation]) -> tuple[list[Operation], list[Operation]]:
-    """Set apart the measurements that nothing follows."""
+    """Set apart the measurements that nothing but measurements follows."""
     body, final = [], []
     followed: set[int] = set()
     for op in reversed(operations):
         if op.name == "measure" and followed.isdisjoint(op.wires):
             final.append(op)
-            followed.add(op.qubits[0])
             continue
         body.append(op)
         if op.name != "barrier":

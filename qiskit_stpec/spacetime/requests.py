@@ -9,7 +9,7 @@ from typing import Any
 
 from qiskit.circuit import ClassicalRegister, Clbit, QuantumCircuit, QuantumRegister, Qubit
 from qiskit.exceptions import QiskitError
-from qiskit.quantum_info import Pauli, SparsePauliOp
+from qiskit.quantum_info import Pauli, PauliList, SparsePauliOp
 from qiskit.transpiler import TranspileLayout
 
 from ..errors import EDPECError
@@ -54,6 +54,8 @@ def coerce_checks(checks: Any) -> str | list[Any]:
     """Validate the form of a ``checks`` argument."""
     if isinstance(checks, QuantumRegister | ClassicalRegister | Pauli | Check):
         return [checks]
+    if isinstance(checks, PauliList):
+        return list(checks)
     if checks in MODES if isinstance(checks, str) else isinstance(checks, Iterable):
         return checks if isinstance(checks, str) else list(checks)
     raise EDPECError(

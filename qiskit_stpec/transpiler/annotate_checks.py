@@ -49,8 +49,18 @@ class AnnotateChecks(AnalysisPass):
             "num_layers": len(frame.circuit.layers),
             "num_unique_layers": len(set(frame.circuit.layer_keys)),
             "trajectories": _changes(frame, checks),
+            "phases_at_risk": _exposed_measurements(dag) if self._optimised else [],
         }
         dag.metadata = {**(dag.metadata or {}), METADATA_KEY: tree}
+
+
+def _exposed_measurements(dag: DAGCircuit) -> list[int]:
+    """List the qubits from which an optimiser may have dropped a phase, as Z does not see it."""
+    return sorted(
+        dag.find_bit(node.qargs[0]).index
+        for node in dag.named_nodes("measure")
+        if not any(getattr(before, "name", "") == "barrier" for before in dag.predecessors(node))
+    )
 
 
 def _changes(frame: Frame, checks: Sequence[Parity]) -> list[list[list[Any]]]:

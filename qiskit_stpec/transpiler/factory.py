@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 from typing import Any
 
+import numpy as np
 from qiskit.circuit import QuantumCircuit
 from qiskit.dagcircuit import DAGCircuit
 from qiskit.providers import BackendV2
@@ -73,6 +74,11 @@ def generate_edpec_pass_manager(
         preset_options: Passed on to ``generate_preset_pass_manager``. With mediators, a
             ``routing_method`` allows swaps, and ``initial_layout`` lists the data qubits' places.
     """
+    if not isinstance(backend, BackendV2 | None):
+        raise EDPECError(
+            f"backend must be a backend, not a {type(backend).__name__}. Pass a target or an "
+            "optimization_level by keyword."
+        )
     checks = coerce_checks(checks)
     _validate(add_checks, check_every, optimization_level, preset_options)
     if add_checks and not isinstance(checks, str):
@@ -108,8 +114,9 @@ def generate_edpec_pass_manager(
 
 
 def _place(coupling: Any, target: Any, fixed: Any) -> PassManager:
-    if fixed is not None and not isinstance(fixed, Sequence):
+    if fixed is not None and not isinstance(fixed, Sequence | np.ndarray):
         raise EDPECError("With mediators, give initial_layout as a list of physical qubits.")
+    fixed = None if fixed is None else [int(qubit) for qubit in fixed]
     if isinstance(coupling, list):
         coupling = CouplingMap(coupling)
     elif coupling is None and target is not None:

@@ -114,7 +114,9 @@ def test_a_failed_fit_is_refused_without_overflow(rate, order):
 
 def test_a_failed_fit_that_does_not_matter_only_warns():
     with pytest.warns(EDPECWarning, match="failed fit"):
-        found = simulated(gate_noise([(0, 2), (1, 2)], {"ZI": 3})).plan([(gadget(theta=0), "IIZ")])
+        found = simulated(gate_noise([(0, 2), (1, 2)], {"ZI": 0.7})).plan(
+            [(gadget(theta=0), "IIZ")]
+        )
     assert found[0].overhead == 1
 
 

@@ -50,7 +50,12 @@ def test_version_1_opens_whole_and_saves_unchanged(tmp_path):
 )
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
 def test_encodings_line_ends_and_case_do_not_matter(tmp_path, encoding, ending):
-    text = TEXT.replace("\n", ending).replace('"XZ"', '"xz"').replace('"cz"', '"CZ"').replace("[7]", "[7.0]")
+    text = (
+        TEXT.replace("\n", ending)
+        .replace('"XZ"', '"xz"')
+        .replace('"cz"', '"CZ"')
+        .replace("[7]", "[7.0]")
+    )
     assert load(tmp_path, text.encode(encoding)) == NOISE
 
 
