@@ -40,7 +40,7 @@ def test_the_ring_is_the_papers():
     model = LogicalNoise(ring, gates_only)
     assert model.checks == ["Z20", "Z21", "Z22", "Z23"]
     assert model.num_faults == 6912
-    assert model.num_detected_faults / 6912 == pytest.approx(0.65, abs=0.025)
+    assert model.num_detected_faults / 6912 == pytest.approx(0.65, abs=0.015)
 
 
 @pytest.mark.parametrize("seed", range(6))
