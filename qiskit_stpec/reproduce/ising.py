@@ -87,7 +87,7 @@ def figures(report: Report, workload: Workload) -> None:
     figure, axes = pyplot.subplots(len(DEPTHS), figsize=(13, 9), layout="constrained")
     for ax, steps, found, (_, truth) in zip(axes, DEPTHS, results, exact, strict=True):
         plot_methods({name: _part(r, bonds) for name, r in found.items()}, truth, ax=ax)
-        ax.set(xlabel="bond", ylabel=f"⟨XX⟩ at {steps} steps", ylim=(-0.1, 1))
+        ax.set(xlabel="bond", ylabel=f"⟨XX⟩ at {steps} steps", ylim=(-0.5, 1.2))
     report.picture("ising_two_body", figure)
 
     report.table(

@@ -35,7 +35,9 @@ X0 = SparsePauliOp(["IIX", "IXI"], [0.5, 0.5])
 
 def run(mode, pub, noise, seed=1, **options):
     estimator = EDPECEstimator(mode, {"noise": noise, **aer_seed(seed), **options})
-    return estimator.run([pub]).result()[0]
+    result = estimator.run([pub]).result()[0]
+    print(f"order {result.metadata['order']} on Aer: {result.data.evs} ± {result.data.stds}")
+    return result
 
 
 @pytest.mark.parametrize("gate", ["cz", "ecr"])
@@ -90,6 +92,7 @@ def test_amplitude_damping_is_undone_by_the_exact_order():
     pub = damping_circuit(), ["IX", "IY", "IZ"]
     job = estimator.run([pub])
     truth = np.array([np.sqrt(3) / 2, 0, 0.5])
+    print("Bloch vector:", job.result()[0].data.evs, job.result()[0].data.stds)
     assert sigmas(job.result()[0], truth).max() < 4
     with pytest.warns(EDPECWarning, match="bias bound"):
         assert sigmas(job.reanalyse(order=1), truth)[0] > 6
@@ -108,6 +111,7 @@ def test_normalising_each_randomization_shows_the_papers_bias():
     separate = ((1 - 2.0 * bits[0]) * kept).sum(axis=1) / kept.sum(axis=1)
     h, z = 0.6 / 1.4, 0.5
     bias = -z * h**2 * (1 - z**2) / (1 - h**2 * z**2)
+    print("bias of separate normalisation:", separate.mean() - pooled.data.evs, "derived:", bias)
     assert separate.mean() - pooled.data.evs == pytest.approx(bias, abs=0.01)
     assert sigmas(pooled, z) < 3 < abs(separate.mean() - z) / pooled.data.stds
 

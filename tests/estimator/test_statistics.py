@@ -72,6 +72,7 @@ def test_the_precision_is_met(options, precision):
     observables = ["IIX", SparsePauliOp(["IIX", "IXI", "IXX", "IZZ", "IYI"], [2, 2, 1, 1, 0.5])]
     noise = synthetic_noise(circuit, 12)
     _, stds = repeated(noise, (circuit, observables), 3, precision, **options)
+    print("stds over precision:", stds.max() / precision)
     assert precision / 4 < stds.max() <= 1.2 * precision
 
 

@@ -77,7 +77,9 @@ def test_higher_orders_have_slopes_4_and_5_against_enumeration():
                     LogicalNoise(toy.circuit, toy.noise, order, checks=[3, 4]), stabilisers
                 )
                 errors[-1][index] += np.abs(found[0] - truth).sum()
-    assert np.polyfit(np.log(scales), np.log(errors), 1)[0] == pytest.approx([2, 3, 4, 5], abs=0.2)
+    slopes = np.polyfit(np.log(scales), np.log(errors), 1)[0]
+    print("slopes:", slopes)
+    assert slopes == pytest.approx([2, 3, 4, 5], abs=0.2)
 
 
 @pytest.mark.parametrize("seed", range(4))
