@@ -31,11 +31,13 @@ def as_finished(
         total=total, desc=label, unit=" shots", unit_scale=True, leave=False, disable=None
     ) as bar:
         while True:
+            asked = time.monotonic()
             for key, job in list(pending.items()):
                 if (status := job.status()) in FINAL_STATES:
                     del pending[key]
                     done += shots[key]
                     yield key, status
+                    asked = time.monotonic()
             if not pending:
                 return
             partial = sum(int(job.progress() * shots[key]) for key, job in pending.items())
@@ -43,5 +45,7 @@ def as_finished(
             waited = time.monotonic() - start
             if timeout is not None and waited >= timeout:
                 raise TimeoutError(f"{len(pending)} job(s) are still under way. Wait again later.")
-            pause = min(_LONGEST_PAUSE, 0.001 + waited / 50)
+            # A slow answer means a remote service, which is asked less often.
+            latency = time.monotonic() - asked
+            pause = min(_LONGEST_PAUSE, 0.001 + waited / 50 + 4 * latency)
             time.sleep(pause if timeout is None else min(pause, timeout - waited))

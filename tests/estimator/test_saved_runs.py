@@ -142,3 +142,12 @@ os.fsync = lambda _: os.kill(os.getpid(), signal.SIGKILL)
 """)
     assert killed.returncode == -signal.SIGKILL
     assert path.read_bytes() == b"the old file"
+
+
+def test_version_1_of_the_circuit_annotation_opens():
+    circuit, noise = gadget(), synthetic_noise(gadget())
+    circuit.metadata = json.loads((DATA / "annotation-v1.json").read_text())
+    assert simulated(noise).plan([(circuit, "IIX")])[0].checks == ["Z on qubit 2"]
+    circuit.metadata["stpec"]["version"] = 2
+    with pytest.raises(EDPECError, match="newer release"):
+        simulated(noise).plan([(circuit, "IIX")])

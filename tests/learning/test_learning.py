@@ -170,10 +170,10 @@ def test_only_a_mode_is_needed_on_aer_and_nothing_is_learned_twice(capsys, tmp_p
         noise = estimator.noise
         estimator.run([pub, pub], precision=0.2).result()
         raw = EDPECEstimator(session, RAW | aer_seed(1)).run([pub], precision=0.02).result()[0]
-    print("learned on Aer:", result.data.evs, result.data.stds, truth, "raw", raw.data.evs)
     assert sigmas(result, truth) < 4 < abs(raw.data.evs - truth) / result.data.stds
     assert estimator.noise is noise
     assert not capsys.readouterr().err
+    print("learned on Aer:", result.data.evs, result.data.stds, truth, "raw", raw.data.evs)
     noise.save(tmp_path / "noise.json")
     assert PhysicalNoise.load(tmp_path / "noise.json") == noise
 
