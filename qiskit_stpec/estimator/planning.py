@@ -88,11 +88,10 @@ def design_pub(
     worst = design.by_term(lambda choice: choice.strategy.log_overhead).max(initial=0)
     affordable = design.budget.shots <= (options.max_shots or _HOPELESS_OVERHEAD)
     if worst > np.log(_HOPELESS_OVERHEAD) or (failures and (absurd or not affordable)):
-        remedy = (
-            "Learn the noise again, or avoid those qubits." if failures else "Shorten the circuit."
-        )
+        cost = "" if affordable else f", with an overhead of 10^{worst / np.log(10):.1f}"
+        remedy = f"{failures} Learn the noise again, or avoid those qubits."
         raise EDPECError(
-            f"The plan is refused. Its overhead is 10^{worst / np.log(10):.1f}. {failures} {remedy}"
+            f"The plan is refused{cost}. {remedy if failures else 'Shorten the circuit.'}"
         )
     if failures:
         warn(f"{failures} Learn the layer again, or avoid those qubits.")
