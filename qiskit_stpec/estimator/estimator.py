@@ -108,8 +108,9 @@ class EDPECEstimator(BaseEstimatorV2):
         plans = []
         for outline in outlines:
             circuit = outline.task.circuit
-            known = bool(self._model(outline, options)) or not _needs_model(outline, options)
-            guessed = rough and not self._model(outline, options) and bool(circuit.layers)
+            model = self._model(outline, options)
+            known = bool(model) or not _needs_model(outline, options)
+            guessed = rough and not model and bool(circuit.layers)
             if not (known or guessed):
                 shots = learner.cost(self._device, [circuit], _learning(options, [outline]))
                 raise EDPECError(
@@ -117,7 +118,7 @@ class EDPECEstimator(BaseEstimatorV2):
                     f"the noise option, run once to learn it ({shots:,} shots), or call "
                     "plan(pubs, rough=True) for a guess from the backend's calibration data."
                 )
-            noise = rough_noise(self._device, circuit) if guessed else self._model(outline, options)
+            noise = rough_noise(self._device, circuit) if guessed else model
             design = self._planner.design(outline, noise, options)
             modelled = noise is not None or not circuit.layers
             plans.append(summarise(design, options, rough=guessed or not modelled))

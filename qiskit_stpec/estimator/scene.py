@@ -39,7 +39,6 @@ class Scene:
         merge: bool,
     ) -> None:
         self.frame, self.noise, self.basis, self.checks = frame, noise, basis, tuple(checks)
-        self.merge = merge
         records = record_matrix(frame, checks)
         self.table = list_faults(frame.circuit, noise, basis, np.flatnonzero(records.any(axis=0)))
         self.faults = classify(frame, self.table, checks, merge)

@@ -26,9 +26,7 @@ from .scene import Scene
 def _circuit(pub: Pub, piece: Piece) -> tuple[LayeredCircuit, str]:
     qubits = pub.task.circuit.qubits
     if piece.setting == CALIBRATION:
-        return LayeredCircuit.of_cliffords(qubits, (), np.zeros((1, len(qubits)))), "Z" * len(
-            qubits
-        )
+        return LayeredCircuit._idle(qubits), "Z" * len(qubits)
     return pub.task.bound(piece.point), pub.settings[piece.setting].basis
 
 

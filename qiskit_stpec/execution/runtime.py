@@ -241,5 +241,5 @@ def _read_span(item: Any, span: Mapping[str, Any]) -> Outcomes:
 @cache
 def _selector(width: int) -> PostSelector:
     """Make the selector from a bare measurement, since a recovered job has no template."""
-    bare = LayeredCircuit.of_cliffords(tuple(range(width)), (), np.zeros((1, width)))
+    bare = LayeredCircuit._idle(tuple(range(width)))
     return PostSelector.from_circuit(build_template(bare, "Z" * width, False, "rx").circuit, [])

@@ -7,6 +7,7 @@ from importlib.util import find_spec
 import numpy as np
 
 from ..errors import EDPECError
+from ..logical.events import draw_poisson
 from ..noise.physical import PhysicalNoise
 from ..spacetime.bits import ranges
 from ..spacetime.circuit import LayeredCircuit
@@ -123,5 +124,5 @@ def _occurrences(
     rates: np.ndarray, total: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draw Poisson events in each shot. An odd number of them is a fault of that rate."""
-    which = np.repeat(np.arange(len(rates)), rng.poisson(rates * total))
+    which = draw_poisson(rates * total, rng)
     return rng.integers(total, size=len(which)), which

@@ -85,17 +85,15 @@ class PauliNoiseSimulator(Device):
         leakage_filter: bool,
         payload: Mapping[str, Any],
     ) -> SimulatorJob:
-        seconds = shots * sum(
-            e.randomizations * self._simulation(e).shot_seconds for e in experiments
-        )
+        runs = [(experiment, self._simulation(experiment)) for experiment in experiments]
+        seconds = shots * sum(e.randomizations * simulation.shot_seconds for e, simulation in runs)
         if seconds > _PATIENCE:
             warn(
                 f"This job may take {seconds / 60:,.0f} minutes of one core. Use fewer shots, a "
                 "smaller circuit or more workers. Python 3.12 or later is over ten times faster."
             )
         futures = []
-        for experiment in experiments:
-            simulation = self._simulation(experiment)
+        for experiment, simulation in runs:
             # Blocks depend on the experiment alone, so their seeds do not depend on the workers.
             step = max(1, simulation.block_shots // shots)
             starts = range(0, experiment.randomizations, step)
