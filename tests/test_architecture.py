@@ -12,8 +12,9 @@ from qiskit_stpec import library, visualization
 
 PACKAGE = Path(qiskit_stpec.__file__).parent
 ORDER = [
-    "errors", "_files", "_cache", "noise", "spacetime", "logical", "transpiler", "execution",
-    "learning", "estimator", "__init__", "library", "visualization", "demo", "reproduce",
+    "errors", "_files", "_cache", "noise", "spacetime", "logical", "execution", "learning",
+    "planning", "transpiler", "analysis", "runs", "estimator", "__init__", "library",
+    "visualization", "demo", "reproduce",
 ]  # fmt: skip
 
 
@@ -28,7 +29,7 @@ def imports(path):
 
 @pytest.mark.parametrize("part", ORDER)
 def test_a_package_imports_only_from_those_above_it(part):
-    paths = [*(PACKAGE / part).glob("*.py"), *PACKAGE.glob(f"{part}.py")]
+    paths = [*(PACKAGE / part).rglob("*.py"), *PACKAGE.glob(f"{part}.py")]
     assert paths
     for name in (name for path in paths for name in imports(path)):
         top, _, rest = name.partition(".")

@@ -1,1 +1,1 @@
-"""Options, plan, job, statistics and result of the Estimator. Internal."""
+"""The thin primitive: its options, the Estimator and its job. Internal."""

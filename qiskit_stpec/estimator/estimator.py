@@ -19,12 +19,13 @@ from ..learning.design import LearningOptions
 from ..learning.learner import Learner
 from ..learning.rough import rough_noise
 from ..noise.physical import PhysicalNoise
+from ..planning.design import Outline, summarise
+from ..planning.options import EDPECOptions
+from ..planning.plan import Plan
+from ..planning.planner import Planner
+from ..runs.preparation import prepare_run
+from ..runs.run import Run
 from .job import EDPECJob
-from .options import EDPECOptions
-from .plan import Plan
-from .planner import Planner
-from .planning import Outline, summarise
-from .run import Run
 
 # The learner's default budget suits this precision, and a layer that is repeated this often.
 _LEARNING_PRECISION = 0.015
@@ -154,7 +155,7 @@ class EDPECEstimator(BaseEstimatorV2):
         learner.require_budget(device, circuits, learning, options.max_shots)
         # A plan that is too large even without noise is refused before the learning is paid for.
         if needy:
-            self._planner.prepare(outlines, [None] * len(outlines), device, options, entropy)
+            prepare_run(self._planner, outlines, [None] * len(outlines), device, options, entropy)
 
         def prepare(job: EDPECJob) -> Run:
             where: Device = job._device or device
@@ -164,7 +165,7 @@ class EDPECEstimator(BaseEstimatorV2):
                     where, circuits, checks, learning, learning_seed, job._learning_jobs, job._stop
                 )
             models = [self._model(outline, options) for outline in outlines]
-            return self._planner.prepare(outlines, models, where, options, entropy)
+            return prepare_run(self._planner, outlines, models, where, options, entropy)
 
         job = EDPECJob(device)
         job._start(prepare, self._queue if needy else None)

@@ -12,17 +12,18 @@ from typing import Any
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult, PubResult
 
 from .._files import PathLike
+from ..analysis.merging import merge_results
+from ..analysis.result import announce
 from ..errors import EDPECError, warn
 from ..execution.devices import as_device
 from ..execution.experiment import Device, DeviceJob, Status
-from ..execution.runtime import fetch_jobs
+from ..execution.runtime.device import fetch_jobs
 from ..execution.waiting import FINAL_STATES
 from ..logical.strategy import Order, coerce_order
-from . import archive
-from .merging import check_mergeable, merge_results
-from .reanalysis import reanalyse
-from .result import announce
-from .run import Run
+from ..runs import archive
+from ..runs.manifest import check_mergeable
+from ..runs.reanalysis import reanalyse
+from ..runs.run import Run
 
 
 class EDPECJobError(EDPECError):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from .experiment import Device
-from .runtime import RuntimeDevice
+from .runtime.device import RuntimeDevice
 
 
 def as_device(mode: Any, executor_options: Any = None) -> Device:

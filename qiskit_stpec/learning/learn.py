@@ -10,7 +10,7 @@ from qiskit.circuit import QuantumCircuit
 
 from ..errors import EDPECError
 from ..execution.devices import as_device
-from ..execution.runtime import fetch_jobs
+from ..execution.runtime.device import fetch_jobs
 from ..noise.physical import PhysicalNoise
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.discovery import checks_without_observables

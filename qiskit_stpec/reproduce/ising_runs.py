@@ -10,7 +10,7 @@ from typing import Any
 from qiskit.primitives import PubResult
 
 from .. import EDPECEstimator, EDPECJob, EDPECWarning, PauliNoiseSimulator
-from ..estimator.merging import merge_results
+from ..analysis.merging import merge_results
 from ..library import Workload
 
 DEPTHS = (2, 4, 6)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from qiskit.primitives import PubResult
 
 from ..errors import EDPECError
-from ..estimator.plan import Plan
+from ..planning.plan import Plan
 from .canvas import GREEN, PINK, SERIES, SKY, canvas
 
 

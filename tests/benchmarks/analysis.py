@@ -10,11 +10,12 @@ from qiskit_mitigation.utils import executor_expectation_values
 from samplomatic.transpiler import generate_boxing_pass_manager
 
 from qiskit_stpec import LogicalNoise, generate_edpec_pass_manager
-from qiskit_stpec.estimator.statistics import estimate
-from qiskit_stpec.estimator.tally import tally_setting
+from qiskit_stpec.analysis.statistics import estimate
+from qiskit_stpec.analysis.tally import tally_setting
 from qiskit_stpec.execution.experiment import Outcomes
 from qiskit_stpec.library import load_workload
 from qiskit_stpec.logical.strategy import Strategy
+from qiskit_stpec.runs.preparation import prepare_run
 from tests.benchmarks.common import compare, main, peak_megabytes, seconds
 from tests.support.common import budget, simulated
 from tests.support.peers import mask_inputs
@@ -39,7 +40,9 @@ def statistics(steps, count, repeats):
     estimator = simulated(workload.noise, order=1, measure_mitigation=False, **budget(count, 160))
     options = estimator.options
     (outline,) = estimator._outlines([(lattice.circuit(steps), observables)], None, options)
-    run = estimator._planner.prepare([outline], [workload.noise], estimator._device, options, 1)
+    run = prepare_run(
+        estimator._planner, [outline], [workload.noise], estimator._device, options, 1
+    )
     pub, strategy = run.manifest.pubs[0], run._submitter._choices[0, 0].strategy
     rng = np.random.default_rng(1)
     weights = strategy.weigh(strategy.draw(count, rng), count)

@@ -8,7 +8,7 @@ import stim
 from qiskit_aer.noise import depolarizing_error
 
 from qiskit_stpec import EDPECEstimator, PauliNoiseSimulator
-from qiskit_stpec.execution.stim_engine import write_segments
+from qiskit_stpec.execution.simulator.stim_engine import write_segments
 from qiskit_stpec.library import IsingLattice, load_workload, synthetic_noise
 from qiskit_stpec.spacetime.faults import list_faults
 from tests.benchmarks.common import compare, main, seconds

@@ -19,8 +19,9 @@ from qiskit_stpec import (
     PhysicalNoise,
     generate_edpec_pass_manager,
 )
-from qiskit_stpec.estimator import planner, pubs, scene
 from qiskit_stpec.library import synthetic_noise
+from qiskit_stpec.logical import terms
+from qiskit_stpec.planning import planner, task
 from tests.support.common import budget, exact, gadget, gate_noise, sigmas, simulated
 
 A, B = Parameter("a"), Parameter("b")
@@ -226,9 +227,9 @@ def test_an_automatic_check_never_fixes_an_observable():
 def test_a_variational_loop_learns_and_analyses_once(monkeypatch):
     calls = []
     for module, name in (
-        (pubs, "slice_operations"),
+        (task, "slice_operations"),
         (planner, "group_terms"),
-        (scene, "light_cones"),
+        (terms, "light_cones"),
     ):
         original = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *a, f=original, n=name: calls.append(n) or f(*a))

@@ -14,7 +14,7 @@ from qiskit_ibm_runtime.quantum_program.params_converters import QUANTUM_PROGRAM
 from qiskit_ibm_runtime.utils.utils import is_isa_circuit
 
 from qiskit_stpec import EDPECError, EDPECEstimator, EDPECWarning, generate_edpec_pass_manager
-from qiskit_stpec.execution.runtime import RuntimeDevice
+from qiskit_stpec.execution.runtime.device import RuntimeDevice
 from qiskit_stpec.library import damping_circuit, damping_noise, load_workload
 from tests.support.common import (
     ED,

@@ -19,7 +19,7 @@ from qiskit_stpec import (
     PhysicalNoise,
     generate_edpec_pass_manager,
 )
-from qiskit_stpec.execution import simulator
+from qiskit_stpec.execution.simulator import device as simulator
 from qiskit_stpec.library import IsingLattice, synthetic_noise
 from tests.support.common import RAW, budget, exact, gadget, gate_noise, sigmas, simulated
 

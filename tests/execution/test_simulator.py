@@ -11,9 +11,9 @@ from qiskit_aer.noise import pauli_error
 from scipy.stats import chi2
 
 from qiskit_stpec import EDPECError, EDPECEstimator, PauliNoiseSimulator, PhysicalNoise
-from qiskit_stpec.execution import simulation
 from qiskit_stpec.execution.experiment import Experiment, Outcomes, count
-from qiskit_stpec.execution.runtime import RuntimeDevice
+from qiskit_stpec.execution.runtime.device import RuntimeDevice
+from qiskit_stpec.execution.simulator import simulation
 from qiskit_stpec.library import IsingLattice, load_workload, synthetic_noise
 from tests.support.common import RAW, budget, gadget, gate_noise, layered, sigmas, simulated
 

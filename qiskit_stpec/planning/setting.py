@@ -1,24 +1,20 @@
-"""Everything but the shots that a run's result needs. A copy travels with each of its jobs."""
+"""How each basis of a PUB is read and weighed."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..execution.codec import decode, encode
 from ..logical.noise import LogicalNoise
 from ..logical.strategy import Order, Strategy
+from ..logical.terms import TermFaults
 from ..noise.layer import flip_probability
-from ..noise.schema import check_version
 from ..spacetime.checks import Parity
-from .pubs import Task
-from .scene import Scene
+from .task import Task
 
-VERSION = 1
 CALIBRATION = -1
 
 
@@ -55,7 +51,9 @@ class Setting:
     heeded: np.ndarray
 
     @classmethod
-    def describe(cls, scene: Scene, strategy: Strategy, terms: np.ndarray, trex: bool) -> Setting:
+    def describe(
+        cls, scene: TermFaults, strategy: Strategy, terms: np.ndarray, trex: bool
+    ) -> Setting:
         """Record a strategy."""
         faults = scene.faults
         model = LogicalNoise._from_table(scene.frame, scene.table, scene.checks, 1)
@@ -128,42 +126,3 @@ class Piece(NamedTuple):
     setting: int
     point: int
     randomizations: int
-
-
-@dataclass(frozen=True, eq=False)
-class Manifest:
-    """A run.
-
-    Attributes:
-        entropy: Seeds the corrections. They are stored too, so no result depends on a generator.
-        noises: The noise models, in the form of their files.
-        jobs: The pieces of each job.
-    """
-
-    run_id: str
-    entropy: str
-    leakage_filter: bool
-    noises: list[dict[str, Any]]
-    pubs: list[Pub]
-    jobs: list[list[Piece]]
-
-    def shots(self, slot: int) -> int:
-        """Count the shots of a job."""
-        pieces = self.jobs[slot]
-        each = self.pubs[pieces[0].pub].shots_per_randomization
-        return each * sum(piece.randomizations for piece in pieces)
-
-    @cached_property
-    def encoded(self) -> np.ndarray:
-        """The manifest as bytes."""
-        tree = {name: getattr(self, name) for name in self.__dataclass_fields__}
-        return encode(tree | {"version": VERSION, "pubs": [pub.to_tree() for pub in self.pubs]})
-
-    @classmethod
-    def from_bytes(cls, data: np.ndarray | bytes) -> Manifest:
-        """Undo :attr:`encoded`."""
-        tree = decode(data)
-        check_version(tree.pop("version"), VERSION)
-        tree["pubs"] = list(map(Pub.from_tree, tree["pubs"]))
-        tree["jobs"] = [[Piece(*piece) for piece in job] for job in tree["jobs"]]
-        return cls(**tree)

@@ -9,9 +9,9 @@ from scipy import sparse
 
 from ..execution.experiment import Outcomes, count
 from ..logical.strategy import Weights
+from ..planning.setting import Setting
 from ..spacetime.bits import group_rows, pack, unpack
 from ..spacetime.circuit import LayeredCircuit
-from .manifest import Setting
 
 _ROWS_AT_ONCE = 1 << 14
 

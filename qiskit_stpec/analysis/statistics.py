@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .manifest import CALIBRATION, Pub
+from ..planning.setting import CALIBRATION, Pub
 from .tally import Tally
 
 # The tally of each setting and point. The calibration is at (CALIBRATION, 0).

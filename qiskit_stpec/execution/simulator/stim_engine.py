@@ -7,12 +7,12 @@ from functools import cache
 import numpy as np
 import stim
 
-from ..noise.layer import flip_probability
-from ..spacetime.bits import unpack
-from ..spacetime.circuit import LayeredCircuit
-from ..spacetime.faults import FaultTable
-from ..spacetime.frame import Frame
-from ..spacetime.gates import LETTERS, bloch_rotation, clifford_index
+from ...noise.layer import flip_probability
+from ...spacetime.bits import unpack
+from ...spacetime.circuit import LayeredCircuit
+from ...spacetime.faults import FaultTable
+from ...spacetime.frame import Frame
+from ...spacetime.gates import LETTERS, bloch_rotation, clifford_index
 
 # Each step is a stim gate and the members of a pair that it acts on.
 _LAYER_STEPS: dict[str, list[tuple[str, tuple[int, ...]]]] = {

@@ -8,17 +8,17 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..logical.classes import classify
-from ..logical.selection import local_checks
-from ..logical.strategy import Order, Strategy
 from ..noise.physical import PhysicalNoise
 from ..spacetime.checks import Parity, record_matrix
 from ..spacetime.cones import light_cones
 from ..spacetime.faults import Kind, list_faults
 from ..spacetime.frame import Frame
+from .classes import classify
+from .selection import local_checks
+from .strategy import Order, Strategy
 
 
-class Scene:
+class TermFaults:
     """The fault table, syndromes and cones for some terms and one set of checks.
 
     A readout flip is a fault in the table if a check reads that bit, and is left to TREX if not.

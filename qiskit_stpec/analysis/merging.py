@@ -7,34 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from qiskit.primitives import DataBin, PubResult
 
-from ..errors import EDPECError
-from ..execution.codec import encode
-from .manifest import Manifest
 from .result import describe_bias
-
-
-def check_mergeable(manifests: Sequence[Manifest]) -> None:
-    """Refuse runs that are not independent estimates of the same values."""
-    if not manifests:
-        raise EDPECError("There is nothing to merge. Pass a list of jobs.")
-    if len({manifest.entropy for manifest in manifests}) < len(manifests):
-        raise EDPECError(
-            "Two of the runs are the same run, or drew the same corrections from one seed, so "
-            "merging would shrink the error bars falsely. Give each run its own seed."
-        )
-    questions = {
-        encode(
-            [(pub.task.to_tree() | {"precision": 0}, pub.order == 0) for pub in manifest.pubs]
-            + [pub.order == 0 and pub.post_select for pub in manifest.pubs]
-            + [pub.measure_mitigation for pub in manifest.pubs]
-        ).tobytes()
-        for manifest in manifests
-    }
-    if len(questions) > 1:
-        raise EDPECError(
-            "The runs differ in their circuits, observables, parameter values or method. Merge "
-            "only runs of the same PUBs, on the same qubits."
-        )
 
 
 def merge_results(results: Sequence[PubResult]) -> PubResult:

@@ -15,7 +15,7 @@ import numpy as np
 
 from .choice import Choice
 from .options import EDPECOptions
-from .pubs import Task
+from .task import Task
 
 # What loading one more randomization is taken to cost, in shots.
 _RANDOMIZATION_COST = 10

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from functools import partial
 from typing import Any
-
-import numpy as np
 
 from .._cache import Cache
 from ..errors import EDPECError, warn
@@ -14,16 +12,14 @@ from ..execution.experiment import Device
 from ..learning.leakage import under_filter
 from ..learning.rough import silent_noise
 from ..noise.physical import PhysicalNoise
+from ..planning.setting import Pub, Setting
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.frame import Frame, build_frame
-from .bases import Group, group_terms
+from .bases import Basis, group_terms
 from .choice import Menu
-from .manifest import CALIBRATION, Piece, Pub, Setting
+from .design import Design, Outline, design_pub
 from .options import EDPECOptions
-from .planning import Design, Outline, design_pub
-from .pubs import read_pub
-from .run import Run
-from .submission import Submitter, lay_out
+from .task import read_pub
 
 _KEPT = 32
 
@@ -34,7 +30,7 @@ class Planner:
     def __init__(self, readout: Mapping[int, float]) -> None:
         self._readout = readout
         self._circuits: Cache[LayeredCircuit] = Cache(_KEPT)
-        self._groups: Cache[tuple[Frame, list[Group]]] = Cache(_KEPT)
+        self._groups: Cache[tuple[Frame, list[Basis]]] = Cache(_KEPT)
         self._menus: Cache[tuple[Any, PhysicalNoise, float, list[Menu]]] = Cache(_KEPT)
         self._settings: Cache[Setting] = Cache(8 * _KEPT)
 
@@ -46,7 +42,7 @@ class Planner:
             task, request = read_pub(pub, precision, device._gates, self._circuits)
             terms = task.observables.terms
 
-            def analyse() -> tuple[Frame, list[Group]]:
+            def analyse() -> tuple[Frame, list[Basis]]:
                 frame = build_frame(task.circuit)
                 return frame, group_terms(frame, terms, request)
 
@@ -99,41 +95,8 @@ class Planner:
         _, model, survival, menus = self._menus.get(key, analyse)
         return design_pub(outline, menus, model, options, survival)
 
-    def prepare(
-        self,
-        outlines: Sequence[Outline],
-        models: Sequence[PhysicalNoise | None],
-        device: Device,
-        options: EDPECOptions,
-        entropy: int,
-    ) -> Run:
-        """Design each PUB, refuse a run that is too large, and lay out its jobs."""
-        designs = [self.design(*given, options) for given in zip(outlines, models, strict=True)]
-        shots = sum(design.budget.shots + design.budget.calibration_shots for design in designs)
-        if shots > (options.max_shots or np.iinfo(np.int64).max):
-            raise EDPECError(
-                f"The plan needs {shots:.4g} shots, above max_shots={options.max_shots}. See "
-                "estimator.plan for the cause. Ask for a looser precision, use a shorter circuit "
-                "or a lower order, or raise max_shots."
-            )
-        noises = list({id(design.noise): design.noise for design in designs}.values())
-        pubs, wholes = [], []
-        for index, (design, model) in enumerate(zip(designs, models, strict=True)):
-            place = next(i for i, noise in enumerate(noises) if noise is design.noise)
-            pubs.append(self._record(design, options, place, model is not None))
-            budget = design.budget
-            wholes += [
-                Piece(index, setting, point, int(count))
-                for (point, setting), count in np.ndenumerate(budget.randomizations)
-                if count
-            ]
-            wholes += [Piece(index, CALIBRATION, 0, int(budget.calibration))] * bool(
-                budget.calibration
-            )
-        manifest = lay_out(pubs, wholes, noises, device, options.leakage_filter, entropy)
-        return Run(manifest, submitter=Submitter(manifest, [design.choices for design in designs]))
-
-    def _record(self, design: Design, options: EDPECOptions, noise: int, modelled: bool) -> Pub:
+    def record(self, design: Design, options: EDPECOptions, noise: int, modelled: bool) -> Pub:
+        """Write a design down for the manifest."""
         trex = options.measure_mitigation
         settings = [
             self._settings.get(

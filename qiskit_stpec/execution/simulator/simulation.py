@@ -6,14 +6,14 @@ from importlib.util import find_spec
 
 import numpy as np
 
-from ..errors import EDPECError
-from ..logical.events import draw_poisson
-from ..noise.physical import PhysicalNoise
-from ..spacetime.bits import ranges
-from ..spacetime.circuit import LayeredCircuit
-from ..spacetime.faults import Kind, list_faults
-from ..spacetime.frame import build_frame
-from .experiment import Outcomes
+from ...errors import EDPECError
+from ...logical.events import draw_poisson
+from ...noise.physical import PhysicalNoise
+from ...spacetime.bits import ranges
+from ...spacetime.circuit import LayeredCircuit
+from ...spacetime.faults import Kind, list_faults
+from ...spacetime.frame import build_frame
+from ..experiment import Outcomes
 from .stim_engine import ClifftEngine, StimEngine
 from .vector_engine import Register, VectorEngine
 

@@ -9,21 +9,22 @@ from typing import Any
 import numpy as np
 from qiskit.primitives import ObservablesArray, PubResult
 
+from ..analysis.result import pool, pub_result
+from ..analysis.statistics import by_term
+from ..analysis.tally import tally_calibration, tally_setting
 from ..errors import EDPECError
 from ..execution.codec import decode
 from ..execution.experiment import Outcomes
 from ..logical.events import Events
 from ..logical.strategy import Order, Strategy
+from ..planning.choice import Choice
+from ..planning.setting import CALIBRATION, Pub, Setting
+from ..planning.task import Observables, Task, list_terms
 from ..spacetime.bits import null_space, pack, to_ints
 from ..spacetime.checks import record_matrix
 from ..spacetime.gates import LETTERS, to_codes
-from .choice import Choice
-from .manifest import CALIBRATION, Manifest, Pub, Setting
-from .pubs import Observables, Task, list_terms
-from .result import pool, pub_result
-from .statistics import by_term
+from .manifest import Manifest
 from .submission import marked_faults, restore_scene
-from .tally import tally_calibration, tally_setting
 
 JobData = tuple[Sequence[Outcomes], Mapping[str, Any]]
 

@@ -2,21 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from qiskit.primitives import PubResult
 
+from ..analysis.result import pool, pub_result
+from ..analysis.statistics import by_term
+from ..analysis.tally import Tally, tally_calibration, tally_setting
 from ..errors import EDPECError
-from ..execution.experiment import Device, DeviceJob, Status
-from ..execution.runtime import RuntimeJob
+from ..execution.codec import decode
+from ..execution.experiment import Device, DeviceJob, Outcomes, Status
+from ..execution.runtime.device import RuntimeJob
 from ..execution.waiting import as_finished
-from .manifest import Manifest, Piece
-from .result import pool, pub_result, reduce_job
+from ..logical.strategy import Weights
+from ..planning.setting import CALIBRATION, Piece
+from .manifest import Manifest
 from .submission import Submitter
-from .tally import Tally
 
 FAILED = ("ERROR", "CANCELLED")
+
+
+def reduce_job(
+    manifest: Manifest, outcomes: Sequence[Outcomes], payload: Mapping[str, Any]
+) -> list[tuple[Piece, Tally]]:
+    """Reduce one job's shots."""
+    tallies = []
+    pieces = manifest.jobs[payload["slot"]]
+    for piece, shots, drawn in zip(pieces, outcomes, decode(payload["corrections"]), strict=True):
+        pub = manifest.pubs[piece.pub]
+        if piece.setting == CALIBRATION:
+            tally = tally_calibration(shots, by_term(pub, "calibrated"))
+        else:
+            setting = pub.settings[piece.setting]
+            terms = pub.task.observables.terms[setting.terms]
+            weights = Weights(**drawn["weights"])
+            tally = tally_setting(shots, pub.task.circuit, setting, terms, weights)
+        tallies.append((piece, tally))
+    return tallies
 
 
 class Run:

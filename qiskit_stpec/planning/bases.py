@@ -17,7 +17,7 @@ _TRIED_ALONE = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Group:
+class Basis:
     """Terms that commute qubit by qubit, and the checks that can be read with them.
 
     Attributes:
@@ -34,7 +34,7 @@ class Group:
     symmetries: tuple[tuple[Parity, ...], ...]
 
 
-def group_terms(frame: Frame, terms: np.ndarray, request: Request) -> list[Group]:
+def group_terms(frame: Frame, terms: np.ndarray, request: Request) -> list[Basis]:
     """Put each term, the widest first, in the first basis that fits it."""
     partial = np.zeros((0, terms.shape[1]), np.uint8)
     labels = np.zeros(len(terms), int)
@@ -56,7 +56,7 @@ def group_terms(frame: Frame, terms: np.ndarray, request: Request) -> list[Group
 
 def _with_checks(
     frame: Frame, codes: np.ndarray, members: np.ndarray, supports: np.ndarray, request: Request
-) -> Group:
+) -> Basis:
     basis = choose_basis(frame, "".join(LETTERS[code] for code in codes), request)
     symmetries: list[tuple[Parity, ...]] = []
     if isinstance(request, str):
@@ -69,4 +69,4 @@ def _with_checks(
         checks = [check for check in request if check.readable(frame, basis)]
     shared = record_matrix(frame, checks)[:, : len(codes)] @ (codes > 0)
     ancilla = tuple(check for check, reads in zip(checks, shared, strict=True) if not reads)
-    return Group(basis, members, tuple(checks), ancilla, tuple(symmetries))
+    return Basis(basis, members, tuple(checks), ancilla, tuple(symmetries))

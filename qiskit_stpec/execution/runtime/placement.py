@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..spacetime.gates import ANTICOMMUTES, PUSHED_LETTER, pulled_pair, to_codes
-from .experiment import Experiment
+from ...spacetime.gates import ANTICOMMUTES, PUSHED_LETTER, pulled_pair, to_codes
+from ..experiment import Experiment
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,8 +16,8 @@ from qiskit_mitigation.postselection.passes import AddPostCircuitNonMarkovianErr
 from samplomatic.annotations import InjectLocalClifford, Twirl
 from samplomatic.samplex import Samplex
 
-from ..spacetime.circuit import LayeredCircuit
-from ..spacetime.gates import CLIFFORDS, X, Y, Z, bloch_rotation, clifford_index
+from ...spacetime.circuit import LayeredCircuit
+from ...spacetime.gates import CLIFFORDS, X, Y, Z, bloch_rotation, clifford_index
 
 FINAL, MIDDLE = "final", "middle"
 # The Bloch rotations that carry each measured letter to +Z.

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from .._cache import Cache
-from ..errors import EDPECError, warn
-from ..noise.layer import describe_layer
-from ..noise.physical import PhysicalNoise
-from ..spacetime.circuit import LayeredCircuit
-from .experiment import Device, Experiment, Outcomes, Status
+from ..._cache import Cache
+from ...errors import EDPECError, warn
+from ...noise.layer import describe_layer
+from ...noise.physical import PhysicalNoise
+from ...spacetime.circuit import LayeredCircuit
+from ..experiment import Device, Experiment, Outcomes, Status
 from .simulation import Simulation, check_size
 
 _PATIENCE = 1200

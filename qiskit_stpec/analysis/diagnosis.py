@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .manifest import CALIBRATION, Pub
+from ..planning.setting import CALIBRATION, Pub
 from .statistics import Tallies
 
 # A disagreement counts if it is both beyond chance and a real share of the rate. The paper's own

@@ -9,10 +9,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..spacetime.bits import group_rows, multiply, null_space, pack, set_bits, unpack
-from ..spacetime.faults import FaultTable
-from ..spacetime.frame import Frame
-from ..spacetime.pauli import IntPauli, int_paulis
+from ...spacetime.bits import group_rows, multiply, null_space, pack, set_bits, unpack
+from ...spacetime.faults import FaultTable
+from ...spacetime.frame import Frame
+from ...spacetime.pauli import IntPauli, int_paulis
 from .stim_engine import record_flips
 
 _AMPLITUDES_AT_ONCE = 1 << 16

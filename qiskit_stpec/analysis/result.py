@@ -2,41 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from qiskit.primitives import DataBin, PubResult
 
 from ..errors import warn
-from ..execution.codec import decode
-from ..execution.experiment import Outcomes
-from ..logical.strategy import Weights
+from ..planning.setting import CALIBRATION, Piece, Pub
 from .diagnosis import ALL, describe_mismatch, pass_rates, survival
-from .manifest import CALIBRATION, Manifest, Piece, Pub
 from .statistics import Estimates, Tallies, by_term, estimate, readout_factors
-from .tally import Tally, tally_calibration, tally_setting
+from .tally import Tally
 
 _FEW_SURVIVORS = 16
-
-
-def reduce_job(
-    manifest: Manifest, outcomes: Sequence[Outcomes], payload: Mapping[str, Any]
-) -> list[tuple[Piece, Tally]]:
-    """Reduce one job's shots."""
-    tallies = []
-    pieces = manifest.jobs[payload["slot"]]
-    for piece, shots, drawn in zip(pieces, outcomes, decode(payload["corrections"]), strict=True):
-        pub = manifest.pubs[piece.pub]
-        if piece.setting == CALIBRATION:
-            tally = tally_calibration(shots, by_term(pub, "calibrated"))
-        else:
-            setting = pub.settings[piece.setting]
-            terms = pub.task.observables.terms[setting.terms]
-            weights = Weights(**drawn["weights"])
-            tally = tally_setting(shots, pub.task.circuit, setting, terms, weights)
-        tallies.append((piece, tally))
-    return tallies
 
 
 def pool(parts: Iterable[tuple[Piece, Tally]]) -> Tallies:

@@ -10,12 +10,12 @@ import numpy as np
 from ..errors import EDPECError
 from ..logical.selection import cheaper_mixture
 from ..logical.strategy import Order, Strategy
+from ..logical.terms import TermFaults
 from ..noise.physical import PhysicalNoise
 from ..spacetime.checks import Parity
 from ..spacetime.frame import Frame
-from .bases import Group
-from .pubs import Observables
-from .scene import Scene
+from .bases import Basis
+from .task import Observables
 
 _MAX_LOG = 600
 
@@ -23,7 +23,7 @@ _MAX_LOG = 600
 class Choice(NamedTuple):
     """A strategy for one basis. A speculative one adds symmetries, which can add bias."""
 
-    scene: Scene
+    scene: TermFaults
     strategy: Strategy
     speculative: bool = False
 
@@ -35,7 +35,7 @@ class Menu:
         self,
         frame: Frame,
         noise: PhysicalNoise,
-        group: Group,
+        group: Basis,
         observables: Observables,
         post_select: bool,
         light_cone: bool,
@@ -46,14 +46,14 @@ class Menu:
         self._post_select, self._light_cone = post_select, light_cone
         self._sizes = observables.sizes[:, group.terms]
         self._shares = self._sizes.sum(axis=1) / np.maximum(observables.sizes.sum(axis=1), 1e-300)
-        self._scenes: dict[tuple[Parity, ...], Scene] = {}
+        self._scenes: dict[tuple[Parity, ...], TermFaults] = {}
         self._choices: dict[Order, list[Choice]] = {}
 
-    def scene(self, checks: tuple[Parity, ...]) -> Scene:
+    def scene(self, checks: tuple[Parity, ...]) -> TermFaults:
         """Return the scene for a set of checks."""
         if checks not in self._scenes:
             given = self._frame, self._noise, self.group.basis, checks, self._terms
-            self._scenes[checks] = Scene(*given, merge=self._light_cone)
+            self._scenes[checks] = TermFaults(*given, merge=self._light_cone)
         return self._scenes[checks]
 
     def choices(self, order: Order) -> list[Choice]:
@@ -80,7 +80,7 @@ class Menu:
             found.append(plain)
         return found
 
-    def _post_selected(self, scene: Scene, order: Order, speculative: bool) -> list[Choice]:
+    def _post_selected(self, scene: TermFaults, order: Order, speculative: bool) -> list[Choice]:
         if not self._light_cone:
             strategies = [scene.with_all_checks(order, False)]
         else:

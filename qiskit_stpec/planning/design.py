@@ -11,17 +11,17 @@ from ..errors import EDPECError, warn
 from ..logical.noise import LogicalNoise
 from ..logical.selection import paper_log_overhead
 from ..logical.strategy import Order
+from ..logical.terms import TermFaults
 from ..noise.layer import FAILED_FIT_RATE
 from ..noise.physical import PhysicalNoise
 from ..spacetime.faults import Kind, list_faults
 from ..spacetime.frame import Frame
-from .bases import Group
+from .bases import Basis
 from .budget import Budget, allocate
 from .choice import Choice, Menu, choose
 from .options import EDPECOptions
 from .plan import Plan
-from .pubs import Task
-from .scene import Scene
+from .task import Task
 
 # "Well within the precision": a bias of σ/4 lowers a 95% interval's coverage by under a point.
 _BIAS_SHARE = 0.25
@@ -34,7 +34,7 @@ class Outline:
 
     task: Task
     frame: Frame
-    groups: list[Group]
+    groups: list[Basis]
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +120,7 @@ def summarise(design: Design, options: EDPECOptions, rough: bool) -> Plan:
     def paper(choice: Choice) -> float:
         group = design.outline.groups[design.choices.index(choice)]
         terms = observables.terms[group.terms]
-        scene = Scene(frame, design.noise, group.basis, group.checks, terms, merge=False)
+        scene = TermFaults(frame, design.noise, group.basis, group.checks, terms, merge=False)
         return paper_log_overhead(scene.faults)
 
     if design.choices and options.post_select:

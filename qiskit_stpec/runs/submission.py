@@ -15,12 +15,13 @@ from ..execution.experiment import Device, DeviceJob, Experiment
 from ..execution.splitting import Demand, split
 from ..logical.events import Events
 from ..logical.strategy import Strategy
+from ..logical.terms import TermFaults
 from ..noise.physical import PhysicalNoise
+from ..planning.choice import Choice
+from ..planning.setting import CALIBRATION, Piece, Pub, Setting
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.frame import build_frame
-from .choice import Choice
-from .manifest import CALIBRATION, Manifest, Piece, Pub, Setting
-from .scene import Scene
+from .manifest import Manifest
 
 
 def _circuit(pub: Pub, piece: Piece) -> tuple[LayeredCircuit, str]:
@@ -56,14 +57,14 @@ def lay_out(
     return replace(empty, jobs=pieces)
 
 
-def restore_scene(manifest: Manifest, pub: Pub, setting: Setting, terms: np.ndarray) -> Scene:
+def restore_scene(manifest: Manifest, pub: Pub, setting: Setting, terms: np.ndarray) -> TermFaults:
     """Rebuild a setting's fault table, for any terms in its basis."""
     noise = PhysicalNoise._from_tree(manifest.noises[pub.noise])
     frame = build_frame(pub.task.circuit)
-    return Scene(frame, noise, setting.basis, setting.checks, terms, merge=pub.light_cone)
+    return TermFaults(frame, noise, setting.basis, setting.checks, terms, merge=pub.light_cone)
 
 
-def marked_faults(scene: Scene, rows: np.ndarray) -> np.ndarray:
+def marked_faults(scene: TermFaults, rows: np.ndarray) -> np.ndarray:
     """Mark the faults that stand for some rows of the table."""
     return np.isin(np.arange(len(scene.faults.rates)), scene.faults.fault_of_row[rows])
 

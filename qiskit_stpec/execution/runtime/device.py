@@ -15,13 +15,13 @@ from qiskit_ibm_runtime import Executor, QiskitRuntimeService, QuantumProgram
 from qiskit_ibm_runtime.exceptions import RuntimeInvalidStateError
 from qiskit_mitigation.postselection import PostSelector
 
-from .._cache import Cache
-from ..errors import EDPECError
-from ..noise.layer import DEVICE_GATES
-from ..noise.schema import check_version
-from ..spacetime.circuit import LayeredCircuit
-from .codec import from_text, to_text
-from .experiment import Device, Experiment, Outcomes, Status
+from ..._cache import Cache
+from ...errors import EDPECError
+from ...noise.layer import DEVICE_GATES
+from ...noise.schema import check_version
+from ...spacetime.circuit import LayeredCircuit
+from ..codec import from_text, to_text
+from ..experiment import Device, Experiment, Outcomes, Status
 from .placement import place
 from .template import FINAL, MIDDLE, Template, build_template, insertion_ref
 

@@ -1,0 +1,1 @@
+"""Tallies and a model in; values, error bars and warnings out. Internal."""

@@ -1,0 +1,1 @@
+"""Experiments on Qiskit Runtime's Executor. Internal."""

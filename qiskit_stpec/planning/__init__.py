@@ -1,0 +1,1 @@
+"""PUBs and a guess of the noise in; bases, checks, orders and shots out. Internal."""

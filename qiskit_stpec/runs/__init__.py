@@ -1,0 +1,1 @@
+"""The manifest, submission, rounds, recovery and the archive. Internal."""
