@@ -8,7 +8,7 @@ from importlib.metadata import version as _version
 from .errors import EDPECError, EDPECWarning
 from .estimator.estimator import EDPECEstimator
 from .estimator.job import EDPECJob, EDPECJobError
-from .execution.simulator.device import PauliNoiseSimulator
+from .execution.simulator.public import PauliNoiseSimulator
 from .learning.learn import learn_noise
 from .logical.noise import LogicalNoise
 from .noise.physical import PhysicalNoise

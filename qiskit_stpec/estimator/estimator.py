@@ -18,7 +18,8 @@ from ..execution.experiment import Device
 from ..learning.design import LearningOptions
 from ..learning.learner import Learner
 from ..learning.rough import rough_noise
-from ..noise.physical import PhysicalNoise
+from ..noise.model import NoiseModel
+from ..noise.physical import PhysicalNoise, as_physical, model_of
 from ..planning.design import Outline, summarise
 from ..planning.options import EDPECOptions
 from ..planning.plan import Plan
@@ -49,11 +50,12 @@ class EDPECEstimator(BaseEstimatorV2):
         self.options = options
         self._mode = mode
         self._device = as_device(mode, self.options.executor)
-        self._planner = Planner(self._device._readout())
+        self._planner = Planner(self._device.readout())
         self._learners: dict[bool, Learner] = {}
         # One worker, so that a run which needs the same layers waits for them.
         self._queue = ThreadPoolExecutor(1)
         self._runs = 0
+        self._shown: PhysicalNoise | None = None
 
     @property
     def options(self) -> EDPECOptions:
@@ -76,7 +78,10 @@ class EDPECEstimator(BaseEstimatorV2):
     @property
     def noise(self) -> PhysicalNoise | None:
         """The noise model in use: the one given, or what has been learned so far."""
-        return self.options.noise or self._learner(self.options).noise
+        learned = self._learner(self.options).noise
+        if learned is not None and (self._shown is None or model_of(self._shown) is not learned):
+            self._shown = as_physical(learned)
+        return self.options.noise or self._shown if learned or self.options.noise else None
 
     def _learner(self, options: EDPECOptions) -> Learner:
         """Noise with and without the leakage filter differs, so each has its own learner."""
@@ -125,9 +130,11 @@ class EDPECEstimator(BaseEstimatorV2):
             plans.append(summarise(design, options, rough=guessed or not modelled))
         return plans
 
-    def _model(self, outline: Outline, options: EDPECOptions) -> PhysicalNoise | None:
+    def _model(self, outline: Outline, options: EDPECOptions) -> NoiseModel | None:
         learner = self._learner(options)
-        return options.noise or (learner.noise if learner.covers(outline.task.circuit) else None)
+        if options.noise:
+            return model_of(options.noise)
+        return learner.noise if learner.covers(outline.task.circuit) else None
 
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> EDPECJob:
         """Submit PUBs, and return without waiting for the device.
@@ -140,11 +147,11 @@ class EDPECEstimator(BaseEstimatorV2):
             precision: The standard error to aim for, for the PUBs that give none.
         """
         options = _snapshot(self.options)
-        device = self._device = self._device._with_options(options.executor)
+        device = self._device = self._device.with_options(options.executor)
         outlines = self._outlines(pubs, precision, options)
         for outline in outlines:
             if outline.groups:
-                device._validate(outline.task.circuit, options.leakage_filter)
+                device.validate(outline.task.circuit, options.leakage_filter)
         self._runs += 1
         seeds = np.random.SeedSequence(options.seed, spawn_key=(self._runs,))
         entropy, learning_seed = seeds.generate_state(2, np.uint64).tolist()

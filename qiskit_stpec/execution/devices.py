@@ -6,8 +6,11 @@ from typing import Any
 
 from .experiment import Device
 from .runtime.device import RuntimeDevice
+from .simulator.public import PauliNoiseSimulator, device_of
 
 
 def as_device(mode: Any, executor_options: Any = None) -> Device:
-    """Return the simulator as it is, and wrap anything else for Runtime."""
-    return mode if isinstance(mode, Device) else RuntimeDevice(mode, executor_options)
+    """Unwrap the simulator, and wrap anything else for Runtime."""
+    if isinstance(mode, PauliNoiseSimulator):
+        return device_of(mode)
+    return RuntimeDevice(mode, executor_options)

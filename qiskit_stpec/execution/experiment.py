@@ -100,36 +100,36 @@ class DeviceJob(Protocol):
 
 
 class Device(ABC):
-    """Something that runs experiments. The methods are the package's own, not the user's."""
+    """Something that runs experiments."""
 
     # Seconds between shots, as far as a limit on a job's duration applies.
-    _repetition_delay = 0.0
-    _one_template_per_job = False
-    _gates = PAIR_GATES
+    repetition_delay = 0.0
+    one_template_per_job = False
+    gates = PAIR_GATES
 
-    def _with_options(self, options: Any) -> Device:
+    def with_options(self, options: Any) -> Device:
         """Return this device under the given options of Runtime's ``Executor``."""
         return self
 
-    def _target(self) -> Target | None:
+    def target(self) -> Target | None:
         """Return the backend's description, if there is a backend."""
         return None
 
-    def _readout(self) -> dict[int, float]:
+    def readout(self) -> dict[int, float]:
         """Return the readout errors that the device states, for a budget without a model."""
-        errors = {} if (target := self._target()) is None else readout_errors(target)
+        errors = {} if (target := self.target()) is None else readout_errors(target)
         return {qubit: min(error, 0.49) for qubit, error in errors.items()}
 
-    def _coupling(self) -> list[tuple[int, int]]:
+    def coupling(self) -> list[tuple[int, int]]:
         """List the pairs of neighbouring qubits, if the device has a coupling map."""
         return []
 
     @abstractmethod
-    def _validate(self, circuit: LayeredCircuit, leakage_filter: bool) -> None:
+    def validate(self, circuit: LayeredCircuit, leakage_filter: bool) -> None:
         """Raise ``EDPECError`` if the circuit, whose angles may be unbound, cannot run here."""
 
     @abstractmethod
-    def _submit(
+    def submit(
         self,
         experiments: Sequence[Experiment],
         shots: int,

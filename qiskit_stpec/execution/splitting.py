@@ -40,7 +40,7 @@ def _randomization_load(demand: Demand, device: Device) -> float:
     circuit, slots = demand.circuit, len(demand.circuit.layers) + 1
     records = len(circuit.record_wires) + circuit.width
     slow_layers = 2 + sum(len(layer.pairs[0]) == 1 for layer in circuit.layers)
-    seconds = device._repetition_delay + slots * 1e-6 + slow_layers * 5e-6
+    seconds = device.repetition_delay + slots * 1e-6 + slow_layers * 5e-6
     client_bytes = slots * circuit.width + 8 * len(circuit.angles) + 16 * demand.terms
     return max(
         demand.shots / MAX_EXECUTIONS,
@@ -74,7 +74,7 @@ def split(demands: Sequence[Demand], device: Device, reserved_bytes: int = 0) ->
                 "shots_per_randomization, shorten the circuit, or run fewer PUBs at once."
             )
         stripes = 1
-        if sum(fixed.values()) <= (1 - _FILL) * room and not device._one_template_per_job:
+        if sum(fixed.values()) <= (1 - _FILL) * room and not device.one_template_per_job:
             total = sum(loads[i] * demand.randomizations for i, demand in group.items())
             stripes = ceil(total / (_FILL * room))
         for stripe in range(stripes):
@@ -86,7 +86,7 @@ def split(demands: Sequence[Demand], device: Device, reserved_bytes: int = 0) ->
                 while left:
                     overhead = 0 if keys[i] in held else fixed[keys[i]]
                     taken = min(left, int((free - overhead) / loads[i]))
-                    if job and (taken < 1 or (overhead and device._one_template_per_job)):
+                    if job and (taken < 1 or (overhead and device.one_template_per_job)):
                         jobs.append(job)
                         job, held, free = [], set(), room
                         continue

@@ -71,7 +71,7 @@ def covering_bases(qubits: Sequence[int], edges: Sequence[tuple[int, ...]]) -> n
 
 def reference(qubits: tuple[int, ...]) -> Probe:
     """Make the depth-zero setting, which sees preparation and readout alone."""
-    circuit = LayeredCircuit._idle(qubits)
+    circuit = LayeredCircuit.idle(qubits)
     return Probe(Label(None, "reference", 0), circuit, "Z" * len(qubits))
 
 

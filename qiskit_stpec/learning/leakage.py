@@ -5,13 +5,14 @@ from __future__ import annotations
 from math import prod
 
 from ..errors import EDPECError, warn
-from ..noise.physical import PhysicalNoise
+from ..noise.file import read_tree, write_tree
+from ..noise.model import NoiseModel
 from ..spacetime.circuit import LayeredCircuit
 
 
 def under_filter(
-    noise: PhysicalNoise, circuit: LayeredCircuit, leakage_filter: bool
-) -> tuple[PhysicalNoise, float]:
+    noise: NoiseModel, circuit: LayeredCircuit, leakage_filter: bool
+) -> tuple[NoiseModel, float]:
     """Return the model that applies to a run, and the share of shots expected to pass."""
     provenance = noise.provenance if isinstance(noise.provenance, dict) else {}
     if (learned_with := provenance.get("leakage_filter")) is not None:
@@ -32,8 +33,8 @@ def under_filter(
     # The filter reads each qubit twice, so a readout flip passes only if both readings flip.
     readout = noise.readout
     agree = {qubit: p**2 + (1 - p) ** 2 for qubit, p in readout.items()}
-    tree = noise._to_tree() | {
+    tree = write_tree(noise) | {
         "readout": {qubit: p**2 / agree[qubit] for qubit, p in readout.items()},
         "mid_circuit_readout": noise.mid_circuit_readout,
     }
-    return PhysicalNoise._from_tree(tree), prod(agree.get(qubit, 1) for qubit in circuit.qubits)
+    return read_tree(tree), prod(agree.get(qubit, 1) for qubit in circuit.qubits)

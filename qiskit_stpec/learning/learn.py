@@ -11,7 +11,7 @@ from qiskit.circuit import QuantumCircuit
 from ..errors import EDPECError
 from ..execution.devices import as_device
 from ..execution.runtime.device import fetch_jobs
-from ..noise.physical import PhysicalNoise
+from ..noise.physical import PhysicalNoise, as_physical
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.discovery import checks_without_observables
 from ..spacetime.frame import build_frame
@@ -71,11 +71,11 @@ def learn_noise(
     device = as_device(mode, executor)
     layered, checks = [], []
     for circuit in [circuits] if isinstance(circuits, QuantumCircuit) else circuits:
-        slices, request = find_layers(circuit, device._gates), annotated_request(circuit)
+        slices, request = find_layers(circuit, device.gates), annotated_request(circuit)
         if (found := read_slices(slices, requested_qubits(request))).qubits:
             # Only the layers are run, so the rotations' cost on a simulator does not count.
             layers = LayeredCircuit.of_cliffords(found.qubits, found.layers, found.cliffords)
-            device._validate(layers, leakage_filter)
+            device.validate(layers, leakage_filter)
             layered.append(found)
             checks.append(checks_without_observables(build_frame(found), request)[1])
     if not layered:
@@ -84,4 +84,4 @@ def learn_noise(
     if ids := [job_ids] if isinstance(job_ids, str) else list(job_ids):
         learner.absorb(fetch_jobs(ids, service))
     learner.require_budget(device, layered, options, max_shots)
-    return learner.learn(device, layered, checks, options, seed, [], threading.Event())
+    return as_physical(learner.learn(device, layered, checks, options, seed, [], threading.Event()))

@@ -15,7 +15,7 @@ from ..execution.experiment import Device, DeviceJob, Experiment, Outcomes
 from ..execution.splitting import Demand, split
 from ..execution.waiting import as_finished
 from ..noise.layer import LayerKey, layer_key
-from ..noise.physical import PhysicalNoise
+from ..noise.model import NoiseModel
 from ..noise.schema import check_version
 from ..spacetime.checks import Parity
 from ..spacetime.circuit import LayeredCircuit
@@ -33,7 +33,7 @@ class Learner:
     """Keeps every reading, so that all layers share one fit and one gauge."""
 
     def __init__(self, leakage_filter: bool) -> None:
-        self.noise: PhysicalNoise | None = None
+        self.noise: NoiseModel | None = None
         self._leakage_filter = leakage_filter
         self._data: dict[Hashable, Readings] = {}
         self._edges: dict[Hashable, Edges] = {}
@@ -61,7 +61,7 @@ class Learner:
                 spans.setdefault(key, []).append(circuit)
         everywhere = tuple(sorted({qubit for circuit in circuits for qubit in circuit.qubits}))
         wanted: list[tuple[Probe, Edges]] = [(reference(everywhere), [])] if everywhere else []
-        coupling = [tuple(sorted(edge)) for edge in device._coupling()]
+        coupling = [tuple(sorted(edge)) for edge in device.coupling()]
         for key, users in spans.items():
             qubits = {qubit for circuit in users for qubit in circuit.qubits}
             gates = (edge for circuit in users for edge in circuit.edges)
@@ -106,7 +106,7 @@ class Learner:
         seed: int | None,
         submitted: list[DeviceJob],
         stop: threading.Event,
-    ) -> PhysicalNoise:
+    ) -> NoiseModel:
         """Learn what is missing, and append each job to ``submitted``. Finished jobs are kept."""
         if self.noise is not None and all(map(self.covers, circuits)):
             return self.noise
@@ -128,7 +128,8 @@ class Learner:
         targets = [*self._targets, *zip(circuits, checks, strict=True)]
         self.noise = self._fit(targets, options, rng)
         self._targets = targets
-        return self.noise._warn_of_failed_fits()
+        self.noise.warn_of_failed_fits()
+        return self.noise
 
     def _submit(
         self,
@@ -154,7 +155,7 @@ class Learner:
                 "leakage_filter": self._leakage_filter,
                 "settings": settings,
             }
-            sent = device._submit(
+            sent = device.submit(
                 experiments, shots, self._leakage_filter, {"learning": encode(tree)}
             )
             submitted.append(sent)
@@ -191,7 +192,7 @@ class Learner:
 
     def _fit(
         self, targets: Sequence[Target], options: LearningOptions, rng: np.random.Generator
-    ) -> PhysicalNoise:
+    ) -> NoiseModel:
         # Jobs end in any order, and a seed has to give one result.
         keys = sorted(self._data, key=repr)
         data = [self._data[key] for key in keys]

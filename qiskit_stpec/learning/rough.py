@@ -7,24 +7,25 @@ from collections.abc import Mapping
 from ..errors import EDPECError
 from ..execution.experiment import Device
 from ..noise.calibration import gate_errors, pulse_errors
+from ..noise.file import read_fields
 from ..noise.layer import local_generators
-from ..noise.physical import PhysicalNoise
+from ..noise.model import NoiseModel
 from ..spacetime.circuit import LayeredCircuit
 
 
-def silent_noise(circuit: LayeredCircuit, readout: Mapping[int, float]) -> PhysicalNoise:
+def silent_noise(circuit: LayeredCircuit, readout: Mapping[int, float]) -> NoiseModel:
     """Give each layer no noise, and keep what is known of the readout."""
     keys = dict.fromkeys(circuit.layer_keys)
     layers = [{"gate": gate, "pairs": pairs, "generators": []} for gate, pairs in keys]
-    return PhysicalNoise(layers, readout=readout)
+    return read_fields({"layers": layers, "readout": readout})
 
 
-def rough_noise(device: Device, circuit: LayeredCircuit) -> PhysicalNoise:
+def rough_noise(device: Device, circuit: LayeredCircuit) -> NoiseModel:
     """Spread each calibrated gate error evenly over its Paulis, and add idle decay from T1 and T2.
 
     This knows nothing of crosstalk, so it is fit for planning only.
     """
-    target = device._target()
+    target = device.target()
     if target is None or not (entangling := gate_errors(target)):
         raise EDPECError(
             "This device has no calibration data for a rough plan. Set the noise option instead."
@@ -50,4 +51,6 @@ def rough_noise(device: Device, circuit: LayeredCircuit) -> PhysicalNoise:
             rate = 5 / 4 * entangling.get(pair, 0) / 15
             generators += [[*g, rate] for g in local_generators(pair, [pair]) if len(pair) == 2]
         layers.append({"gate": gate, "pairs": pairs, "generators": generators})
-    return PhysicalNoise(layers, readout=device._readout(), provenance={"source": "rough"})
+    return read_fields(
+        {"layers": layers, "readout": device.readout(), "provenance": {"source": "rough"}}
+    )

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..noise.file import read_fields
 from ..noise.layer import ONE_QUBIT_LAYERS, Generator, LayerKey, flip_probability, local_generators
-from ..noise.physical import PhysicalNoise
+from ..noise.model import NoiseModel
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.gates import ANTICOMMUTES, LETTERS, X, pulled_pair
 from .readings import Readings
@@ -110,7 +111,7 @@ class Unknowns:
         rows, places, weights = np.array(entries, int).reshape(-1, 3).T
         return sparse.csc_array((weights.astype(float), (rows, places)), (self.size, len(free)))
 
-    def to_noise(self, rates: np.ndarray, deviations: np.ndarray, provenance: Any) -> PhysicalNoise:
+    def to_noise(self, rates: np.ndarray, deviations: np.ndarray, provenance: Any) -> NoiseModel:
         """Write fitted rates as a model."""
         deviations = np.round(deviations, 8)
         layers = [
@@ -129,4 +130,4 @@ class Unknowns:
         for name in "preparation", "reset":
             rows = self.flips[name].items()
             flips[f"{name}_deviations"] = {q: deviations[row].tolist() for q, row in rows}
-        return PhysicalNoise(layers, provenance=provenance, **flips)
+        return read_fields(dict(layers=layers, provenance=provenance, **flips))

@@ -15,7 +15,7 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer import AerSimulator
 
 from ..errors import EDPECError
-from ..noise.physical import PhysicalNoise
+from ..noise.physical import PhysicalNoise, model_of
 
 PHI, THETA = -pi / 4, 3 * pi / 8
 _MAX_EXACT_SITES = 26
@@ -82,12 +82,12 @@ class IsingLattice:
         """
         layer_of = {
             tuple(sorted(pair)): index
-            for index, layer in reversed(list(enumerate(noise._layers)))
+            for index, layer in reversed(list(enumerate(model_of(noise).layers)))
             for pair in layer.pairs
             if len(pair) == 2
         }
         load: dict[int, float] = defaultdict(float)
-        for layer in noise._layers:
+        for layer in model_of(noise).layers:
             for (_, qubits), rate in zip(layer.generators, layer.rates, strict=True):
                 for qubit in qubits:
                     load[qubit] += abs(rate)

@@ -12,25 +12,24 @@ from qiskit.circuit import QuantumCircuit
 from qiskit.quantum_info import Pauli
 
 from ..errors import EDPECError
-from ..noise.physical import PhysicalNoise
+from ..noise.physical import PhysicalNoise, model_of
 from ..spacetime.bits import unpack
 from ..spacetime.checks import Parity, record_matrix, validate
 from ..spacetime.discovery import checks_without_observables
-from ..spacetime.faults import FaultTable, list_faults
-from ..spacetime.frame import Frame, anticommuting, build_frame
+from ..spacetime.faults import list_faults
+from ..spacetime.frame import anticommuting, build_frame
 from ..spacetime.gates import LETTERS
 from ..spacetime.layering import find_layers
 from ..spacetime.reader import read_slices
 from ..spacetime.requests import annotated_request, coerce_checks, requested_qubits, resolve
-from .acceptance import first_order_log_acceptance, log_acceptance, log_z
+from .acceptance import first_order_log_acceptance, log_z
 from .bounds import pair_weights
-from .classes import FaultClasses, classify
+from .classes import FaultClasses
 from .exact import ExactInverse
 from .monte_carlo import sample_post_selection
 from .series import Series
 from .strategy import Order, coerce_order, higher_orders
-
-_ACCEPTANCE_SHOTS = 1_000_000
+from .whole import CircuitFaults
 
 
 class Estimate(NamedTuple):
@@ -89,25 +88,17 @@ class LogicalNoise:
         frame = build_frame(read_slices(slices, requested_qubits(request)))
         basis, found = checks_without_observables(frame, request)
         records = np.flatnonzero(record_matrix(frame, found).any(axis=0)).tolist()
-        self._set(frame, list_faults(frame.circuit, noise, basis, records), found, order)
+        table = list_faults(frame.circuit, model_of(noise), basis, records)
+        self._whole, self._order = CircuitFaults(frame, table, tuple(found)), coerce_order(order)
         self._joint  # noqa: B018 (an order that cannot be served is refused at once)
 
-    @classmethod
-    def _from_table(
-        cls, frame: Frame, table: FaultTable, checks: Sequence[Parity], order: Order
-    ) -> LogicalNoise:
-        model = cls.__new__(cls)
-        model._set(frame, table, checks, order)
-        return model
+    @property
+    def _every_check(self) -> np.ndarray:
+        return np.ones((len(self._whole.checks), 1), bool)
 
-    def _set(self, frame: Frame, table: FaultTable, checks: Sequence[Parity], order: Order) -> None:
-        self._frame, self._table, self._checks = frame, table, tuple(checks)
-        self._order = coerce_order(order)
-        self._every_check = np.ones((len(checks), 1), bool)
-
-    @cached_property
+    @property
     def _faults(self) -> FaultClasses:
-        return classify(self._frame, self._table, self._checks)
+        return self._whole.classes
 
     @cached_property
     def _joint(self) -> Series | ExactInverse | None:
@@ -125,12 +116,12 @@ class LogicalNoise:
     @property
     def checks(self) -> list[str]:
         """The names of the checks."""
-        return [check.name for check in self._checks]
+        return [check.name for check in self._whole.checks]
 
     @property
     def num_faults(self) -> int:
         """The number of elementary faults, preparation and the checks' readout included."""
-        return len(self._table)
+        return len(self._whole.table)
 
     @property
     def num_detected_faults(self) -> int:
@@ -146,7 +137,7 @@ class LogicalNoise:
     @property
     def pair_weight(self) -> float:
         """B₂, the sum over the cancelling pairs of the size of tanh λ tanh λ′."""
-        everywhere = np.ones((len(self._table), 1), bool)
+        everywhere = np.ones((len(self._whole.table), 1), bool)
         return float(pair_weights(self._faults, self._every_check, everywhere)[0])
 
     @property
@@ -165,12 +156,7 @@ class LogicalNoise:
     @cached_property
     def acceptance(self) -> Estimate:
         """α to all orders: exact if the syndrome graph is narrow enough, else by Monte Carlo."""
-        faults = self._faults
-        if (exact := log_acceptance(faults, self._every_check, faults.rates)) is not None:
-            return Estimate(float(np.exp(exact[0])), 0.0)
-        no_flips = np.zeros((len(faults.rates), 0), bool)
-        values, errors = sample_post_selection(faults, no_flips, _ACCEPTANCE_SHOTS, seed=0)
-        return Estimate(float(values[0]), float(errors[0]))
+        return Estimate(*self._whole.acceptance)
 
     def terms(self) -> Iterator[Term]:
         """Iterate over the terms of a finite order, the first-order ones first."""
@@ -184,14 +170,16 @@ class LogicalNoise:
 
     @cached_property
     def _parts(self) -> list[list[Fault]]:
-        circuit = self._frame.circuit
+        circuit = self._whole.frame.circuit
         measured = [
             Fault(location, circuit.qubits[wire], "flip")
             for location, layer in enumerate(circuit.layers, 1)
             for (wire,) in (layer.pairs if layer.gate == "measure" else ())
         ]
         parts: list[list[Fault]] = [[] for _ in self._faults.rows]
-        for fault, site, letter in np.transpose(self._table.expand(self._faults.rows)).tolist():
+        for fault, site, letter in np.transpose(
+            self._whole.table.expand(self._faults.rows)
+        ).tolist():
             location, wire = divmod(site, circuit.width)
             parts[fault].append(
                 Fault(location, circuit.qubits[wire], LETTERS[letter])
@@ -220,12 +208,13 @@ class LogicalNoise:
             raise EDPECError("predict takes a list of Paulis. Put the one Pauli in a list.")
         if shots is not None and shots < 2:
             raise EDPECError(f"shots is {shots}, but must be at least 2.")
-        faults, frame = self._faults, self._frame
+        faults, frame = self._faults, self._whole.frame
         parities = [self._as_stabiliser(Pauli(pauli)) for pauli in stabilisers]
         ideal = np.array([sign for _, sign in parities])
         images = np.array([image for image, _ in parities], np.uint64)
         flips = anticommuting(
-            self._table.combine(frame.images)[faults.rows], images.reshape(-1, frame.axes.shape[1])
+            self._whole.table.combine(frame.images)[faults.rows],
+            images.reshape(-1, frame.axes.shape[1]),
         )
         flipped = unpack(flips, len(ideal))
         if shots is None:
@@ -237,20 +226,20 @@ class LogicalNoise:
     def _as_stabiliser(self, pauli: Pauli) -> tuple[np.ndarray, int]:
         label = pauli.to_label().lstrip("-i")[::-1]
         support = {qubit: letter for qubit, letter in enumerate(label) if letter != "I"}
-        if pauli.phase % 2 or not support.keys() <= self._frame.circuit.wires.keys():
+        if pauli.phase % 2 or not support.keys() <= self._whole.frame.circuit.wires.keys():
             raise EDPECError(
                 f"{pauli} must be Hermitian and act on the circuit's active qubits. For a "
                 "transpiled circuit, use pauli.apply_layout(circuit.layout)."
             )
         parity = Parity(pauli.to_label(), "".join(support.values()), tuple(support))
         try:
-            minus = validate(self._frame, parity).value != pauli.phase // 2
+            minus = validate(self._whole.frame, parity).value != pauli.phase // 2
         except EDPECError:
             raise EDPECError(
                 f"{pauli} is not a stabiliser of the ideal circuit, so the generator alone does "
                 "not give its value. Simulate it with PauliNoiseSimulator."
             ) from None
-        return parity.image(self._frame)[0], 1 - 2 * minus
+        return parity.image(self._whole.frame)[0], 1 - 2 * minus
 
     def _log_decay(self, flipped: np.ndarray) -> np.ndarray:
         faults, rates = self._faults, self._first_order_rates
@@ -265,6 +254,18 @@ class LogicalNoise:
 
     def __repr__(self) -> str:
         return (
-            f"<LogicalNoise: order {self._order}, {len(self._checks)} checks, "
+            f"<LogicalNoise: order {self._order}, {len(self._whole.checks)} checks, "
             f"{self.num_detected_faults} of {self.num_faults} faults detected>"
         )
+
+
+def faults_of(noise: LogicalNoise) -> CircuitFaults:
+    """Unwrap a user's logical noise."""
+    return noise._whole
+
+
+def as_logical(faults: CircuitFaults, order: Order) -> LogicalNoise:
+    """Wrap faults that are already tabulated for the user."""
+    noise = LogicalNoise.__new__(LogicalNoise)
+    noise._whole, noise._order = faults, order
+    return noise

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..noise.physical import PhysicalNoise
+from ..noise.model import NoiseModel
 from ..spacetime.checks import Parity, record_matrix
 from ..spacetime.cones import light_cones
 from ..spacetime.faults import Kind, list_faults
@@ -32,7 +32,7 @@ class TermFaults:
     def __init__(
         self,
         frame: Frame,
-        noise: PhysicalNoise,
+        noise: NoiseModel,
         basis: str,
         checks: Sequence[Parity],
         terms: np.ndarray,

@@ -11,7 +11,7 @@ from ..errors import EDPECError
 from ..logical.selection import cheaper_mixture
 from ..logical.strategy import Order, Strategy
 from ..logical.terms import TermFaults
-from ..noise.physical import PhysicalNoise
+from ..noise.model import NoiseModel
 from ..spacetime.checks import Parity
 from ..spacetime.frame import Frame
 from .bases import Basis
@@ -34,7 +34,7 @@ class Menu:
     def __init__(
         self,
         frame: Frame,
-        noise: PhysicalNoise,
+        noise: NoiseModel,
         group: Basis,
         observables: Observables,
         post_select: bool,

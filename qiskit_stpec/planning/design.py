@@ -8,12 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import EDPECError, warn
-from ..logical.noise import LogicalNoise
+from ..logical.noise import as_logical
 from ..logical.selection import paper_log_overhead
 from ..logical.strategy import Order
 from ..logical.terms import TermFaults
+from ..logical.whole import CircuitFaults
 from ..noise.layer import FAILED_FIT_RATE
-from ..noise.physical import PhysicalNoise
+from ..noise.model import NoiseModel
 from ..spacetime.faults import Kind, list_faults
 from ..spacetime.frame import Frame
 from .bases import Basis
@@ -42,7 +43,7 @@ class Design:
     """How a PUB will be run."""
 
     outline: Outline
-    noise: PhysicalNoise
+    noise: NoiseModel
     order: Order
     choices: list[Choice]
     budget: Budget
@@ -58,7 +59,7 @@ class Design:
 def design_pub(
     outline: Outline,
     menus: list[Menu],
-    noise: PhysicalNoise,
+    noise: NoiseModel,
     options: EDPECOptions,
     survival: float,
 ) -> Design:
@@ -81,7 +82,7 @@ def design_pub(
     )
 
     circuit = task.circuit
-    layers = [noise._require(key, circuit.wires) for key in dict.fromkeys(circuit.layer_keys)]
+    layers = [noise.require(key, circuit.wires) for key in dict.fromkeys(circuit.layer_keys)]
     # A fit that failed this badly spoils the rates beside it, even outside the light cones.
     absurd = any(np.abs(layer.rates).max(initial=0) > 2 * FAILED_FIT_RATE for layer in layers)
     failures = " ".join(filter(None, (layer.describe_failed_fit() for layer in layers)))
@@ -150,6 +151,6 @@ def summarise(design: Design, options: EDPECOptions, rough: bool) -> Plan:
         calibration_shots=budget.calibration_shots,
         num_randomizations=int(budget.randomizations.sum()),
         shots_per_randomization=budget.shots_per_randomization,
-        logical_noise=LogicalNoise._from_table(frame, table, checks, design.order),
+        logical_noise=as_logical(CircuitFaults(frame, table, checks), design.order),
         rough=rough,
     )

@@ -11,7 +11,7 @@ from ..errors import EDPECError, warn
 from ..execution.experiment import Device
 from ..learning.leakage import under_filter
 from ..learning.rough import silent_noise
-from ..noise.physical import PhysicalNoise
+from ..noise.model import NoiseModel
 from ..planning.setting import Pub, Setting
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.frame import Frame, build_frame
@@ -31,7 +31,7 @@ class Planner:
         self._readout = readout
         self._circuits: Cache[LayeredCircuit] = Cache(_KEPT)
         self._groups: Cache[tuple[Frame, list[Basis]]] = Cache(_KEPT)
-        self._menus: Cache[tuple[Any, PhysicalNoise, float, list[Menu]]] = Cache(_KEPT)
+        self._menus: Cache[tuple[Any, NoiseModel, float, list[Menu]]] = Cache(_KEPT)
         self._settings: Cache[Setting] = Cache(8 * _KEPT)
 
     def outline(
@@ -39,7 +39,7 @@ class Planner:
     ) -> Outline:
         """Validate a PUB, and find its bases and checks."""
         try:
-            task, request = read_pub(pub, precision, device._gates, self._circuits)
+            task, request = read_pub(pub, precision, device.gates, self._circuits)
             terms = task.observables.terms
 
             def analyse() -> tuple[Frame, list[Basis]]:
@@ -66,15 +66,13 @@ class Planner:
                 )
         return Outline(task, frame, groups)
 
-    def design(
-        self, outline: Outline, noise: PhysicalNoise | None, options: EDPECOptions
-    ) -> Design:
+    def design(self, outline: Outline, noise: NoiseModel | None, options: EDPECOptions) -> Design:
         """Choose the strategies and the budget. Without a model, only readout is noisy."""
         observables = outline.task.observables
         # Without a model nothing says which checks matter, so all are used.
         light_cone = options.light_cone and noise is not None
 
-        def analyse() -> tuple[Any, PhysicalNoise, float, list[Menu]]:
+        def analyse() -> tuple[Any, NoiseModel, float, list[Menu]]:
             circuit = outline.task.circuit
             model, survival = under_filter(
                 noise or silent_noise(circuit, self._readout), circuit, options.leakage_filter

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..logical.noise import LogicalNoise
 from ..logical.strategy import Order, Strategy
 from ..logical.terms import TermFaults
+from ..logical.whole import CircuitFaults
 from ..noise.layer import flip_probability
 from ..spacetime.checks import Parity
 from .task import Task
@@ -56,7 +56,7 @@ class Setting:
     ) -> Setting:
         """Record a strategy."""
         faults = scene.faults
-        model = LogicalNoise._from_table(scene.frame, scene.table, scene.checks, 1)
+        model = CircuitFaults(scene.frame, scene.table, scene.checks)
         joint = strategy.heeded.any(axis=1) & (strategy.joint is not None)
         return cls(
             basis=scene.basis,
@@ -70,7 +70,7 @@ class Setting:
             calibrated=scene.calibrated & trex,
             prepared=scene.flip_factors(scene.noise.preparation if trex else {}),
             deviations=scene.log_deviations(strategy, trex),
-            acceptance=model.acceptance.value,
+            acceptance=model.acceptance[0],
             firing=flip_probability(faults.incidence.T @ faults.sums(faults.rates)[:, 0]),
             sampled=faults.rows[strategy.sampled],
             heeded=faults.rows[joint],

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import EDPECError
 from ..execution.experiment import Device
-from ..noise.physical import PhysicalNoise
+from ..noise.model import NoiseModel
 from ..planning.design import Outline
 from ..planning.options import EDPECOptions
 from ..planning.planner import Planner
@@ -20,7 +20,7 @@ from .submission import Submitter, lay_out
 def prepare_run(
     planner: Planner,
     outlines: Sequence[Outline],
-    models: Sequence[PhysicalNoise | None],
+    models: Sequence[NoiseModel | None],
     device: Device,
     options: EDPECOptions,
     entropy: int,

@@ -103,7 +103,7 @@ class Run:
         """Refuse a device on which the run's circuits cannot run."""
         for pub in self.manifest.pubs:
             if pub.settings:
-                device._validate(pub.task.circuit, self.manifest.leakage_filter)
+                device.validate(pub.task.circuit, self.manifest.leakage_filter)
 
     def submit_missing(self, device: Device, stopped: Callable[[], bool]) -> None:
         """Submit a job for each slot that is empty, failed or cancelled."""

@@ -16,7 +16,8 @@ from ..execution.splitting import Demand, split
 from ..logical.events import Events
 from ..logical.strategy import Strategy
 from ..logical.terms import TermFaults
-from ..noise.physical import PhysicalNoise
+from ..noise.file import read_tree, write_tree
+from ..noise.model import NoiseModel
 from ..planning.choice import Choice
 from ..planning.setting import CALIBRATION, Piece, Pub, Setting
 from ..spacetime.circuit import LayeredCircuit
@@ -27,20 +28,20 @@ from .manifest import Manifest
 def _circuit(pub: Pub, piece: Piece) -> tuple[LayeredCircuit, str]:
     qubits = pub.task.circuit.qubits
     if piece.setting == CALIBRATION:
-        return LayeredCircuit._idle(qubits), "Z" * len(qubits)
+        return LayeredCircuit.idle(qubits), "Z" * len(qubits)
     return pub.task.bound(piece.point), pub.settings[piece.setting].basis
 
 
 def lay_out(
     pubs: Sequence[Pub],
     wholes: Sequence[Piece],
-    noises: Sequence[PhysicalNoise],
+    noises: Sequence[NoiseModel],
     device: Device,
     leakage_filter: bool,
     entropy: int,
 ) -> Manifest:
     """Divide whole experiments among jobs."""
-    trees = [noise._to_tree() for noise in noises]
+    trees = [write_tree(noise) for noise in noises]
     empty = Manifest(str(uuid.uuid4()), str(entropy), leakage_filter, trees, list(pubs), [])
     demands = [
         Demand(
@@ -59,7 +60,7 @@ def lay_out(
 
 def restore_scene(manifest: Manifest, pub: Pub, setting: Setting, terms: np.ndarray) -> TermFaults:
     """Rebuild a setting's fault table, for any terms in its basis."""
-    noise = PhysicalNoise._from_tree(manifest.noises[pub.noise])
+    noise = read_tree(manifest.noises[pub.noise])
     frame = build_frame(pub.task.circuit)
     return TermFaults(frame, noise, setting.basis, setting.checks, terms, merge=pub.light_cone)
 
@@ -99,7 +100,7 @@ class Submitter:
         experiments, drawn = zip(*(self._draw(p, rng) for p in manifest.jobs[slot]), strict=True)
         payload = {"run": manifest.encoded, "slot": slot, "corrections": encode(drawn)}
         shots = manifest.pubs[manifest.jobs[slot][0].pub].shots_per_randomization
-        return device._submit(experiments, shots, manifest.leakage_filter, payload)
+        return device.submit(experiments, shots, manifest.leakage_filter, payload)
 
     def _draw(self, piece: Piece, rng: np.random.Generator) -> tuple[Experiment, Any]:
         pub, count = self._manifest.pubs[piece.pub], piece.randomizations

@@ -131,7 +131,7 @@ class LayeredCircuit:
         return cls(qubits, layers, cliffords.astype(np.uint8), np.zeros((0, 3), np.int64), ())
 
     @classmethod
-    def _idle(cls, qubits: tuple[int, ...]) -> LayeredCircuit:
+    def idle(cls, qubits: tuple[int, ...]) -> LayeredCircuit:
         """Make the circuit that does nothing between preparation and readout."""
         return cls.of_cliffords(qubits, (), np.zeros((1, len(qubits))))
 

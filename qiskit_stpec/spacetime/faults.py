@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import EDPECError
 from ..noise.layer import flip_rate
-from ..noise.physical import PhysicalNoise
+from ..noise.model import NoiseModel
 from .bits import ranges
 from .circuit import LayeredCircuit
 from .gates import LETTERS, X, Z
@@ -68,7 +68,7 @@ class FaultTable:
 
 
 def list_faults(
-    circuit: LayeredCircuit, noise: PhysicalNoise, basis: str, records: Collection[int]
+    circuit: LayeredCircuit, noise: NoiseModel, basis: str, records: Collection[int]
 ) -> FaultTable:
     """Tabulate the faults of the layers, preparation and reset, and the flips of ``records``.
 
@@ -78,7 +78,7 @@ def list_faults(
     table = _Builder()
     templates = {}
     for key in dict.fromkeys(circuit.layer_keys):
-        layer = noise._require(key, wires)
+        layer = noise.require(key, wires)
         templates[key] = (
             np.array([len(qubits) for _, qubits in layer.generators], np.intp),
             np.array([wires[q] for _, qubits in layer.generators for q in qubits], np.intp),
@@ -90,19 +90,19 @@ def list_faults(
         counts, support, letters, rates, sources = templates[key]
         table.add(Kind.GATE, counts, location * width + support, letters, rates, sources)
     # The readout calibration has no layer for these to follow.
-    for rate, parts in noise._spacetime if circuit.layers else ():
+    for rate, parts in noise.spacetime if circuit.layers else ():
         if entries := _spacetime_entries(circuit, parts):
             table.add(Kind.GATE, [len(entries)], *zip(*entries, strict=True), [rate], [0])
 
     preparation = noise.preparation
     for qubit, wire in wires.items():
-        deviations = noise._flip_deviations(qubit, reset=False)
+        deviations = noise.deviations_of_flip(qubit, reset=False)
         table.add_flip(Kind.PREPARATION, wire, X, preparation.get(qubit), deviations)
     reset = noise.reset
     for location, step in enumerate(circuit.layers, 1):
         for (wire,) in step.pairs if step.gate == "reset" else ():
             qubit = circuit.qubits[wire]
-            deviations = noise._flip_deviations(qubit, reset=True)
+            deviations = noise.deviations_of_flip(qubit, reset=True)
             table.add_flip(Kind.RESET, location * width + wire, X, reset.get(qubit), deviations)
     readout, middle = noise.readout, noise.mid_circuit_readout
     for record in sorted(records):

@@ -15,7 +15,7 @@ from matplotlib.patches import Patch
 from scipy.sparse.csgraph import shortest_path
 
 from ..errors import EDPECError
-from ..logical.noise import LogicalNoise
+from ..logical.noise import LogicalNoise, faults_of
 from ..spacetime.checks import check_images, trajectories
 from ..spacetime.gates import LETTERS
 from .canvas import BLUE, RED, canvas
@@ -25,10 +25,10 @@ _SHADES = "white", "#cfe8f7", "#fde3b5", "#cdeee0", "#dddddd"
 
 def _site_rates(noise: LogicalNoise) -> np.ndarray:
     """Share each fault's rate among its sites: the undetected faults', then the detected ones'."""
-    circuit, faults = noise._frame.circuit, noise._faults
-    owners, sites, _ = noise._table.expand(faults.rows)
+    circuit, faults = faults_of(noise).frame.circuit, faults_of(noise).classes
+    owners, sites, _ = faults_of(noise).table.expand(faults.rows)
     shares = (np.abs(faults.rates) / np.bincount(owners, minlength=len(faults.rates)))[owners]
-    rates = np.zeros((2, len(noise._frame.images)))
+    rates = np.zeros((2, len(faults_of(noise).frame.images)))
     np.add.at(rates, (np.minimum(faults.classes[owners], 1), sites), shares)
     return rates[:, : circuit.num_wire_sites].reshape(2, -1, circuit.width)
 
@@ -44,8 +44,12 @@ def plot_checks(
         noise: For instance a plan's ``logical_noise``.
         checks: Indices into ``noise.checks`` of the trajectories to shade. The default is all.
     """
-    frame, circuit = noise._frame, noise._frame.circuit
-    chosen = noise._checks if checks is None else [noise._checks[index] for index in checks]
+    frame, circuit = faults_of(noise).frame, faults_of(noise).frame.circuit
+    chosen = (
+        faults_of(noise).checks
+        if checks is None
+        else [faults_of(noise).checks[index] for index in checks]
+    )
     paths = trajectories(frame, check_images(frame, chosen))
     shades = paths.max(axis=0, initial=0)
     shades[((paths != 0) & (paths != shades)).any(axis=0)] = 4
@@ -87,12 +91,12 @@ def plot_noise(
         noise: For instance a plan's ``logical_noise``.
         coordinates: Where to draw each physical qubit. The default unfolds the gates' graph.
     """
-    circuit, faults = noise._frame.circuit, noise._faults
+    circuit, faults = faults_of(noise).frame.circuit, faults_of(noise).classes
     edges = [tuple(circuit.wires[qubit] for qubit in edge) for edge in circuit.edges]
     totals: dict[tuple[int, ...], float] = dict.fromkeys(edges, 0.0)
     on_qubits = np.zeros(circuit.width)
     for fault in range(faults.starts[1]):
-        sites = noise._table.expand(faults.rows[fault : fault + 1])[1]
+        sites = faults_of(noise).table.expand(faults.rows[fault : fault + 1])[1]
         wires = tuple(np.unique(sites % circuit.width).tolist())
         if len(wires) == 2:
             totals[wires] = totals.get(wires, 0) + faults.rates[fault]
@@ -112,7 +116,7 @@ def plot_noise(
     lines = LineCollection(segments, cmap="Oranges", norm=scale, linewidths=5, zorder=1)
     lines.set_array(list(totals.values()))
     ax.add_collection(lines)
-    read = {qubit for check in noise._checks for qubit in check.qubits}
+    read = {qubit for check in faults_of(noise).checks for qubit in check.qubits}
     size = min(320, 16000 / circuit.width)
     for marker, label in ("s", "in a check"), ("o", "other"):
         on = [(qubit in read) == (marker == "s") for qubit in circuit.qubits]

@@ -15,6 +15,7 @@ from qiskit_stpec.analysis.tally import tally_setting
 from qiskit_stpec.execution.experiment import Outcomes
 from qiskit_stpec.library import load_workload
 from qiskit_stpec.logical.strategy import Strategy
+from qiskit_stpec.noise.physical import model_of
 from qiskit_stpec.runs.preparation import prepare_run
 from tests.benchmarks.common import compare, main, peak_megabytes, seconds
 from tests.support.common import budget, simulated
@@ -41,7 +42,7 @@ def statistics(steps, count, repeats):
     options = estimator.options
     (outline,) = estimator._outlines([(lattice.circuit(steps), observables)], None, options)
     run = prepare_run(
-        estimator._planner, [outline], [workload.noise], estimator._device, options, 1
+        estimator._planner, [outline], [model_of(workload.noise)], estimator._device, options, 1
     )
     pub, strategy = run.manifest.pubs[0], run._submitter._choices[0, 0].strategy
     rng = np.random.default_rng(1)

@@ -10,6 +10,7 @@ from qiskit_aer.noise import depolarizing_error
 from qiskit_stpec import EDPECEstimator, PauliNoiseSimulator
 from qiskit_stpec.execution.simulator.stim_engine import write_segments
 from qiskit_stpec.library import IsingLattice, load_workload, synthetic_noise
+from qiskit_stpec.noise.physical import model_of
 from qiskit_stpec.spacetime.faults import list_faults
 from tests.benchmarks.common import compare, main, seconds
 from tests.support.common import aer, budget, layered
@@ -25,7 +26,7 @@ def estimating(noise, pub, count, shots, mode=None):
 def peer_text(circuit, noise):
     """The same noisy circuit in stim's language, with one-qubit noise in its fastest form."""
     form = layered(circuit)
-    table = list_faults(form, noise, "Z" * form.width, range(form.width))
+    table = list_faults(form, model_of(noise), "Z" * form.width, range(form.width))
     lines = "\n".join(write_segments(form, "Z" * form.width, table, np.arange(len(table)))).split(
         "\n"
     )

@@ -19,6 +19,7 @@ from qiskit_stpec import (
     PhysicalNoise,
     generate_edpec_pass_manager,
 )
+from qiskit_stpec.execution.devices import as_device
 from qiskit_stpec.library import synthetic_noise
 from qiskit_stpec.logical import terms
 from qiskit_stpec.planning import planner, task
@@ -126,8 +127,9 @@ def test_the_budget_overrides_the_precision_and_the_seed_fixes_the_result():
 
 
 class Untouchable(PauliNoiseSimulator):
-    def _submit(self, *args):
-        raise AssertionError("a shot was spent")
+    def __init__(self, noise):
+        super().__init__(noise)
+        as_device(self).submit = lambda *_: pytest.fail("a shot was spent")
 
 
 @pytest.mark.parametrize(

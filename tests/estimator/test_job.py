@@ -21,6 +21,7 @@ from qiskit_stpec import (
     learn_noise,
 )
 from qiskit_stpec.execution import splitting
+from qiskit_stpec.execution.devices import as_device
 from qiskit_stpec.execution.splitting import Demand, split
 from qiskit_stpec.library import IsingLattice, load_workload
 from tests.support.common import budget, exact, gadget, gate_noise, layered, sigmas, simulated
@@ -206,7 +207,7 @@ def test_learning_does_not_block_and_survives_a_failure(service):
 def test_splitting_keeps_every_randomization_within_the_limits(sizes):
     circuit = layered(IsingLattice.hexagonal(1, 1).circuit(3))
     demands = [Demand(circuit, letter * 12, count, shots) for count, shots, letter in sizes]
-    jobs = split(demands, PauliNoiseSimulator(NOISE))
+    jobs = split(demands, as_device(PauliNoiseSimulator(NOISE)))
     totals = np.zeros(len(demands), int)
     for job in jobs:
         assert len({demands[index].shots for index, _ in job}) == 1

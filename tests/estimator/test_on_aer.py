@@ -189,7 +189,7 @@ def test_the_six_step_program_survives_the_serialiser_and_is_isa(aachen, monkeyp
     def keep(device, *args):
         programs.append(device.program(*args))
 
-    monkeypatch.setattr(RuntimeDevice, "_submit", keep)
+    monkeypatch.setattr(RuntimeDevice, "submit", keep)
     options = {"noise": workload.noise, "order": 2, **budget(200, 160)}
     EDPECEstimator(aachen, options).run([(isa, workload.lattice.site_observables())])
     (program,) = programs

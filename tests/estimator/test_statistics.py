@@ -157,12 +157,11 @@ def test_a_generator_that_spans_layers_is_cancelled(order):
 def test_preparation_is_not_counted_twice():
     flips = {"preparation": dict.fromkeys(range(3), 0.06), "readout": dict.fromkeys(range(3), 0.04)}
     pub, truth = (gadget(), ["IIX", "IZZ", "IYZ"]), exact(gadget(), ["IIX", "IZZ", "IYZ"])
-    device = PauliNoiseSimulator(gate_noise(PAIRS, {}, **flips), 1)
-    result = (
-        EDPECEstimator(device, {"noise": device._noise}).run([pub], precision=0.004).result()[0]
-    )
+    noise = gate_noise(PAIRS, {}, **flips)
+    device = PauliNoiseSimulator(noise, 1)
+    result = EDPECEstimator(device, {"noise": noise}).run([pub], precision=0.004).result()[0]
     assert sigmas(result, truth).max() < 4
-    assert sigmas(quietly(simulated(device._noise, **RAW), pub, 0.004), truth).max() > 10
+    assert sigmas(quietly(simulated(noise, **RAW), pub, 0.004), truth).max() > 10
 
 
 def test_with_no_survivor_the_value_is_nan():

@@ -11,6 +11,7 @@ from qiskit_aer.noise import pauli_error
 from scipy.stats import chi2
 
 from qiskit_stpec import EDPECError, EDPECEstimator, PauliNoiseSimulator, PhysicalNoise
+from qiskit_stpec.execution.devices import as_device
 from qiskit_stpec.execution.experiment import Experiment, Outcomes, count
 from qiskit_stpec.execution.runtime.device import RuntimeDevice
 from qiskit_stpec.execution.simulator import simulation
@@ -72,7 +73,8 @@ def random_case(seed, gates, clifford, middle):
 
 
 def histogram(device, experiment, shots):
-    (outcomes,), _ = device._submit([experiment], shots, False, {}).result()
+    device = as_device(device) if isinstance(device, PauliNoiseSimulator) else device
+    (outcomes,), _ = device.submit([experiment], shots, False, {}).result()
     bits = np.unpackbits(outcomes.bits, axis=2).reshape(len(outcomes.bits), -1)
     return np.bincount(2 ** np.arange(len(bits)) @ bits, minlength=16)
 

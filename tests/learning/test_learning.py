@@ -24,6 +24,7 @@ from qiskit_stpec import (
 from qiskit_stpec.learning import learner
 from qiskit_stpec.learning.design import covering_bases
 from qiskit_stpec.library import IsingLattice, synthetic_noise
+from qiskit_stpec.noise.physical import model_of
 from tests.support.common import (
     RAW,
     aer,
@@ -145,7 +146,7 @@ def test_mid_circuit_flips_and_idle_noise_are_learned():
     noise = learn_noise(device, circuit, **RICH)
     assert noise.mid_circuit_readout[2] == pytest.approx(0.05, abs=0.003)
     assert noise.reset[2] == pytest.approx(0.04, abs=0.003)
-    assert noise._flip_deviations(2, reset=True).std() > 1e-4
+    assert model_of(noise).deviations_of_flip(2, reset=True).std() > 1e-4
     truth = exact(gadget(steps=2), OBSERVABLES)
     assert sigmas(mitigated(device, noise, circuit), truth).max() < 4
     assert sigmas(mitigated(device, LOPSIDED, circuit), truth).max() > 6

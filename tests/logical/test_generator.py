@@ -9,6 +9,7 @@ from qiskit_stpec import LogicalNoise
 from qiskit_stpec.logical import acceptance
 from qiskit_stpec.logical.strategy import Strategy
 from qiskit_stpec.logical.terms import TermFaults
+from qiskit_stpec.noise.physical import model_of
 from qiskit_stpec.spacetime.bits import unpack
 from qiskit_stpec.spacetime.checks import Parity
 from qiskit_stpec.spacetime.frame import build_frame
@@ -23,7 +24,9 @@ ORDERS = [0, 1, 2, 3, 4, "exact"]
 
 def scene_of(toy, merge):
     codes = np.array([to_codes(toy.pauli(term).to_label()[::-1]) for term in TERMS])
-    scene = TermFaults(build_frame(layered(toy.circuit)), toy.noise, "XZXZZ", CHECKS, codes, merge)
+    scene = TermFaults(
+        build_frame(layered(toy.circuit)), model_of(toy.noise), "XZXZZ", CHECKS, codes, merge
+    )
     configurations = []
     for row in scene.faults.rows:
         _, sites, letters = scene.table.expand(np.array([row]))

@@ -14,6 +14,7 @@ from qiskit_mitigation.noise import create_postselected_noise_mask
 from qiskit_stpec import Check, LogicalNoise, PhysicalNoise, generate_edpec_pass_manager
 from qiskit_stpec.library import load_workload
 from qiskit_stpec.logical.classes import syndromes_of
+from qiskit_stpec.logical.noise import faults_of
 from qiskit_stpec.noise.layer import local_generators
 from qiskit_stpec.spacetime.bits import multiply, null_space, pack, set_bits, unpack
 from qiskit_stpec.spacetime.frame import build_frame
@@ -73,7 +74,9 @@ def test_the_classification_equals_ibms_mask_fault_for_fault(aachen, steps):
     isa = manager.run(workload.lattice.circuit(steps))
     masks, gamma_squared = create_postselected_noise_mask(*mask_inputs(isa, workload))
     model = LogicalNoise(isa, workload.noise)
-    detected = syndromes_of(model._frame, model._table, model._checks).any(axis=1)
+    detected = syndromes_of(
+        faults_of(model).frame, faults_of(model).table, faults_of(model).checks
+    ).any(axis=1)
     theirs = np.concatenate([masks[f"r{index}"] for index in range(6 * steps)])
     assert (theirs == ~detected[: len(theirs)]).all()
     assert len(theirs) == 2070 * steps
@@ -125,10 +128,13 @@ def test_each_faults_syndrome_equals_stims(task):
         readout=dict.fromkeys(qubits, 0.01),
     )
     model = LogicalNoise(circuit, noise, checks=checks)
-    ours = unpack(syndromes_of(model._frame, model._table, model._checks), len(checks))
+    ours = unpack(
+        syndromes_of(faults_of(model).frame, faults_of(model).table, faults_of(model).checks),
+        len(checks),
+    )
 
     # Stim sees each fault alone: one in each shot of its flip simulator.
-    gates = 3 * len(qubits) * len(model._frame.circuit.layers)
+    gates = 3 * len(qubits) * len(faults_of(model).frame.circuit.layers)
     simulator = stim.FlipSimulator(batch_size=gates, disable_stabilizer_randomization=True)
     shot = 0
     for op in noisy:

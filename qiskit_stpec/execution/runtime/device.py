@@ -32,7 +32,7 @@ PASSTHROUGH_VERSION = 1
 class RuntimeDevice(Device):
     """A backend, ``Session`` or ``Batch``."""
 
-    _gates = DEVICE_GATES
+    gates = DEVICE_GATES
 
     def __init__(self, mode: Any, options: Any = None) -> None:
         try:
@@ -45,7 +45,7 @@ class RuntimeDevice(Device):
         self.backend = self._executor.backend()
         self._templates: Cache[Template] = Cache(64)
         chosen = self._executor.options
-        self._repetition_delay = chosen.execution.rep_delay or 250e-6
+        self.repetition_delay = chosen.execution.rep_delay or 250e-6
         if chosen.simulator.layer_noise_model:
             raise EDPECError(
                 "simulator.layer_noise_model cannot reach the Estimator's own boxes. Simulate it "
@@ -54,17 +54,17 @@ class RuntimeDevice(Device):
         # With one seed, Aer would give all items and all jobs the same noise.
         seed = chosen.simulator.seed_simulator
         self._seeds = None if seed is None else np.random.default_rng(seed)
-        self._one_template_per_job = seed is not None
+        self.one_template_per_job = seed is not None
 
-    def _with_options(self, options: Any) -> RuntimeDevice:
+    def with_options(self, options: Any) -> RuntimeDevice:
         if options == self._executor.options:
             return self
         return RuntimeDevice(self._executor.mode or self.backend, options)
 
-    def _target(self) -> Target:
+    def target(self) -> Target:
         return self.backend.target
 
-    def _coupling(self) -> list[tuple[int, int]]:
+    def coupling(self) -> list[tuple[int, int]]:
         coupling = self.backend.coupling_map
         return [] if coupling is None else list(coupling.get_edges())
 
@@ -80,7 +80,7 @@ class RuntimeDevice(Device):
             "leakage_filter=False."
         )
 
-    def _validate(self, circuit: LayeredCircuit, leakage_filter: bool) -> None:
+    def validate(self, circuit: LayeredCircuit, leakage_filter: bool) -> None:
         if leakage_filter:
             self._leakage_pulse()
         target = self.backend.target
@@ -152,7 +152,7 @@ class RuntimeDevice(Device):
         )
         return [part.flips for part in placed]
 
-    def _submit(
+    def submit(
         self,
         experiments: Sequence[Experiment],
         shots: int,
@@ -241,5 +241,5 @@ def _read_span(item: Any, span: Mapping[str, Any]) -> Outcomes:
 @cache
 def _selector(width: int) -> PostSelector:
     """Make the selector from a bare measurement, since a recovered job has no template."""
-    bare = LayeredCircuit._idle(tuple(range(width)))
+    bare = LayeredCircuit.idle(tuple(range(width)))
     return PostSelector.from_circuit(build_template(bare, "Z" * width, False, "rx").circuit, [])

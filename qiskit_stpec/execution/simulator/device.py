@@ -13,7 +13,7 @@ import numpy as np
 from ..._cache import Cache
 from ...errors import EDPECError, warn
 from ...noise.layer import describe_layer
-from ...noise.physical import PhysicalNoise
+from ...noise.model import NoiseModel
 from ...spacetime.circuit import LayeredCircuit
 from ..experiment import Device, Experiment, Outcomes, Status
 from .simulation import Simulation, check_size
@@ -21,64 +21,35 @@ from .simulation import Simulation, check_size
 _PATIENCE = 1200
 
 
-class PauliNoiseSimulator(Device):
-    """A simulated device whose noise is exactly a :class:`PhysicalNoise`.
-
-    It takes any one-qubit gates and Clifford two-qubit gates, and has no coupling map. Its cost
-    doubles with each qubit that the non-Clifford rotations span. Checks are free.
-
-    Args:
-        noise: The device's noise. Its rates cannot be negative.
-        seed: Fixes the results of a sequence of runs, however the work is divided.
-        executor: Where to simulate, such as Dask's ``client.get_executor()``. The default is a
-            thread for each core.
-        leakage: The probability that a qubit leaks in a two-qubit gate. It then acts and reads at
-            random until the end, and fails the leakage filter.
-    """
+class SimulatedDevice(Device):
+    """A device whose noise is exactly a model."""
 
     def __init__(
-        self,
-        noise: PhysicalNoise,
-        seed: int | None = None,
-        *,
-        executor: Executor | None = None,
-        leakage: float = 0.0,
+        self, noise: NoiseModel, seed: int | None, executor: Executor | None, leakage: float
     ) -> None:
-        if not isinstance(noise, PhysicalNoise):
-            raise EDPECError(
-                f"noise must be a PhysicalNoise, not a {type(noise).__name__}. Read a file with "
-                "PhysicalNoise.load."
-            )
-        if not 0 <= leakage < 1:
-            raise EDPECError(f"leakage is {leakage}, but must be a probability below 1.")
-        if executor is not None and not isinstance(executor, Executor):
-            raise EDPECError(
-                "executor must be a concurrent.futures.Executor. For Dask, pass "
-                "client.get_executor()."
-            )
         self._noise = noise
         self._leakage = leakage
         self._seeds = np.random.SeedSequence(seed)
         self._executor = executor or ThreadPoolExecutor(os.cpu_count())
         self._simulations: Cache[Simulation] = Cache(16)
 
-    def _readout(self) -> dict[int, float]:
+    def readout(self) -> dict[int, float]:
         return self._noise.readout
 
-    def _coupling(self) -> list[tuple[int, int]]:
-        supports = (qubits for layer in self._noise._layers for _, qubits in layer.generators)
+    def coupling(self) -> list[tuple[int, int]]:
+        supports = (qubits for layer in self._noise.layers for _, qubits in layer.generators)
         return sorted({(qubits[0], qubits[1]) for qubits in supports if len(qubits) == 2})
 
-    def _validate(self, circuit: LayeredCircuit, leakage_filter: bool) -> None:
+    def validate(self, circuit: LayeredCircuit, leakage_filter: bool) -> None:
         remedy = "has a negative rate, which no device can have. Simulate non-negative rates."
         for key in set(circuit.layer_keys):
-            if (self._noise._require(key, circuit.wires).rates < 0).any():
+            if (self._noise.require(key, circuit.wires).rates < 0).any():
                 raise EDPECError(f"The simulator's noise of {describe_layer(key)} {remedy}")
-        if any(rate < 0 for rate, _ in self._noise._spacetime):
+        if any(rate < 0 for rate, _ in self._noise.spacetime):
             raise EDPECError(f"A spacetime generator of the simulator's noise {remedy}")
         check_size(circuit)
 
-    def _submit(
+    def submit(
         self,
         experiments: Sequence[Experiment],
         shots: int,

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import EDPECError
 from ...logical.events import draw_poisson
-from ...noise.physical import PhysicalNoise
+from ...noise.model import NoiseModel
 from ...spacetime.bits import ranges
 from ...spacetime.circuit import LayeredCircuit
 from ...spacetime.faults import Kind, list_faults
@@ -41,7 +41,7 @@ class Simulation:
     """A picklable recipe for sampling one bound circuit in one basis."""
 
     def __init__(
-        self, circuit: LayeredCircuit, basis: str, noise: PhysicalNoise, leakage: float
+        self, circuit: LayeredCircuit, basis: str, noise: NoiseModel, leakage: float
     ) -> None:
         check_size(circuit)
         self._circuit = circuit = circuit.simplified()

@@ -1,0 +1,85 @@
+"""The form of the noise file, which the arguments of ``PhysicalNoise`` have too."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from difflib import get_close_matches
+from typing import Any
+
+from ..errors import EDPECError
+from . import schema
+from .layer import LayerNoise
+from .model import FLIPS, NoiseModel
+
+FORMAT = "qiskit-stpec-noise"
+VERSION = 1
+_UNCERTAIN_FLIPS = ("preparation", "reset")
+_DEVIATIONS = tuple(f"{name}_deviations" for name in _UNCERTAIN_FLIPS)
+BY_QUBIT = (*FLIPS, *_DEVIATIONS)
+_KEYS = ("layers", *BY_QUBIT, "spacetime", "provenance")
+
+
+def read_fields(fields: Mapping[str, Any]) -> NoiseModel:
+    """Validate the keys of a file."""
+    layers = schema.read_layers(fields.get("layers", ()))
+    flips = {name: schema.read_flips(fields.get(name), name) for name in FLIPS}
+    spacetime = schema.read_spacetime(fields.get("spacetime", ()))
+    deviations = {
+        name: schema.read_deviations(fields.get(key), key)
+        for name, key in zip(_UNCERTAIN_FLIPS, _DEVIATIONS, strict=True)
+    }
+    try:
+        provenance = json.loads(json.dumps(fields.get("provenance")))
+    except (TypeError, ValueError) as error:
+        raise EDPECError(f"provenance must be made of JSON types: {error}.") from None
+    return NoiseModel(layers, flips, spacetime, deviations, provenance)
+
+
+def read_tree(tree: Any) -> NoiseModel:
+    """Validate a whole file."""
+    if not isinstance(tree, dict) or tree.get("format") != FORMAT:
+        raise EDPECError(f'is not a noise file: it must be an object with "format": "{FORMAT}".')
+    schema.check_version(tree.get("version"), VERSION)
+    if "layers" not in tree:
+        raise EDPECError("lacks the key 'layers'. Add it.")
+    fields = {key: tree[key] for key in _KEYS if key in tree}
+    others = {k: v for k, v in tree.items() if k not in (*_KEYS, "format", "version")}
+    for key in others:
+        # A misspelt "readout" that is passed over would give wrong values in silence.
+        if meant := get_close_matches(key.lower()[:40], _KEYS, n=1, cutoff=0.8):
+            raise EDPECError(f"has the unknown key {key!r}. Rename it to {meant[0]!r}.")
+    if others:
+        given = fields.get("provenance") or {}
+        fields["provenance"] = others | (given if isinstance(given, dict) else {"note": given})
+    return read_fields(fields)
+
+
+def write_tree(model: NoiseModel) -> dict[str, Any]:
+    """Undo :func:`read_tree`."""
+    optional: dict[str, Any] = {
+        name: {str(qubit): p for qubit, p in model.flips.get(name, {}).items()} for name in FLIPS
+    }
+    for name, key in zip(_UNCERTAIN_FLIPS, _DEVIATIONS, strict=True):
+        optional[key] = {str(q): r.tolist() for q, r in model.flip_deviations.get(name, {}).items()}
+    optional["spacetime"] = [
+        {"rate": rate, "parts": [[k, letters, list(qubits)] for k, letters, qubits in parts]}
+        for rate, parts in model.spacetime
+    ]
+    optional["provenance"] = model.provenance
+    present = {key: value for key, value in optional.items() if value}
+    layers = list(map(write_layer, model.layers))
+    return {"format": FORMAT, "version": VERSION, "layers": layers, **present}
+
+
+def write_layer(layer: LayerNoise) -> dict[str, Any]:
+    """Write one entry of ``layers``."""
+    entry = {
+        "gate": layer.gate,
+        "pairs": [list(pair) for pair in layer.pairs],
+        "generators": [
+            [letters, list(qubits), rate]
+            for (letters, qubits), rate in zip(layer.generators, layer.rates.tolist(), strict=True)
+        ],
+    }
+    return entry | ({"deviations": layer.deviations.tolist()} if layer.deviations.size else {})

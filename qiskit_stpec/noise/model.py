@@ -1,0 +1,95 @@
+"""A noise model as the package works with it. ``PhysicalNoise`` is its public face."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..errors import EDPECError, warn
+from .layer import ONE_QUBIT_LAYERS, LayerKey, LayerNoise, describe_layer, layer_key
+from .schema import SpacetimeGenerator
+
+FLIPS = ("readout", "preparation", "mid_circuit_readout", "reset")
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseModel:
+    """The physical generator of the paper's Eq. (2), layer by layer, with flips on each qubit.
+
+    Attributes:
+        flips: For each of ``FLIPS`` that is stated, its probability on each qubit.
+        flip_deviations: For "preparation" and "reset", the plausible errors of each qubit's rate.
+    """
+
+    layers: tuple[LayerNoise, ...] = ()
+    flips: Mapping[str, dict[int, float]] = field(default_factory=dict)
+    spacetime: tuple[SpacetimeGenerator, ...] = ()
+    flip_deviations: Mapping[str, dict[int, np.ndarray]] = field(default_factory=dict)
+    provenance: Any = None
+
+    @property
+    def readout(self) -> dict[int, float]:
+        """The probability that each qubit's measured bit flips."""
+        return dict(self.flips.get("readout", {}))
+
+    @property
+    def preparation(self) -> dict[int, float]:
+        """The probability that each qubit starts in 1."""
+        return dict(self.flips.get("preparation", {}))
+
+    @property
+    def mid_circuit_readout(self) -> dict[int, float]:
+        """The probability that each qubit's mid-circuit bit flips."""
+        return self.readout | self.flips.get("mid_circuit_readout", {})
+
+    @property
+    def reset(self) -> dict[int, float]:
+        """The probability that a reset leaves each qubit in 1."""
+        return self.preparation | self.flips.get("reset", {})
+
+    def deviations_of_flip(self, qubit: int, reset: bool) -> np.ndarray | None:
+        """Return the uncertainty of the flip that a qubit's preparation or reset has."""
+        own = reset and qubit in self.flips.get("reset", {})
+        return self.flip_deviations.get("reset" if own else "preparation", {}).get(qubit)
+
+    def cuts_learned_gate(self, layer: LayerNoise, qubits: Collection[int]) -> bool:
+        """Say whether ``qubits`` split a gate whose noise is in our gauge.
+
+        The part of such a gate's noise on one of its qubits depends on the gauge.
+        """
+        cut = any(0 < sum(q in qubits for q in pair) < len(pair) for pair in layer.pairs)
+        return cut and bool(self.flip_deviations.get("preparation"))
+
+    def warn_of_failed_fits(self) -> None:
+        """Warn of each layer with a rate that no working gate has."""
+        for layer in self.layers:
+            if failure := layer.describe_failed_fit():
+                warn(f"{failure} Learn the layer again, or avoid those qubits.")
+
+    def find(self, key: LayerKey, qubits: Collection[int]) -> LayerNoise | None:
+        """Return a layer's noise on the active ``qubits``, if the model has it."""
+        for layer in self.layers:
+            if layer.key == key:
+                return layer.restrict(qubits)
+        for layer in self.layers:
+            inside = [pair for pair in layer.pairs if all(q in qubits for q in pair)]
+            if layer_key(layer.gate, inside) == key and not self.cuts_learned_gate(layer, qubits):
+                return layer.restrict(qubits)
+        return None
+
+    def require(self, key: LayerKey, qubits: Collection[int]) -> LayerNoise:
+        """Like :meth:`find`, but only a measure or reset layer may be without an entry."""
+        if (layer := self.find(key, qubits)) is not None:
+            return layer
+        if key[0] in ONE_QUBIT_LAYERS:
+            return LayerNoise(*key, (), np.zeros(0), np.zeros((0, 0)))
+        known = "; ".join(describe_layer(layer.key) for layer in self.layers[:4]) or "no layer"
+        raise EDPECError(
+            f"The noise model has no entry for {describe_layer(key)}. It has {known}"
+            f"{' and more' * (len(self.layers) > 4)}. Learn this circuit's noise (leave the noise "
+            "option at None, or call learn_noise), or arrange its gates into the model's layers, "
+            "on the same physical qubits, with a barrier after each."
+        )
