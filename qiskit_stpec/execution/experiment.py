@@ -102,10 +102,35 @@ class DeviceJob(Protocol):
 class Device(ABC):
     """Something that runs experiments."""
 
-    # Seconds between shots, as far as a limit on a job's duration applies.
-    repetition_delay = 0.0
     one_template_per_job = False
     gates = PAIR_GATES
+    # Whether a further job has to wait in a queue again.
+    queues = False
+    # The fewest shots that a randomization gets by default.
+    least_shots = 1
+    max_job_seconds = 3 * 3600.0
+
+    @property
+    def conditions(self) -> dict[str, Any]:
+        """The settings that change the noise, as JSON types. A model holds under these alone."""
+        return {}
+
+    def shot_seconds(self, circuit: LayeredCircuit, leakage_filter: bool) -> float:
+        """Return the QPU time of a shot. Without a backend, this is for a typical device."""
+        slow_layers = 1 + leakage_filter + sum(len(layer.pairs[0]) == 1 for layer in circuit.layers)
+        return 250e-6 + (len(circuit.layers) + 1) * 0.15e-6 + slow_layers * 2e-6
+
+    def template_bytes(self, circuit: LayeredCircuit) -> float:
+        """Return what a circuit's template adds to a job's payload."""
+        return 0
+
+    def randomization_bytes(self, circuit: LayeredCircuit) -> float:
+        """Return what each randomization of a circuit adds to a job's payload."""
+        return 0
+
+    def reopened(self) -> Device:
+        """Return this device, or its backend in job mode if its session has closed."""
+        return self
 
     def with_options(self, options: Any) -> Device:
         """Return this device under the given options of Runtime's ``Executor``."""

@@ -40,7 +40,7 @@ def _randomization_load(demand: Demand, device: Device) -> float:
     circuit, slots = demand.circuit, len(demand.circuit.layers) + 1
     records = len(circuit.record_wires) + circuit.width
     slow_layers = 2 + sum(len(layer.pairs[0]) == 1 for layer in circuit.layers)
-    seconds = device.repetition_delay + slots * 1e-6 + slow_layers * 5e-6
+    seconds = device.shot_seconds(circuit, True)
     client_bytes = slots * circuit.width + 8 * len(circuit.angles) + 16 * demand.terms
     return max(
         demand.shots / MAX_EXECUTIONS,

@@ -96,6 +96,11 @@ class LayeredCircuit:
         arrays = self.cliffords.tobytes(), self.rotations.tobytes()
         return self.qubits, self.layers, arrays, tuple(self.clbits.items())
 
+    @cached_property
+    def skeleton(self) -> Hashable:
+        """Everything but the angles and the one-qubit Cliffords. One template serves all such."""
+        return self.qubits, self.layers, self.rotations.tobytes()
+
     def bind(self, values: Mapping[Parameter, float]) -> LayeredCircuit:
         """Give every angle a number. The structure stays, even at Clifford angles."""
         angles = (
