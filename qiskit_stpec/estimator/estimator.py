@@ -124,7 +124,7 @@ class EDPECEstimator(BaseEstimatorV2):
                     f"the noise option, run once to learn it ({shots:,} shots), or call "
                     "plan(pubs, rough=True) for a guess from the backend's calibration data."
                 )
-            noise = rough_noise(self._device, circuit) if guessed else model
+            noise = rough_noise(self._device.target(), circuit) if guessed else model
             design = self._planner.design(outline, noise, options)
             modelled = noise is not None or not circuit.layers
             plans.append(summarise(design, options, rough=guessed or not modelled))

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+from qiskit.transpiler import Target
+
 from ..errors import EDPECError
-from ..execution.experiment import Device
-from ..noise.calibration import gate_errors, pulse_errors
+from ..noise.calibration import gate_errors, pulse_errors, readout_errors
 from ..noise.file import read_fields
 from ..noise.layer import local_generators
 from ..noise.model import NoiseModel
@@ -20,12 +21,11 @@ def silent_noise(circuit: LayeredCircuit, readout: Mapping[int, float]) -> Noise
     return read_fields({"layers": layers, "readout": readout})
 
 
-def rough_noise(device: Device, circuit: LayeredCircuit) -> NoiseModel:
+def rough_noise(target: Target | None, circuit: LayeredCircuit) -> NoiseModel:
     """Spread each calibrated gate error evenly over its Paulis, and add idle decay from T1 and T2.
 
     This knows nothing of crosstalk, so it is fit for planning only.
     """
-    target = device.target()
     if target is None or not (entangling := gate_errors(target)):
         raise EDPECError(
             "This device has no calibration data for a rough plan. Set the noise option instead."
@@ -52,5 +52,9 @@ def rough_noise(device: Device, circuit: LayeredCircuit) -> NoiseModel:
             generators += [[*g, rate] for g in local_generators(pair, [pair]) if len(pair) == 2]
         layers.append({"gate": gate, "pairs": pairs, "generators": generators})
     return read_fields(
-        {"layers": layers, "readout": device.readout(), "provenance": {"source": "rough"}}
+        {
+            "layers": layers,
+            "readout": {q: min(p, 0.49) for q, p in readout_errors(target).items()},
+            "provenance": {"source": "rough"},
+        }
     )

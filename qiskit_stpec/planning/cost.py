@@ -1,0 +1,43 @@
+"""The cost of a compiled circuit, for the transpiler to compare its candidates by."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from qiskit.circuit import QuantumCircuit
+from qiskit.quantum_info import SparsePauliOp
+from qiskit.transpiler import Target
+
+from .._cache import Cache
+from ..learning.rough import rough_noise
+from ..noise.layer import PAIR_GATES
+from ..noise.model import NoiseModel
+from ..spacetime.frame import build_frame
+from .bases import group_terms
+from .choice import Menu, choose
+from .task import read_pub
+
+_TOLERANCE = 1 / 256
+
+
+def local_overhead(
+    circuit: QuantumCircuit, qubits: Sequence[int], noise: NoiseModel | None, target: Target | None
+) -> float:
+    """Return the mean Γ of X and of Z on each of ``qubits``, at the default precision's bias.
+
+    The noise is guessed from ``target`` unless the model has the circuit's layers.
+    """
+    listed = [(letter, [qubit], 1) for letter in "XZ" for qubit in qubits]
+    observables = [SparsePauliOp.from_sparse_list([term], circuit.num_qubits) for term in listed]
+    pub = circuit, observables, np.zeros(circuit.num_parameters)
+    task, request = read_pub(pub, 1.0, PAIR_GATES, Cache(1))
+    layered = task.circuit
+    if noise is None or any(noise.find(key, layered.wires) is None for key in layered.layer_keys):
+        noise = rough_noise(target, layered)
+    frame = build_frame(layered)
+    bases = group_terms(frame, task.observables.terms, request)
+    menus = [Menu(frame, noise, basis, task.observables, True, True) for basis in bases]
+    choices = choose(menus, "auto", np.full(len(listed), _TOLERANCE))
+    logs = np.concatenate([choice.strategy.log_overhead for choice in choices])
+    return float(np.exp(np.minimum(logs, 600)).mean())
