@@ -102,6 +102,8 @@ class DeviceJob(Protocol):
 class Device(ABC):
     """Something that runs experiments."""
 
+    # The backend's name, if there is a backend.
+    name = ""
     one_template_per_job = False
     gates = PAIR_GATES
     # Whether a further job has to wait in a queue again.
@@ -114,6 +116,15 @@ class Device(ABC):
     def conditions(self) -> dict[str, Any]:
         """The settings that change the noise, as JSON types. A model holds under these alone."""
         return {}
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The options under which jobs are submitted, as JSON types."""
+        return {}
+
+    def with_settings(self, tree: Mapping[str, Any]) -> Device:
+        """Return this device under the :attr:`settings` of another."""
+        return self
 
     def shot_seconds(self, circuit: LayeredCircuit, leakage_filter: bool) -> float:
         """Return the QPU time of a shot. Without a backend, this is for a typical device."""

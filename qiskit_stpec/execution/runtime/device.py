@@ -2,67 +2,134 @@
 
 from __future__ import annotations
 
+import contextvars
 import copy
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import cache
 from typing import Any
 
 import numpy as np
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
-from qiskit_ibm_runtime import Executor, QiskitRuntimeService, QuantumProgram
+from qiskit_ibm_runtime import Batch, Executor, IBMBackend, QiskitRuntimeService, QuantumProgram
 from qiskit_ibm_runtime.exceptions import RuntimeInvalidStateError
-from qiskit_mitigation.postselection import PostSelector
 
-from ..._cache import Cache
 from ...errors import EDPECError
 from ...noise.layer import DEVICE_GATES
-from ...noise.schema import check_version
 from ...spacetime.circuit import LayeredCircuit
-from ..codec import from_text, to_text
 from ..experiment import Device, Experiment, Outcomes, Status
-from .placement import place
-from .template import FINAL, MIDDLE, Template, build_template, insertion_ref
+from . import costs
+from .program import read_outcomes, read_passthrough, write_program
 
-PASSTHROUGH_KEY = "qiskit_stpec"
-PASSTHROUGH_VERSION = 1
+_TYPICAL_REPETITION_DELAY = 250e-6
 
 
 class RuntimeDevice(Device):
     """A backend, ``Session`` or ``Batch``."""
 
     gates = DEVICE_GATES
+    # With fewer, the service would take longer to sample a randomization than to run it.
+    least_shots = 32
 
     def __init__(self, mode: Any, options: Any = None) -> None:
         try:
-            self._executor = Executor(mode, copy.deepcopy(options))
+            executor = Executor(mode)
         except (TypeError, ValueError) as error:
             raise EDPECError(
                 f"Runtime's Executor cannot run on {mode!r} ({error}). The mode must be a backend, "
                 "Session, Batch or PauliNoiseSimulator."
             ) from error
-        self.backend = self._executor.backend()
-        self._templates: Cache[Template] = Cache(64)
+        self.backend = executor.backend()
+        self.name = self.backend.name
+        # Aer builds its target anew each time that it is asked.
+        self._target = self.backend.target if isinstance(self.backend, AerSimulator) else None
+        self._set_mode(executor)
+        self._set_options(options)
+
+    def _set_mode(self, executor: Executor) -> None:
+        self._executor, mode = executor, executor.mode
+        if mode is not None:
+            self._service = None if mode.service.is_local else mode.service
+        else:
+            self._service = self.backend.service if isinstance(self.backend, IBMBackend) else None
+        self.queues = self._service is not None and (mode is None or isinstance(mode, Batch))
+
+    def _set_options(self, options: Any) -> None:
+        self._executor = copy.copy(self._executor)
+        try:
+            self._executor.options = {} if options is None else copy.deepcopy(options)
+        except (TypeError, ValueError) as error:
+            raise EDPECError(f"Runtime refuses the options. Correct them: {error}") from error
         chosen = self._executor.options
-        self.repetition_delay = chosen.execution.rep_delay or 250e-6
         if chosen.simulator.layer_noise_model:
             raise EDPECError(
                 "simulator.layer_noise_model cannot reach the Estimator's own boxes. Simulate it "
                 "with PauliNoiseSimulator(PhysicalNoise.from_runtime(layer_noise_model))."
             )
+        self._time_limit = chosen.max_execution_time or chosen.environment.max_execution_time
+        self.max_job_seconds = min(Device.max_job_seconds, self._time_limit or np.inf)
+        self.repetition_delay = chosen.execution.rep_delay
+        if self.repetition_delay is None:
+            stated = getattr(self.backend, "configuration", lambda: None)()
+            default = getattr(stated, "default_rep_delay", None)
+            self.repetition_delay = default or _TYPICAL_REPETITION_DELAY
         # With one seed, Aer would give all items and all jobs the same noise.
-        seed = chosen.simulator.seed_simulator
+        seed = chosen.simulator.seed_simulator if self._service is None else None
         self._seeds = None if seed is None else np.random.default_rng(seed)
         self.one_template_per_job = seed is not None
 
     def with_options(self, options: Any) -> RuntimeDevice:
         if options == self._executor.options:
             return self
-        return RuntimeDevice(self._executor.mode or self.backend, options)
+        device = copy.copy(self)
+        device._set_options(options)
+        return device
+
+    @property
+    def conditions(self) -> dict[str, Any]:
+        return {
+            "rep_delay": float(self.repetition_delay),
+            "init_qubits": self._executor.options.execution.init_qubits,
+            "dynamical_decoupling": None,
+        }
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        # The simulator's seed stays behind, or further jobs would repeat the first ones' noise.
+        left_out = {"simulator": True, "environment": {"max_execution_time"}}
+        tree = self._executor.options.model_dump(mode="json", exclude=left_out)
+        return {"executor": tree | {"max_execution_time": self._time_limit}}
+
+    def with_settings(self, tree: Mapping[str, Any]) -> RuntimeDevice:
+        if not tree or tree == self.settings:
+            return self
+        device = self.with_options(
+            tree["executor"] | {"simulator": self._executor.options.simulator}
+        )
+        device._seeds = self._seeds
+        return device
+
+    def reopened(self) -> RuntimeDevice:
+        if self._executor.mode is None or not _has_closed(self._executor.mode):
+            return self
+        device = copy.copy(self)
+        # In an empty context, the Executor cannot join a session whose ``with`` is still open.
+        device._set_mode(contextvars.Context().run(Executor, self.backend, self._executor.options))
+        return device
+
+    def shot_seconds(self, circuit: LayeredCircuit, leakage_filter: bool) -> float:
+        init_qubits = self._executor.options.execution.init_qubits
+        length = costs.circuit_seconds(self.target(), circuit, init_qubits, bool(leakage_filter))
+        return self.repetition_delay + length
+
+    def template_bytes(self, circuit: LayeredCircuit) -> float:
+        return costs.template_bytes(circuit)
+
+    def randomization_bytes(self, circuit: LayeredCircuit) -> float:
+        return costs.randomization_bytes(circuit)
 
     def target(self) -> Target:
-        return self.backend.target
+        return self.backend.target if self._target is None else self._target
 
     def coupling(self) -> list[tuple[int, int]]:
         coupling = self.backend.coupling_map
@@ -108,49 +175,9 @@ class RuntimeDevice(Device):
         leakage_filter: bool,
         payload: Mapping[str, Any],
     ) -> QuantumProgram:
-        """Build the program. Experiments that differ only in their angles share an item."""
-        groups: dict[Hashable, list[int]] = {}
-        for index, experiment in enumerate(experiments):
-            groups.setdefault((experiment.circuit.structure, experiment.basis), []).append(index)
-        program = QuantumProgram(shots)
+        """Build the program that :meth:`submit` sends."""
         pulse = self._leakage_pulse() if leakage_filter else None
-        spans: list[Any] = [None] * len(experiments)
-        for item, members in enumerate(groups.values()):
-            flips = self._append(program, [experiments[index] for index in members], pulse)
-            start = 0
-            for index, bits in zip(members, flips, strict=True):
-                spans[index] = {"item": item, "start": start, "flips": np.packbits(bits, axis=1)}
-                start += len(bits)
-        data = to_text({"spans": spans, "payload": payload})
-        program.passthrough_data = {PASSTHROUGH_KEY: {"version": PASSTHROUGH_VERSION, "data": data}}
-        return program
-
-    def _append(
-        self, program: QuantumProgram, experiments: Sequence[Experiment], pulse: str | None
-    ) -> list[np.ndarray]:
-        circuit, basis = experiments[0].circuit, experiments[0].basis
-        placed = [place(experiment) for experiment in experiments]
-        inserting = any(part.paulis.any() for part in placed)
-        template = self._templates.get(
-            (circuit.structure, basis, inserting, pulse),
-            lambda: build_template(circuit, basis, inserting, pulse),
-        )
-        arguments = {
-            f"local_cliffords.{insertion_ref(k)}": np.concatenate([p.paulis[k] for p in placed])
-            for k in range(len(circuit.layers) * inserting)
-        }
-        if len(placed) == 1 and len(placed[0].angles) == 1:
-            angles = placed[0].angles[0]
-        else:
-            shapes = [(len(part.flips), len(circuit.angles)) for part in placed]
-            angles = np.concatenate(list(map(np.broadcast_to, (p.angles for p in placed), shapes)))
-        if circuit.angles:
-            arguments["parameter_values"] = angles
-        count = sum(experiment.randomizations for experiment in experiments)
-        program.append_samplex_item(
-            template.circuit, samplex=template.samplex, samplex_arguments=arguments, shape=(count,)
-        )
-        return [part.flips for part in placed]
+        return write_program(experiments, shots, pulse, payload, self.one_template_per_job)
 
     def submit(
         self,
@@ -196,23 +223,12 @@ class RuntimeJob:
         """Return the payload from the job's inputs, which a failed job still has."""
         inputs = self._job.inputs
         program = inputs.get("quantum_program") if isinstance(inputs, Mapping) else inputs
-        return self._ours(getattr(program, "passthrough_data", None))["payload"]
-
-    def _ours(self, passthrough: Any) -> Mapping[str, Any]:
-        if not isinstance(passthrough, Mapping) or PASSTHROUGH_KEY not in passthrough:
-            raise EDPECError(
-                f"Job {self.job_id()} was not submitted by qiskit-stpec. Check the id."
-            )
-        try:
-            check_version(passthrough[PASSTHROUGH_KEY].get("version"), PASSTHROUGH_VERSION)
-            return from_text(passthrough[PASSTHROUGH_KEY]["data"])
-        except EDPECError as error:
-            raise EDPECError(f"Job {self.job_id()} {error}") from None
+        return read_passthrough(program, self.job_id())["payload"]
 
     def result(self) -> tuple[list[Outcomes], Mapping[str, Any]]:
         result = self._job.result()
-        ours = self._ours(getattr(result, "passthrough_data", None))
-        return [_read_span(result[span["item"]], span) for span in ours["spans"]], ours["payload"]
+        ours = read_passthrough(result, self.job_id())
+        return read_outcomes(result, ours), ours["payload"]
 
 
 def fetch_jobs(job_ids: Iterable[str], service: Any) -> Iterator[RuntimeJob]:
@@ -222,24 +238,11 @@ def fetch_jobs(job_ids: Iterable[str], service: Any) -> Iterator[RuntimeJob]:
         yield RuntimeJob(service.job(job_id))
 
 
-def _read_span(item: Any, span: Mapping[str, Any]) -> Outcomes:
-    rows = slice(span["start"], span["start"] + len(span["flips"]))
-    names = [name for name in (FINAL, MIDDLE) if name in item]
-    valid = None
-    if f"{FINAL}_ps" in item:
-        # The filter compares raw bits, before the twirl is undone.
-        raw = {name: item[name][rows] for name in (FINAL, f"{FINAL}_ps")}
-        valid = _selector(raw[FINAL].shape[-1]).compute_mask(raw)
-    packed = [Outcomes.from_bools(item[name][rows], valid) for name in names]
-    bits = np.concatenate([part.bits for part in packed])
-    twirl = np.concatenate([item[f"measurement_flips.{name}"][rows, 0] for name in names], axis=1)
-    flips = np.unpackbits(span["flips"], axis=1, count=len(bits)) ^ twirl
-    bits ^= (flips.T * np.uint8(255))[:, :, None]
-    return Outcomes(bits, packed[0].valid, packed[0].shots)
-
-
-@cache
-def _selector(width: int) -> PostSelector:
-    """Make the selector from a bare measurement, since a recovered job has no template."""
-    bare = LayeredCircuit.idle(tuple(range(width)))
-    return PostSelector.from_circuit(build_template(bare, "Z" * width, False, "rx").circuit, [])
+def _has_closed(session: Any) -> bool:
+    # Runtime has no public way to say that this process has closed a session.
+    if not getattr(session, "_active", True):
+        return True
+    with suppress(AttributeError):
+        details = session.details() or {}
+        return details.get("state") == "closed" or details.get("accepting_jobs") is False
+    return False

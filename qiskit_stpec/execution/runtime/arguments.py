@@ -1,0 +1,66 @@
+"""Write experiments of one skeleton as the arguments of its samplex."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+from samplomatic.virtual_registers import C1Register, VirtualType
+
+from ...spacetime.gates import (
+    ANTICOMMUTES,
+    CLIFFORDS,
+    X,
+    Y,
+    bloch_rotation,
+    clifford_index,
+    to_codes,
+)
+from ..experiment import Experiment
+from .samplex import ANGLES, BODY, LAST, PAULIS, PAULIS_PER_BYTE
+
+
+@cache
+def _clifford_codes() -> np.ndarray:
+    """Tabulate samplomatic's number for each Clifford, with a letter then carried to +Z."""
+    theirs = C1Register(np.arange(24, dtype=np.uint8)[:, None]).convert_to(VirtualType.U2)
+    codes = np.argsort([clifford_index(bloch_rotation(u)) for u in theirs.virtual_gates[:, 0]])
+    to_z = np.array([np.eye(3)] * 4)
+    to_z[X] = [[0, 0, 1], [0, -1, 0], [1, 0, 0]]
+    to_z[Y] = [[1, 0, 0], [0, 0, -1], [0, 1, 0]]
+    return codes[[[clifford_index(turn @ c) for c in CLIFFORDS] for turn in to_z]].astype(np.uint8)
+
+
+def samplex_arguments(experiments: Sequence[Experiment]) -> dict[str, np.ndarray]:
+    """Return a row of each input for each randomization, or just one where they all agree."""
+    codes, counts = _clifford_codes(), [experiment.randomizations for experiment in experiments]
+    listed = {
+        BODY: [codes[0, e.circuit.cliffords[:-1].ravel()] for e in experiments],
+        LAST: [codes[to_codes(e.basis), e.circuit.cliffords[-1]] for e in experiments],
+        ANGLES: [np.array(e.circuit.angles, float) for e in experiments],
+    }
+    arguments = {
+        name: rows[0] if (rows == rows[0]).all() else np.repeat(rows, counts, axis=0)
+        for name, rows in zip(listed, map(np.array, listed.values()), strict=True)
+        if rows.size
+    }
+    size = experiments[0].circuit.cliffords.size
+    paulis = np.zeros((sum(counts), -(-size // PAULIS_PER_BYTE)), np.uint8)
+    for experiment, end in zip(experiments, np.cumsum(counts), strict=True):
+        # A site before the last location has the number of the slot and wire that follow it.
+        rows, sites, letters = experiment.insertions[experiment.insertions[:, 1] < size].T
+        columns, parts = np.divmod(sites, PAULIS_PER_BYTE)
+        block = paulis[end - experiment.randomizations : end]
+        np.bitwise_xor.at(block, (rows, columns), (letters << 2 * parts).astype(np.uint8))
+    return arguments | ({PAULIS: paulis} if paulis.any() else {})
+
+
+def record_flips(experiment: Experiment) -> np.ndarray:
+    """Return the records, shaped (randomizations, records), that insertions flip on the client."""
+    circuit, size = experiment.circuit, experiment.circuit.cliffords.size
+    rows, sites, letters = experiment.insertions[experiment.insertions[:, 1] >= size].T
+    measured = to_codes(experiment.basis.ljust(len(circuit.record_wires), "Z"))
+    flips = np.zeros((experiment.randomizations, len(measured)), bool)
+    np.logical_xor.at(flips, (rows, sites - size), ANTICOMMUTES[letters, measured[sites - size]])
+    return flips

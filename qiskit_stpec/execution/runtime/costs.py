@@ -1,0 +1,72 @@
+"""What a circuit costs on a backend: QPU time, and bytes of a job's payload."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Iterable
+from functools import lru_cache
+
+import numpy as np
+from qiskit.circuit import ParameterExpression
+from qiskit.transpiler import Target
+
+from ...spacetime.circuit import LayeredCircuit
+from .samplex import PAULIS_PER_BYTE
+
+# For instructions whose duration the backend does not state.
+_TYPICAL_SECONDS = {"sx": 40e-9, "rx": 40e-9, "measure": 2e-6, "reset": 2e-6, "xslow": 1e-6}
+_TYPICAL_PAIR_SECONDS = 70e-9
+# The slow π pulse is this many rx gates, where there is no xslow.
+_RX_PULSES = 20
+# Base64, and the framing of data that does not compress.
+_ENCODING = 1.35
+
+
+def _slowest(target: Target, name: str, places: Iterable[tuple[int, ...]]) -> float:
+    typical = _TYPICAL_SECONDS.get(name, _TYPICAL_PAIR_SECONDS)
+    stated = target.get(name, {})
+    found = (stated.get(place) or stated.get(place[::-1]) for place in places)
+    return max(getattr(properties, "duration", None) or typical for properties in found)
+
+
+def circuit_seconds(
+    target: Target, circuit: LayeredCircuit, init_qubits: bool, leakage_filter: bool
+) -> float:
+    """Return a template's length. Between barriers, the slowest gate sets the time."""
+    qubits = [(qubit,) for qubit in circuit.qubits]
+    layers = {key: _slowest(target, *key) for key in set(circuit.layer_keys)}
+    readout = _slowest(target, "measure", qubits)
+    seconds = readout + sum(layers[key] for key in circuit.layer_keys)
+    seconds += 2 * len(circuit.cliffords) * _slowest(target, "sx", qubits)
+    if init_qubits:
+        seconds += _slowest(target, "reset", qubits)
+    if leakage_filter:
+        pulse, count = ("xslow", 1) if "xslow" in target else ("rx", _RX_PULSES)
+        seconds += readout + count * _slowest(target, pulse, qubits)
+    return seconds
+
+
+def template_bytes(circuit: LayeredCircuit) -> float:
+    """Bound the size of a template and its samplex, with any leakage filter and decoupling."""
+    ranks = _longest_run(circuit.rotations[:, :2].astype(np.int64).tobytes())
+    return 24_000 + 280 * circuit.cliffords.size + 450 * len(circuit.rotations) + 3000 * ranks
+
+
+@lru_cache(64)
+def _longest_run(places: bytes) -> int:
+    rows = np.frombuffer(places, np.int64).reshape(-1, 2)
+    return int(np.unique(rows, axis=0, return_counts=True)[1].max(initial=0))
+
+
+def randomization_bytes(circuit: LayeredCircuit) -> float:
+    """Bound the size of a randomization that is an experiment by itself, with any insertions."""
+    numbers = [angle for angle in circuit.angles if not isinstance(angle, ParameterExpression)]
+    own = _compressed(circuit.cliffords[:-1].astype(np.uint8)) + _compressed(np.array(numbers))
+    own += circuit.width + 8 * (len(circuit.angles) - len(numbers))
+    insertions = circuit.cliffords.size / PAULIS_PER_BYTE + len(circuit.record_wires) / 8
+    return _ENCODING * (24 + own + insertions)
+
+
+def _compressed(row: np.ndarray) -> int:
+    # Beside other rows, a row may compress less well than alone.
+    return min(row.nbytes, 2 * len(zlib.compress(row.tobytes())))

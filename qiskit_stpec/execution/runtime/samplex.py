@@ -1,0 +1,174 @@
+"""The samplex that twirls every circuit of one skeleton.
+
+The gate in slot k of a wire is T[k] · C · R · P · T'[k − 1]: from the right, the last twirl as its
+layer has left it, the inserted Pauli, the rotations, the Clifford, and a new twirl. Each node acts
+on a register of all slots and wires. ``samplomatic.build`` makes nodes for each box instead, and
+takes several times as long to sample.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from qiskit.circuit import ParameterVector
+from samplomatic.distributions import UniformPauli, UniformPauliSubset
+from samplomatic.samplex import Samplex, nodes
+from samplomatic.samplex.nodes.change_basis_node import LOCAL_CLIFFORD, BasisChange
+from samplomatic.synths import RzSxSynth
+from samplomatic.tensor_interface import TensorSpecification
+from samplomatic.virtual_registers import PauliRegister, U2Register, VirtualType
+
+from ...spacetime.circuit import LayeredCircuit
+from ...spacetime.gates import PAULI_MATRICES, Z
+
+# The classical registers.
+FINAL, MIDDLE = "final", "middle"
+# The inputs. Those that all randomizations of an item share are sent once.
+BODY, LAST, PAULIS = "gates.body", "gates.last", "local_cliffords.inserted"
+ANGLES = "parameter_values"
+PAULIS_PER_BYTE = 4
+
+_PAULI, _C1, _U2, _Z2 = VirtualType.PAULI, VirtualType.C1, VirtualType.U2, VirtualType.Z2
+# For each letter P, a unitary V = V† with V Z V = P.
+_FROM_Z = (PAULI_MATRICES + PAULI_MATRICES[Z]) / np.sqrt(2)
+_FROM_Z[Z] = np.eye(2)
+
+# For each register to multiply, in matrix order: its indices, the product's indices, and its type.
+Operands = dict[str, tuple[Any, Any, VirtualType]]
+
+
+class _Chain:
+    """A samplex whose nodes act in the order in which they are added."""
+
+    def __init__(self) -> None:
+        self.samplex = Samplex()
+        self._sources: list[int] = []
+
+    def add(self, node: nodes.Node) -> None:
+        index = self.samplex.add_node(node)
+        if isinstance(node, nodes.SamplingNode):
+            self._sources.append(index)
+            return
+        for source in self._sources:
+            self.samplex.add_edge(source, index)
+        if not isinstance(node, nodes.CollectionNode):
+            self._sources = [index]
+
+    def add_input(self, name: str, size: int, dtype: type) -> None:
+        self.samplex.add_input(TensorSpecification(name, (size,), np.dtype(dtype)))
+
+    def add_output(self, name: str, shape: tuple[int, ...], dtype: type) -> None:
+        shaped = ("num_randomizations", *shape)
+        self.samplex.add_output(TensorSpecification(name, shaped, np.dtype(dtype)))
+
+    def multiply(self, kind: VirtualType, name: str, size: int, operands: Operands) -> None:
+        present = {key: operand for key, operand in operands.items() if len(operand[0])}
+        self.add(nodes.CombineRegistersNode(kind, name, size, present))
+
+
+def build_samplex(circuit: LayeredCircuit, insertions: bool) -> Samplex:
+    """Build the samplex of a circuit's skeleton, with or without an input for inserted Paulis."""
+    chain, width, size = _Chain(), circuit.width, circuit.cliffords.size
+    every = np.arange(size)
+    chain.add(nodes.TwirlSamplingNode("twirl", "undo", UniformPauli(size)))
+    before = _add_layers(chain, circuit) | (_add_insertions(chain, size) if insertions else {})
+    after: Operands = {"twirl": (every, every, _PAULI)}
+    for name, places in (BODY, every[:-width]), (LAST, every[-width:]):
+        if len(places):
+            chain.add_input(name, len(places), np.uint8)
+            chain.add(nodes.ChangeBasisNode(name, LOCAL_CLIFFORD, name, len(places)))
+            after[name] = np.arange(len(places)), places, _C1
+    chain.multiply(_C1, "after", size, after)
+    # The first slot has no twirl to undo. A phase on |0⟩ stands in, so that no product is empty.
+    chain.add(_phases("start", width))
+    chain.multiply(
+        _PAULI, "before", size, {"start": (every[:width], every[:width], _PAULI)} | before
+    )
+
+    turned = _add_rotations(chain, circuit)
+    still = np.setdiff1d(every, np.concatenate([every[:0], *(to for _, to, _ in turned.values())]))
+    chain.multiply(
+        _C1, "cliffords", size, {"after": (every, every, _C1), "before": (still, still, _PAULI)}
+    )
+    chain.multiply(_U2, "gates", size, {"cliffords": (every, every, _C1)} | turned)
+    chain.add_output(ANGLES, (3 * size,), np.float32)
+    columns = np.arange(3 * size).reshape(size, 3)
+    chain.add(nodes.CollectTemplateValues(ANGLES, columns, "gates", _U2, every, RzSxSynth()))
+    _add_flips(chain, FINAL, every[-width:])
+    if len(measured := _places(circuit, "measure")):
+        _add_flips(chain, MIDDLE, measured.ravel())
+    return chain.samplex.finalize()
+
+
+def _places(circuit: LayeredCircuit, gate: str) -> np.ndarray:
+    """Return, for each gate of a kind, the places in the register that come just before it."""
+    layers = enumerate(circuit.layers)
+    found = [np.add(layer.pairs, k * circuit.width) for k, layer in layers if layer.gate == gate]
+    return np.concatenate(found) if found else np.zeros((0, 1), int)
+
+
+def _phases(name: str, size: int) -> nodes.Node:
+    return nodes.DistributionSamplingNode(name, UniformPauliSubset(size, np.array([[0], [Z]])))
+
+
+def _add_layers(chain: _Chain, circuit: LayeredCircuit) -> Operands:
+    """Carry each twirl through its layer, into the next slot."""
+    for gate in sorted({layer.gate for layer in circuit.layers if len(layer.pairs[0]) == 2}):
+        chain.add(nodes.PauliPastCliffordNode(gate, "undo", _places(circuit, gate)))
+    width, reset = circuit.width, _places(circuit, "reset").ravel()
+    carried = np.setdiff1d(np.arange(len(circuit.layers) * width), reset)
+    operands: Operands = {"undo": (carried, carried + width, _PAULI)}
+    # A measured or reset qubit has no phase, so a random Z twirls away any that its noise leaves.
+    if len(collapsed := np.r_[_places(circuit, "measure").ravel(), reset]):
+        chain.add(_phases("phases", len(collapsed)))
+        operands["phases"] = np.arange(len(collapsed)), collapsed + width, _PAULI
+    return operands
+
+
+def _add_insertions(chain: _Chain, size: int) -> Operands:
+    """Unpack the inserted Paulis. Runtime's compression costs the client 10 ns for each byte."""
+    count = -(-size // PAULIS_PER_BYTE)
+    chain.add_input(PAULIS, count, np.uint8)
+    operands: Operands = {}
+    for part in range(min(size, PAULIS_PER_BYTE)):
+        letters = PauliRegister((np.arange(256, dtype=np.uint8)[:, None] >> 2 * part) & 3)
+        name, places = f"{PAULIS}{part}", np.arange(part, size, PAULIS_PER_BYTE)
+        chain.add(nodes.ChangeBasisNode(name, BasisChange(range(256), letters), PAULIS, count))
+        operands[name] = np.arange(len(places)), places, _PAULI
+    return operands
+
+
+def _add_rotations(chain: _Chain, circuit: LayeredCircuit) -> Operands:
+    """Apply the first rotation of every run to ``before``, then every second one, and so on."""
+    if not len(circuit.rotations):
+        return {}
+    chain.add_input(ANGLES, len(circuit.rotations), np.float64)
+    for angle in ParameterVector("angle", len(circuit.rotations)):
+        chain.samplex.append_parameter_expression(angle)
+    runs = sorted(circuit.runs().items(), key=lambda run: -len(run[1]))
+    places = np.array([slot * circuit.width + wire for (slot, wire), _ in runs])
+    lengths = np.array([len(run) for _, run in runs])
+    operands: Operands = {}
+    source, kind, taken = "before", _PAULI, places
+    for rank in range(lengths[0]):
+        name, indices = f"turned{rank}", [run[rank] for _, run in runs if len(run) > rank]
+        taken = taken[: len(indices)]
+        chain.add(nodes.SliceRegisterNode(kind, _U2, source, name, taken, force_copy=True))
+        axes = U2Register(_FROM_Z[circuit.rotations[indices, 2], None])
+        chain.add(nodes.LeftMultiplicationNode(axes, name))
+        chain.add(nodes.LeftU2ParametricMultiplicationNode("rz", name, indices))
+        chain.add(nodes.LeftMultiplicationNode(axes, name))
+        ended = np.flatnonzero(lengths == rank + 1)
+        operands[name] = ended, places[ended], _U2
+        source, kind, taken = name, _U2, np.arange(len(indices))
+    return operands
+
+
+def _add_flips(chain: _Chain, register: str, places: Sequence[int] | np.ndarray) -> None:
+    """Report which measurements the twirl has flipped."""
+    name, bits = f"measurement_flips.{register}", np.arange(len(places))
+    chain.add_output(name, (1, len(places)), np.bool_)
+    chain.add(nodes.SliceRegisterNode(_PAULI, _Z2, "twirl", name, places))
+    chain.add(nodes.CollectZ2ToOutputNode(name, bits, name, bits))

@@ -1,0 +1,110 @@
+"""What a Runtime device says about its backend, its mode and its options."""
+
+import copy
+import json
+import pickle
+
+import pytest
+from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime import Batch, Session
+
+from qiskit_stpec import EDPECError, PauliNoiseSimulator, PhysicalNoise
+from qiskit_stpec.execution.devices import as_device
+from qiskit_stpec.spacetime.circuit import Layer
+from tests.execution.cases import CZ, flipped
+from tests.support.cloud import connect
+
+OPTIONS = {
+    "execution": {"rep_delay": 1e-4, "init_qubits": False},
+    "environment": {"private": True, "job_tags": ["mine"]},
+    "max_execution_time": 600,
+}
+
+
+def sent(api):
+    """The options with which the last job reached the service."""
+    options = list(api.jobs.values())[-1]["options"]
+    names = "rep_delay", "init_qubits", "private", "max_execution_time"
+    return *(options[name] for name in names), options["job_tags"][0], options["session_id"]
+
+
+def test_only_a_session_and_local_mode_skip_the_queue():
+    backend, local = connect()[0], AerSimulator()
+    modes = backend, Batch(backend), Session(backend), local, Batch(local)
+    assert [as_device(mode).queues for mode in modes] == [True, True, False, False, False]
+    with Session(backend):
+        assert not as_device(backend).queues
+    assert (as_device(backend).name, as_device(backend).least_shots) == ("ibm_boston", 32)
+
+
+@pytest.mark.parametrize(("name", "delay"), [("ibm_boston", 250e-6), ("ibm_miami", 4e-3)])
+def test_a_shot_takes_the_backends_own_time(name, delay):
+    backend = connect(name)[0]
+    target, device = backend.target, as_device(backend)
+    circuit = flipped(layers=(CZ, Layer("measure", ((0,),))), qubits=(0, 1)).circuit
+    sx, measure, reset = (
+        max(target[gate][(qubit,)].duration for qubit in (0, 1)) if gate in target else 2e-6
+        for gate in ("sx", "measure", "reset")
+    )
+    length = 6 * sx + target["cz"][0, 1].duration + target["measure"][(0,)].duration + measure
+    assert device.shot_seconds(circuit, False) == pytest.approx(delay + length + reset)
+    assert device.shot_seconds(circuit, True) > delay + length + reset + measure
+    assert device.with_options(OPTIONS).shot_seconds(circuit, False) == pytest.approx(1e-4 + length)
+    assert device.conditions == {
+        "rep_delay": delay,
+        "init_qubits": True,
+        "dynamical_decoupling": None,
+    }
+    assert device.with_options(OPTIONS).conditions["rep_delay"] == 1e-4
+
+
+def test_a_job_may_take_three_hours_or_the_users_limit():
+    device = as_device(connect()[0])
+    limits = [device.with_options({"max_execution_time": t}) for t in (None, 600, 10**6)]
+    assert [limited.max_job_seconds for limited in limits] == [10_800, 600, 10_800]
+
+
+def test_a_seed_splits_jobs_in_local_mode_alone():
+    seeded = {"simulator": {"seed_simulator": 1}}
+    assert as_device(AerSimulator(), seeded).one_template_per_job
+    assert not as_device(connect()[0], seeded).one_template_per_job
+
+
+@pytest.mark.parametrize("kind", [Session, Batch])
+@pytest.mark.parametrize("closer", ["client", "service"])
+def test_a_closed_session_goes_on_in_job_mode(kind, closer):
+    backend, api = connect()
+    with kind(backend) as mode:
+        device = as_device(mode, OPTIONS)
+        assert device.reopened() is device
+        mode.close() if closer == "client" else api.close_session(mode.session_id)
+        reopened = device.reopened()
+    assert reopened.queues
+    assert reopened.reopened() is reopened
+    reopened.submit([flipped()], 1, False, {})
+    assert sent(api) == (1e-4, False, True, 600, "mine", None)
+
+
+def test_settings_carry_the_options_to_another_device():
+    backend, api = connect()
+    tree = json.loads(json.dumps(as_device(backend, OPTIONS).settings))
+    plain = as_device(Batch(backend))
+    plain.with_settings(tree).submit([flipped()], 1, False, {})
+    assert sent(api) == (1e-4, False, True, 600, "mine", "session")
+    assert plain.with_settings(tree).settings == tree != plain.settings
+    simulator = as_device(PauliNoiseSimulator(PhysicalNoise([])))
+    assert (simulator.name, simulator.settings) == ("", {})
+    assert simulator.with_settings(tree) is simulator
+    assert plain.with_settings(simulator.settings) is plain
+
+
+def test_unknown_options_are_refused():
+    with pytest.raises(EDPECError, match=r"(?s)Runtime refuses the options.*rep_dely"):
+        as_device(AerSimulator(), {"execution": {"rep_dely": 1}})
+
+
+def test_a_device_that_has_run_can_be_copied_and_pickled():
+    device = as_device(AerSimulator(), OPTIONS)
+    device.submit([flipped()], 1, False, {}).result()
+    for clone in copy.deepcopy(device), pickle.loads(pickle.dumps(device)):
+        assert clone.settings == device.settings

@@ -1,0 +1,145 @@
+"""What is sent to Runtime: one template for each skeleton, and everything else as arguments."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime.utils.utils import is_isa_circuit
+from scipy.stats import chi2
+
+from qiskit_stpec.execution.devices import as_device
+from qiskit_stpec.execution.experiment import Experiment
+from qiskit_stpec.execution.runtime.program import OWN_ITEM_FROM
+from qiskit_stpec.library import load_workload
+from qiskit_stpec.spacetime.circuit import Layer, LayeredCircuit
+from tests.benchmarks import load
+from tests.execution.cases import (
+    CZ,
+    exact_distribution,
+    flipped,
+    random_experiment,
+    random_skeleton,
+    serialised,
+    through_the_converter,
+    unpacked,
+)
+from tests.support.cloud import Chip, connect
+from tests.support.common import layered
+from tests.support.service import Service, StandInSession
+
+LAYERS = [
+    Layer("ecr", ((2, 0),)),
+    Layer("measure", ((0,), (2,))),
+    Layer("cx", ((1, 0),)),
+    Layer("reset", ((1,),)),
+    Layer("cz", ((1, 2),)),
+    Layer("cx", ((1, 2),)),
+]
+
+
+def misfit(experiment, outcomes):
+    """The chance of a χ² as large as that of each randomization against its exact answer."""
+    bits, total, cells = unpacked(outcomes), 0, 0
+    for row in range(experiment.randomizations):
+        expected = outcomes.shots * exact_distribution(experiment, row)
+        counts = np.bincount(2 ** np.arange(len(bits)) @ bits[:, row], minlength=len(expected))
+        total += ((counts - expected) ** 2 / np.maximum(expected, 3)).sum()
+        cells += (expected > 1e-9).sum()
+    return chi2.sf(total, cells)
+
+
+@pytest.mark.parametrize("serialise", [False, True], ids=["local", "service"])
+@pytest.mark.parametrize("seed", range(3))
+def test_experiments_that_share_a_template_each_give_their_exact_answer(seed, serialise, tmp_path):
+    rng = np.random.default_rng(seed)
+    skeletons = [
+        random_skeleton(rng, (1, 2, 4), [LAYERS[i] for i in rng.permutation(6)], 24),
+        random_skeleton(rng, (1, 2, 4), LAYERS[::2], 0),
+        random_skeleton(rng, (3,), [], 2),
+    ]
+    experiments = [random_experiment(rng, skeleton, 2) for skeleton in skeletons * 2]
+    mode = StandInSession(Service(tmp_path)) if serialise else AerSimulator(method="statevector")
+    device = as_device(mode, {"simulator": {"seed_simulator": seed}})
+    assert len(device.program(experiments, 1, False, {}).items) == 3
+    outcomes, payload = device.submit(experiments, 500, False, {"mine": [1]}).result()
+    assert payload == {"mine": [1]}
+    assert min(map(misfit, experiments, outcomes)) > 1e-6
+    assert misfit(experiments[0], outcomes[3]) < 1e-6
+
+
+def test_every_layer_and_every_measurement_is_twirled():
+    experiment = flipped(layers=(CZ, Layer("measure", ((1,),)), Layer("reset", ((0,),))))
+    bare = Experiment(experiment.circuit, "ZZZ", 1)
+    (item,) = as_device(AerSimulator()).program([bare], 1, False, {}).items
+    drawn = item.samplex.sample(dict(item.samplex_arguments), 2000, rng=1)
+    for gate in np.moveaxis(drawn["parameter_values"].reshape(2000, -1, 3), 1, 0):
+        counts = np.unique(np.rint(gate / np.pi) % 2, axis=0, return_counts=True)[1]
+        assert counts == pytest.approx([500] * 4, abs=100)
+    for register in "final", "middle":
+        assert drawn[f"measurement_flips.{register}"].mean(axis=0) == pytest.approx(0.5, abs=0.06)
+
+
+def test_a_circuit_with_many_randomizations_sends_its_gates_once():
+    rng = np.random.default_rng(0)
+    skeleton = random_skeleton(rng, (0, 1), [CZ], 3)
+    main = random_experiment(rng, skeleton, OWN_ITEM_FROM // 2)
+    twins = [random_experiment(rng, skeleton, 2) for _ in range(2)]
+    experiments = [twins[0], main, replace(main, basis="YY"), twins[1]]
+    program = as_device(AerSimulator()).program(experiments, 1, False, {})
+    assert [item.shape for item in program.items] == [(4,), (OWN_ITEM_FROM,)]
+    assert program.items[0].circuit is program.items[1].circuit
+    assert program.items[1].samplex_arguments["parameter_values"].shape == (3,)
+    seeded = as_device(AerSimulator(), {"simulator": {"seed_simulator": 1}})
+    assert len(seeded.program(experiments, 1, False, {}).items) == 1
+
+
+def test_a_whole_job_of_49_qubits_passes_the_converter_and_is_isa():
+    device = as_device(connect()[0])
+    experiments = load.experiments(steps=2, randomizations=5, depths=(2,), settings=2)
+    program = device.program(experiments, 32, False, {})
+    assert len(program.items) == len({experiment.circuit.skeleton for experiment in experiments})
+    for ours, theirs in zip(program.items, through_the_converter(program).items, strict=True):
+        assert (ours.circuit, ours.shape) == (theirs.circuit, theirs.shape)
+        assert not is_isa_circuit(theirs.circuit, device.target())
+
+
+def test_the_stand_in_runs_it():
+    backend, api = connect(chip=Chip())
+    outcomes, _ = as_device(backend).submit([flipped(20), flipped(10, ())], 50, False, {}).result()
+    for part in outcomes:
+        assert unpacked(part).mean(axis=(1, 2)) == pytest.approx([1, 0, 0], abs=0.04)
+    assert api.shots == 30 * 50
+
+
+def sized_experiments(name):
+    rng = np.random.default_rng(1)
+    if name == "idle":
+        return [Experiment(LayeredCircuit.idle((0,)), "Z", 1)]
+    if name == "ising":
+        circuit = layered(load_workload("ising49").lattice.circuit(3))
+        return [replace(random_experiment(rng, circuit, 100, 2), circuit=circuit)]
+    layers, rotations = {"small": ([CZ], 1), "runs": ([], 60), "sweep": (LAYERS * 4, 200)}[name]
+    skeleton = random_skeleton(rng, (0, 1, 2), layers, rotations)
+    return [random_experiment(rng, skeleton, 1, 2) for _ in range(300)]
+
+
+@pytest.mark.parametrize("name", ["idle", "small", "runs", "sweep", "ising"])
+def test_the_payload_is_never_above_its_estimate(name):
+    device, experiments = as_device(AerSimulator()), sized_experiments(name)
+    first = replace(experiments[0], randomizations=1)
+    first = replace(first, insertions=first.insertions[first.insertions[:, 0] == 0])
+    one, whole = (
+        len(serialised(device.program(part, 32, True, {}))) for part in ([first], experiments)
+    )
+    rows = sum(e.randomizations * device.randomization_bytes(e.circuit) for e in experiments)
+    template = device.template_bytes(first.circuit)
+    print(name, "template", one, template, "rows", whole - one, rows)
+    assert one <= template <= 3 * one + 20_000
+    assert whole - one <= rows <= 3 * (whole - one) + 100
+
+
+def test_the_load_benchmark_reports_its_figures():
+    figures = [figure for _, figure in load.measure(small=True)]
+    assert len(figures) == 5
+    assert all(any(map(str.isdigit, figure)) and "nan" not in figure for figure in figures)
