@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
 import numpy as np
 from qiskit.transpiler import Target
 
+from ..errors import EDPECError
 from ..noise.calibration import readout_errors
 from ..noise.layer import PAIR_GATES
 from ..spacetime.circuit import LayeredCircuit
 
 Status = Literal["INITIALIZING", "QUEUED", "RUNNING", "DONE", "CANCELLED", "ERROR"]
+
+
+class JobFailed(EDPECError):
+    """A job has ended without shots, so that asking again is of no use."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,11 +97,21 @@ class DeviceJob(Protocol):
     def usage(self) -> float:
         """Return the QPU seconds charged."""
 
+    def metrics(self) -> dict[str, Any]:
+        """Return the service's timestamps and usage figures."""
+
+    def error_message(self) -> str | None:
+        """Return why the job failed, or ``None`` if it has not."""
+
     def progress(self) -> float:
         """Return the fraction of the job that is known to be done."""
 
     def result(self) -> tuple[list[Outcomes], Mapping[str, Any]]:
-        """Wait, and return the outcomes of each experiment and the payload."""
+        """Wait, and return the outcomes of each experiment and the payload.
+
+        Raises:
+            JobFailed: If the job failed, was cancelled or returned nothing.
+        """
 
 
 class Device(ABC):
@@ -160,6 +175,23 @@ class Device(ABC):
         """List the pairs of neighbouring qubits, if the device has a coupling map."""
         return []
 
+    def usage(self, jobs: Iterable[DeviceJob]) -> float:
+        """Return the seconds that are charged for jobs, with the whole of any session's time."""
+        return float(sum(job.usage() for job in jobs))
+
+    def dry_run(
+        self,
+        experiments: Sequence[Experiment],
+        shots: int,
+        leakage_filter: bool,
+        payload: Mapping[str, Any],
+    ) -> DeviceJob:
+        """Start a job that the service validates and costs, and answers with random bits."""
+        raise EDPECError(
+            "A dry run asks Runtime's service, and this device has none. Use a backend, or "
+            "estimator.plan for the cost."
+        )
+
     @abstractmethod
     def validate(self, circuit: LayeredCircuit, leakage_filter: bool) -> None:
         """Raise ``EDPECError`` if the circuit, whose angles may be unbound, cannot run here."""
@@ -172,4 +204,7 @@ class Device(ABC):
         leakage_filter: bool,
         payload: Mapping[str, Any],
     ) -> DeviceJob:
-        """Start one job without waiting for it. ``payload`` comes back with its result."""
+        """Start one job without waiting for it. ``payload`` comes back with its result.
+
+        Jobs whose payloads have the same string as "run_id" can be found from one another.
+        """

@@ -4,22 +4,28 @@ from __future__ import annotations
 
 import contextvars
 import copy
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+import logging
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
-from qiskit_ibm_runtime import Batch, Executor, IBMBackend, QiskitRuntimeService, QuantumProgram
-from qiskit_ibm_runtime.exceptions import RuntimeInvalidStateError
+from qiskit_ibm_runtime import Batch, Executor, IBMBackend, QuantumProgram
 
 from ...errors import EDPECError
 from ...noise.layer import DEVICE_GATES
 from ...spacetime.circuit import LayeredCircuit
-from ..experiment import Device, Experiment, Outcomes, Status
+from ..experiment import Device, DeviceJob, Experiment
 from . import costs
-from .program import read_outcomes, read_passthrough, write_program
+from .job import RuntimeJob, fetch_jobs
+from .program import write_program
+from .sending import run_once, send
+from .sessions import charged_seconds, has_closed
+
+__all__ = ["RuntimeDevice", "RuntimeJob", "fetch_jobs"]
+
+logger = logging.getLogger(__name__)
 
 _TYPICAL_REPETITION_DELAY = 250e-6
 
@@ -110,7 +116,7 @@ class RuntimeDevice(Device):
         return device
 
     def reopened(self) -> RuntimeDevice:
-        if self._executor.mode is None or not _has_closed(self._executor.mode):
+        if self._executor.mode is None or not has_closed(self._executor.mode):
             return self
         device = copy.copy(self)
         # In an empty context, the Executor cannot join a session whose ``with`` is still open.
@@ -174,10 +180,17 @@ class RuntimeDevice(Device):
         shots: int,
         leakage_filter: bool,
         payload: Mapping[str, Any],
+        dry_run: bool = False,
     ) -> QuantumProgram:
         """Build the program that :meth:`submit` sends."""
         pulse = self._leakage_pulse() if leakage_filter else None
-        return write_program(experiments, shots, pulse, payload, self.one_template_per_job)
+        return write_program(
+            experiments,
+            shots,
+            pulse,
+            {"payload": payload, "dry_run": dry_run},
+            self.one_template_per_job,
+        )
 
     def submit(
         self,
@@ -186,63 +199,34 @@ class RuntimeDevice(Device):
         leakage_filter: bool,
         payload: Mapping[str, Any],
     ) -> RuntimeJob:
-        executor = self._executor
-        if self._seeds is not None:
+        program = self.program(experiments, shots, leakage_filter, payload)
+        return self._start(program, payload.get("run_id"), dry_run=False)
+
+    def dry_run(
+        self,
+        experiments: Sequence[Experiment],
+        shots: int,
+        leakage_filter: bool,
+        payload: Mapping[str, Any],
+    ) -> RuntimeJob:
+        program = self.program(experiments, shots, leakage_filter, payload, dry_run=True)
+        # Its random bits must not be found among the run's jobs.
+        return self._start(program, None, dry_run=True)
+
+    def _start(self, program: QuantumProgram, run_id: str | None, dry_run: bool) -> RuntimeJob:
+        if self._service is not None:
+            job = send(self._executor, self._service, program, run_id, dry_run)
+        else:
             # A local job reads its options later, in its own thread, so it needs its own copy.
-            executor = copy.copy(executor)
+            executor = copy.copy(self._executor)
             executor.options = copy.deepcopy(executor.options)
-            executor.options.simulator.seed_simulator = int(self._seeds.integers(1 << 31))
-        return RuntimeJob(executor.run(self.program(experiments, shots, leakage_filter, payload)))
+            if self._seeds is not None:
+                executor.options.simulator.seed_simulator = int(self._seeds.integers(1 << 31))
+            job = run_once(executor, program, dry_run)
+        logger.info("Submitted job %s to %s, for run %s.", job.job_id(), self.name, run_id)
+        return RuntimeJob(job, dry_run)
 
-
-class RuntimeJob:
-    """A Runtime job whose result needs nothing else to be read."""
-
-    def __init__(self, job: Any) -> None:
-        self._job = job
-
-    def job_id(self) -> str:
-        return self._job.job_id()
-
-    def status(self) -> Status:
-        return self._job.status()
-
-    def cancel(self) -> None:
-        # A job can end between the two calls, and that must not keep the others running.
-        with suppress(RuntimeInvalidStateError):
-            if not self._job.in_final_state():
-                self._job.cancel()
-
-    def usage(self) -> float:
-        return float(self._job.usage() or 0)
-
-    def progress(self) -> float:
-        return 0.0
-
-    def submitted_payload(self) -> Mapping[str, Any]:
-        """Return the payload from the job's inputs, which a failed job still has."""
-        inputs = self._job.inputs
-        program = inputs.get("quantum_program") if isinstance(inputs, Mapping) else inputs
-        return read_passthrough(program, self.job_id())["payload"]
-
-    def result(self) -> tuple[list[Outcomes], Mapping[str, Any]]:
-        result = self._job.result()
-        ours = read_passthrough(result, self.job_id())
-        return read_outcomes(result, ours), ours["payload"]
-
-
-def fetch_jobs(job_ids: Iterable[str], service: Any) -> Iterator[RuntimeJob]:
-    """Look up each distinct id, with the saved account's service if none is given."""
-    service = QiskitRuntimeService() if service is None else service
-    for job_id in dict.fromkeys([job_ids] if isinstance(job_ids, str) else job_ids):
-        yield RuntimeJob(service.job(job_id))
-
-
-def _has_closed(session: Any) -> bool:
-    # Runtime has no public way to say that this process has closed a session.
-    if not getattr(session, "_active", True):
-        return True
-    with suppress(AttributeError):
-        details = session.details() or {}
-        return details.get("state") == "closed" or details.get("accepting_jobs") is False
-    return False
+    def usage(self, jobs: Iterable[DeviceJob]) -> float:
+        if self._service is None:
+            return super().usage(jobs)
+        return charged_seconds(jobs, self._service, self._executor.mode)

@@ -53,7 +53,7 @@ def write_program(
     experiments: Sequence[Experiment],
     shots: int,
     pulse: str | None,
-    payload: Mapping[str, Any],
+    attached: Mapping[str, Any],
     single: bool,
 ) -> QuantumProgram:
     """Build the program, with passthrough data that says where each experiment's bits are."""
@@ -68,7 +68,7 @@ def write_program(
         arguments = samplex_arguments([experiments[index] for index in members])
         template, samplex = _build(experiments[members[0]].circuit, PAULIS in arguments, pulse)
         program.append_samplex_item(template, samplex, arguments, shape=(start,))
-    data = to_text({"spans": spans, "payload": payload})
+    data = to_text({"spans": spans, **attached})
     program.passthrough_data = {PASSTHROUGH_KEY: {"version": PASSTHROUGH_VERSION, "data": data}}
     return program
 

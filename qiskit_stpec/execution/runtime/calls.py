@@ -1,0 +1,71 @@
+"""Calls to a service that sometimes fails to answer."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from time import sleep
+from typing import TypeVar
+
+from qiskit.exceptions import QiskitError
+from qiskit_ibm_runtime.api.exceptions import RequestsApiError
+
+from ...errors import EDPECError
+
+T = TypeVar("T")
+
+logger = logging.getLogger(__name__)
+
+# The seconds between the attempts at one call.
+PAUSES = (0.25, 1.0, 4.0, 15.0, 40.0)
+TOO_MANY_REQUESTS = 429
+
+
+class Unreachable(EDPECError):
+    """The service did not answer. Its jobs are not affected, and the call can be made again."""
+
+
+def pause(seconds: float) -> None:
+    """Wait before asking again. All waiting for the service passes through here."""
+    sleep(seconds)
+
+
+def http_status(error: Exception) -> int | None:
+    """Return the status behind an error: −1 without an answer, and ``None`` if it is not HTTP's."""
+    # Runtime raises its own errors ``from None``, which hides the cause but keeps it.
+    causes = error, error.__context__ if isinstance(error, QiskitError) else None
+    return next((c.status_code for c in causes if isinstance(c, RequestsApiError)), None)
+
+
+def is_transient(error: Exception) -> bool:
+    """Say whether the service may answer next time, rather than having refused."""
+    if (status := http_status(error)) is not None:
+        return status in (408, TOO_MANY_REQUESTS) or not 400 <= status < 500
+    return isinstance(error, OSError | RuntimeError)
+
+
+def patiently(call: Callable[[], T], purpose: str) -> T:
+    """Make a call that is safe to repeat, until it is answered or the attempts run out."""
+    pauses = iter(PAUSES)
+    while True:
+        try:
+            return call()
+        except Exception as error:
+            if not is_transient(error):
+                raise
+            if (seconds := next(pauses, None)) is None:
+                raise Unreachable(
+                    f"Could not {purpose} in {len(PAUSES) + 1} attempts ({error}). The jobs are "
+                    "not affected. Check the connection and try again."
+                ) from error
+            logger.info("Could not %s (%s). Trying again in %g s.", purpose, error, seconds)
+            pause(seconds)
+
+
+def if_offered(call: Callable[[], T], purpose: str) -> T | None:
+    """Make a call patiently, or return ``None`` if the service lacks or refuses it."""
+    try:
+        return patiently(call, purpose)
+    except (AttributeError, QiskitError) as error:
+        logger.debug("The service cannot %s (%s).", purpose, error)
+        return None

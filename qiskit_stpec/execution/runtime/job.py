@@ -1,0 +1,143 @@
+"""Follow a job on the service, download it once, and find the rest of its run."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from functools import cached_property, partial
+from typing import Any
+
+from qiskit_ibm_runtime import QiskitRuntimeService
+from qiskit_ibm_runtime.exceptions import IBMError, RuntimeInvalidStateError
+
+from ...errors import EDPECError, warn
+from ..experiment import JobFailed, Outcomes, Status
+from .calls import PAUSES, Unreachable, is_transient, patiently, pause
+from .kept import KeptResult
+from .program import read_outcomes, read_passthrough
+from .tags import run_tags, tagged
+
+_FINAL_STATES = ("DONE", "CANCELLED", "ERROR")
+
+
+class RuntimeJob:
+    """A Runtime job whose result needs nothing else to be read."""
+
+    def __init__(self, job: Any, dry_run: bool = False) -> None:
+        self._job = job
+        self._dry_run = dry_run
+        self._kept: KeptResult | None = None
+        self._empty = False
+        self._downloading = threading.Lock()
+
+    def job_id(self) -> str:
+        return self._job.job_id()
+
+    def status(self) -> Status:
+        if self._empty:
+            return "ERROR"
+        return patiently(self._job.status, f"ask for the state of job {self.job_id()}")
+
+    def cancel(self) -> None:
+        # No failure here may keep a run's other jobs running.
+        with suppress(Unreachable):
+            if self.status() in _FINAL_STATES:
+                return
+        try:
+            with suppress(RuntimeInvalidStateError):
+                patiently(self._job.cancel, "cancel it")
+        except (Unreachable, IBMError) as error:
+            warn(
+                f"Job {self.job_id()} was not cancelled, and may still run and be charged "
+                f"({error.__cause__ or error}). Cancel it again."
+            )
+
+    def usage(self) -> float:
+        return float(patiently(self._job.usage, f"ask for the usage of job {self.job_id()}") or 0)
+
+    def metrics(self) -> dict[str, Any]:
+        return patiently(self._job.metrics, f"ask for the metrics of job {self.job_id()}")
+
+    def progress(self) -> float:
+        return 0.0
+
+    @cached_property
+    def session_id(self) -> str | None:
+        """The session or batch in which the job runs, if any."""
+        return patiently(lambda: self._job.session_id, f"ask for the session of {self.job_id()}")
+
+    def error_message(self) -> str | None:
+        if self._empty:
+            read = " It is private, so it can be read only once." * bool(self._job.private)
+            return f"The job finished, and the service returned no result.{read}"
+        if self.status() != "ERROR":
+            return None
+        if message := self._job.error_message():
+            return " ".join(message.split())
+        # Otherwise only the result says why: in local mode, or if the reason was lost on its way.
+        try:
+            self._job.result()
+        except Exception as error:
+            return f"{type(error).__name__}: {error}"
+        return None
+
+    def submitted_payload(self) -> Mapping[str, Any]:
+        """Return the payload from the job's inputs, which a failed job still has."""
+        inputs = patiently(lambda: self._job.inputs, f"download the inputs of job {self.job_id()}")
+        if not inputs and self._job.private:
+            raise EDPECError(
+                f"Job {self.job_id()} is private, so the service does not return its inputs, and "
+                "only its result says what it holds. Recover the run once the job has finished."
+            )
+        program = inputs.get("quantum_program") if isinstance(inputs, Mapping) else inputs
+        return self._ours(program)["payload"]
+
+    def _ours(self, carrier: Any) -> Mapping[str, Any]:
+        ours = read_passthrough(carrier, self.job_id())
+        if ours.get("dry_run") and not self._dry_run:
+            raise EDPECError(f"Job {self.job_id()} is a dry run, with random bits. Leave it out.")
+        return ours
+
+    def result(self) -> tuple[list[Outcomes], Mapping[str, Any]]:
+        with self._downloading:
+            if self._kept is None:
+                self._kept = self._download()
+        return self._kept.read()
+
+    def _wait(self) -> Status:
+        # Each answered poll renews the attempts, so that a long wait survives many failures.
+        while (status := self.status()) not in _FINAL_STATES:
+            try:
+                self._job.wait_for_final_state()
+            except Exception as error:
+                if not is_transient(error):
+                    raise
+                pause(PAUSES[0])
+        return status
+
+    def _download(self) -> KeptResult:
+        if (status := self._wait()) == "DONE":
+            result = patiently(self._job.result, f"download the result of job {self.job_id()}")
+            if result is not None:
+                ours = self._ours(result)
+                return KeptResult(read_outcomes(result, ours), ours["payload"])
+            self._empty = True
+        reason = "It was cancelled." if status == "CANCELLED" else self.error_message()
+        raise JobFailed(f"Job {self.job_id()} gave no shots, and must be resubmitted. {reason}")
+
+
+def fetch_jobs(job_ids: Iterable[str], service: Any) -> Iterator[RuntimeJob]:
+    """Look up each distinct id, and then the other jobs of their runs, oldest first.
+
+    Without a service, this uses the saved account's.
+    """
+    service = QiskitRuntimeService() if service is None else service
+    found = {
+        job_id: patiently(partial(service.job, job_id), f"look up job {job_id}")
+        for job_id in dict.fromkeys([job_ids] if isinstance(job_ids, str) else job_ids)
+    }
+    for tag in dict.fromkeys([tag for job in found.values() for tag in run_tags(job)]):
+        for job in tagged(service, tag) or ():
+            found.setdefault(job.job_id(), job)
+    return map(RuntimeJob, found.values())

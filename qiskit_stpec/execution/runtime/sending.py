@@ -1,0 +1,106 @@
+"""Submit a program exactly once, although the service may refuse it or its answer be lost."""
+
+from __future__ import annotations
+
+import copy
+import hashlib
+import logging
+from typing import Any
+
+from qiskit_ibm_runtime import Executor, QuantumProgram
+
+from ...errors import EDPECError
+from .calls import PAUSES, TOO_MANY_REQUESTS, Unreachable, http_status, is_transient, pause
+from .tags import MAX_TAGS, new_job_tag, run_tag, tagged
+
+logger = logging.getLogger(__name__)
+
+# The service takes five jobs a minute, from all of a user's processes together.
+RATE_PAUSES = (1.0, 4.0, *[15.0] * 40)
+# A new job may take a moment to be listed.
+LISTING_PAUSES = (0.5, 2.0, 8.0)
+
+# The tag of each job of a run that has no id yet, by its content. It outlives the device, since a
+# run may be resubmitted through another.
+_unanswered: dict[bytes, str] = {}
+
+
+def send(
+    executor: Executor, service: Any, program: QuantumProgram, run_id: str | None, dry_run: bool
+) -> Any:
+    """Start a job with its tags, and return Runtime's own job."""
+    content = hashlib.sha256(repr(program.passthrough_data).encode()).digest()
+    earlier = _unanswered.get(content)
+    own = earlier or new_job_tag()
+    if run_id is not None:
+        _unanswered[content] = own
+    executor = _with_tags(executor, [own] if run_id is None else [run_tag(run_id), own])
+    found = tagged(service, earlier) if earlier else None
+    job = found[0] if found else _run(executor, service, program, own, dry_run)
+    _unanswered.pop(content, None)
+    return job
+
+
+def run_once(executor: Executor, program: QuantumProgram, dry_run: bool) -> Any:
+    """Call the Executor, with nothing but the program unless this is a dry run."""
+    return executor.run(program, dry_run=True) if dry_run else executor.run(program)
+
+
+def _with_tags(executor: Executor, ours: list[str]) -> Executor:
+    executor = copy.copy(executor)
+    executor.options = copy.deepcopy(executor.options)
+    environment = executor.options.environment
+    room = max(MAX_TAGS - len(environment.job_tags), 0)
+    if room < len(ours):
+        logger.warning(
+            "A job takes %d tags, so job_tags leaves no room for those that find a run or a lost "
+            "job again. Keep all the job ids, or use at most %d tags.",
+            *(MAX_TAGS, MAX_TAGS - len(ours)),
+        )
+    environment.job_tags = [*environment.job_tags, *ours[:room]]
+    return executor
+
+
+def _run(executor: Executor, service: Any, program: QuantumProgram, tag: str, dry_run: bool) -> Any:
+    limited, failed = iter(RATE_PAUSES), iter(PAUSES)
+    findable = tag in executor.options.environment.job_tags
+    while True:
+        try:
+            return run_once(executor, program, dry_run)
+        except Exception as error:
+            if not is_transient(error):
+                raise
+            if http_status(error) == TOO_MANY_REQUESTS:
+                seconds = next(limited, None)
+            else:
+                found = _look_for(service, tag, dry_run) if findable else None
+                if found is None:
+                    raise Unreachable(
+                        f"A submission got no answer ({error}), and the service cannot say whether "
+                        "it took the job, so it was not sent again. Look for the job among your "
+                        f"latest{f', by the tag {tag}' * findable}. If it is there, recover the "
+                        "run with its id too. If not, resubmit."
+                    ) from error
+                if found:
+                    return found[0]
+                seconds = next(failed, None)
+            if seconds is None:
+                raise EDPECError(
+                    f"The service did not take the job, in many attempts ({error}). Nothing was "
+                    "charged for it. Resubmit later."
+                ) from error
+            logger.info("The service did not take a job (%s). Waiting %g s.", error, seconds)
+            pause(seconds)
+
+
+def _look_for(service: Any, tag: str, dry_run: bool) -> list[Any] | None:
+    """List the job with this tag, if it exists, or return ``None`` if the service cannot say."""
+    try:
+        found = tagged(service, tag, dry_run)
+        for seconds in LISTING_PAUSES:
+            if found == []:
+                pause(seconds)
+                found = tagged(service, tag, dry_run)
+    except Unreachable:
+        return None
+    return found
