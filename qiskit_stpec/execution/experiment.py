@@ -16,6 +16,8 @@ from ..noise.layer import PAIR_GATES
 from ..spacetime.circuit import LayeredCircuit
 
 Status = Literal["INITIALIZING", "QUEUED", "RUNNING", "DONE", "CANCELLED", "ERROR"]
+# Drop a shot if any qubit has leaked ("node" or True), or only if two neighbours have ("edge").
+LeakageFilter = bool | Literal["node", "edge"]
 
 
 class JobFailed(EDPECError):
@@ -141,9 +143,10 @@ class Device(ABC):
         """Return this device under the :attr:`settings` of another."""
         return self
 
-    def shot_seconds(self, circuit: LayeredCircuit, leakage_filter: bool) -> float:
+    def shot_seconds(self, circuit: LayeredCircuit, leakage_filter: LeakageFilter) -> float:
         """Return the QPU time of a shot. Without a backend, this is for a typical device."""
-        slow_layers = 1 + leakage_filter + sum(len(layer.pairs[0]) == 1 for layer in circuit.layers)
+        slow_layers = 1 + bool(leakage_filter)
+        slow_layers += sum(len(layer.pairs[0]) == 1 for layer in circuit.layers)
         return 250e-6 + (len(circuit.layers) + 1) * 0.15e-6 + slow_layers * 2e-6
 
     def template_bytes(self, circuit: LayeredCircuit) -> float:
@@ -158,8 +161,8 @@ class Device(ABC):
         """Return this device, or its backend in job mode if its session has closed."""
         return self
 
-    def with_options(self, options: Any) -> Device:
-        """Return this device under the given options of Runtime's ``Executor``."""
+    def with_options(self, options: Any, dynamical_decoupling: Any = None) -> Device:
+        """Return this device under Runtime's options for the ``Executor`` and for decoupling."""
         return self
 
     def target(self) -> Target | None:
@@ -175,6 +178,10 @@ class Device(ABC):
         """List the pairs of neighbouring qubits, if the device has a coupling map."""
         return []
 
+    def spectators(self, circuit: LayeredCircuit) -> list[tuple[int, int]]:
+        """List the (circuit qubit, spectator) edges that the "edge" rule adds to the circuit's."""
+        return []
+
     def usage(self, jobs: Iterable[DeviceJob]) -> float:
         """Return the seconds that are charged for jobs, with the whole of any session's time."""
         return float(sum(job.usage() for job in jobs))
@@ -183,7 +190,7 @@ class Device(ABC):
         self,
         experiments: Sequence[Experiment],
         shots: int,
-        leakage_filter: bool,
+        leakage_filter: LeakageFilter,
         payload: Mapping[str, Any],
     ) -> DeviceJob:
         """Start a job that the service validates and costs, and answers with random bits."""
@@ -193,7 +200,7 @@ class Device(ABC):
         )
 
     @abstractmethod
-    def validate(self, circuit: LayeredCircuit, leakage_filter: bool) -> None:
+    def validate(self, circuit: LayeredCircuit, leakage_filter: LeakageFilter) -> None:
         """Raise ``EDPECError`` if the circuit, whose angles may be unbound, cannot run here."""
 
     @abstractmethod
@@ -201,7 +208,7 @@ class Device(ABC):
         self,
         experiments: Sequence[Experiment],
         shots: int,
-        leakage_filter: bool,
+        leakage_filter: LeakageFilter,
         payload: Mapping[str, Any],
     ) -> DeviceJob:
         """Start one job without waiting for it. ``payload`` comes back with its result.

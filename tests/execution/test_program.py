@@ -68,6 +68,17 @@ def test_experiments_that_share_a_template_each_give_their_exact_answer(seed, se
     assert misfit(experiments[0], outcomes[3]) < 1e-6
 
 
+@pytest.mark.parametrize("letter", [1, 2, 3])
+@pytest.mark.parametrize("layers", [[], [Layer("reset", ((0,), (1,)))], [CZ]])
+def test_the_smallest_skeletons_without_insertions(layers, letter):
+    rng = np.random.default_rng(letter)
+    skeleton = random_skeleton(rng, (0, 1), layers, 4)
+    skeleton.rotations[:, 2] = letter
+    experiment = random_experiment(rng, skeleton, 6, density=0)
+    device = as_device(AerSimulator(), {"simulator": {"seed_simulator": letter}})
+    assert misfit(experiment, device.submit([experiment], 500, False, {}).result()[0][0]) > 1e-6
+
+
 def test_every_layer_and_every_measurement_is_twirled():
     experiment = flipped(layers=(CZ, Layer("measure", ((1,),)), Layer("reset", ((0,),))))
     bare = Experiment(experiment.circuit, "ZZZ", 1)

@@ -6,6 +6,7 @@ import contextvars
 import copy
 import logging
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,18 +17,19 @@ from qiskit_ibm_runtime import Batch, Executor, IBMBackend, QuantumProgram
 from ...errors import EDPECError
 from ...noise.layer import DEVICE_GATES
 from ...spacetime.circuit import LayeredCircuit
-from ..experiment import Device, DeviceJob, Experiment
-from . import costs
+from ..experiment import Device, DeviceJob, Experiment, LeakageFilter
+from . import costs, support
 from .job import RuntimeJob, fetch_jobs
+from .leakage import Filter, edges_at
+from .options import JobOptions
 from .program import write_program
 from .sending import run_once, send
 from .sessions import charged_seconds, has_closed
+from .template import Templates
 
 __all__ = ["RuntimeDevice", "RuntimeJob", "fetch_jobs"]
 
 logger = logging.getLogger(__name__)
-
-_TYPICAL_REPETITION_DELAY = 250e-6
 
 
 class RuntimeDevice(Device):
@@ -37,7 +39,7 @@ class RuntimeDevice(Device):
     # With fewer, the service would take longer to sample a randomization than to run it.
     least_shots = 32
 
-    def __init__(self, mode: Any, options: Any = None) -> None:
+    def __init__(self, mode: Any, options: Any = None, dynamical_decoupling: Any = None) -> None:
         try:
             executor = Executor(mode)
         except (TypeError, ValueError) as error:
@@ -50,7 +52,7 @@ class RuntimeDevice(Device):
         # Aer builds its target anew each time that it is asked.
         self._target = self.backend.target if isinstance(self.backend, AerSimulator) else None
         self._set_mode(executor)
-        self._set_options(options)
+        self._set_options(JobOptions.coerce(options, dynamical_decoupling))
 
     def _set_mode(self, executor: Executor) -> None:
         self._executor, mode = executor, executor.mode
@@ -60,60 +62,43 @@ class RuntimeDevice(Device):
             self._service = self.backend.service if isinstance(self.backend, IBMBackend) else None
         self.queues = self._service is not None and (mode is None or isinstance(mode, Batch))
 
-    def _set_options(self, options: Any) -> None:
-        self._executor = copy.copy(self._executor)
-        try:
-            self._executor.options = {} if options is None else copy.deepcopy(options)
-        except (TypeError, ValueError) as error:
-            raise EDPECError(f"Runtime refuses the options. Correct them: {error}") from error
-        chosen = self._executor.options
-        if chosen.simulator.layer_noise_model:
-            raise EDPECError(
-                "simulator.layer_noise_model cannot reach the Estimator's own boxes. Simulate it "
-                "with PauliNoiseSimulator(PhysicalNoise.from_runtime(layer_noise_model))."
-            )
-        self._time_limit = chosen.max_execution_time or chosen.environment.max_execution_time
-        self.max_job_seconds = min(Device.max_job_seconds, self._time_limit or np.inf)
-        self.repetition_delay = chosen.execution.rep_delay
-        if self.repetition_delay is None:
-            stated = getattr(self.backend, "configuration", lambda: None)()
-            default = getattr(stated, "default_rep_delay", None)
-            self.repetition_delay = default or _TYPICAL_REPETITION_DELAY
+    def _set_options(self, options: JobOptions) -> None:
+        self._options, self._executor = options, copy.copy(self._executor)
+        self._executor.options = options.executor
+        self._templates = Templates(self.backend, options.decoupling)
+        self.max_job_seconds = min(Device.max_job_seconds, options.time_limit or np.inf)
+        self.repetition_delay = options.repetition_delay(self.backend)
         # With one seed, Aer would give all items and all jobs the same noise.
-        seed = chosen.simulator.seed_simulator if self._service is None else None
+        seed = options.executor.simulator.seed_simulator if self._service is None else None
         self._seeds = None if seed is None else np.random.default_rng(seed)
         self.one_template_per_job = seed is not None
 
-    def with_options(self, options: Any) -> RuntimeDevice:
-        if options == self._executor.options:
+    def _under(self, options: JobOptions) -> RuntimeDevice:
+        if options == self._options:
             return self
         device = copy.copy(self)
         device._set_options(options)
+        if options.executor.simulator == self._options.executor.simulator:
+            device._seeds = self._seeds
         return device
+
+    def with_options(self, options: Any, dynamical_decoupling: Any = None) -> RuntimeDevice:
+        return self._under(JobOptions.coerce(options, dynamical_decoupling))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self._options.to_tree()
+
+    def with_settings(self, tree: Mapping[str, Any]) -> RuntimeDevice:
+        return self._under(self._options.updated(tree)) if tree else self
 
     @property
     def conditions(self) -> dict[str, Any]:
         return {
-            "rep_delay": float(self.repetition_delay),
-            "init_qubits": self._executor.options.execution.init_qubits,
-            "dynamical_decoupling": None,
+            "rep_delay": self.repetition_delay,
+            "init_qubits": self._options.executor.execution.init_qubits,
+            "dynamical_decoupling": self.settings["dynamical_decoupling"],
         }
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        # The simulator's seed stays behind, or further jobs would repeat the first ones' noise.
-        left_out = {"simulator": True, "environment": {"max_execution_time"}}
-        tree = self._executor.options.model_dump(mode="json", exclude=left_out)
-        return {"executor": tree | {"max_execution_time": self._time_limit}}
-
-    def with_settings(self, tree: Mapping[str, Any]) -> RuntimeDevice:
-        if not tree or tree == self.settings:
-            return self
-        device = self.with_options(
-            tree["executor"] | {"simulator": self._executor.options.simulator}
-        )
-        device._seeds = self._seeds
-        return device
 
     def reopened(self) -> RuntimeDevice:
         if self._executor.mode is None or not has_closed(self._executor.mode):
@@ -123,7 +108,7 @@ class RuntimeDevice(Device):
         device._set_mode(contextvars.Context().run(Executor, self.backend, self._executor.options))
         return device
 
-    def shot_seconds(self, circuit: LayeredCircuit, leakage_filter: bool) -> float:
+    def shot_seconds(self, circuit: LayeredCircuit, leakage_filter: LeakageFilter) -> float:
         init_qubits = self._executor.options.execution.init_qubits
         length = costs.circuit_seconds(self.target(), circuit, init_qubits, bool(leakage_filter))
         return self.repetition_delay + length
@@ -141,62 +126,48 @@ class RuntimeDevice(Device):
         coupling = self.backend.coupling_map
         return [] if coupling is None else list(coupling.get_edges())
 
-    def _leakage_pulse(self) -> str:
-        for name in ("xslow", "rx"):
-            if name in self.backend.target.operation_names:
-                return name
-        if isinstance(self.backend, AerSimulator):
-            return "rx"
-        raise EDPECError(
-            f"The leakage filter needs a slow π pulse, and {self.backend.name} has neither xslow "
-            "nor rx. Use a backend with one (use_fractional_gates=True gives rx), or set "
-            "leakage_filter=False."
-        )
+    def spectators(self, circuit: LayeredCircuit) -> list[tuple[int, int]]:
+        edges = edges_at(circuit.qubits, self.coupling())
+        return [(qubit, other) for qubit, other in edges if other not in circuit.wires]
 
-    def validate(self, circuit: LayeredCircuit, leakage_filter: bool) -> None:
-        if leakage_filter:
-            self._leakage_pulse()
-        target = self.backend.target
-        # Aer runs any gate on any qubits, whatever its noise model makes its target say.
-        free = isinstance(self.backend, AerSimulator) and self.backend.coupling_map is None
-        remedy = "Transpile it with generate_edpec_pass_manager(backend)."
-        if not free and circuit.qubits[-1] >= (target.num_qubits or np.inf):
+    def _filter(self, circuit: LayeredCircuit, rule: LeakageFilter) -> Filter | None:
+        if not rule:
+            return None
+        if rule not in (True, "node", "edge"):
+            raise EDPECError(f'leakage_filter is {rule!r}. Use "node", "edge", True or False.')
+        pulse = support.leakage_pulse(self.backend, self.target())
+        edges = edges_at(circuit.qubits, self.coupling()) if rule == "edge" else ()
+        if rule == "edge" and not edges:
             raise EDPECError(
-                f"The circuit uses qubit {circuit.qubits[-1]}, and {self.backend.name} has "
-                f"{target.num_qubits} qubits. {remedy}"
+                f'The "edge" rule compares neighbours, and {self.name} has no couplers at the '
+                'circuit\'s qubits. Use leakage_filter="node", or a backend with a coupling map.'
             )
-        for layer in dict.fromkeys(circuit.layers):
-            for pair in () if free else layer.pairs:
-                qubits = tuple(circuit.qubits[wire] for wire in pair)
-                if not target.instruction_supported(layer.gate, qubits):
-                    raise EDPECError(
-                        f"The circuit has {layer.gate} on qubits {list(qubits)}, which "
-                        f"{self.backend.name} does not support. {remedy}"
-                    )
+        return Filter(pulse, edges)
+
+    def validate(self, circuit: LayeredCircuit, leakage_filter: LeakageFilter) -> None:
+        support.check_gates(self.backend, self.target(), circuit)
+        self._filter(circuit, leakage_filter)
+        if self._options.decoupling is not None:
+            support.check_durations(self.backend, self.target(), circuit)
 
     def program(
         self,
         experiments: Sequence[Experiment],
         shots: int,
-        leakage_filter: bool,
+        leakage_filter: LeakageFilter,
         payload: Mapping[str, Any],
         dry_run: bool = False,
     ) -> QuantumProgram:
         """Build the program that :meth:`submit` sends."""
-        pulse = self._leakage_pulse() if leakage_filter else None
-        return write_program(
-            experiments,
-            shots,
-            pulse,
-            {"payload": payload, "dry_run": dry_run},
-            self.one_template_per_job,
-        )
+        filter_for = partial(self._filter, rule=leakage_filter)
+        attached, single = {"payload": payload, "dry_run": dry_run}, self.one_template_per_job
+        return write_program(experiments, shots, self._templates, filter_for, attached, single)
 
     def submit(
         self,
         experiments: Sequence[Experiment],
         shots: int,
-        leakage_filter: bool,
+        leakage_filter: LeakageFilter,
         payload: Mapping[str, Any],
     ) -> RuntimeJob:
         program = self.program(experiments, shots, leakage_filter, payload)
@@ -206,7 +177,7 @@ class RuntimeDevice(Device):
         self,
         experiments: Sequence[Experiment],
         shots: int,
-        leakage_filter: bool,
+        leakage_filter: LeakageFilter,
         payload: Mapping[str, Any],
     ) -> RuntimeJob:
         program = self.program(experiments, shots, leakage_filter, payload, dry_run=True)

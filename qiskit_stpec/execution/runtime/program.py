@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
-from functools import cache
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from qiskit.circuit import QuantumCircuit
 from qiskit_ibm_runtime import QuantumProgram
-from qiskit_mitigation.postselection import PostSelector
 from samplomatic.samplex import Samplex
 
 from ..._cache import Cache
@@ -19,16 +16,16 @@ from ...spacetime.circuit import LayeredCircuit
 from ..codec import from_text, to_text
 from ..experiment import Experiment, Outcomes
 from .arguments import record_flips, samplex_arguments
+from .leakage import Filter, passing
 from .samplex import FINAL, MIDDLE, PAULIS, build_samplex
-from .template import build_template
+from .template import Templates
 
 PASSTHROUGH_KEY = "qiskit_stpec"
-PASSTHROUGH_VERSION = 1
+PASSTHROUGH_VERSION = 2
 # Sending a circuit's gates with each of this many randomizations takes as long as a template.
 OWN_ITEM_FROM = 2000
 
 _SAMPLEXES: Cache[Samplex] = Cache(64)
-_TEMPLATES: Cache[QuantumCircuit] = Cache(64)
 
 
 def group_items(experiments: Sequence[Experiment], single: bool) -> list[list[int]]:
@@ -52,35 +49,35 @@ def group_items(experiments: Sequence[Experiment], single: bool) -> list[list[in
 def write_program(
     experiments: Sequence[Experiment],
     shots: int,
-    pulse: str | None,
+    templates: Templates,
+    filter_for: Callable[[LayeredCircuit], Filter | None],
     attached: Mapping[str, Any],
     single: bool,
 ) -> QuantumProgram:
-    """Build the program, with passthrough data that says where each experiment's bits are."""
+    """Build the program, with passthrough data that says how to read each experiment's bits."""
     program = QuantumProgram(shots)
     spans: list[Any] = [None] * len(experiments)
+    items = []
     for item, members in enumerate(group_items(experiments, single)):
         start = 0
         for index in members:
             flips = np.packbits(record_flips(experiments[index]), axis=1)
             spans[index] = {"item": item, "start": start, "flips": flips}
             start += len(flips)
+        circuit = experiments[members[0]].circuit
         arguments = samplex_arguments([experiments[index] for index in members])
-        template, samplex = _build(experiments[members[0]].circuit, PAULIS in arguments, pulse)
+        leakage, samplex = filter_for(circuit), _samplex(circuit, PAULIS in arguments)
+        template = templates.get(circuit, leakage)
         program.append_samplex_item(template, samplex, arguments, shape=(start,))
-    data = to_text({"spans": spans, **attached})
+        items.append({"qubits": circuit.qubits, "edges": leakage.edges if leakage else ()})
+    data = to_text({"spans": spans, "items": items, **attached})
     program.passthrough_data = {PASSTHROUGH_KEY: {"version": PASSTHROUGH_VERSION, "data": data}}
     return program
 
 
-def _build(
-    circuit: LayeredCircuit, insertions: bool, pulse: str | None
-) -> tuple[QuantumCircuit, Samplex]:
-    key = circuit.skeleton
-    return (
-        _TEMPLATES.get((key, pulse), lambda: build_template(circuit, pulse)),
-        _SAMPLEXES.get((key, insertions), lambda: build_samplex(circuit, insertions)),
-    )
+def _samplex(circuit: LayeredCircuit, insertions: bool) -> Samplex:
+    key = circuit.skeleton, insertions
+    return _SAMPLEXES.get(key, lambda: build_samplex(circuit, insertions))
 
 
 def read_passthrough(carrier: Any, job_id: str) -> Mapping[str, Any]:
@@ -97,27 +94,20 @@ def read_passthrough(carrier: Any, job_id: str) -> Mapping[str, Any]:
 
 def read_outcomes(result: Any, passthrough: Mapping[str, Any]) -> list[Outcomes]:
     """Cut a result into its experiments, and undo the twirl."""
-    return [_read_span(result[span["item"]], span) for span in passthrough["spans"]]
+    # Version 1 describes no items, and has the "node" rule alone.
+    items = passthrough.get("items") or [{"qubits": None, "edges": ()}] * len(result)
+    valid = [passing(result[i], item["qubits"], item["edges"]) for i, item in enumerate(items)]
+    spans = passthrough["spans"]
+    return [_read_span(result[span["item"]], span, valid[span["item"]]) for span in spans]
 
 
-def _read_span(item: Any, span: Mapping[str, Any]) -> Outcomes:
+def _read_span(item: Any, span: Mapping[str, Any], passed: np.ndarray | None) -> Outcomes:
     rows = slice(span["start"], span["start"] + len(span["flips"]))
     names = [name for name in (FINAL, MIDDLE) if name in item]
-    valid = None
-    if f"{FINAL}_ps" in item:
-        # The filter compares raw bits, before the twirl is undone.
-        raw = {name: item[name][rows] for name in (FINAL, f"{FINAL}_ps")}
-        valid = _selector(raw[FINAL].shape[-1]).compute_mask(raw)
+    valid = None if passed is None else passed[rows]
     packed = [Outcomes.from_bools(item[name][rows], valid) for name in names]
     bits = np.concatenate([part.bits for part in packed])
     twirl = np.concatenate([item[f"measurement_flips.{name}"][rows, 0] for name in names], axis=1)
     flips = np.unpackbits(span["flips"], axis=1, count=len(bits)) ^ twirl
     bits ^= (flips.T * np.uint8(255))[:, :, None]
     return Outcomes(bits, packed[0].valid, packed[0].shots)
-
-
-@cache
-def _selector(width: int) -> PostSelector:
-    """Make the selector from a bare measurement, since a recovered job has no template."""
-    bare = LayeredCircuit.idle(tuple(range(width)))
-    return PostSelector.from_circuit(build_template(bare, "rx"), [])

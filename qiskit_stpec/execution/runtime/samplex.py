@@ -21,7 +21,7 @@ from samplomatic.tensor_interface import TensorSpecification
 from samplomatic.virtual_registers import PauliRegister, U2Register, VirtualType
 
 from ...spacetime.circuit import LayeredCircuit
-from ...spacetime.gates import PAULI_MATRICES, Z
+from ...spacetime.gates import PAULI_MATRICES, X, Z
 
 # The classical registers.
 FINAL, MIDDLE = "final", "middle"
@@ -34,6 +34,7 @@ _PAULI, _C1, _U2, _Z2 = VirtualType.PAULI, VirtualType.C1, VirtualType.U2, Virtu
 # For each letter P, a unitary V = V† with V Z V = P.
 _FROM_Z = (PAULI_MATRICES + PAULI_MATRICES[Z]) / np.sqrt(2)
 _FROM_Z[Z] = np.eye(2)
+_NATIVE = {Z: "rz", X: "rx"}
 
 # For each register to multiply, in matrix order: its indices, the product's indices, and its type.
 Operands = dict[str, tuple[Any, Any, VirtualType]]
@@ -74,25 +75,24 @@ def build_samplex(circuit: LayeredCircuit, insertions: bool) -> Samplex:
     every = np.arange(size)
     chain.add(nodes.TwirlSamplingNode("twirl", "undo", UniformPauli(size)))
     before = _add_layers(chain, circuit) | (_add_insertions(chain, size) if insertions else {})
-    after: Operands = {"twirl": (every, every, _PAULI)}
+    factors: Operands = {"twirl": (every, every, _PAULI)}
     for name, places in (BODY, every[:-width]), (LAST, every[-width:]):
         if len(places):
             chain.add_input(name, len(places), np.uint8)
             chain.add(nodes.ChangeBasisNode(name, LOCAL_CLIFFORD, name, len(places)))
-            after[name] = np.arange(len(places)), places, _C1
-    chain.multiply(_C1, "after", size, after)
-    # The first slot has no twirl to undo. A phase on |0⟩ stands in, so that no product is empty.
-    chain.add(_phases("start", width))
-    chain.multiply(
-        _PAULI, "before", size, {"start": (every[:width], every[:width], _PAULI)} | before
-    )
-
-    turned = _add_rotations(chain, circuit)
-    still = np.setdiff1d(every, np.concatenate([every[:0], *(to for _, to, _ in turned.values())]))
-    chain.multiply(
-        _C1, "cliffords", size, {"after": (every, every, _C1), "before": (still, still, _PAULI)}
-    )
-    chain.multiply(_U2, "gates", size, {"cliffords": (every, every, _C1)} | turned)
+            factors[name] = np.arange(len(places)), places, _C1
+    # The service hands each node to a thread, so a node that is not needed is left out.
+    if len(circuit.rotations):
+        # A product cannot be empty. Without layers, a twirl and its inverse give the identity.
+        before = before or {name: ([0], [0], _PAULI) for name in ("twirl", "undo")}
+        chain.multiply(_PAULI, "before", size, before)
+        turned = _add_rotations(chain, circuit)
+        still = np.setdiff1d(every, circuit.rotations[:, :2] @ [width, 1])
+        chain.multiply(_C1, "cliffords", size, factors | {"before": (still, still, _PAULI)})
+        chain.multiply(_U2, "gates", size, {"cliffords": (every, every, _C1)} | turned)
+    else:
+        chain.multiply(_C1, "cliffords", size, factors | before)
+        chain.multiply(_U2, "gates", size, {"cliffords": (every, every, _C1)})
     chain.add_output(ANGLES, (3 * size,), np.float32)
     columns = np.arange(3 * size).reshape(size, 3)
     chain.add(nodes.CollectTemplateValues(ANGLES, columns, "gates", _U2, every, RzSxSynth()))
@@ -109,20 +109,17 @@ def _places(circuit: LayeredCircuit, gate: str) -> np.ndarray:
     return np.concatenate(found) if found else np.zeros((0, 1), int)
 
 
-def _phases(name: str, size: int) -> nodes.Node:
-    return nodes.DistributionSamplingNode(name, UniformPauliSubset(size, np.array([[0], [Z]])))
-
-
 def _add_layers(chain: _Chain, circuit: LayeredCircuit) -> Operands:
     """Carry each twirl through its layer, into the next slot."""
     for gate in sorted({layer.gate for layer in circuit.layers if len(layer.pairs[0]) == 2}):
         chain.add(nodes.PauliPastCliffordNode(gate, "undo", _places(circuit, gate)))
     width, reset = circuit.width, _places(circuit, "reset").ravel()
     carried = np.setdiff1d(np.arange(len(circuit.layers) * width), reset)
-    operands: Operands = {"undo": (carried, carried + width, _PAULI)}
+    operands: Operands = {"undo": (carried, carried + width, _PAULI)} if len(carried) else {}
     # A measured or reset qubit has no phase, so a random Z twirls away any that its noise leaves.
     if len(collapsed := np.r_[_places(circuit, "measure").ravel(), reset]):
-        chain.add(_phases("phases", len(collapsed)))
+        phases = UniformPauliSubset(len(collapsed), np.array([[0], [Z]]))
+        chain.add(nodes.DistributionSamplingNode("phases", phases))
         operands["phases"] = np.arange(len(collapsed)), collapsed + width, _PAULI
     return operands
 
@@ -142,8 +139,6 @@ def _add_insertions(chain: _Chain, size: int) -> Operands:
 
 def _add_rotations(chain: _Chain, circuit: LayeredCircuit) -> Operands:
     """Apply the first rotation of every run to ``before``, then every second one, and so on."""
-    if not len(circuit.rotations):
-        return {}
     chain.add_input(ANGLES, len(circuit.rotations), np.float64)
     for angle in ParameterVector("angle", len(circuit.rotations)):
         chain.samplex.append_parameter_expression(angle)
@@ -156,10 +151,14 @@ def _add_rotations(chain: _Chain, circuit: LayeredCircuit) -> Operands:
         name, indices = f"turned{rank}", [run[rank] for _, run in runs if len(run) > rank]
         taken = taken[: len(indices)]
         chain.add(nodes.SliceRegisterNode(kind, _U2, source, name, taken, force_copy=True))
-        axes = U2Register(_FROM_Z[circuit.rotations[indices, 2], None])
-        chain.add(nodes.LeftMultiplicationNode(axes, name))
-        chain.add(nodes.LeftU2ParametricMultiplicationNode("rz", name, indices))
-        chain.add(nodes.LeftMultiplicationNode(axes, name))
+        letters = circuit.rotations[indices, 2]
+        if (letters == letters[0]).all() and letters[0] in _NATIVE:
+            chain.add(nodes.LeftU2ParametricMultiplicationNode(_NATIVE[letters[0]], name, indices))
+        else:
+            axes = U2Register(_FROM_Z[letters, None])
+            chain.add(nodes.LeftMultiplicationNode(axes, name))
+            chain.add(nodes.LeftU2ParametricMultiplicationNode("rz", name, indices))
+            chain.add(nodes.LeftMultiplicationNode(axes, name))
         ended = np.flatnonzero(lengths == rank + 1)
         operands[name] = ended, places[ended], _U2
         source, kind, taken = name, _U2, np.arange(len(indices))

@@ -2,40 +2,85 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
 from qiskit.circuit import ClassicalRegister, ParameterVector, QuantumCircuit
-from qiskit.transpiler import PassManager
-from qiskit_mitigation.postselection.passes import AddPostCircuitNonMarkovianErrorChecks
+from qiskit.providers import BackendV2
+from qiskit_ibm_runtime.executor.dynamical_decoupling import generate_dd_pass_manager
+from qiskit_ibm_runtime.options_models import DynamicalDecouplingOptions
 
+from ..._cache import Cache
 from ...spacetime.circuit import Layer, LayeredCircuit
+from .leakage import Filter, filtered_readout
 from .samplex import FINAL, MIDDLE
 
 
-def build_template(circuit: LayeredCircuit, leakage_pulse: str | None) -> QuantumCircuit:
-    """Lay out the slots and layers between barriers, with three parameters for each gate."""
-    qubits = circuit.qubits
-    template = QuantumCircuit(qubits[-1] + 1)
-    template.add_register(final := ClassicalRegister(circuit.width, FINAL))
-    if middle := len(circuit.record_wires) - circuit.width:
-        template.add_register(ClassicalRegister(middle, MIDDLE))
-    record = circuit.width
-    for slot, layer in enumerate(circuit.layers):
-        template.compose(_slot(qubits, slot), inplace=True, copy=False)
-        gates = _layer(qubits, layer)
-        clbits = range(record, record := record + gates.num_clbits)
-        template.compose(gates, clbits=clbits, inplace=True, copy=False)
-    template.compose(_slot(qubits, len(circuit.layers)), inplace=True, copy=False)
-    template.measure(qubits, final)
-    if leakage_pulse is not None:
-        remeasure = AddPostCircuitNonMarkovianErrorChecks(
-            leakage_pulse, ignore_creg_suffixes=[MIDDLE]
-        )
-        template = PassManager([remeasure]).run(template)
-    return template
+class Templates:
+    """Builds the templates for one backend and one kind of decoupling, and keeps the latest."""
+
+    def __init__(self, backend: BackendV2, decoupling: DynamicalDecouplingOptions | None) -> None:
+        self._backend, self._decoupling = backend, decoupling
+        self._built: Cache[QuantumCircuit] = Cache(64)
+        self._layers: Cache[QuantumCircuit] = Cache(256)
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return Templates, (self._backend, self._decoupling)
+
+    def get(self, circuit: LayeredCircuit, leakage: Filter | None) -> QuantumCircuit:
+        """Return the template of a circuit's skeleton."""
+        return self._built.get((circuit.skeleton, leakage), lambda: self._build(circuit, leakage))
+
+    def _build(self, circuit: LayeredCircuit, leakage: Filter | None) -> QuantumCircuit:
+        body = self._body(circuit)
+        if leakage is None:
+            body.measure(circuit.qubits, body.cregs[0])
+            return body
+        readout = filtered_readout(circuit.qubits, leakage)
+        template = QuantumCircuit(*readout.qregs, *body.cregs, *readout.cregs[1:])
+        template.compose(body, range(body.num_qubits), body.clbits, inplace=True, copy=False)
+        # Spectators wait for the circuit's end, whichever way the service schedules.
+        if spectators := {b for _, b in leakage.edges} - set(circuit.qubits):
+            template.barrier(sorted({*circuit.qubits, *spectators}))
+        template.compose(readout, clbits=readout.clbits, inplace=True, copy=False)
+        return template
+
+    def _body(self, circuit: LayeredCircuit) -> QuantumCircuit:
+        """Lay out the slots and layers between barriers, with three parameters for each gate."""
+        qubits = circuit.qubits
+        body = QuantumCircuit(qubits[-1] + 1)
+        body.add_register(ClassicalRegister(circuit.width, FINAL))
+        if middle := len(circuit.record_wires) - circuit.width:
+            body.add_register(ClassicalRegister(middle, MIDDLE))
+        record = circuit.width
+        for slot, layer in enumerate(circuit.layers):
+            body.compose(_slot(qubits, slot), inplace=True, copy=False)
+            gates = self._layers.get((qubits, layer), partial(self._layer, qubits, layer))
+            clbits = range(record, record := record + gates.num_clbits)
+            body.compose(gates, clbits=clbits, inplace=True, copy=False)
+        body.compose(_slot(qubits, len(circuit.layers)), inplace=True, copy=False)
+        body.barrier(qubits)
+        return body
+
+    def _layer(self, qubits: tuple[int, ...], layer: Layer) -> QuantumCircuit:
+        """Build a layer. Qubits idle only here, so it has the same pulses in every template."""
+        measuring = layer.gate == "measure"
+        gates = QuantumCircuit(qubits[-1] + 1, len(layer.pairs) * measuring)
+        gates.barrier(qubits)
+        for index, pair in enumerate(layer.pairs):
+            getattr(gates, layer.gate)(*(qubits[wire] for wire in pair), *[index] * measuring)
+        gates.barrier(qubits)
+        if self._decoupling is None:
+            return gates
+        padded = generate_dd_pass_manager(self._backend, self._decoupling).run(gates)
+        # The pass also pulses the qubits outside the circuit, which must stay in |0⟩.
+        decoupled, used = gates.copy_empty_like(), {gates.qubits[qubit] for qubit in qubits}
+        for instruction in padded.data:
+            if instruction.qubits[0] in used:
+                decoupled.append(instruction, copy=False)
+        return decoupled
 
 
-# Templates on the same qubits share their parts, since composing is far faster than appending.
+# Templates on the same qubits share their slots, since composing is far faster than appending.
 @lru_cache(256)
 def _slot(qubits: tuple[int, ...], slot: int) -> QuantumCircuit:
     gates = QuantumCircuit(qubits[-1] + 1)
@@ -46,15 +91,4 @@ def _slot(qubits: tuple[int, ...], slot: int) -> QuantumCircuit:
             gates.rz(next(angles), qubit)
             gates.sx(qubit)
         gates.rz(next(angles), qubit)
-    gates.barrier(qubits)
-    return gates
-
-
-@lru_cache(256)
-def _layer(qubits: tuple[int, ...], layer: Layer) -> QuantumCircuit:
-    measuring = layer.gate == "measure"
-    gates = QuantumCircuit(qubits[-1] + 1, len(layer.pairs) * measuring)
-    for index, pair in enumerate(layer.pairs):
-        getattr(gates, layer.gate)(*(qubits[wire] for wire in pair), *[index] * measuring)
-    gates.barrier(qubits)
     return gates
