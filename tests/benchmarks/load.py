@@ -98,25 +98,25 @@ def measure(small):
         f"{spent:.3g} s, {100 * spent / qpu:.2g}% of the QPU time, {size / 1e6:.2g} MB sent",
     )
 
-    job = experiments(steps, 4 if small else 2000, **shape)
+    job = experiments(steps, 4 if small else 1000, **shape)
     backend, api = connect(chip=Chip())
     device = as_device(backend)
-    program = device.program(job, SHOTS, False, {})
-    service = sum(sampling(item)[0] * item.size() for item in program.items)
-    spent, qpu, _ = client(job)
-    yield (
-        f"service and client, {qpu / SHOT_SECONDS:,.0f} shots",
-        f"{service:.3g} s and {spent:.3g} s, {100 * (service + spent) / qpu:.0f}% of the QPU time",
-    )
-
-    job = experiments(steps, 4 if small else 100, depths=(), settings=0)[:1]
     device.submit(job, SHOTS, False, {}).result()
-    share = api.sampling_seconds / (api.shots * SHOT_SECONDS)
-    yield (
-        "the stand-in's own count of sampling, in its thread",
-        f"{100 * share:.0f}% of the QPU time",
-    )
+    spent, qpu, _ = client(job)
+    program = device.program(job, SHOTS, False, {})
+    # The stand-in counts its own thread, and the samplex hands its nodes to others.
+    everywhere = sum(sampling(item)[0] * item.size() for item in program.items)
+    for label, service in (
+        ("Api.sampling_seconds", api.sampling_seconds),
+        ("all threads", everywhere),
+    ):
+        share = 100 * (service + spent) / qpu
+        yield (
+            f"service ({label}) and client, {api.shots:,} shots",
+            f"{service:.3g} s and {spent:.3g} s, {share:.0f}% of the QPU time",
+        )
 
+    job = experiments(steps, 4 if small else 200, depths=(), settings=0)[:1]
     program = device.program(job, SHOTS, False, {})
     ours, angles = sampling(program.items[0])
     theirs = sampling(boxed_item(program, job[0].circuit, 2 if small else 30))[0]
