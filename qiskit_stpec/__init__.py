@@ -8,11 +8,11 @@ from importlib.metadata import version as _version
 from .errors import EDPECError, EDPECWarning
 from .estimator.estimator import EDPECEstimator
 from .estimator.job import EDPECJob, EDPECJobError
+from .estimator.learn import learn_noise
+from .estimator.options import EDPECOptions
 from .execution.simulator.public import PauliNoiseSimulator
-from .learning.learn import learn_noise
 from .logical.noise import LogicalNoise
 from .noise.physical import PhysicalNoise
-from .planning.options import EDPECOptions
 from .spacetime.requests import Check
 from .transpiler.factory import generate_edpec_pass_manager
 

@@ -15,7 +15,10 @@ class Cache(Generic[T]):
     def __init__(self, size: int) -> None:
         self._size = size
         self._values: dict[Hashable, T] = {}
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
+
+    def __reduce__(self) -> tuple[type, tuple[int]]:
+        return Cache, (self._size,)
 
     def get(self, key: Hashable, make: Callable[[], T]) -> T:
         """Return the value for ``key``, and make it if it is not kept."""

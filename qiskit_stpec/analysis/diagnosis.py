@@ -1,84 +1,122 @@
-"""Compare the measured acceptance with the model's prediction."""
+"""Test the model on the acceptance and on its own fit."""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from ..planning.setting import CALIBRATION, Pub
-from .statistics import Tallies
+from ..learning.goodness import describe_misfit
+from ..planning.sensitivity import path_share
+from .evidence import Evidence
+from .shifts import ACCEPTANCE, describe_shift, implied, threshold
+from .statistics import Estimates
 
-# A disagreement counts if it is both beyond chance and a real share of the rate. The paper's own
-# model was off by 4% overall. A single check rests on few rates, so it is allowed more.
-_SIGMAS = 4.5
-_OVERALL_SHARE, _SINGLE_SHARE = 0.1, 0.3
-_NEGLIGIBLE = 0.002
 ALL = "all checks"
 
 
 class Rate(NamedTuple):
-    """The share of filtered shots that pass."""
+    """The share of filtered shots that pass, and the prediction with the model's own error."""
 
     measured: float
     std: float
     predicted: float
+    model_std: float
 
-    def disagrees(self, share: float) -> bool:
-        """Say whether the rates behind the two differ by over ``share``, and beyond chance."""
-        gap = abs(self.measured - self.predicted)
-        if not gap > max(_SIGMAS * self.std, _NEGLIGIBLE * self.predicted):
-            return False
+    @property
+    def score(self) -> float:
+        """The gap in σ."""
+        return (self.measured - self.predicted) / float(np.hypot(self.std, self.model_std))
+
+    @property
+    def excess(self) -> float:
+        """The share by which the rates behind it exceed the model's."""
         measured, predicted = np.log(np.maximum([self.measured, self.predicted], 1e-300))
-        return bool(abs(measured - predicted) > share * abs(predicted))
+        return float(np.clip(measured / min(predicted, -1e-9) - 1, -1, 100))
 
 
-def pass_rates(pub: Pub, tallies: Tallies) -> dict[str, Rate]:
+def pass_rates(evidence: Evidence) -> dict[str, Rate]:
     """Pool the passing rate of all checks together, and of each, over a PUB's experiments."""
-    sums: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(4))
-    for (index, _), tally in tallies.items():
-        if index == CALIBRATION or not (filtered := tally.checks.total[0]):
+    design = evidence.design
+    sums: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(5))
+    for (group, _), tally in evidence.cells.items():
+        if not (filtered := tally.checks.total[0, 0]):
             continue
-        setting, counts = pub.settings[index], tally.checks.total[1:-1]
-        size = len(counts)
-        weights = np.c_[-counts / filtered, np.eye(size), np.zeros(size)]
-        spread = tally.checks.variance(sparse.csr_array(weights))
+        counts, prediction = tally.checks.total[0, 1:-1], evidence.predictions[group]
+        weights = np.c_[-counts / filtered, np.eye(len(counts)), np.zeros(len(counts))]
+        spread = tally.checks.products(np.ones(tally.checks.total.shape), weights)
+        spread *= tally.count / max(tally.count - 1, 1)
         passed = np.r_[counts[0], filtered - counts[1:]]
-        predicted = np.r_[setting.acceptance, 1 - setting.firing]
+        predicted = np.r_[prediction.acceptance, 1 - prediction.firing]
         # The sample's own spread is too small when an outcome is rare.
-        spread = np.maximum(spread, filtered * np.abs(predicted * (1 - predicted)) + 1)
-        names = [ALL, *(check.name for check in setting.checks)]
-        for name, *row in zip(names, passed, spread, filtered * predicted, strict=True):
+        unit = tally.squares / tally.worth
+        spread = np.maximum(spread, unit * (filtered * np.abs(predicted * (1 - predicted)) + unit))
+        names = [ALL, *(check.name for check in design.settings[design.latest[group]].checks)]
+        columns = passed, spread, filtered * predicted, filtered * prediction.stds
+        for name, *row in zip(names, *columns, strict=True):
             sums[name] += [filtered, *row]
-    return {ALL: Rate(np.nan, np.nan, np.nan)} | {
-        name: Rate(float(a / n), float(np.sqrt(b) / n), float(c / n) if pub.modelled else np.nan)
-        for name, (n, a, b, c) in sums.items()
+    known = 1 if design.modelled else np.nan
+    return {ALL: Rate(np.nan, np.nan, np.nan, np.nan)} | {
+        name: Rate(*map(float, (a / n, np.sqrt(b) / n, known * c / n, d / n)))
+        for name, (n, a, b, c, d) in sums.items()
     }
 
 
-def describe_mismatch(rates: dict[str, Rate]) -> str:
-    """Explain how the model is wrong, or return nothing if it is not."""
-    wrong = [
-        f"{name} {rate.measured:.4f} ± {rate.std:.4f} against {rate.predicted:.4f}"
-        for name, rate in rates.items()
-        if rate.disagrees(_OVERALL_SHARE if name == ALL else _SINGLE_SHARE)
-    ]
+def describe_mismatch(evidence: Evidence, found: Estimates, rates: dict[str, Rate]) -> str:
+    """Warn if the checks show rates so far from the model's that the values would move."""
+    limits = {name: threshold(ACCEPTANCE / 2, 1 if name == ALL else len(rates)) for name in rates}
+    wrong = {name: rate for name, rate in rates.items() if abs(rate.score) > limits[name]}
     if not wrong:
         return ""
-    return (
+    # The faults that a term cancels are taken to be off as the ones that its checks see are.
+    design, excess = evidence.design, np.zeros(len(found.terms.T))
+    for setting in design.current:
+        own = np.array([wrong[c.name].excess if c.name in wrong else 0 for c in setting.checks])
+        near = setting.used | ~setting.used.any(axis=0)
+        local = own @ near / np.maximum(near.sum(axis=0), 1)
+        overall = wrong[ALL].excess if ALL in wrong else 0
+        excess[setting.terms] = np.where(np.abs(local) > abs(overall), local, overall)
+    relative = np.expm1(-excess * path_share(design) * evidence.predicted("log_gamma"))
+    shift = describe_shift(implied(evidence, found, relative[:, None])[:, 0], found)
+    listed = [
+        f"{k} {r.measured:.4f} ± {r.std:.4f} against {r.predicted:.4f}" for k, r in wrong.items()
+    ]
+    return shift and (
         "the measured acceptance disagrees with the noise model's prediction: "
-        f"{'; '.join(wrong[:4])}{f' and {len(wrong) - 4} more' * (len(wrong) > 4)}. The values may "
-        "be biased beyond their error bars. Learn the noise again, readout included."
+        f"{'; '.join(listed[:4])}{f' and {len(wrong) - 4} more' * (len(wrong) > 4)}. {shift} "
+        "Learn the noise again, readout included."
     )
 
 
-def survival(pub: Pub, tallies: Tallies) -> dict[str, Any]:
+def describe_bad_fit(evidence: Evidence, found: Estimates) -> str:
+    """Warn if the learning's data reject the model on qubits that the values depend on."""
+    design, report = evidence.design, evidence.fit
+    if not report or report["passed"] or design.order == 0 or not design.settings:
+        return ""
+    circuit = design.task.circuit
+
+    def feels(qubits: list[int]) -> np.ndarray:
+        wires = [circuit.wires[qubit] for qubit in qubits if qubit in circuit.wires]
+        return design.by_term(lambda setting: np.sign(setting.felt[:, wires].sum(axis=1)))
+
+    # An error that the model splits in two is counted twice in each layer.
+    relative = np.zeros(len(found.terms.T))
+    for pair, rate in zip(report["pairs"], report["pair_rates"], strict=True):
+        relative += 2 * rate * len(circuit.layers) * feels(pair)
+    crosstalk = implied(evidence, found, relative[:, None])[:, 0]
+    # Readings that scatter more than they should leave the model that much less certain.
+    exposed = design.task.observables.sizes @ feels(report["qubits"] or list(circuit.qubits)) > 0
+    scatter = found.model_stds * exposed[design.task.entries[0]] * 3 * np.sqrt(report["excess"] - 1)
+    shift = describe_shift(np.hypot(crosstalk, scatter.ravel()), found)
+    return shift and f"{describe_misfit(report)} {shift.replace('+', '±', 1)}"
+
+
+def survival(evidence: Evidence) -> dict[str, float]:
     """Return the share of attempted shots that passes each stage, and both."""
-    targets = [tally.checks for (index, _), tally in tallies.items() if index != CALIBRATION]
-    shots = sum(checks.count for checks in targets) * pub.shots_per_randomization
+    tallies = evidence.cells.values()
+    shots = sum(tally.worth for tally in tallies) * evidence.design.shots_per_randomization
     return {
-        name: float(sum(checks.total[column] for checks in targets) / shots) if shots else np.nan
+        name: float(sum(t.checks.total[0, column] for t in tallies) / shots) if shots else np.nan
         for name, column in (("leakage_filter", 0), ("checks", -1), ("both", 1))
     }

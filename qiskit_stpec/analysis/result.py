@@ -1,72 +1,78 @@
-"""Reduce a run's jobs, and write its PUB results."""
+"""Write a PUB's result."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from qiskit.primitives import DataBin, PubResult
 
 from ..errors import warn
-from ..planning.setting import CALIBRATION, Piece, Pub
-from .diagnosis import ALL, describe_mismatch, pass_rates, survival
-from .statistics import Estimates, Tallies, by_term, estimate, readout_factors
-from .tally import Tally
+from ..planning.budget import Role
+from .diagnosis import ALL, describe_bad_fit, describe_mismatch, pass_rates, survival
+from .evidence import Evidence
+from .statistics import Estimates
+from .validation import judge_exact_values, judge_twins
 
-_FEW_SURVIVORS = 16
-
-
-def pool(parts: Iterable[tuple[Piece, Tally]]) -> Tallies:
-    """Add up the tallies of each experiment of one PUB."""
-    pooled: dict[tuple[int, int], Tally] = {}
-    for piece, tally in parts:
-        key = piece.setting, piece.point
-        pooled[key] = pooled[key] + tally if key in pooled else tally
-    return pooled
+_FEW_SURVIVORS = 12
 
 
-def pub_result(pub: Pub, tallies: Tallies, label: str) -> PubResult:
+def pub_result(
+    evidence: Evidence,
+    found: Estimates,
+    spent: Mapping[str, float],
+    notices: Sequence[str],
+    label: str,
+) -> PubResult:
     """Assemble a PUB's result. Its metadata lists anything that makes it doubtful."""
-    observables, shown = pub.task.observables, pub.task.entries[0]
-    found = estimate(pub, tallies)
-    stds = np.asarray(np.hypot(found.statistical_stds, found.model_stds))
+    design = evidence.design
+    observables, shown = design.task.observables, design.task.entries[0]
+    known = 1 if design.modelled else np.nan
     bounds, second_order = (
-        np.asarray(
-            (observables.sizes @ by_term(pub, name))[shown] * (1 if pub.modelled else np.nan)
-        )
+        np.asarray((observables.sizes @ evidence.predicted(name))[shown] * known)
         for name in ("bias_bounds", "second_order_bounds")
     )
     gammas, overheads = (
-        np.asarray(observables.average(np.exp(power * by_term(pub, name)), 1.0)[shown])
+        np.asarray(observables.average(np.exp(power * evidence.predicted(name)), 1.0)[shown])
         for name, power in (("log_gamma", 2), ("log_overhead", 1))
     )
-    rates = pass_rates(pub, tallies)
-    counts = [0, 0]
-    for (index, _), tally in tallies.items():
-        counts[index == CALIBRATION] += tally.terms.count
-    selecting = pub.post_select and bool(pub.settings)
+    rates, (validation, twins) = pass_rates(evidence), judge_twins(evidence, found)
+    selecting = design.post_select and bool(design.settings)
     metadata = {
         "acceptance": rates[ALL].measured if selecting else 1.0,
         "predicted_acceptance": rates[ALL].predicted if selecting else 1.0,
         "gamma": float(np.sqrt(gammas.max(initial=1))),
         "overhead": overheads,
-        "order": pub.order,
-        "shots": counts[0] * pub.shots_per_randomization,
-        "calibration_shots": counts[1] * pub.shots_per_randomization,
-        "num_randomizations": counts[0],
-        "shots_per_randomization": pub.shots_per_randomization,
-        "target_precision": pub.task.precision,
+        "order": design.order,
+        "shots": evidence.shots[Role.CIRCUIT],
+        "calibration_shots": evidence.shots[Role.CALIBRATION],
+        **spent,
+        "num_randomizations": sum(tally.count for tally in evidence.cells.values()),
+        "shots_per_randomization": design.shots_per_randomization,
+        "target_precision": design.task.precision,
         "statistical_stds": found.statistical_stds,
         "model_stds": found.model_stds,
         "second_order_bounds": second_order,
         "checks": {name: rate._asdict() for name, rate in rates.items()},
-        "survival": survival(pub, tallies),
+        "survival": survival(evidence),
+        "validation": validation,
+        "circuit_metadata": design.task.metadata,
     }
-    data = DataBin(evs=found.evs, stds=stds, bias_bounds=bounds, shape=shown.shape)
-    doubts = [*_sampling_doubts(pub, tallies, found), describe_mismatch(rates)]
+    data = DataBin(evs=found.evs, stds=found.stds, bias_bounds=bounds, shape=shown.shape)
+    violations = [
+        describe_mismatch(evidence, found, rates),
+        twins,
+        describe_bad_fit(evidence, found),
+    ]
+    if design.twins and design.order != 0:
+        violations.append(judge_exact_values(evidence, found, bounds))
     # At order 0 the bias is what the user asked to see.
-    doubts += [describe_bias(data)] * (pub.order != 0)
-    return PubResult(data, metadata | {"warnings": [f"{label}: {text}" for text in doubts if text]})
+    doubts = [*_sampling_doubts(evidence, found), *[describe_bias(data)] * (design.order != 0)]
+    about_model, rest = (
+        [f"{label}: {t}" for t in texts if t] for texts in ([*notices, *violations], doubts)
+    )
+    validation["warnings"] = about_model
+    return PubResult(data, metadata | {"warnings": [*rest, *about_model]})
 
 
 def announce(result: PubResult) -> PubResult:
@@ -87,26 +93,32 @@ def describe_bias(data: DataBin) -> str:
     )
 
 
-def _sampling_doubts(pub: Pub, tallies: Tallies, found: Estimates) -> Iterator[str]:
+def _sampling_doubts(evidence: Evidence, found: Estimates) -> Iterator[str]:
+    design, precision = evidence.design, evidence.design.task.precision
     if lost := np.isnan(found.evs).sum():
         cause = "no shot survived post-selection, or none was run"
-        if np.isnan(readout_factors(pub, tallies)).any():
+        if np.isnan(evidence.factors).any():
             cause += ", or the readout calibration is missing or too close to zero"
         yield f"{lost} value(s) are NaN because {cause}. Use more shots or less noise."
-    if (wide := found.model_stds > np.fmax(pub.task.precision, found.statistical_stds)).any():
+    wide = found.model_stds > np.fmax(1.1 * precision, found.statistical_stds)
+    if wide.any() and (design.aimed or not design.learns):
         yield (
             f"the noise model's uncertainty (up to {found.model_stds.max():.2g}) keeps "
             f"{wide.sum()} value(s) from the precision. It is in their error bars. Learn the "
             "noise with more randomizations."
         )
-    if pub.aimed and (missed := found.statistical_stds > 1.2 * pub.task.precision).any():
+    if design.aimed and (missed := found.statistical_stds > 1.2 * precision).any():
         yield (
             f"{missed.sum()} error bar(s) miss the precision (up to "
-            f"{found.statistical_stds[missed].max():.2g}), as the device is noisier than "
-            "assumed. Give the model the true readout errors, or merge with another run."
+            f"{found.stds[missed].max():.2g}), as the run stopped early or the device is noisier "
+            "than assumed. resubmit(mode) adds rounds to an adaptive run that is within its caps. "
+            "Or merge with another run."
         )
     if (few := (found.survivors < _FEW_SURVIVORS) & ~np.isnan(found.evs)).any():
+        cause = ", as the noise is far from what the corrections were drawn for" * any(
+            np.max(tally.excess) > tally.worth / 2 for tally in evidence.cells.values()
+        )
         yield (
-            f"{few.sum()} value(s) rest on fewer than {_FEW_SURVIVORS} randomizations, so their "
-            "error bars are not reliable. Raise num_randomizations."
+            f"{few.sum()} value(s) rest on fewer than {_FEW_SURVIVORS} randomizations{cause}, so "
+            "their error bars are not reliable. Raise num_randomizations, or run again."
         )

@@ -1,107 +1,158 @@
-"""Expectation values and their errors, from the tallies of a PUB."""
+"""Expectation values and their errors, from the evidence of a PUB."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from ..planning.setting import CALIBRATION, Pub
+from ..planning.setting import Setting
+from ..planning.spread import Spread
+from .evidence import Evidence
 from .tally import Tally
 
-# The tally of each setting and point. The calibration is at (CALIBRATION, 0).
-Tallies = Mapping[tuple[int, int], Tally]
-# A TREX factor that is not this many standard errors above zero cannot be divided by.
-_CLEAR_OF_ZERO = 4
-# Above about this many negative signs, the sample's own variance can be trusted.
+# Above about this many rare events, the sample's own variance can be trusted.
 _RARE = 8
+_UNSEEN_FLIPS = 2
 
 
-class Estimates(NamedTuple):
-    """Arrays shaped like ``evs``. ``survivors`` counts the randomizations behind each value."""
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """Arrays are shaped like ``evs``.
+
+    Attributes:
+        survivors: The randomizations that each error bar rests on, in effect.
+        blur: The variance that sampling noise adds to a plain estimate of the model's.
+        terms: The value of each term at each point.
+        spread: The measured variance for one randomization, had it been drawn from the model.
+    """
 
     evs: np.ndarray
     statistical_stds: np.ndarray
     model_stds: np.ndarray
     survivors: np.ndarray
+    blur: np.ndarray
+    terms: np.ndarray
+    spread: Spread
+
+    @cached_property
+    def stds(self) -> np.ndarray:
+        """The whole error."""
+        return np.asarray(np.hypot(self.statistical_stds, self.model_stds))
 
 
-def by_term(pub: Pub, name: str) -> np.ndarray:
-    """Gather a field of the settings in the order of the PUB's terms."""
-    if not pub.settings:
-        return np.zeros(0)
-    order = np.argsort(np.concatenate([setting.terms for setting in pub.settings]))
-    return np.concatenate([getattr(setting, name) for setting in pub.settings])[order]
-
-
-def readout_factors(pub: Pub, tallies: Tallies) -> np.ndarray:
-    """Return the measured TREX factor of each term, or NaN where there is no usable one."""
-    size = len(pub.task.observables.terms)
-    needed = by_term(pub, "calibrated").reshape(size, -1 if size else 0).any(axis=1)
-    if (calibration := tallies.get((CALIBRATION, 0))) is None:
-        return np.where(needed, np.nan, 1)
-    factors = calibration.means()
-    errors = np.sqrt(calibration.variance(sparse.eye_array(size, format="csr")))
-    return np.where(needed, np.where(factors > _CLEAR_OF_ZERO * errors, factors, np.nan), 1)
-
-
-def estimate(pub: Pub, tallies: Tallies) -> Estimates:
-    """Compute γ ΣS/ΣN over the TREX factor for each term, and combine the terms."""
-    observables, points = pub.task.entries
-    factors = readout_factors(pub, tallies)
-    found = np.zeros(
-        (len(Estimates._fields), len(pub.task.angles), *pub.task.observables.constants.shape)
+def estimate(evidence: Evidence) -> Estimates:
+    """Divide each term's estimate by its TREX factor, and combine the terms."""
+    task, groups = evidence.design.task, len(evidence.design.latest)
+    observables, points = task.entries
+    found = np.zeros((6, len(task.angles), len(task.observables.constants)))
+    found[0], found[3] = task.observables.constants, np.inf
+    terms = np.full((len(task.angles), len(task.observables.terms)), np.nan)
+    cells = []
+    for point in range(len(task.angles)):
+        if groups:
+            terms[point], own = _at_point(evidence, point, found[:, point])
+            cells.append(own)
+    evs, statistical, model, survivors, blur, calibration = (
+        np.asarray(part[points, observables]) for part in found
     )
-    for point in range(len(pub.task.angles)):
-        if len(wanted := pub.task.observables_at(point)):
-            found[:, point, wanted] = _at_point(pub, tallies, factors, point, wanted)
-    return Estimates(*(np.asarray(part[points, observables]) for part in found))
+
+    circuit = sparse.csr_array((points.size, 0))
+    if cells:
+        rows = points.ravel() * found.shape[2] + observables.ravel()
+        circuit = sparse.csr_array(sparse.block_diag(cells, "csr")[rows])
+    spread = Spread(circuit, calibration.ravel(), np.zeros(points.size), np.zeros(points.size))
+    stds = (np.asarray(np.sqrt(variance)) for variance in (statistical, model))
+    return Estimates(evs, next(stds), next(stds), survivors, blur, terms, spread)
 
 
 def _at_point(
-    pub: Pub, tallies: Tallies, factors: np.ndarray, point: int, wanted: np.ndarray
-) -> list[np.ndarray]:
-    observables = pub.task.observables
-    coefficients, sizes = observables.coefficients[wanted], observables.sizes[wanted]
-    values, survivors = np.full(len(factors), np.nan), np.zeros(len(factors))
-    variance = np.zeros(len(wanted))
-    for index, setting in enumerate(pub.settings):
-        if (tally := tallies.get((index, point))) is None:
+    evidence: Evidence, point: int, out: np.ndarray
+) -> tuple[np.ndarray, sparse.coo_array]:
+    """Fill in each observable's figures. Return the terms' values, and the spread by basis."""
+    evs, variance, model, survivors, blur, calibration = out
+    design, observables = evidence.design, evidence.design.task.observables
+    factors, (prepared, errors) = evidence.factors[: len(observables.terms)], evidence.prepared
+    values, fewest = np.full(len(factors), np.nan), np.full(len(evs), np.inf)
+    shifts, doubt = np.zeros((2, *errors.shape)), np.zeros(len(evs))
+    entries = [np.zeros((3, 0))]
+    for setting in design.current:
+        if (tally := evidence.cells.get((setting.group, point))) is None:
             continue
         terms = setting.terms
-        scale = np.exp(setting.log_gamma) * setting.prepared / factors[terms]
-        values[terms], survivors[terms] = scale * tally.means(), tally.survivors
-        variance += tally.variance(sparse.csr_array(coefficients[:, terms] * np.nan_to_num(scale)))
-        # When negative signs are rare, a sample with too few of them looks falsely sharp. Their
-        # expected number is known, so the missing ones are added to the variance.
-        expected = -np.expm1(-setting.log_gamma) / 2 * tally.usable
-        missing = np.maximum(expected - tally.negatives, 0) / (1 + (expected / _RARE) ** 2)
-        step = 2 * np.abs(values[terms]) / np.maximum(tally.usable, 1)
-        variance += (sizes[:, terms] @ np.nan_to_num(step * np.sqrt(missing))) ** 2
-    if (calibration := tallies.get((CALIBRATION, 0))) is not None:
-        slopes = np.nan_to_num(values / factors)
-        variance += calibration.variance(sparse.csr_array(coefficients * slopes))
+        scale = prepared[terms] / factors[terms]
+        values[terms], scale = scale * tally.means, np.nan_to_num(scale)
+        moved = scale[:, None] * tally.shifts()
+        shifts[:, terms, : moved.shape[2]] = moved
+        rows, block = observables.block(terms)
+        own = tally.variance(block * scale)
+        own += _unseen(tally, setting, block * scale, own)
+        variance[rows] += own
+        # Weights far from the model's own are heavy-tailed, and show their variance late.
+        excess = np.broadcast_to(tally.excess / tally.worth, len(terms))
+        counts = np.where(block != 0, tally.survivors, np.inf)
+        fewest[rows] = np.minimum(fewest[rows], counts.min(axis=1))
+        counts = counts * np.exp(-np.minimum(2 * excess, 50)) * tally.effective / tally.count
+        doubt[rows] += own**2 / np.maximum(counts.min(axis=1), 1e-50)
+        ideal = own * tally.effective * np.exp(-(block**2 @ excess) / (block**2).sum(axis=1))
+        entries.append(np.array([rows, np.full(len(rows), setting.group), ideal]))
+    known = np.nan_to_num(values)
+    if (tally := evidence.calibration) is not None:
+        slopes = np.zeros((len(evs), len(evidence.factors)))
+        slopes[:, : len(known)] = observables.coefficients.toarray() * np.nan_to_num(
+            values / factors
+        )
+        own = tally.variance(slopes)
+        variance += own
+        doubt += own**2 / tally.effective
+        calibration[:] = own * tally.effective
 
-    evs = coefficients @ values + observables.constants[wanted]
-    fewest = np.array(
-        [survivors[row].min(initial=np.inf) for row in np.split(sizes.indices, sizes.indptr[1:-1])]
-    )
-    stds = np.where(np.isnan(evs) | (fewest < 2), np.nan, np.sqrt(variance))
-    return [evs, stds, _model_stds(pub, coefficients, values), fewest]
+    evs += observables.coefficients @ values
+    survivors[:] = np.divide(variance**2, doubt, fewest.copy(), where=doubt > 0)
+    variance[np.isnan(evs) | (fewest < 2)] = np.nan
+    if design.settings[0].worst_case is not None:
+        model[:] = _worst_case_variances(evidence, known)
+    elif errors.shape[1]:
+        # The folds' sampling noise is independent, so their product is free of it.
+        first, second = (observables.coefficients @ (s + known[:, None] * errors) for s in shifts)
+        model[:] = np.maximum((first * second).mean(axis=1), 0)
+        blur[:] = ((first - second) ** 2).mean(axis=1) / 4
+    rows, groups, ideal = np.hstack(entries)
+    places = rows.astype(int), groups.astype(int)
+    return values, sparse.coo_array((ideal, places), (len(evs), len(design.latest)))
 
 
-def _model_stds(pub: Pub, coefficients: sparse.csr_array, values: np.ndarray) -> np.ndarray:
-    """Carry the model's plausible errors into the values.
+def _unseen(tally: Tally, setting: Setting, weights: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Allow for rare flips and rare signs, which a sample may lack and then look falsely sharp."""
+    missing = np.maximum(tally.expected - tally.negatives, 0)
+    steps = np.abs(weights) * np.nan_to_num(2 * np.abs(tally.means) / np.maximum(tally.usable, 1))
+    kept = np.where(tally.kept > 0, tally.kept, np.inf)
+    flip = weights**2 @ (4 * tally.moments / tally.count / kept**2)
+    if setting.worst_case is not None:
+        signs = (steps @ np.sqrt(missing / (1 + (tally.expected / _RARE) ** 2))) ** 2
+        return np.maximum(signs, flip - seen)
+    # In a Clifford circuit a correction in the cone flips the outcome, which undoes its sign.
+    if setting.light_cone and not len(setting.circuit.rotations):
+        missing = 0 * missing
+    signs = (steps @ np.sqrt(missing / (1 + tally.negatives) ** 1.5)) ** 2
+    return signs + _UNSEEN_FLIPS * flip / (1 + (seen / np.maximum(_RARE * flip, 1e-150)) ** 2)
+
+
+def _worst_case_variances(evidence: Evidence, values: np.ndarray) -> np.ndarray:
+    """Carry the model's errors into the values as a run of version 1 did.
 
     A fault scales a Clifford circuit's value. Elsewhere it can shift a value of any size, so the
     scale of a Pauli, 1, stands in for the value, and no term's error offsets another's.
     """
-    deviations = by_term(pub, "deviations")
+    design, observables = evidence.design, evidence.design.task.observables
+    order = np.argsort(np.concatenate([setting.terms for setting in design.settings]))
+    deviations = np.vstack([s.worst_case for s in design.settings if s.worst_case is not None])[
+        order
+    ]
     if not deviations.size:
-        return np.zeros(coefficients.shape[0])
-    if len(pub.task.circuit.rotations):
-        return abs(coefficients) @ np.sqrt((deviations**2).mean(axis=1))
-    shifts = coefficients @ (np.nan_to_num(values)[:, None] * deviations)
-    return np.sqrt((shifts**2).mean(axis=1))
+        return np.zeros(len(observables.constants))
+    if len(design.task.circuit.rotations):
+        return (observables.sizes @ np.sqrt((deviations**2).mean(axis=1))) ** 2
+    return ((observables.coefficients @ (values[:, None] * deviations)) ** 2).mean(axis=1)

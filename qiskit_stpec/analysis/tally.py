@@ -1,152 +1,210 @@
-"""Reduce shots to statistics that can be added, and whose size does not grow with the shots."""
+"""Reduce shots to the statistics of the paper's Appendix A.3, with a control variate.
+
+For a term, a randomization has the weighted sum S of its kept outcomes, their number N, and their
+weighted number T. The weights average to 1, so (ΣS − c Σ(T − N))/ΣN is unbiased for any c. The
+randomizations are dealt into two folds, and each takes its c from the other.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ..execution.experiment import Outcomes, count
+from ..logical.events import Events
 from ..logical.strategy import Weights
+from ..logical.weighing import Weigher
 from ..planning.setting import Setting
+from ..planning.twins import Twin
 from ..spacetime.bits import group_rows, pack, unpack
-from ..spacetime.circuit import LayeredCircuit
+from .moments import Moments
 
-_ROWS_AT_ONCE = 1 << 14
-
-
-@dataclass(frozen=True, eq=False)
-class Moments:
-    """The sums and products of a row of integers for each randomization.
-
-    The products are kept as the rows themselves or as their Gram matrix, whichever is smaller.
-    """
-
-    count: int
-    total: np.ndarray
-    rows: np.ndarray
-    gram: np.ndarray | None
-
-    @classmethod
-    def of(cls, rows: np.ndarray) -> Moments:
-        """Start from some rows."""
-        return cls(len(rows), rows.sum(axis=0, dtype=float), rows, None)._compressed()
-
-    def _compressed(self) -> Moments:
-        if len(self.rows) <= 2 * self.rows.shape[1]:
-            return self
-        gram = 0 if self.gram is None else self.gram
-        for start in range(0, len(self.rows), _ROWS_AT_ONCE):
-            block = self.rows[start : start + _ROWS_AT_ONCE].astype(float)
-            gram = gram + block.T @ block
-        return Moments(self.count, self.total, self.rows[:0].copy(), np.asarray(gram))
-
-    def __add__(self, other: Moments) -> Moments:
-        grams = [gram for gram in (self.gram, other.gram) if gram is not None]
-        gram = np.sum(grams, axis=0) if grams else None
-        rows = np.concatenate([self.rows, other.rows])
-        return Moments(self.count + other.count, self.total + other.total, rows, gram)._compressed()
-
-    def variance(self, weights: sparse.csr_array) -> np.ndarray:
-        """Estimate the variance of the weighted totals, for weights that make each total zero."""
-        squares = ((weights @ self.rows.T) ** 2).sum(axis=1)
-        if self.gram is not None:
-            squares = squares + weights.multiply(weights @ self.gram).sum(axis=1)
-        return np.maximum(squares, 0) * self.count / max(self.count - 1, 1)
+# The size that c is expected to have. With few corrections in a fold, c stays near 0.
+_USUAL_CONTROL = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """The statistics of one experiment.
+    """The statistics of one experiment. The last five fields are sums over its randomizations.
 
     Attributes:
-        terms: For each term its signed sum S of kept shots, and then for each their number N.
+        folds: S, N and, if there is a control variate, T.
         checks: The shots that pass the leakage filter; of those, the ones that pass all checks;
             the ones that fire each check; and last the ones that pass all checks, unfiltered.
         survivors: The randomizations in which each term kept a shot.
-        negatives: The randomizations with the sign −1 for each term.
         usable: The randomizations that each term did not have to discard.
+        negatives: Those that drew the sign −1 for each term.
+        expected: How many should have.
+        worth: What the randomizations count for.
+        squares: The square of that.
+        moments: That square times the second moment of each term's weights.
+        excess: The worth times ln of that moment over the least that the model allows.
+        slopes: What each of the model's plausible errors does, as ``Weigher.slopes`` gives it.
     """
 
-    terms: Moments
+    folds: tuple[Moments, Moments]
     checks: Moments
     survivors: np.ndarray
-    negatives: np.ndarray
     usable: np.ndarray
+    negatives: Any
+    expected: Any
+    worth: float
+    squares: float
+    moments: Any
+    excess: Any = 0.0
+    slopes: Any = 0.0
 
     def __add__(self, other: Tally) -> Tally:
-        return Tally(
-            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
-        )
+        names = list(self.__dataclass_fields__)[1:]
+        sums = {name: getattr(self, name) + getattr(other, name) for name in names}
+        return Tally((self.folds[0] + other.folds[0], self.folds[1] + other.folds[1]), **sums)
 
+    def __mul__(self, factor: float) -> Tally:
+        if factor == 1:
+            return self
+        powers = {"checks": 1, "worth": 1, "squares": 2, "moments": 2, "excess": 1, "slopes": 1}
+        scaled = {name: getattr(self, name) * factor**power for name, power in powers.items()}
+        return replace(self, folds=(self.folds[0] * factor, self.folds[1] * factor), **scaled)
+
+    @property
+    def count(self) -> int:
+        """The number of randomizations."""
+        return self.checks.count
+
+    @property
+    def effective(self) -> float:
+        """The number of randomizations of equal worth that would be as precise."""
+        return self.worth**2 / self.squares
+
+    @cached_property
+    def kept(self) -> np.ndarray:
+        """ΣN of each term."""
+        return self.folds[0].total[1] + self.folds[1].total[1]
+
+    @cached_property
+    def controls(self) -> np.ndarray:
+        """The c of each fold and term."""
+        return np.array([_regress(fold) for fold in self.folds[::-1]])
+
+    @cached_property
     def means(self) -> np.ndarray:
-        """Return ΣS/ΣN for each term: the average is normalised only after pooling."""
-        sums, numbers = np.split(self.terms.total, 2)
-        return np.divide(sums, numbers, np.full(len(sums), np.nan), where=numbers > 0)
+        """Each term's estimate, which is normalised only after pooling."""
+        pairs = zip(self.folds, self.controls, strict=True)
+        sums = sum(fold.total[0] - c * (fold.total[-1] - fold.total[1]) for fold, c in pairs)
+        return np.divide(sums, self.kept, np.full(len(self.kept), np.nan), where=self.kept > 0)
 
-    def variance(self, weights: sparse.csr_array) -> np.ndarray:
-        """Apply the paper's ratio formula to each weighted sum of the terms' means."""
-        numbers = np.maximum(np.split(self.terms.total, 2)[1], 1)
-        means = np.nan_to_num(self.means())
-        linear = sparse.hstack([weights * (1 / numbers), weights * (-means / numbers)], "csr")
-        return self.terms.variance(linear)
+    def variance(self, weights: np.ndarray, every: bool = False) -> np.ndarray:
+        """Apply the ratio formula of Appendix C.4 to each weighted sum of the terms' means.
+
+        With ``every``, this returns their covariance.
+        """
+        means, found = np.nan_to_num(self.means), np.zeros(())
+        weights = weights / np.where(self.kept > 0, self.kept, 1)
+        for fold, c in zip(self.folds, self.controls, strict=True):
+            mixing = np.array([np.ones(len(c)), c - means, -c])[: len(fold.total)]
+            found = found + fold.products(mixing, weights, every)
+        return (found if every else np.maximum(found, 0)) * self.count / max(self.count - 1, 1)
+
+    def shifts(self) -> np.ndarray:
+        """Return what each of the model's errors does to each term, as each fold sees it."""
+        if not np.ndim(self.slopes):
+            return np.zeros((2, len(self.kept), 0))
+        a, b, c = self.slopes.transpose(1, 0, 2, 3)
+        kept = np.array([fold.total[1] for fold in self.folds])[:, :, None]
+        moved = a - self.controls[:, :, None] * b + np.nan_to_num(self.means)[:, None] * c
+        return moved / np.where(kept > 0, kept, 1)
 
 
-def _tally(
-    outcomes: Outcomes,
-    supports: np.ndarray,
-    fired: np.ndarray,
-    used: np.ndarray,
-    negative: np.ndarray,
-    usable: np.ndarray,
-) -> Tally:
-    valid, size = outcomes.valid, len(supports)
-    columns = np.empty((2 * size, len(valid)), np.int32)
+def _regress(fold: Moments) -> np.ndarray:
+    """Find the c that takes the most variance out of each term's ratio."""
+    sums, kept, weighted = fold.total[0], fold.total[1], fold.total[-1]
+    if len(fold.total) == 2 or fold.count < 4:
+        return np.zeros(len(kept))
+    one, zero, safe = np.ones(len(kept)), np.zeros(len(kept)), np.where(kept > 0, kept, 1)
+    residuals = np.array([[one, -sums / safe, zero], [zero, -weighted / safe, one]])
+    products = np.einsum("iat,abt,jbt->ijt", residuals, fold.own_products(), residuals)
+    ridge = products[0, 0] / fold.count / _USUAL_CONTROL**2 + 1e-9 * safe**2 / fold.count
+    return np.clip(products[0, 1] / (products[1, 1] + ridge), -1, 1)
+
+
+def _count(
+    outcomes: Outcomes, supports: np.ndarray, fired: np.ndarray, used: np.ndarray
+) -> tuple[np.ndarray, Moments]:
+    """Return each term's sum and number of kept outcomes, and the checks' counts."""
+    valid = outcomes.valid
+    columns = np.empty((2, len(supports), len(valid)), np.int32)
     first, labels = group_rows(pack(used.T))
     for label, term in enumerate(first):
         passing = valid & ~np.bitwise_or.reduce(fired[used[:, term]], axis=0)
         kept = count(passing)
         for member in np.flatnonzero(labels == label):
-            columns[member] = kept - 2 * count(outcomes.parity(supports[member]) & passing)
-            columns[size + member] = kept
-    columns[:size] *= (1 - 2 * negative.view(np.int8)) * usable
-    columns[size:] *= usable
-
+            odd = count(outcomes.parity(np.flatnonzero(supports[member])) & passing)
+            columns[0, member], columns[1, member] = kept - 2 * odd, kept
     quiet = ~np.bitwise_or.reduce(fired, axis=0)
     exists = np.packbits(np.ones(outcomes.shots, bool), bitorder="little")
-    checks = np.vstack(
-        [count(valid), count(quiet & valid), count(fired & valid), count(quiet & exists)]
-    )
-    return Tally(
-        Moments.of(columns.T),
-        Moments.of(checks.T),
-        np.count_nonzero(columns[size:], axis=1),
-        np.count_nonzero(negative & usable, axis=1),
-        np.count_nonzero(usable, axis=1),
-    )
+    checks = [count(valid), count(quiet & valid), count(fired & valid), count(quiet & exists)]
+    return columns.transpose(2, 0, 1), Moments.of(np.vstack(checks).T[:, None])
+
+
+def _fired(outcomes: Outcomes, read: Setting | Twin, offsets: np.ndarray) -> np.ndarray:
+    fired = np.empty((len(read.checks), *outcomes.valid.shape), np.uint8)
+    for index, check in enumerate(read.checks):
+        expected = (offsets[index] ^ bool(check.value)) * np.uint8(255)
+        fired[index] = outcomes.parity(check.records(read.circuit)) ^ expected[:, None]
+    return fired
+
+
+def _plain(rows: np.ndarray, checks: Moments, start: int = 0) -> Tally:
+    folds = Moments.of(rows[start::2]), Moments.of(rows[1 - start :: 2])
+    survivors, size = np.count_nonzero(rows[:, 1], axis=0), len(rows)
+    return Tally(folds, checks, survivors, np.full(len(survivors), size), 0, 0, size, size, size)
 
 
 def tally_setting(
     outcomes: Outcomes,
-    circuit: LayeredCircuit,
     setting: Setting,
-    terms: np.ndarray,
     weights: Weights,
+    events: Events,
+    weigher: Weigher | None,
+    start: int,
 ) -> Tally:
-    """Reduce the shots of a setting, whose terms' letters are ``terms``."""
-    offsets = unpack(weights.offsets, len(setting.checks)).T
-    fired = np.empty((len(setting.checks), *outcomes.valid.shape), np.uint8)
-    for index, check in enumerate(setting.checks):
-        expected = (offsets[index] ^ bool(check.value)) * np.uint8(255)
-        fired[index] = outcomes.parity(check.records(circuit)) ^ expected[:, None]
-    supports = np.zeros((len(terms), len(outcomes.bits)), bool)
-    supports[:, : circuit.width] = terms > 0
-    negative, blocked = (unpack(bits, len(terms)).T for bits in (weights.negative, weights.blocked))
-    return _tally(outcomes, supports, fired, setting.used, negative, ~blocked)
+    """Reduce the shots of a setting. The first randomization goes to the fold ``start``."""
+    fired = _fired(outcomes, setting, unpack(weights.offsets, len(setting.checks)).T)
+    counts, checks = _count(outcomes, setting.letters > 0, fired, setting.used)
+    size, terms, log_gamma = len(counts), len(setting.terms), setting.prediction.log_gamma
+    negative, usable = unpack(weights.negative, terms), ~unpack(weights.blocked, terms)
+    factors = np.where(negative, -1.0, 1.0) * usable * np.exp(log_gamma)
+    extra: dict[str, Any] = {"moments": size * np.exp(2 * log_gamma)}
+    if weigher is not None:
+        places = setting.choice.strategy.faults.fault_of_row
+        events = replace(events, faults=places[events.faults])
+        factors *= weigher.factors(events, size)
+        extra = {"moments": size * np.exp(weigher.log_moment), "excess": size * weigher.log_excess}
+    rows = np.stack([counts[:, 0] * factors, counts[:, 1] * usable, counts[:, 1] * factors], axis=1)
+    if weigher is not None and weigher.model.num_deviations:
+        extra["slopes"] = weigher.slopes(events, (np.arange(size) + start) % 2, rows)
+    # A run of version 1 keeps the values that it has always had.
+    tally = _plain(rows if setting.worst_case is None else rows[:, :2], checks, start)
+    return replace(
+        tally,
+        usable=usable.sum(axis=0),
+        negatives=(negative & usable).sum(axis=0),
+        expected=-np.expm1(-log_gamma) / 2 * usable.sum(axis=0),
+        **extra,
+    )
+
+
+def tally_twin(outcomes: Outcomes, twin: Twin) -> Tally:
+    """Reduce the shots of a twin, which has no corrections."""
+    fired = _fired(outcomes, twin, np.zeros((len(twin.checks), len(outcomes.valid)), bool))
+    return _plain(*_count(outcomes, twin.letters > 0, fired, twin.used))
 
 
 def tally_calibration(outcomes: Outcomes, supports: np.ndarray) -> Tally:
     """Reduce TREX's shots, for the wires on which each term is corrected."""
-    none = np.zeros((len(supports), len(outcomes.valid)), bool)
-    return _tally(outcomes, supports, outcomes.bits[:0], none.T[:0], none, ~none)
+    return _plain(
+        *_count(outcomes, supports, outcomes.bits[:0], np.zeros((0, len(supports)), bool))
+    )

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections import Counter
-from collections.abc import Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Hashable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,24 +14,19 @@ from qiskit.primitives import BaseEstimatorV2
 from ..errors import EDPECError
 from ..execution.devices import as_device
 from ..execution.experiment import Device
-from ..learning.design import LearningOptions
-from ..learning.learner import Learner
-from ..learning.rough import rough_noise
+from ..learning.study import Study
 from ..noise.model import NoiseModel
-from ..noise.physical import PhysicalNoise, as_physical, model_of
-from ..planning.design import Outline, summarise
-from ..planning.options import EDPECOptions
-from ..planning.plan import Plan
+from ..noise.physical import PhysicalNoise, model_of
+from ..planning.models import Guesser, given_model, learning_scope
+from ..planning.plan import Plan, write_plans
 from ..planning.planner import Planner
-from ..runs.preparation import prepare_run
+from ..planning.sizing import Sizer
+from ..planning.task import Task
+from ..runs.memory import Memory, conditions
 from ..runs.run import Run
-from .job import EDPECJob
-
-# The learner's default budget suits this precision, and a layer that is repeated this often.
-_LEARNING_PRECISION = 0.015
-_LEARNING_REPEATS = 6
-# Sixteen times the default is about the paper's budget.
-_MAX_LEARNING_SCALE = 4
+from ..runs.submission import open_run
+from .job import EDPECJob, start
+from .options import EDPECOptions, policy_of
 
 
 class EDPECEstimator(BaseEstimatorV2):
@@ -49,13 +43,10 @@ class EDPECEstimator(BaseEstimatorV2):
     ) -> None:
         self.options = options
         self._mode = mode
-        self._device = as_device(mode, self.options.executor)
-        self._planner = Planner(self._device.readout())
-        self._learners: dict[bool, Learner] = {}
-        # One worker, so that a run which needs the same layers waits for them.
-        self._queue = ThreadPoolExecutor(1)
+        self._device = as_device(mode, self.options.executor, self.options.dynamical_decoupling)
+        self._planner, self._guesser, self._memory = Planner(), Guesser(), Memory()
+        self._learning: dict[Run, Hashable] = {}
         self._runs = 0
-        self._shown: PhysicalNoise | None = None
 
     @property
     def options(self) -> EDPECOptions:
@@ -77,131 +68,103 @@ class EDPECEstimator(BaseEstimatorV2):
 
     @property
     def noise(self) -> PhysicalNoise | None:
-        """The noise model in use: the one given, or what has been learned so far."""
-        learned = self._learner(self.options).noise
-        if learned is not None and (self._shown is None or model_of(self._shown) is not learned):
-            self._shown = as_physical(learned)
-        return self.options.noise or self._shown if learned or self.options.noise else None
+        """The noise model in use: the one given, or what finished runs have learned."""
+        if self.options.noise is not None:
+            return self.options.noise
+        for run in list(self._learning):
+            if run.sealed and not run.cancelled:
+                run.collect()
+            if run.poll() == {"DONE"}:
+                run.collect()
+                self._absorb(run)
+        under = conditions(self._configured(), policy_of(self.options).leakage_filter)
+        return kept.noise if (kept := self._memory.newest(under)) else None
 
-    def _learner(self, options: EDPECOptions) -> Learner:
-        """Noise with and without the leakage filter differs, so each has its own learner."""
-        return self._learners.setdefault(options.leakage_filter, Learner(options.leakage_filter))
+    def _absorb(self, run: Run) -> None:
+        if run in self._learning:
+            self._memory.absorb(self._learning.pop(run), run.reduction)
 
-    def _outlines(
-        self, pubs: Iterable[Any], precision: float | None, options: EDPECOptions
-    ) -> list[Outline]:
+    def _configured(self) -> Device:
+        options = self.options
+        self._device = self._device.with_options(options.executor, options.dynamical_decoupling)
+        return self._device
+
+    def _size(self, pubs: Iterable[Any], precision: float | None, running: bool) -> Sizer:
+        """Read the PUBs, and design each from its given, kept or guessed model."""
         if isinstance(pubs, QuantumCircuit) or not isinstance(pubs, Iterable):
             raise EDPECError("Pass a list of PUBs, such as [(circuit, observables)].")
+        options, policy, device = self.options, policy_of(self.options), self._configured()
         precision = options.default_precision if precision is None else precision
-        return [
-            self._planner.outline(pub, precision, self._device, options, f"PUB {index}")
-            for index, pub in enumerate(pubs)
+        planner, given = self._planner, model_of(options.noise) if options.noise else None
+        tasks = [
+            planner.read(pub, precision, device, policy, f"PUB {k}") for k, pub in enumerate(pubs)
         ]
+        for task in tasks:
+            if running and len(task.observables.terms):
+                device.validate(task.circuit, policy.leakage_filter)
+
+        models: dict[Task, NoiseModel | None] = {
+            t: given and given_model(t, given, device) for t in tasks
+        }
+        under = conditions(device, policy.leakage_filter)
+        newest = self._memory.newest(under)
+        unknown = [task for task in tasks if models[task] is None and len(task.angles)]
+        needy, study = [task for task in unknown if planner.needs_model(task, policy)], None
+        if needy:
+            recall = partial(self._memory.knowledge, under)
+            scope = learning_scope(
+                [task.circuit for task in needy], options.learning, device, recall
+            )
+            study = Study(scope, copy.deepcopy(options.learning), recall(scope.gate_level))
+            earlier = given or (newest.knowledge.smooth if newest else None)
+            models |= dict.fromkeys(needy, self._guesser.guess(study, earlier, device))
+        for task in set(unknown) - set(needy) if newest else ():
+            # Raw values need no model, but one that is at hand gives their bounds.
+            if newest and model_of(newest.noise).covers(
+                task.circuit.layer_keys, task.circuit.wires
+            ):
+                models[task] = model_of(newest.noise)
+        learners = set(needy)
+        designs = [planner.design(t, models[t], t in learners, policy, device) for t in tasks]
+        return Sizer(designs, study, policy, device).with_shots()
 
     def plan(
         self, pubs: Iterable[Any], precision: float | None = None, *, rough: bool = False
     ) -> list[Plan]:
-        """Work out each PUB's cost and bias. No shot is spent.
+        """Work out each PUB's bill and bias. No shot is spent.
+
+        If the noise is not known yet, it is guessed, and the plan says that it is rough.
 
         Args:
             pubs: As for :meth:`run`.
             precision: As for :meth:`run`.
-            rough: If the noise is not known yet, guess it from the backend's calibration data.
+            rough: Has no effect, since a plan is rough whenever it has to be.
         """
-        options = _snapshot(self.options)
-        outlines = self._outlines(pubs, precision, options)
-        learner = self._learner(options)
-        plans = []
-        for outline in outlines:
-            circuit = outline.task.circuit
-            model = self._model(outline, options)
-            known = bool(model) or not _needs_model(outline, options)
-            guessed = rough and not model and bool(circuit.layers)
-            if not (known or guessed):
-                shots = learner.cost(self._device, [circuit], _learning(options, [outline]))
-                raise EDPECError(
-                    "There is no noise model for this circuit yet, and plan spends no shots. Set "
-                    f"the noise option, run once to learn it ({shots:,} shots), or call "
-                    "plan(pubs, rough=True) for a guess from the backend's calibration data."
-                )
-            noise = rough_noise(self._device.target(), circuit) if guessed else model
-            design = self._planner.design(outline, noise, options)
-            modelled = noise is not None or not circuit.layers
-            plans.append(summarise(design, options, rough=guessed or not modelled))
-        return plans
-
-    def _model(self, outline: Outline, options: EDPECOptions) -> NoiseModel | None:
-        learner = self._learner(options)
-        if options.noise:
-            return model_of(options.noise)
-        return learner.noise if learner.covers(outline.task.circuit) else None
+        sizer = self._size(pubs, precision, running=False)
+        return write_plans(sizer, [self._planner.bases(design.task) for design in sizer.designs])
 
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> EDPECJob:
-        """Submit PUBs, and return without waiting for the device.
+        """Submit all that a first answer needs, learning included, and return without waiting.
 
-        Bad input is refused here, before any shot. Noise that is not known is learned first, in the
-        background, so keep a session open until ``job.wait_for_submission()`` or ``job.result()``.
+        Bad input is refused here, before any shot. Any later rounds are submitted by the job's
+        ``result``, ``wait_for_submission`` or ``status``.
 
         Args:
             pubs: Each is (circuit, observables, parameter values, precision), as for any Estimator.
             precision: The standard error to aim for, for the PUBs that give none.
         """
-        options = _snapshot(self.options)
-        device = self._device = self._device.with_options(options.executor)
-        outlines = self._outlines(pubs, precision, options)
-        for outline in outlines:
-            if outline.groups:
-                device.validate(outline.task.circuit, options.leakage_filter)
+        sizer = self._size(pubs, precision, running=True)
         self._runs += 1
-        seeds = np.random.SeedSequence(options.seed, spawn_key=(self._runs,))
-        entropy, learning_seed = seeds.generate_state(2, np.uint64).tolist()
-
-        learner, learning = self._learner(options), _learning(options, outlines)
-        needy = [o for o in outlines if _needs_model(o, options) and not self._model(o, options)]
-        circuits = [outline.task.circuit for outline in needy]
-        learner.require_budget(device, circuits, learning, options.max_shots)
-        # A plan that is too large even without noise is refused before the learning is paid for.
-        if needy:
-            prepare_run(self._planner, outlines, [None] * len(outlines), device, options, entropy)
-
-        def prepare(job: EDPECJob) -> Run:
-            where: Device = job._device or device
-            if needy:
-                checks = [o.groups[0].checks * options.post_select for o in needy]
-                learner.learn(
-                    where, circuits, checks, learning, learning_seed, job._learning_jobs, job._stop
-                )
-            models = [self._model(outline, options) for outline in outlines]
-            return prepare_run(self._planner, outlines, models, where, options, entropy)
-
-        job = EDPECJob(device)
-        job._start(prepare, self._queue if needy else None)
-        return job
+        seeds = np.random.SeedSequence(self.options.seed, spawn_key=(self._runs,))
+        run = Run(open_run(sizer, int(seeds.generate_state(1, np.uint64)[0])), sizer.device)
+        if sizer.study is not None:
+            self._learning[run] = conditions(sizer.device, sizer.policy.leakage_filter)
+        return start(run, self._absorb)
 
 
 def _snapshot(options: EDPECOptions) -> EDPECOptions:
-    """Copy the options, so that later changes do not reach a run under way."""
-    nested = {name: copy.deepcopy(getattr(options, name)) for name in ("executor", "learning")}
-    return options.model_copy(update=nested)
-
-
-def _needs_model(outline: Outline, options: EDPECOptions) -> bool:
-    """Order 0 cancels nothing, and needs a model only to budget for the discarded shots."""
-    if not (outline.task.circuit.layers and outline.groups):
-        return False
-    discarding = options.post_select and any(group.checks for group in outline.groups)
-    return options.order != 0 or (discarding and options.num_randomizations is None)
-
-
-def _learning(options: EDPECOptions, outlines: Sequence[Outline]) -> LearningOptions:
-    """Grow the default budget with the precision, and with how often a layer's error repeats."""
-    learning = options.learning
-    if "num_randomizations" in learning.model_fields_set:
-        return learning
-    scale = 1.0
-    for task in (outline.task for outline in outlines):
-        repeats = max(Counter(task.circuit.layers).values(), default=0) / _LEARNING_REPEATS
-        size = task.observables.sizes.sum(axis=1).max(initial=0)
-        scale = max(scale, max(repeats, 1) * size * _LEARNING_PRECISION / task.precision)
-    count = learning.num_randomizations * min(scale, _MAX_LEARNING_SCALE) ** 2
-    return learning.model_copy(update={"num_randomizations": int(count)})
+    """Copy the options, so that they are not shared with whoever gave them."""
+    names = "executor", "dynamical_decoupling", "learning"
+    return options.model_copy(
+        update={name: copy.deepcopy(getattr(options, name)) for name in names}
+    )

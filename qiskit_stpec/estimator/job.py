@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import threading
-import time
-import uuid
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Executor, Future, wait
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult, PubResult
@@ -20,10 +17,12 @@ from ..execution.experiment import Device, DeviceJob, Status
 from ..execution.runtime.device import fetch_jobs
 from ..execution.waiting import FINAL_STATES
 from ..logical.strategy import Order, coerce_order
+from ..noise.physical import PhysicalNoise, model_of
 from ..runs import archive
 from ..runs.manifest import check_mergeable
 from ..runs.reanalysis import reanalyse
-from ..runs.run import Run
+from ..runs.reduction import Reduction
+from ..runs.run import Run, SubmissionStopped
 
 
 class EDPECJobError(EDPECError):
@@ -41,79 +40,64 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
     """
 
     def __init__(self, device: Device | None = None, run: Run | None = None) -> None:
-        super().__init__(job_id=run.manifest.run_id if run else str(uuid.uuid4()))
-        self._device, self._run = device, run
-        self._learning_jobs: list[DeviceJob] = []
-        self._prepare: Callable[[EDPECJob], Run] | None = None
-        self._queue: Executor | None = None
-        self._preparation: Future[None] | None = None
-        self._stop = threading.Event()
-        self._result: PrimitiveResult[PubResult] | None = None
-
-    def _start(self, prepare: Callable[[EDPECJob], Run], queue: Executor | None) -> None:
-        """Prepare and submit at once, or in ``queue`` if that has to wait for the device."""
-        self._prepare, self._queue = prepare, queue
-        if queue is None:
-            self._submit()
-        else:
-            self._preparation = queue.submit(self._submit)
-
-    def _submit(self) -> None:
-        if self._run is None and self._prepare is not None and not self._stop.is_set():
-            self._run = self._prepare(self)
-        if self._run is None or self._device is None:
-            return
-        try:
-            self._run.submit_missing(self._device, self._stop.is_set)
-        except BaseException as error:
-            message = (
-                f"Submission stopped ({type(error).__name__}: {error}). Submitted so far: "
-                f"{self.job_ids}. This error's job attribute can resubmit() the rest, to another "
-                "mode if the session has closed, or give result(partial=True)."
+        if run is None:
+            raise EDPECError(
+                "A job comes from EDPECEstimator.run, EDPECJob.recover or EDPECJob.load."
             )
-            if isinstance(error, Exception):
-                raise EDPECJobError(message, self) from error
-            error.add_note(f"Jobs submitted so far: {self.job_ids}")
-            raise
-        if self._stop.is_set():
-            self.cancel()
+        super().__init__(job_id=run.manifest.run_id)
+        self._run, run.device = run, device
+        self._on_end: Callable[[Run], None] = lambda _: None
+        self._result: tuple[Reduction, PrimitiveResult[PubResult]] | None = None
 
-    def _device_jobs(self) -> list[DeviceJob]:
-        run = self._run
-        return [*self._learning_jobs, *([*run.replaced, *list(run.jobs.values())] if run else [])]
+    @contextmanager
+    def _submitting(self) -> Iterator[None]:
+        try:
+            yield
+        except SubmissionStopped as error:
+            raise EDPECJobError(str(error), self) from error.__cause__
 
     @property
     def job_ids(self) -> list[str]:
-        """The ids of the Runtime jobs submitted so far, learning included."""
-        return [job.job_id() for job in self._device_jobs()]
+        """The ids of the Runtime jobs submitted so far."""
+        return [job.job_id() for job in self._run.all_jobs]
 
     def usage(self) -> float:
-        """Return the QPU seconds that the service has charged."""
-        return sum(job.usage() for job in self._device_jobs())
+        """Return the QPU seconds that the service has charged, with a session's whole time."""
+        run = self._run
+        return (
+            run.device.usage(run.all_jobs) if run.device else sum(j.usage() for j in run.all_jobs)
+        )
+
+    def metrics(self) -> dict[str, Any]:
+        """Return the total usage, and the service's own metrics under each job's id."""
+        jobs = {job.job_id(): job.metrics() for job in self._run.all_jobs}
+        return {"usage": {"qpu_charge_time_seconds": self.usage()}, "jobs": jobs}
 
     def wait_for_submission(self, timeout: float | None = None) -> None:
-        """Wait until all jobs are submitted, which can only happen once the noise is learned.
+        """Submit any later rounds, which takes the results of the earlier ones.
 
-        After this a session may close, and :attr:`job_ids` is complete.
+        After this a session may close, and :attr:`job_ids` is complete. A run whose first round
+        was sized in full takes no more, and returns at once.
         """
-        if self._preparation is not None:
-            if wait([self._preparation], timeout).not_done:
-                raise TimeoutError("The noise is still being learned. Wait again later.")
-            if not self._stop.is_set():
-                self._preparation.result()
+        if self._run.manifest.stepwise:
+            with self._submitting():
+                self._run.collect(timeout, until_submitted=True)
+        self._run.sealed = True
+
+    def wait_for_final_state(self, timeout: float | None = None) -> None:
+        """Wait until the last round has ended, whether or not its jobs succeeded."""
+        with suppress(SubmissionStopped):
+            self._run.collect(timeout)
 
     def status(self) -> Status:
         """Return the state of the run as a whole, in Runtime's words."""
-        if self._preparation is not None and not self._preparation.done():
-            learning = {job.status() for job in self._learning_jobs}
-            return next((s for s in ("RUNNING", "QUEUED") if s in learning), "INITIALIZING")
-        found = set(self._run.statuses()) if self._run else {None}
+        found = self._run.poll()
         for status in "RUNNING", "QUEUED", "INITIALIZING":
             if status in found:
                 return status
         if found <= {"DONE"}:
-            return "DONE"
-        cancelled = self._stop.is_set() or found <= {"DONE", "CANCELLED"}
+            return "RUNNING" if self._run.open else "DONE"
+        cancelled = self._run.cancelled or found <= {"DONE", "CANCELLED"}
         return "CANCELLED" if cancelled else "ERROR"
 
     def done(self) -> bool:
@@ -128,28 +112,36 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         """Say whether the run was cancelled before it was complete."""
         return self.status() == "CANCELLED"
 
+    def errored(self) -> bool:
+        """Say whether the run has ended with a job that failed or was never submitted."""
+        return self.status() == "ERROR"
+
+    def error_message(self) -> str | None:
+        """Return why the run has errored, or ``None`` if it has not."""
+        if not self.errored():
+            return None
+        self.wait_for_final_state()
+        return self._run.describe_missing()
+
     def in_final_state(self) -> bool:
         """Say whether nothing is under way."""
         return self.status() in FINAL_STATES
 
     def cancel(self) -> None:
         """Cancel the jobs that have not ended, and submit no more. Finished ones are kept."""
-        self._stop.set()
-        for job in self._device_jobs():
+        self._run.cancelled = self._run.sealed = True
+        for job in self._run.all_jobs:
             job.cancel()
 
-    def _collect(self, partial: bool, timeout: float | None = None) -> Run:
-        start = time.monotonic()
+    def _collect(self, partial: bool, timeout: float | None = None) -> Reduction:
+        run = self._run
         try:
-            self.wait_for_submission(timeout)
+            with self._submitting():
+                run.collect(timeout)
         except EDPECJobError:
             if not partial:
                 raise
-        if (run := self._run) is None:
-            raise EDPECJobError(
-                "The run ended before its jobs were submitted. Use resubmit().", self
-            )
-        run.collect(None if timeout is None else max(timeout - time.monotonic() + start, 0))
+            run.collect(timeout)
         if missing := run.describe_missing():
             if not partial:
                 raise EDPECJobError(
@@ -158,69 +150,73 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
                     self,
                 )
             warn(f"{missing}. What remains is unbiased, with wider error bars.")
-        return run
+        else:
+            self._on_end(run)
+        return run.reduction
 
     def result(
         self, timeout: float | None = None, *, partial: bool = False
     ) -> PrimitiveResult[PubResult]:
-        """Wait for the jobs, and return a result for each PUB.
+        """Wait for the jobs, submit any later rounds, and return a result for each PUB.
 
         Args:
             timeout: Seconds to wait before raising ``TimeoutError``. The jobs go on.
             partial: If some jobs failed or were cancelled, estimate from the others.
         """
-        if self._result is not None:
-            return self._result
-        run = self._collect(partial, timeout)
-        results = list(map(announce, run.results()))
-        result = PrimitiveResult(results, {"version": 2, "job_ids": self.job_ids})
-        if len(run.tallies) == len(run.manifest.jobs):
-            self._result = result
-        return result
+        reduction = self._collect(partial, timeout)
+        if self._result is None or self._result[0] is not reduction:
+            pubs = range(len(reduction.manifest.designs))
+            results = [announce(reduction.result(pub)) for pub in pubs]
+            self._result = (
+                reduction,
+                PrimitiveResult(results, {"version": 2, "job_ids": self.job_ids}),
+            )
+        return self._result[1]
 
     def resubmit(self, mode: Any = None) -> None:
-        """Submit only the jobs that failed, were cancelled or were never submitted.
+        """Submit the jobs that failed, were cancelled or were never submitted, and go on.
+
+        A run that stopped short of its precision takes further rounds again.
 
         Args:
             mode: Where to run them, on the same device. A recovered or loaded run needs it.
         """
-        if self._preparation is not None:
-            wait([self._preparation])
+        run = self._run
         if mode is not None:
-            self._device = as_device(mode)
-        if self._device is None:
+            run.move_to(as_device(mode))
+        if run.device is None:
             raise EDPECError("A recovered or loaded run has no mode. Pass one to resubmit.")
-        if self._run is not None:
-            self._run.validate(self._device)
-        self._stop.clear()
-        self._preparation = None
-        if self._run is None and self._queue is not None:
-            self._preparation = self._queue.submit(self._submit)
-        else:
-            self._submit()
+        run.cancelled = run.sealed = False
+        run.device = run.device.reopened()
+        with self._submitting():
+            run.resume()
 
     @classmethod
     def recover(cls, job_ids: Iterable[str], service: Any = None) -> EDPECJob:
         """Rebuild a run from the ids of its Runtime jobs, in any process.
 
         Args:
-            job_ids: Its :attr:`job_ids`, or some of them, in any order.
+            job_ids: Its :attr:`job_ids`, or any one of them: the others are found by their tag.
             service: The ``QiskitRuntimeService``. The default is the saved account's.
         """
         return cls(run=Run.gather(fetch_jobs(job_ids, service)))
 
     def save(self, path: PathLike) -> None:
         """Wait for the jobs, and write the run with the raw bits of all that succeeded."""
-        run = self._collect(partial=True)
-        archive.save(path, run.manifest, run.finished())
+        reduction = self._collect(partial=True)
+        archive.save(path, reduction.manifest, reduction.jobs.values())
 
     @classmethod
     def load(cls, path: PathLike) -> EDPECJob:
         """Read a saved run. No code from the file is run."""
         with archive.reading(path):
-            run = Run(*archive.load(path))
+            manifest, jobs = archive.load(path)
+            run = Run(manifest, jobs=jobs)
             run.collect()
-            run.results()
+            # A damaged file shows here. An incomplete run may lack the learning to be weighed by.
+            if run.complete or not manifest.study:
+                for pub in range(len(manifest.designs)):
+                    run.reduction.result(pub)
         return cls(run=run)
 
     def reanalyse(
@@ -230,6 +226,7 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         pub: int = 0,
         post_select: bool | None = None,
         order: Order | None = None,
+        noise: PhysicalNoise | None = None,
     ) -> PubResult:
         """Analyse one PUB's shots again. A request that they do not cover is refused.
 
@@ -238,27 +235,38 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
             pub: The index of the PUB.
             post_select: Turns post-selection on or off.
             order: 0, 1 or the run's own order.
+            noise: Another model to weigh the shots by.
         """
-        run = self._collect(partial=True)
-        if pub not in range(len(run.manifest.pubs)):
-            raise EDPECError(f"pub is {pub!r}, and the run has {len(run.manifest.pubs)} PUB(s).")
-        old = run.manifest.pubs[pub]
-        result = reanalyse(
-            run.manifest,
-            (job.result() for job in run.finished()),
-            pub,
-            observables,
-            old.post_select if post_select is None else post_select,
-            old.order if order is None else coerce_order(order),
-        )
-        return announce(result)
+        if not isinstance(noise, PhysicalNoise | None):
+            raise EDPECError(f"noise must be a PhysicalNoise, not a {type(noise).__name__}.")
+        if pub not in range(count := len(self._run.manifest.designs)):
+            raise EDPECError(f"pub is {pub!r}, and the run has {count} PUB(s).")
+        order = None if order is None else coerce_order(order)
+        asked = observables, post_select, order, model_of(noise) if noise else None
+        return announce(reanalyse(self._collect(partial=True), pub, *asked))
 
     @staticmethod
     def merge(jobs: Sequence[EDPECJob], *, partial: bool = False) -> PrimitiveResult[PubResult]:
         """Combine independent runs of the same PUBs into one more precise result."""
         results = [job.result(partial=partial) for job in jobs]
-        check_mergeable([job._run.manifest for job in jobs if job._run])
-        merged = [announce(merge_results(pubs)) for pubs in zip(*results, strict=True)]
+        reductions = [job._run.reduction for job in jobs]
+        check_mergeable([reduction.manifest for reduction in reductions])
+        origins = [known.origin if (known := r.knowledge()) else "" for r in reductions]
+        merged = [announce(merge_results(pubs, origins)) for pubs in zip(*results, strict=True)]
         return PrimitiveResult(
             merged, {"version": 2, "job_ids": [i for j in jobs for i in j.job_ids]}
         )
+
+
+def start(run: Run, on_end: Callable[[Run], None]) -> EDPECJob:
+    """Submit a run's first round. ``on_end`` is told when its results are collected."""
+    job = EDPECJob(run.device, run)
+    job._on_end = on_end
+    with job._submitting():
+        run.submit_missing()
+    return job
+
+
+def finished_jobs(job: EDPECJob) -> list[DeviceJob]:
+    """Wait for a run, and return the jobs that hold its raw bits."""
+    return list(job._collect(partial=False).jobs.values())

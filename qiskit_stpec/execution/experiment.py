@@ -174,6 +174,10 @@ class Device(ABC):
         errors = {} if (target := self.target()) is None else readout_errors(target)
         return {qubit: min(error, 0.49) for qubit, error in errors.items()}
 
+    def composes_layers(self) -> bool:
+        """Say whether, for all that is known, a gate's noise is the same in every layer."""
+        return True
+
     def coupling(self) -> list[tuple[int, int]]:
         """List the pairs of neighbouring qubits, if the device has a coupling map."""
         return []

@@ -1,149 +1,173 @@
-"""The joint fit of all rates to −ln F = 2 Σ count × λ, and its uncertainty."""
+"""The joint fit of all rates to F = exp(−2 Σ count × λ), and its uncertainty.
+
+The readings are compared with F itself and the rates may have either sign. A logarithm of noisy
+readings, or a bound at zero, would bias the totals at small budgets.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from ..errors import EDPECError
+from ..spacetime.bits import fixed_generator
+from .guess import USUAL_RATES
+from .prior import Prior, fitted_prior, sort_means, wide_prior
 from .readings import Readings
-from .unknowns import Unknowns
+from .solver import factorise, nearest_nonnegative
+from .unknowns import Sort, Unknowns
 
-_REPLICAS = 24
-# A weak pull toward zero settles what the data leave open, and treats conjugate Paulis alike.
-_PRIOR_WIDTH, _READOUT_PRIOR_WIDTH = 0.1, 10
+REPLICAS = 64
 _CLEAR_OF_ZERO = 4
-_MAX_PIVOTS = 200
+_MAX_STEPS, _SETTLED = 15, 0.03
+# Keeps a reading that is predicted to be perfect from taking all the weight.
+_LEAST_VARIANCE = 0.004
+# The share of a guess that is spread evenly over each sort, and by how much it is high.
+_EVEN_SHARE, _MARGIN = 0.25, 1.05
 
 
-class Fit(NamedTuple):
-    """Rates, the errors of resampled fits, and whether the rates were kept non-negative."""
+class Fit:
+    """Signed rates, and the errors of refits to resampled readings.
 
-    rates: np.ndarray
-    deviations: np.ndarray
-    nonnegative: bool
-
-
-class _Problem:
-    """Minimise ½ xᵀHx − gᵀx with x ≥ 0 on some entries, by block principal pivoting."""
-
-    def __init__(self, matrix: sparse.csr_array, weights: np.ndarray, prior: np.ndarray) -> None:
-        self.project = sparse.csr_array(matrix.T * weights)
-        self.hessian = sparse.csr_array(self.project @ matrix + sparse.diags_array(prior))
-
-    def solve(
-        self, pull: np.ndarray, bounded: np.ndarray, start: np.ndarray | None = None
-    ) -> np.ndarray:
-        held = bounded & (start <= 0) if start is not None else np.zeros_like(bounded)
-        scale = np.sqrt(self.hessian.diagonal())
-        fewest, patience = len(pull) + 1, 0
-        for _ in range(_MAX_PIVOTS):
-            free = np.flatnonzero(~held)
-            rates = np.zeros(len(pull))
-            if len(free):
-                block = sparse.csc_array(self.hessian[free][:, free])
-                options = {"SymmetricMode": True}
-                solver = splu(block, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-                rates[free] = solver.solve(pull[free])
-            # Both are in standard errors.
-            gaps = np.where(held, (self.hessian @ rates - pull) / scale, rates * scale) * bounded
-            wrong = np.flatnonzero(gaps < -1e-4)
-            if not len(wrong):
-                break
-            patience = 0 if len(wrong) < fewest else patience + 1
-            fewest = min(fewest, len(wrong))
-            # Swapping all at once can cycle, so fewer are swapped while there is no progress.
-            held[wrong[np.argsort(gaps[wrong])[: max(1, len(wrong) >> patience)]]] ^= True
-        return np.where(bounded, np.maximum(rates, 0), rates)
-
-    def excess(self, rates: np.ndarray, best: np.ndarray, pull: np.ndarray) -> float:
-        """Return how much worse χ² is at ``rates`` than at ``best``."""
-        return float((rates - best) @ (self.hessian @ (rates + best) - 2 * pull))
-
-
-def fit(unknowns: Unknowns, data: Sequence[Readings], sign: str, rng: np.random.Generator) -> Fit:
-    """Fit by weighted least squares. ``sign`` is "signed", "nonnegative" or "auto".
-
-    "auto" keeps the rates non-negative, which lowers the overhead, unless the data reject that.
+    Attributes:
+        data: The readings that have any shot.
+        matrix: The counts of all their stabilisers, one after another.
+        seen: Whether any reading depends on each rate.
+        errors: Resampled errors of the readings.
     """
-    data = [readings for readings in data if readings.kept.any()]
-    if not data:
-        raise EDPECError(
-            "No learning shot passed the leakage filter. Use other qubits or more shots."
+
+    def __init__(self, unknowns: Unknowns, data: Sequence[Readings]) -> None:
+        self.unknowns = unknowns
+        self.data = data = [readings for readings in data if readings.weights @ readings.kept > 0]
+        if not data:
+            raise EDPECError(
+                "No learning shot passed the leakage filter. Use other qubits or more shots."
+            )
+        self.matrix = sparse.vstack([unknowns.rows(readings.probe) for readings in data], "csr")
+        self.lengths = [len(readings.sums) for readings in data]
+        self.shots = np.repeat([readings.shots for readings in data], self.lengths)
+        self.values = np.concatenate([readings.values for readings in data])
+        self.seen = self.matrix.sum(axis=0) > 0
+        rng = fixed_generator()
+
+        self._start()
+        self._settle(wide_prior(unknowns))
+        predicted = np.split(self.predicted, np.cumsum(self.lengths[:-1]))
+        self.errors = np.concatenate(
+            [r.resample(f, REPLICAS, rng) for r, f in zip(data, predicted, strict=True)]
         )
-    matrix = sparse.vstack([unknowns.rows(readings) for readings in data], "csr").astype(float)
-    shots = np.concatenate([np.full(len(r.sums), r.kept.sum()) for r in data])
-    values = np.concatenate([readings.sums.sum(axis=1) for readings in data]) / shots
-    errors = np.concatenate([_resample(readings, rng) for readings in data])
-    usable = values > _CLEAR_OF_ZERO / np.sqrt(shots)
-    values = np.where(usable, values, 1)
-    targets = -np.log(values) / 2
+        if unknowns.scope.symmetric:
+            prior = wide_prior(
+                unknowns, np.abs(self.rates[: unknowns.num_generators]).max(initial=0)
+            )
+        else:
+            errors = self._solve(self._pull(self.errors))
+            prior = fitted_prior(unknowns, self.rates, errors, self.seen, USUAL_RATES)
+            self._settle(prior)
+        self._shifts = self._pull(self.errors)
+        # The prior is resampled too, so that what the data leave open varies.
+        draws = prior.usual[:, None] * rng.standard_normal((len(prior.usual), REPLICAS))
+        self._refits = self._solve(self._shifts)
+        self.deviations = (self._refits + self._solve(prior.rows.T @ draws))[: unknowns.size]
+        del self._solver
 
-    prior = np.full(unknowns.size, _PRIOR_WIDTH**-2)
-    prior[list(unknowns.flips["readout"].values())] = _READOUT_PRIOR_WIDTH**-2
-    flips = np.arange(unknowns.size) >= unknowns.num_generators
-    everything = np.ones_like(flips)
-    # Weights from the measured values would favour lucky rows, so a first fit supplies them.
-    expected = values
-    for _ in range(2):
-        weights = usable * 4 * expected**2 * shots / (1 - expected**2 + 8 / shots)
-        problem = _Problem(matrix, weights, prior)
-        pull = problem.project @ targets
-        signed = problem.solve(pull, flips)
-        expected = np.exp(-2 * np.maximum(matrix @ signed, 0))
-    _require_signal(unknowns, matrix, usable)
+    @property
+    def rates(self) -> np.ndarray:
+        """The unbiased rates."""
+        return self._best[: self.unknowns.size]
 
-    shifts = problem.project @ (-errors / (2 * values[:, None]))
-    if sign != "signed":
-        rates = problem.solve(pull, everything, signed)
-        replicas = _replicas(problem, rates, shifts, prior, everything, unknowns, rng)
-        if sign == "nonnegative":
-            return Fit(rates, replicas - rates[:, None], True)
+    @property
+    def predicted(self) -> np.ndarray:
+        """The fitted value of each reading."""
+        return np.exp(-2 * np.clip(self.matrix @ self.rates, -0.5, 20))
+
+    @property
+    def precisions(self) -> np.ndarray:
+        """The inverse variance of each reading, if shots are independent."""
+        return self.shots / (np.maximum(1 - self.predicted**2, 0) + _LEAST_VARIANCE)
+
+    def residuals(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return what the fit leaves of each reading, and of each resampled error, in σ."""
+        predicted, scale = self.predicted, np.sqrt(self.precisions)
+        taken = -2 * predicted[:, None] * (self.matrix @ self._refits[: self.unknowns.size])
+        return scale * (self.values - predicted), scale[:, None] * (self.errors - taken)
+
+    def _start(self) -> None:
+        """Fit the logarithms of the readings that are clear of zero."""
+        clear = (self.values > 3 / np.sqrt(self.shots)) | (self.values > 0.6)
+        values = np.where(clear, self.values, 1)
+        weights = clear * 4 * values**2 * self.shots / (1 - values**2 + 8 / self.shots)
+        self._factorise(weights, wide_prior(self.unknowns))
+        self._best = self._solve(self.matrix.T @ (weights * -np.log(values) / 2))
+
+    def _settle(self, prior: Prior) -> None:
+        """Take Gauss-Newton steps. Weights from the readings themselves would favour lucky ones."""
+        size = self.unknowns.size
+        for _ in range(_MAX_STEPS):
+            before = self.predicted
+            weights = 4 * before**2 * self.precisions
+            self._factorise(weights, prior)
+            self._gains = -2 * before * self.precisions
+            pull = self._pull((self.values - before)[:, None])[:, 0]
+            pull[:size] += self.matrix.T @ (weights * (self.matrix @ self.rates))
+            rates, self._best = self.rates, self._solve(pull)
+            reach = np.abs(self.matrix @ (self.rates - rates))[before > 0.05].max(initial=0)
+            self._best[:size] = rates + (self.rates - rates) / max(1, 2 * reach)
+            if np.abs(self.predicted - before).max() < _SETTLED:
+                return
+
+    def _factorise(self, weights: np.ndarray, prior: Prior) -> None:
+        data = sparse.csr_array(self.matrix.T @ (self.matrix * weights[:, None]))
+        data.resize(prior.rows.shape[1], prior.rows.shape[1])
+        self._hessian = sparse.csr_array(data + prior.rows.T @ prior.rows)
+        self._solver: Any = factorise(self._hessian)
+
+    def _solve(self, pulls: np.ndarray) -> np.ndarray:
+        return self._solver.solve(pulls)
+
+    def _pull(self, residuals: np.ndarray) -> np.ndarray:
+        pulls = np.zeros((self._hessian.shape[0], residuals.shape[1]))
+        pulls[: self.unknowns.size] = self.matrix.T @ (self._gains[:, None] * residuals)
+        return pulls
+
+    def bounded(self, generators: bool) -> tuple[np.ndarray, bool]:
+        """Return the nearest rates with no negative flip, or with no negative rate at all.
+
+        With them comes whether the data allow that.
+        """
+        size, index = self.unknowns.size, np.arange(len(self._best))
+        bounded = (index < size) & (generators | (index >= self.unknowns.num_generators))
+        found = nearest_nonnegative(self._hessian, self._best, bounded)
+        cost = (found - self._best) @ (self._hessian @ (found - self._best))
         # If no rate is negative, the constraint costs at most what the noise itself explains.
-        solver = splu(sparse.csc_array(problem.hessian), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
-        chance = (shifts * solver.solve(shifts)).sum(axis=0)
-        if problem.excess(rates, signed, pull) <= chance.mean() + 3 * chance.std():
-            return Fit(rates, replicas - rates[:, None], True)
-    replicas = _replicas(problem, signed, shifts, prior, flips, unknowns, rng)
-    return Fit(signed, replicas - signed[:, None], False)
+        chance = (self._shifts * self._refits).sum(axis=0)
+        return found[:size], bool(cost <= chance.mean() + 3 * chance.std() + 1)
 
+    @cached_property
+    def smooth(self) -> np.ndarray:
+        """Positive rates with about the fitted totals, to draw from and to plan with."""
+        unknowns, sorts = self.unknowns, self.unknowns.sorts
+        everything = np.ones(unknowns.size, bool)
+        blur = np.sqrt((sort_means(unknowns, self.deviations, everything) ** 2).mean(axis=1))
+        means = sort_means(unknowns, self.rates, everything)
+        means = np.hypot(np.maximum(means, 0), np.minimum(blur, USUAL_RATES)) + 0.02 * USUAL_RATES
+        positive = np.maximum(self.rates, 0)
+        held = sort_means(unknowns, positive, everything)
+        # The even share stays near the usual rates, however large a few others are.
+        even = _EVEN_SHARE * np.minimum(means, 20 * USUAL_RATES)
+        scale = np.minimum((means - even) / np.maximum(held, 1e-300), 1)
+        found = _MARGIN * (positive * scale[sorts] + (means - held * scale)[sorts])
+        return np.where(sorts == Sort.READOUT, np.maximum(positive, 1e-4), found)
 
-def _resample(readings: Readings, rng: np.random.Generator) -> np.ndarray:
-    """Draw errors of the values with their measured covariance, twirl included."""
-    total, count = readings.kept.sum(), len(readings.kept)
-    residuals = readings.sums - np.outer(readings.sums.sum(axis=1) / total, readings.kept)
-    factor = np.sqrt(count / max(count - 1, 1)) / total
-    return factor * residuals @ rng.standard_normal((count, _REPLICAS))
-
-
-def _replicas(
-    problem: _Problem,
-    rates: np.ndarray,
-    shifts: np.ndarray,
-    prior: np.ndarray,
-    bounded: np.ndarray,
-    unknowns: Unknowns,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Fit resampled data. The prior is resampled too, so what the data leave open varies."""
-    width = np.abs(rates[: unknowns.num_generators]).max(initial=0)
-    pulls = (problem.hessian @ rates)[:, None] + shifts
-    pulls += width * prior[:, None] * rng.standard_normal(shifts.shape)
-    return np.transpose([problem.solve(pull, bounded, rates) for pull in pulls.T])
-
-
-def _require_signal(unknowns: Unknowns, matrix: sparse.csr_array, usable: np.ndarray) -> None:
-    """Refuse to report a rate near zero for a qubit whose every reading was lost in the noise."""
-    seen = matrix.T @ usable > 0
-    lost = {qubit for qubit, row in unknowns.flips["readout"].items() if not seen[row]}
-    for index in unknowns.layers.values():
-        lost.update(q for (_, qubits), row in index.items() if not seen[row] for q in qubits)
-    if lost:
-        raise EDPECError(
-            f"The signal on qubits {sorted(lost)} is lost in the noise even at the least depth, so "
-            "their rates cannot be learned. Avoid those qubits, or spend more shots."
-        )
+    @cached_property
+    def lost(self) -> list[int]:
+        """The qubits with a rate whose every reading is lost in the noise."""
+        signal = self.matrix.astype(bool).T @ (self.shots * self.values * self.predicted)
+        noise = np.sqrt(self.matrix.astype(bool).T @ (self.shots * self.predicted**2))
+        clear = (self.values > _CLEAR_OF_ZERO / np.sqrt(self.shots)) | (self.values > 0.7)
+        lost = self.seen & (self.matrix.T @ clear == 0) & (signal <= 2 * _CLEAR_OF_ZERO * noise)
+        return sorted({q for row in np.flatnonzero(lost) for q in self.unknowns.qubits[row]})

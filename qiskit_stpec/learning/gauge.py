@@ -7,12 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
-from scipy.sparse.linalg import spsolve
 
 from ..spacetime.checks import Parity, check_images, record_matrix, trajectories
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.frame import build_frame
-from .fit import Fit
+from ..spacetime.gates import ANTICOMMUTES
 from .unknowns import Unknowns
 
 Target = tuple[LayeredCircuit, Sequence[Parity]]
@@ -28,9 +27,11 @@ def _prices(unknowns: Unknowns, targets: Sequence[Target]) -> tuple[np.ndarray, 
     for circuit, checks in targets:
         frame = build_frame(circuit)
         paths = trajectories(frame, check_images(frame, checks))
-        for key in set(circuit.layer_keys):
+        for key in set(circuit.layer_keys) & unknowns.layers.keys():
             locations = [k for k, other in enumerate(circuit.layer_keys, 1) if other == key]
-            detected = unknowns.anticommuting(key, circuit, paths[:, locations]).any(axis=2)
+            letters, wires = unknowns.placed(key, circuit.qubits)
+            hits = ANTICOMMUTES[:, paths[:, locations].transpose(2, 1, 0)]
+            detected = (hits[letters[0], wires[0]] ^ hits[letters[1], wires[1]]).any(axis=2)
             rows = list(unknowns.layers[key].values())
             positive[rows] += np.where(detected, 1, 4).sum(axis=1)
             negative[rows] += detected.sum(axis=1)
@@ -42,28 +43,26 @@ def _prices(unknowns: Unknowns, targets: Sequence[Target]) -> tuple[np.ndarray, 
     return positive, negative
 
 
-def choose_gauge(unknowns: Unknowns, fit: Fit, targets: Sequence[Target]) -> Fit:
-    """Move to the gauge in which the targets cost least, and take the gauge out of the errors."""
-    gauge = unknowns.gauge()
-    if not gauge.shape[1]:
-        return fit
-    overlap = spsolve(sparse.csc_array(gauge.T @ gauge), gauge.T @ fit.deviations)
-    deviations = fit.deviations - gauge @ overlap.reshape(gauge.shape[1], -1)
-
+def choose_gauge(
+    unknowns: Unknowns, rates: np.ndarray, nonnegative: bool, targets: Sequence[Target]
+) -> np.ndarray:
+    """Move the rates to the gauge in which the targets cost least."""
+    if unknowns.scope.gate_level or not targets or not (gauge := unknowns.gauge()).shape[1]:
+        return rates
     moved = np.unique(gauge.indices)
     positive, negative = (prices[moved] for prices in _prices(unknowns, targets))
-    signed = (moved < unknowns.num_generators) & (not fit.nonnegative)
+    signed = (moved < unknowns.num_generators) & (not nonnegative)
     identity = sparse.eye_array(len(moved))
     # The rates are split into positive and negative parts, in units that suit the solver.
     solution = linprog(
         np.r_[np.zeros(gauge.shape[1]), positive + 1e-3, negative + 1e-3],
         A_eq=sparse.hstack([-sparse.csr_array(gauge)[moved], identity, -identity]),
-        b_eq=1e4 * fit.rates[moved],
+        b_eq=1e4 * rates[moved],
         bounds=[(None, None)] * gauge.shape[1]
         + [(0, None)] * len(moved)
         + [(0, None if free else 0) for free in signed],
     )
-    rates = (
-        fit.rates + gauge @ solution.x[: gauge.shape[1]] / 1e4 if solution.success else fit.rates
-    )
-    return Fit(np.maximum(rates, 0) if fit.nonnegative else rates, deviations, fit.nonnegative)
+    if solution.success:
+        rates = rates + gauge @ solution.x[: gauge.shape[1]] / 1e4
+    bounded = nonnegative | (np.arange(unknowns.size) >= unknowns.num_generators)
+    return np.where(bounded, np.maximum(rates, 0), rates)

@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from math import prod
 
 from ..errors import EDPECError, warn
+from ..execution.experiment import LeakageFilter
 from ..noise.file import read_tree, write_tree
 from ..noise.model import NoiseModel
 from ..spacetime.circuit import LayeredCircuit
 
 
 def under_filter(
-    noise: NoiseModel, circuit: LayeredCircuit, leakage_filter: bool
+    noise: NoiseModel,
+    circuit: LayeredCircuit,
+    leakage_filter: LeakageFilter,
+    spectators: Sequence[tuple[int, int]] = (),
 ) -> tuple[NoiseModel, float]:
     """Return the model that applies to a run, and the share of shots expected to pass."""
     provenance = noise.provenance if isinstance(noise.provenance, dict) else {}
     if (learned_with := provenance.get("leakage_filter")) is not None:
         if learned_with != leakage_filter:
             raise EDPECError(
-                f"The noise was learned with leakage_filter={learned_with}, and this run has "
-                f"leakage_filter={leakage_filter}. The filter changes the rates, so the values "
+                f"The noise was learned with leakage_filter={learned_with!r}, and this run has "
+                f"leakage_filter={leakage_filter!r}. The filter changes the rates, so the values "
                 "would be biased. Use the same setting for both."
             )
         return noise, max(provenance.get("survival", 1.0), 1e-3)
@@ -33,6 +38,13 @@ def under_filter(
     # The filter reads each qubit twice, so a readout flip passes only if both readings flip.
     readout = noise.readout
     agree = {qubit: p**2 + (1 - p) ** 2 for qubit, p in readout.items()}
+    if leakage_filter == "edge":
+        # One qubit's flip drops no shot, so the rates stay as they are.
+        usual = prod(agree.values()) ** (1 / max(len(agree), 1))
+        both = (
+            prod(1 - agree.get(q, usual) for q in edge) for edge in [*circuit.edges, *spectators]
+        )
+        return noise, prod(1 - chance for chance in both)
     tree = write_tree(noise) | {
         "readout": {qubit: p**2 / agree[qubit] for qubit, p in readout.items()},
         "mid_circuit_readout": noise.mid_circuit_readout,

@@ -1,66 +1,128 @@
-"""Reduce a setting's shots to the measured values of its local stabilisers."""
+"""Reduce a probe's shots to the measured values of its stabilisers."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from itertools import product
+from typing import Any
 
 import numpy as np
 
 from ..execution.experiment import Outcomes, count
-from ..spacetime.checks import parity_of, trajectories
-from ..spacetime.frame import build_frame
-from .design import Probe
+from .probes import Probe
+
+# Enough to resample from, since the fit pools the spread of many probes.
+_BATCHES = 8
+_SHOTS_FOR_CORRELATIONS = 1 << 14
 
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """The stabilisers of one setting.
+    """The stabilisers of one probe, in batches of whole randomizations.
 
     Attributes:
-        records: The records that each stabiliser reads.
-        paths: Its letter at each location and wire.
-        sums: Its sum over the kept shots of each randomization, with the ideal sign taken out.
-        kept: The shots of each randomization that passed the leakage filter.
+        sums: Each stabiliser's sum over each batch's kept shots, with the ideal sign taken out.
+        kept: The shots of each batch that passed the leakage filter.
+        weights: What each batch counts for.
         attempted: All shots.
+        correlations: The covariance of each two wires' flips, summed over shots, and its variance.
     """
 
     probe: Probe
-    records: np.ndarray
-    paths: np.ndarray
     sums: np.ndarray
     kept: np.ndarray
+    weights: np.ndarray
     attempted: int
+    correlations: np.ndarray | int = 0
 
     def __add__(self, other: Readings) -> Readings:
-        sums, kept = np.c_[self.sums, other.sums], np.r_[self.kept, other.kept]
-        return replace(self, sums=sums, kept=kept, attempted=self.attempted + other.attempted)
+        return Readings(
+            self.probe,
+            np.c_[self.sums, other.sums],
+            np.r_[self.kept, other.kept],
+            np.r_[self.weights, other.weights],
+            self.attempted + other.attempted,
+            self.correlations + other.correlations,
+        )
+
+    @property
+    def shots(self) -> float:
+        """The number of equally weighted shots that would be as precise."""
+        return (self.weights @ self.kept) ** 2 / max(self.weights**2 @ self.kept, 1e-300)
+
+    @property
+    def values(self) -> np.ndarray:
+        """The mean of each stabiliser."""
+        return self.sums @ self.weights / (self.kept @ self.weights)
+
+    def weighted(self, weight: float) -> Readings:
+        """Let these shots count for more or less."""
+        return replace(self, weights=weight * self.weights)
+
+    def compact(self) -> Readings:
+        """Weigh all shots alike, in few batches."""
+        sums, kept = _batched(self.sums), _batched(self.kept)
+        return Readings(self.probe, sums, kept, np.ones(len(kept)), self.attempted)
+
+    def resample(self, predicted: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw errors of the values with their measured covariance, twirl included."""
+        shares = self.weights * self.kept / (self.weights @ self.kept)
+        alone = shares.max() > 0.95
+        residuals = self.sums - np.outer(predicted if alone else self.values, self.kept)
+        factors = self.weights / (self.weights @ self.kept) / np.sqrt(1 - shares * (not alone))
+        return (residuals * factors) @ rng.choice([-1.0, 1.0], (len(shares), draws))
+
+    def to_tree(self) -> list[Any]:
+        """Write compact readings as JSON types and arrays."""
+        return [self.probe.to_tree(), self.sums, self.kept, self.attempted]
+
+    @classmethod
+    def from_tree(cls, tree: list[Any]) -> Readings:
+        """Undo :meth:`to_tree`."""
+        probe, sums, kept, attempted = tree
+        return cls(Probe.from_tree(probe), sums, kept, np.ones(len(kept)), attempted)
 
 
-def read(probe: Probe, edges: Sequence[tuple[int, ...]], outcomes: Outcomes) -> Readings:
-    """Read the stabilisers within each gate's pair, and their products across each edge."""
-    circuit = probe.circuit
-    frame = build_frame(circuit)
-    singles = [frozenset([record]) for record in range(len(circuit.record_wires))]
-    through = [[single] for single in singles]
-    for pair in circuit.layers[0].pairs if circuit.layers else ():
-        for wire in pair[: 2 * (len(pair) == 2)]:
-            through[wire].append(frozenset(pair))
-    supports = dict.fromkeys(support for options in through for support in options)
-    for a, b in edges if circuit.edges else ():
-        both = product(through[circuit.wires[a]], through[circuit.wires[b]])
-        supports.update(dict.fromkeys(left | right for left, right in both))
+def _batched(values: np.ndarray) -> np.ndarray:
+    starts = range(min(_BATCHES, values.shape[-1]))
+    return np.stack([values[..., k::_BATCHES].sum(axis=-1, dtype=np.int32) for k in starts], -1)
 
-    records = np.zeros((len(supports), len(singles)), bool)
-    for row, support in zip(records, supports, strict=True):
-        row[list(support)] = True
-    images = frame.parities(records, probe.basis)
-    fixed = ~images[:, : images.shape[1] // 2].any(axis=1)
-    records, kept = records[fixed], count(outcomes.valid)
-    sums = np.zeros((len(records), len(kept)), np.int32)
-    for index, row in enumerate(records):
-        sign = -1 if parity_of(frame, np.flatnonzero(row).tolist(), probe.basis).value else 1
-        sums[index] = sign * (kept - 2 * count(outcomes.parity(row) & outcomes.valid))
-    paths = trajectories(frame, images[fixed])
-    return Readings(probe, records, paths, sums, kept, len(kept) * outcomes.shots)
+
+def pool(parts: Iterable[Readings]) -> list[Readings]:
+    """Join the readings of each probe, in an order that does not depend on how they came."""
+    found: dict[Probe, Readings] = {}
+    for part in parts:
+        found[part.probe] = found[part.probe] + part if part.probe in found else part
+    return [found[probe] for probe in sorted(found, key=repr)]
+
+
+def read(probe: Probe, outcomes: Outcomes) -> Readings:
+    """Count how often each stabiliser had its ideal value."""
+    stabilisers, kept = probe.stabilisers, count(outcomes.valid)
+    odd = stabilisers.combine(outcomes.bits) & outcomes.valid
+    sums = _batched(stabilisers.signs[:, None] * (kept - 2 * count(odd)))
+    weights, attempted = np.ones(sums.shape[1]), len(kept) * outcomes.shots
+    correlations = _correlate(probe, outcomes) if probe.label.kind.startswith("depth") else 0
+    return Readings(probe, sums, _batched(kept), weights, attempted, correlations)
+
+
+def _correlate(probe: Probe, outcomes: Outcomes) -> np.ndarray | int:
+    """Compare flips within each randomization, so that drift and the twirl play no part."""
+    width, stabilisers = len(probe.qubits), probe.stabilisers
+    if len(outcomes.bits) > width or not probe.circuit.edges:
+        return 0
+    single = stabilisers.records[:, 1] == width
+    signs = np.zeros(width, np.float32)
+    signs[stabilisers.records[single, 0]] = stabilisers.signs[single]
+    used = slice(max(1, _SHOTS_FOR_CORRELATIONS // outcomes.shots))
+    bits, valid = (
+        np.unpackbits(packed[..., used, :], axis=-1, bitorder="little").astype(np.float32)
+        for packed in (outcomes.bits, outcomes.valid)
+    )
+    kept = np.maximum(valid.sum(axis=1, keepdims=True), 1)
+    centred = (bits - (bits * valid).sum(axis=2, keepdims=True) / kept) * valid
+    squares = (
+        (centred**2).sum(axis=2) / np.sqrt(np.maximum(kept[:, 0] - 1, 1)) * np.abs(signs)[:, None]
+    )
+    flat = signs[:, None] * centred.reshape(width, -1)
+    return np.stack([flat @ flat.T, squares @ squares.T])

@@ -2,86 +2,170 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable
+from enum import IntEnum
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..noise.file import read_fields
-from ..noise.layer import ONE_QUBIT_LAYERS, Generator, LayerKey, flip_probability, local_generators
-from ..noise.model import NoiseModel
-from ..spacetime.circuit import LayeredCircuit
-from ..spacetime.gates import ANTICOMMUTES, LETTERS, X, pulled_pair
-from .readings import Readings
+from ..noise.composition import owner
+from ..noise.layer import (
+    ONE_QUBIT_LAYERS,
+    Generator,
+    LayerKey,
+    LayerNoise,
+    flip_probability,
+    local_generators,
+)
+from ..noise.model import FLIPS, NoiseModel
+from ..spacetime.gates import LETTERS, X, pulled_pair
+from .probes import Probe
+from .scope import Scope, Support
 
-FLIPS = ("preparation", "readout", "mid_circuit_readout", "reset")
-# For each layer, the qubits and the edges that it was probed on.
-Supports = Mapping[LayerKey, tuple[Sequence[int], Sequence[tuple[int, ...]]]]
+
+class Sort(IntEnum):
+    """Rates of one sort are of about one size."""
+
+    GATE = 0
+    BUSY_FLIP = 1
+    BUSY_PHASE = 2
+    IDLE_FLIP = 3
+    IDLE_PHASE = 4
+    CROSSTALK = 5
+    CROSSTALK_ZZ = 6
+    WAITING_FLIP = 7
+    WAITING_PHASE = 8
+    READOUT = 9
+    PREPARATION = 10
+    MID_CIRCUIT_READOUT = 11
+    RESET = 12
+    JOINT_READOUT = 13
 
 
-def _generators(key: LayerKey, qubits: Sequence[int], edges: Sequence) -> list[Generator]:
-    if key[0] not in ONE_QUBIT_LAYERS:
+def _generators(support: Support) -> list[Generator]:
+    (gate, pairs), qubits, edges = support
+    if gate not in ONE_QUBIT_LAYERS:
         return local_generators(qubits, edges)
-    acted = {qubit for (qubit,) in key[1]}
-    flips: list[Generator] = [("X", (q,)) for q in sorted(acted) if key[0] == "measure"]
+    acted = {qubit for (qubit,) in pairs}
+    flips: list[Generator] = [("X", (q,)) for q in sorted(acted) if gate == "measure"]
     return local_generators([q for q in qubits if q not in acted], ()) + flips
 
 
+def _sort(gate: str, busy: bool, letters: str) -> Sort:
+    if len(letters) == 2:
+        return Sort.GATE if busy else Sort.CROSSTALK_ZZ if letters == "ZZ" else Sort.CROSSTALK
+    if gate in ONE_QUBIT_LAYERS:
+        return Sort(Sort.WAITING_FLIP + (letters == "Z"))
+    return Sort((Sort.BUSY_FLIP if busy else Sort.IDLE_FLIP) + (letters == "Z"))
+
+
 class Unknowns:
-    """An index for each generator of each layer, and then for each kind of flip on each qubit."""
+    """An index for each generator of each layer, and then for each flip.
 
-    def __init__(self, supports: Supports, qubits: Sequence[int], preparation: bool) -> None:
+    In a gate-level scope, the layers share the indices of their gates and idle qubits.
+
+    Attributes:
+        sorts: The sort of each unknown.
+        blocks: A number that the unknowns of one gate, idle qubit or edge share.
+        qubits: The qubits that each acts on.
+    """
+
+    def __init__(self, scope: Scope) -> None:
+        self.scope = scope
+        self._index: dict[Hashable, int] = {}
+        self._blocks: dict[Hashable, int] = {}
+        self._facts: list[tuple[Sort, int, tuple[int, ...]]] = []
+        self._rows: dict[Probe, sparse.csr_array] = {}
+        self._letters: dict[LayerKey, np.ndarray] = {}
         self.layers: dict[LayerKey, dict[Generator, int]] = {}
-        self.size = 0
-        for key, support in supports.items():
-            self.layers[key] = self._number(_generators(key, *support))
-        self.num_generators = self.size
-        acted = {
-            gate: sorted({q for name, pairs in supports if name == gate for (q,) in pairs})
-            for gate in ONE_QUBIT_LAYERS
+        for support in scope.supports:
+            generators = _generators(support)
+            self.layers[support.layer] = {g: self._generator(support.layer, g) for g in generators}
+        self.num_generators = len(self._facts)
+        measured, reset = (
+            sorted({q for gate, pairs in self.layers if gate == name for (q,) in pairs})
+            for name in ("measure", "reset")
+        )
+        owners = scope.qubits, () if scope.symmetric else scope.qubits, measured, reset
+        self.flips = {
+            name: {q: self._add((name, q), "", Sort[name.upper()], (q,)) for q in qubits}
+            for name, qubits in zip(FLIPS, owners, strict=True)
         }
-        owners = qubits if preparation else (), qubits, acted["measure"], acted["reset"]
-        self.flips = {name: self._number(on) for name, on in zip(FLIPS, owners, strict=True)}
+        edges = () if scope.symmetric else scope.edges
+        self.joint = {(a, b): self._add((a, b), "", Sort.JOINT_READOUT, (a, b)) for a, b in edges}
+        self.size = len(self._facts)
+        self.sorts, self.blocks = (np.array([f[k] for f in self._facts], int) for k in range(2))
+        self.qubits = [qubits for _, _, qubits in self._facts]
 
-    def _number(self, items: Sequence[Any]) -> dict[Any, int]:
-        self.size += len(items)
-        return {item: index for index, item in enumerate(items, self.size - len(items))}
+    def _block(self, key: LayerKey, qubits: tuple[int, ...]) -> tuple[Any, Any]:
+        shared = self.scope.gate_level and key[0] not in ONE_QUBIT_LAYERS
+        return None if shared else key, owner(key, qubits)
 
-    def rows(self, readings: Readings) -> sparse.csr_array:
-        """Count how often each unknown anticommutes with each stabiliser: −ln F = 2 Σ count × λ."""
-        circuit, paths = readings.probe.circuit, readings.paths
-        counts = np.zeros((len(paths), self.size), np.float32)
-        for wire, qubit in enumerate(circuit.qubits):
-            counts[:, self.flips["readout"][qubit]] = readings.records[:, wire]
-            if qubit in self.flips["preparation"]:
-                counts[:, self.flips["preparation"][qubit]] = ANTICOMMUTES[X, paths[:, 0, wire]]
-        for record, wire in list(enumerate(circuit.record_wires))[circuit.width :]:
-            counts[:, self.flips["mid_circuit_readout"][circuit.qubits[wire]]] += readings.records[
-                :, record
-            ]
-        if (key := readings.probe.label.layer) is None:
-            return sparse.csr_array(counts)
-        after = paths[:, 1:-1]
-        for (qubit,) in key[1] if key[0] == "reset" else ():
-            hits = ANTICOMMUTES[X, after[:, :, circuit.wires[qubit]]]
-            counts[:, self.flips["reset"][qubit]] = hits.sum(axis=1)
-        odd = self.anticommuting(key, circuit, after)
-        counts[:, list(self.layers[key].values())] = odd.sum(axis=1, dtype=np.int16).T
-        return sparse.csr_array(counts)
+    def _generator(self, key: LayerKey, generator: Generator) -> int:
+        letters, qubits = generator
+        block = self._block(key, qubits)
+        return self._add(block, generator, _sort(key[0], bool(block[1][0]), letters), qubits)
 
-    def anticommuting(
-        self, key: LayerKey, circuit: LayeredCircuit, paths: np.ndarray
-    ) -> np.ndarray:
-        """Say whether each generator of a layer anticommutes, at each location, with each path."""
-        # The identity fills a generator up to two letters, and stands in outside the circuit.
-        parts = np.zeros((len(self.layers[key]), 2, 2), int)
-        for part, (letters, qubits) in zip(parts, self.layers[key], strict=True):
-            for place, (letter, qubit) in enumerate(zip(letters, qubits, strict=True)):
-                if qubit in circuit.wires:
-                    part[place] = LETTERS.index(letter), circuit.wires[qubit]
-        hits = ANTICOMMUTES[:, paths.transpose(2, 1, 0)]
-        return hits[tuple(parts[:, 0].T)] ^ hits[tuple(parts[:, 1].T)]
+    def _add(self, block: Hashable, name: Hashable, sort: Sort, qubits: tuple[int, ...]) -> int:
+        if (index := self._index.setdefault((block, name), len(self._facts))) == len(self._facts):
+            self._facts.append((sort, self._blocks.setdefault(block, len(self._blocks)), qubits))
+        return index
+
+    def find(self, key: LayerKey, generator: Generator) -> int:
+        """Return the index of a generator of any layer, or −1 if it is not an unknown."""
+        return self._index.get((self._block(key, generator[1]), generator), -1)
+
+    def rows(self, probe: Probe) -> sparse.csr_array:
+        """Count how often each unknown flips each stabiliser, so that −ln F = 2 Σ count × λ."""
+        if probe not in self._rows:
+            self._rows[probe] = self._count(probe)
+        return self._rows[probe]
+
+    def _count(self, probe: Probe) -> sparse.csr_array:
+        circuit, stabilisers = probe.circuit, probe.stabilisers
+        width, wires = circuit.width, circuit.wires
+        reads = stabilisers.combine(np.eye(len(circuit.record_wires), dtype=bool))
+        parts = [([self.flips["readout"][q] for q in wires], reads[:, :width])]
+        if prepared := self.flips["preparation"]:
+            parts.append(([prepared[q] for q in wires], stabilisers.combine(stabilisers.prepared)))
+        if joint := [pair for pair in self.joint if any(q in wires for q in pair)]:
+            places = np.array([[wires.get(q, width) for q in pair] for pair in joint])
+            padded = np.c_[reads[:, :width], np.zeros(len(reads), bool)]
+            parts.append(([self.joint[p] for p in joint], padded[:, places].sum(axis=2) == 1))
+        middle = [circuit.qubits[wire] for wire in circuit.record_wires[width:]]
+        parts.append(([self.flips["mid_circuit_readout"][q] for q in middle], reads[:, width:]))
+        if (key := probe.label.layer) is not None:
+            flipped = stabilisers.combine(stabilisers.flipped)
+            reset = [q for (q,) in key[1]] if key[0] == "reset" else []
+            hits = flipped[:, X, [wires[q] for q in reset]]
+            parts.append(([self.flips["reset"][q] for q in reset], _ones(hits)))
+            letters, places = self.placed(key, probe.qubits)
+            odd = flipped[:, letters[0], places[0]] ^ flipped[:, letters[1], places[1]]
+            parts.append((list(self.layers[key].values()), _ones(odd)))
+        columns = np.array([column for indices, _ in parts for column in indices])
+        counts = np.hstack([part for _, part in parts])
+        row, place = np.nonzero(counts)
+        values = counts[row, place].astype(float)
+        return sparse.csr_array((values, (row, columns[place])), (len(counts), self.size))
+
+    def placed(self, key: LayerKey, qubits: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the two letters of each generator of a layer, and their wires among ``qubits``.
+
+        The identity fills a generator up to two letters, and stands in outside the qubits.
+        """
+        if key not in self._letters:
+            self._letters[key] = np.array(
+                [
+                    [[LETTERS.index(p) for p in letters.ljust(2, "I")], (on * 2)[:2]]
+                    for letters, on in self.layers[key]
+                ],
+                int,
+            ).reshape(-1, 2, 2)
+        letters, on = self._letters[key].transpose(1, 2, 0)
+        wires = np.minimum(np.searchsorted(qubits, on), len(qubits) - 1)
+        return letters * (np.take(qubits, wires) == on), wires
 
     def gauge(self) -> sparse.csc_array:
         """Return a column for each direction that no experiment can see.
@@ -97,9 +181,11 @@ class Unknowns:
             for name, weight in (("preparation", 2), ("reset", 2), ("readout", -2))
             if qubit in self.flips[name]
         ]
+        gates: dict[int, list[tuple[int, int, int]]] = {}
         for (gate, pairs), index in self.layers.items():
             for pair in pairs if gate not in ONE_QUBIT_LAYERS else ():
                 first, second, _ = pulled_pair(gate)
+                own = gates[index["X", pair[:1]]] = []
                 for letters in list(np.ndindex(4, 4))[1:]:
                     placed = sorted(
                         (q, LETTERS[p]) for q, p in zip(pair, letters, strict=True) if p
@@ -107,27 +193,45 @@ class Unknowns:
                     row = index["".join(p for _, p in placed), tuple(q for q, _ in placed)]
                     for weight, pauli in (1, letters), (-1, (first[letters], second[letters])):
                         if 0 in pauli and (qubit := pair[int(pauli[0] == 0)]) in columns:
-                            entries.append((row, columns[qubit], weight))
-        rows, places, weights = np.array(entries, int).reshape(-1, 3).T
+                            own.append((row, columns[qubit], weight))
+        # A gate-level model can have one gate in several layers.
+        rows, places, weights = (
+            np.array([*entries, *(e for g in gates.values() for e in g)], int).reshape(-1, 3).T
+        )
         return sparse.csc_array((weights.astype(float), (rows, places)), (self.size, len(free)))
 
-    def to_noise(self, rates: np.ndarray, deviations: np.ndarray, provenance: Any) -> NoiseModel:
-        """Write fitted rates as a model."""
-        deviations = np.round(deviations, 8)
-        layers = [
-            {
-                "gate": gate,
-                "pairs": pairs,
-                "generators": [[*generator, rates[row]] for generator, row in index.items()],
-                "deviations": deviations[list(index.values())].tolist(),
-            }
-            for (gate, pairs), index in self.layers.items()
-        ]
-        flips: dict[str, Any] = {
-            name: {q: min(flip_probability(max(rates[row], 0)), 0.499) for q, row in index.items()}
-            for name, index in self.flips.items()
-        }
-        for name in "preparation", "reset":
-            rows = self.flips[name].items()
-            flips[f"{name}_deviations"] = {q: deviations[row].tolist() for q, row in rows}
-        return read_fields(dict(layers=layers, provenance=provenance, **flips))
+    def to_noise(
+        self, rates: np.ndarray, deviations: np.ndarray | None = None, provenance: Any = None
+    ) -> NoiseModel:
+        """Write rates as a model. A flip's probability is negative if its rate is."""
+        errors = np.zeros((self.size, 0)) if deviations is None else deviations
+        layers = tuple(
+            LayerNoise(*key, tuple(index), rates[rows], errors[rows])
+            for key, index in self.layers.items()
+            for rows in [list(index.values())]
+        )
+        chances = np.minimum(flip_probability(np.maximum(rates, -1)), 0.499).tolist()
+
+        def pick(index: dict[Any, int], values: Any) -> dict[Any, Any]:
+            return {name: values[row] for name, row in index.items()} if values is not None else {}
+
+        return NoiseModel(
+            layers,
+            {name: pick(index, chances) for name, index in self.flips.items()},
+            (),
+            {name: pick(index, deviations) for name, index in self.flips.items()},
+            provenance,
+            pick(self.joint, chances),
+            pick(self.joint, deviations),
+            self.scope.gate_level,
+        )
+
+
+def _ones(words: np.ndarray) -> np.ndarray:
+    return np.bitwise_count(words).sum(axis=-1, dtype=np.int16)
+
+
+@lru_cache(maxsize=4)
+def unknowns_of(scope: Scope) -> Unknowns:
+    """Index a scope's rates once, for all the fits that share it."""
+    return Unknowns(scope)

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..spacetime.bits import group_rows, pack
+from ..spacetime.bits import fixed_generator, group_rows, pack
 from .classes import FaultClasses
 
 _MAX_WIDTH = 22
@@ -67,7 +67,7 @@ def log_z_above(
     whole = None if part is None else log_z(faults, used, rates)
     if part is not None and whole is not None:
         return whole, part
-    mixing = np.random.default_rng(0).integers(2, size=(len(used), _HASHED_CHECKS))
+    mixing = fixed_generator().integers(2, size=(len(used), _HASHED_CHECKS))
     everything, rest = faults.sums(rates), faults.sums(rates, outside)
     logs = np.empty((2, used.shape[1]))
     for column, mask in enumerate(used.T):

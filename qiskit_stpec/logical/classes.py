@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..spacetime.bits import group_rows, multiply, pack, unpack
+from ..spacetime.bits import fixed_generator, group_rows, multiply, pack, unpack
 from ..spacetime.checks import Parity, check_images
 from ..spacetime.faults import FaultTable
 from ..spacetime.frame import Frame
@@ -49,7 +49,7 @@ class FaultClasses:
     def keys(self) -> np.ndarray:
         """A linear 64-bit hash of each class's syndrome."""
         shape = self.syndromes.shape[1], 1
-        tags = np.random.default_rng(0).integers(1 << 64, size=shape, dtype=np.uint64)
+        tags = fixed_generator().integers(1 << 64, size=shape, dtype=np.uint64)
         return multiply(pack(self.syndromes), tags)[:, 0]
 
     def sums(self, values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:

@@ -47,13 +47,18 @@ class Events:
         )
 
     @property
+    def starts(self) -> np.ndarray:
+        """Where each event begins in ``faults``."""
+        return np.cumsum(self.sizes) - self.sizes
+
+    @property
     def owners(self) -> np.ndarray:
         """The event that each entry of ``faults`` belongs to."""
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
 
     def reduce(self, ufunc: np.ufunc, values: np.ndarray) -> np.ndarray:
         """Combine a value for each fault over each event's faults."""
-        return ufunc.reduceat(values[self.faults], np.cumsum(self.sizes) - self.sizes, axis=0)
+        return ufunc.reduceat(values[self.faults], self.starts, axis=0)
 
     def select(self, kept: np.ndarray) -> Events:
         """Keep the marked events."""

@@ -13,12 +13,16 @@ from scipy.sparse.csgraph import connected_components
 
 from ..errors import EDPECError
 from ..spacetime.bits import ranges
-from .acceptance import first_order_log_acceptance, log_z
+from .acceptance import first_order_log_acceptance, log_acceptance, log_no_fault, log_z
 from .classes import FaultClasses
 from .events import Events
 
 _FAULTS_AT_ONCE = 1 << 20
 _MAX_TRIALS = 1e5
+_TOO_DENSE = (
+    "The checks are too densely connected to normalise the exact inverse. Use order=2 or "
+    'order="auto", or fewer checks.'
+)
 
 
 def components(faults: FaultClasses) -> np.ndarray:
@@ -54,11 +58,23 @@ class ExactInverse:
         signed = log_z(self._faults, used, rates, among)
         sizes = log_z(self._faults, used, np.abs(rates), among) if (rates < 0).any() else signed
         if signed is None or sizes is None:
-            raise EDPECError(
-                "The checks are too densely connected to normalise the exact inverse. Use "
-                'order=2 or order="auto", or fewer checks.'
-            )
+            raise EDPECError(_TOO_DENSE)
         return signed, np.expm1(np.clip(sizes, 0, 100))
+
+    def total_for(self, rates: np.ndarray, kept: np.ndarray | bool) -> np.ndarray:
+        """Sum the coefficients of the terms within ``kept``, for each column of other rates."""
+        faults, rates = self._faults, rates * kept
+        used = np.repeat(self._components.any(axis=1, keepdims=True), rates.shape[1], axis=1)
+        passing = log_acceptance(faults, used, np.ones(len(rates)), rates)
+        if passing is None:
+            raise EDPECError(_TOO_DENSE)
+        quiet = faults.sums(np.ones(len(rates)), log_no_fault(rates)) * faults.detected(used)
+        return passing - quiet.sum(axis=0)
+
+    def ratios(self, events: Events, rates: np.ndarray) -> np.ndarray:
+        """Return each event's coefficient under each column of other rates, over its own."""
+        each = np.tanh(rates[events.faults]) / np.tanh(self._faults.rates[events.faults, None])
+        return np.multiply.reduceat(each, events.starts, axis=0)
 
     def log_gamma(self, cones: np.ndarray | None = None) -> np.ndarray:
         """Return the logarithm of the norm of the terms with a fault in each cone."""

@@ -88,7 +88,7 @@ class LogicalNoise:
         frame = build_frame(read_slices(slices, requested_qubits(request)))
         basis, found = checks_without_observables(frame, request)
         records = np.flatnonzero(record_matrix(frame, found).any(axis=0)).tolist()
-        table = list_faults(frame.circuit, model_of(noise), basis, records)
+        table = list_faults(frame.circuit, model_of(noise).composing, basis, records)
         self._whole, self._order = CircuitFaults(frame, table, tuple(found)), coerce_order(order)
         self._joint  # noqa: B018 (an order that cannot be served is refused at once)
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..spacetime.bits import fixed_generator
 from .acceptance import log_no_fault
 from .classes import FaultClasses
 from .exact import components
@@ -42,7 +43,7 @@ def local_checks(
 
 def _restricted_keys(faults: FaultClasses, used: np.ndarray) -> np.ndarray:
     incidence = faults.incidence
-    tags = np.random.default_rng(0).integers(1 << 64, size=len(used), dtype=np.uint64) * used
+    tags = fixed_generator().integers(1 << 64, size=len(used), dtype=np.uint64) * used
     running = np.r_[np.uint64(0), np.bitwise_xor.accumulate(tags[incidence.indices])]
     return running[incidence.indptr[1:]] ^ running[incidence.indptr[:-1]]
 

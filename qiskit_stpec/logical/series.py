@@ -70,6 +70,32 @@ class Series:
             within += (2 if absolute else -2) * _quadruples(sums)
         return within.sum(axis=0) + self._across(sums[0])
 
+    def total_for(self, rates: np.ndarray, kept: np.ndarray | bool) -> np.ndarray:
+        """Sum the coefficients of the terms within ``kept``, for each column of other rates."""
+        ones = np.ones(len(rates))
+        powers = range(1, 5 if self._order == 4 else 3)
+        sums = [self._faults.sums(ones, rates**k * kept) for k in powers]
+        for part in sums:
+            part[0] = 0
+        within = _pairs(sums)
+        if self._order == 4:
+            within = within * (1 - self._faults.sums(ones, rates**2))
+            within += 2 / 3 * _cubic_pairs(sums) - 2 * _quadruples(sums)
+        return within.sum(axis=0) + self._across(sums[0])
+
+    def ratios(self, events: Events, rates: np.ndarray) -> np.ndarray:
+        """Return each event's coefficient under each column of other rates, over its own."""
+        faults = self._faults
+        each = rates[events.faults] / faults.rates[events.faults, None]
+        found = np.multiply.reduceat(each, events.starts, axis=0)
+        if self._order == 4:
+            pairs = events.sizes == 2
+            members = events.select(pairs).faults.reshape(-1, 2)
+            squares = faults.sums(np.ones(len(rates)), rates**2)[faults.classes[members[:, 0]]]
+            factors = 1 - squares + 2 / 3 * (rates[members] ** 2).sum(axis=1)
+            found[pairs] *= factors / self._pair_factor(members)[:, None]
+        return found
+
     def log_gamma(self, cones: np.ndarray | None = None) -> np.ndarray:
         """Return 2 Σ max(κ, 0) over the terms with a fault in each cone."""
         whole = self.total() + self.total(absolute=True)

@@ -6,12 +6,11 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from ..noise.model import NoiseModel
 from ..spacetime.checks import Parity, record_matrix
 from ..spacetime.cones import light_cones
-from ..spacetime.faults import Kind, list_faults
+from ..spacetime.faults import FaultTable, Kind, list_faults
 from ..spacetime.frame import Frame
 from .classes import classify
 from .selection import local_checks
@@ -40,18 +39,27 @@ class TermFaults:
     ) -> None:
         self.frame, self.noise, self.basis, self.checks = frame, noise, basis, tuple(checks)
         records = record_matrix(frame, checks)
-        self.table = list_faults(frame.circuit, noise, basis, np.flatnonzero(records.any(axis=0)))
+        self._records = np.flatnonzero(records.any(axis=0)).tolist()
+        self.table = self.table_of(noise)
         self.faults = classify(frame, self.table, checks, merge)
-        self._supports = terms > 0
+        self.terms, self._supports, self.merged = terms, terms > 0, merge
         on_wires = records[:, : frame.circuit.width]
         self.required = on_wires.astype(np.float32) @ self._supports.T > 0
         self.calibrated = self._supports & ~on_wires.any(axis=0)
 
     @cached_property
+    def images(self) -> np.ndarray:
+        """Each term, carried back to the input."""
+        return self.frame.parities(self.terms > 0, self.basis)
+
+    @cached_property
     def cones(self) -> np.ndarray:
         """Whether each fault can change each term."""
-        images = self.frame.parities(self._supports, self.basis)
-        return self.faults.gather_cones(light_cones(self.frame, self.table, images))
+        return self.faults.gather_cones(light_cones(self.frame, self.table, self.images))
+
+    def table_of(self, noise: NoiseModel) -> FaultTable:
+        """List a model's faults for this basis and these checks."""
+        return list_faults(self.frame.circuit, noise, self.basis, self._records)
 
     def with_all_checks(self, order: Order, light_cone: bool) -> Strategy:
         """Post-select every term on every check."""
@@ -81,14 +89,13 @@ class TermFaults:
         qubits = np.array(self.frame.circuit.qubits)[left].tolist()
         return sorted(set(qubits) - set(self.noise.readout))
 
-    def log_deviations(self, strategy: Strategy, trex: bool) -> np.ndarray:
-        """Return how each of the model's plausible errors changes the log of each term's scale."""
-        table, faults = self.table, self.faults
-        counted = faults.fault_of_row >= 0
-        places = table.sources[counted], faults.fault_of_row[counted]
-        shape = len(table.deviations), len(faults.rates)
-        by_fault = sparse.csr_array((np.ones(counted.sum()), places), shape).T @ table.deviations
-        found = 2 * (strategy.wanted & strategy.cones).T.astype(np.float32) @ by_fault
-        rows = np.flatnonzero(table.kinds == Kind.PREPARATION)
-        divided = self.calibrated[:, table.sites[table.starts[rows]]] & trex
-        return found - 2 * divided @ table.deviations[table.sources[rows]]
+    def miscalibrated(self, table: FaultTable) -> tuple[np.ndarray, np.ndarray]:
+        """Find the faults that TREX's calibration sees, though they are not left to it.
+
+        Returns their rows, and whether each flips each term's calibration.
+        """
+        rows = np.flatnonzero(np.isin(table.kinds, (Kind.PREPARATION, Kind.JOINT_READOUT)))
+        owners, sites, _ = table.expand(rows)
+        flips = np.zeros((len(rows), len(self.terms)), bool)
+        np.logical_xor.at(flips, owners, self.calibrated.T[sites % self.frame.circuit.width])
+        return rows, flips

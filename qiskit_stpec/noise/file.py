@@ -13,11 +13,16 @@ from .layer import LayerNoise
 from .model import FLIPS, NoiseModel
 
 FORMAT = "qiskit-stpec-noise"
-VERSION = 1
-_UNCERTAIN_FLIPS = ("preparation", "reset")
-_DEVIATIONS = tuple(f"{name}_deviations" for name in _UNCERTAIN_FLIPS)
+VERSION = 2
+_DEVIATIONS = tuple(f"{name}_deviations" for name in FLIPS)
 BY_QUBIT = (*FLIPS, *_DEVIATIONS)
-_KEYS = ("layers", *BY_QUBIT, "spacetime", "provenance")
+_KEYS = ("layers", *BY_QUBIT, "joint_readout", "spacetime", "model", "provenance")
+_SINCE_VERSION_2 = {
+    "readout_deviations",
+    "mid_circuit_readout_deviations",
+    "joint_readout",
+    "model",
+}
 
 
 def read_fields(fields: Mapping[str, Any]) -> NoiseModel:
@@ -27,13 +32,16 @@ def read_fields(fields: Mapping[str, Any]) -> NoiseModel:
     spacetime = schema.read_spacetime(fields.get("spacetime", ()))
     deviations = {
         name: schema.read_deviations(fields.get(key), key)
-        for name, key in zip(_UNCERTAIN_FLIPS, _DEVIATIONS, strict=True)
+        for name, key in zip(FLIPS, _DEVIATIONS, strict=True)
     }
     try:
         provenance = json.loads(json.dumps(fields.get("provenance")))
     except (TypeError, ValueError) as error:
         raise EDPECError(f"provenance must be made of JSON types: {error}.") from None
-    return NoiseModel(layers, flips, spacetime, deviations, provenance)
+    if (kind := fields.get("model", "layers")) not in ("layers", "gates"):
+        raise EDPECError(f'model is {kind!r}, but must be "layers" or "gates".')
+    joint = schema.read_joint_readout(fields.get("joint_readout", ()))
+    return NoiseModel(layers, flips, spacetime, deviations, provenance, *joint, kind == "gates")
 
 
 def read_tree(tree: Any) -> NoiseModel:
@@ -43,11 +51,13 @@ def read_tree(tree: Any) -> NoiseModel:
     schema.check_version(tree.get("version"), VERSION)
     if "layers" not in tree:
         raise EDPECError("lacks the key 'layers'. Add it.")
-    fields = {key: tree[key] for key in _KEYS if key in tree}
-    others = {k: v for k, v in tree.items() if k not in (*_KEYS, "format", "version")}
+    # In version 1 the newer keys are the user's own notes.
+    keys = [key for key in _KEYS if tree["version"] > 1 or key not in _SINCE_VERSION_2]
+    fields = {key: tree[key] for key in keys if key in tree}
+    others = {k: v for k, v in tree.items() if k not in (*keys, "format", "version")}
     for key in others:
         # A misspelt "readout" that is passed over would give wrong values in silence.
-        if meant := get_close_matches(key.lower()[:40], _KEYS, n=1, cutoff=0.8):
+        if meant := get_close_matches(key.lower()[:40], keys, n=1, cutoff=0.8):
             raise EDPECError(f"has the unknown key {key!r}. Rename it to {meant[0]!r}.")
     if others:
         given = fields.get("provenance") or {}
@@ -56,20 +66,27 @@ def read_tree(tree: Any) -> NoiseModel:
 
 
 def write_tree(model: NoiseModel) -> dict[str, Any]:
-    """Undo :func:`read_tree`."""
+    """Undo :func:`read_tree`, in the oldest version that holds the model."""
     optional: dict[str, Any] = {
         name: {str(qubit): p for qubit, p in model.flips.get(name, {}).items()} for name in FLIPS
     }
-    for name, key in zip(_UNCERTAIN_FLIPS, _DEVIATIONS, strict=True):
+    for name, key in zip(FLIPS, _DEVIATIONS, strict=True):
         optional[key] = {str(q): r.tolist() for q, r in model.flip_deviations.get(name, {}).items()}
     optional["spacetime"] = [
         {"rate": rate, "parts": [[k, letters, list(qubits)] for k, letters, qubits in parts]}
         for rate, parts in model.spacetime
     ]
+    optional["joint_readout"] = [
+        {"qubits": list(pair), "probability": chance}
+        | ({"deviations": model.joint_deviations[pair].tolist()} if model.joint_deviations else {})
+        for pair, chance in model.joint_readout.items()
+    ]
+    optional["model"] = "gates" * model.gate_level
     optional["provenance"] = model.provenance
     present = {key: value for key, value in optional.items() if value}
     layers = list(map(write_layer, model.layers))
-    return {"format": FORMAT, "version": VERSION, "layers": layers, **present}
+    version = VERSION if _SINCE_VERSION_2 & present.keys() else 1
+    return {"format": FORMAT, "version": version, "layers": layers, **present}
 
 
 def write_layer(layer: LayerNoise) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -64,10 +65,19 @@ class LayerNoise:
     rates: np.ndarray
     deviations: np.ndarray
 
-    @property
+    @cached_property
     def key(self) -> LayerKey:
         """The layer that this noise belongs to."""
         return layer_key(self.gate, self.pairs)
+
+    @cached_property
+    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each generator's weight, and then the qubit and the index in "IZXY" of each letter."""
+        return (
+            np.array([len(qubits) for _, qubits in self.generators], np.intp),
+            np.array([q for _, qubits in self.generators for q in qubits], np.intp),
+            np.array(["IZXY".index(p) for text, _ in self.generators for p in text], np.uint8),
+        )
 
     def describe_failed_fit(self) -> str:
         """Name the rates that can only come from a failed fit, if there are any."""

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..errors import EDPECError, warn
+from .composition import Parts
 from .layer import ONE_QUBIT_LAYERS, LayerKey, LayerNoise, describe_layer, layer_key
 from .schema import SpacetimeGenerator
 
@@ -21,7 +23,10 @@ class NoiseModel:
 
     Attributes:
         flips: For each of ``FLIPS`` that is stated, its probability on each qubit.
-        flip_deviations: For "preparation" and "reset", the plausible errors of each qubit's rate.
+        flip_deviations: For each of those, the plausible errors of each qubit's rate.
+        joint_readout: The probability that two final bits flip together, beside their own flips.
+        joint_deviations: The plausible errors of those rates.
+        gate_level: Whether a layer that is not listed is composed from the gates of those that are.
     """
 
     layers: tuple[LayerNoise, ...] = ()
@@ -29,6 +34,38 @@ class NoiseModel:
     spacetime: tuple[SpacetimeGenerator, ...] = ()
     flip_deviations: Mapping[str, dict[int, np.ndarray]] = field(default_factory=dict)
     provenance: Any = None
+    joint_readout: Mapping[tuple[int, int], float] = field(default_factory=dict)
+    joint_deviations: Mapping[tuple[int, int], np.ndarray] = field(default_factory=dict)
+    gate_level: bool = False
+
+    @cached_property
+    def parts(self) -> Parts:
+        """The noise gate by gate."""
+        return Parts(self.layers)
+
+    @cached_property
+    def composing(self) -> NoiseModel:
+        """This model, taken as a gate-level one for the layers that it lacks."""
+        return self if self.gate_level or self.spacetime else replace(self, gate_level=True)
+
+    @cached_property
+    def num_deviations(self) -> int:
+        """The number of plausible errors that the model carries."""
+        rows = (row for by_qubit in self.flip_deviations.values() for row in by_qubit.values())
+        return max([0, *map(len, rows), *(layer.deviations.shape[1] for layer in self.layers)])
+
+    @cached_property
+    def _found(self) -> dict[tuple[LayerKey, frozenset[int]], LayerNoise | None]:
+        return {}
+
+    def stated(self, name: str) -> Any:
+        """Return a field of the provenance, which may be any JSON."""
+        return self.provenance.get(name) if isinstance(self.provenance, dict) else None
+
+    @property
+    def source(self) -> Any:
+        """Whether the model is "learned", "imported" or a "guess", if it says so."""
+        return self.stated("source")
 
     @property
     def readout(self) -> dict[int, float]:
@@ -50,10 +87,11 @@ class NoiseModel:
         """The probability that a reset leaves each qubit in 1."""
         return self.preparation | self.flips.get("reset", {})
 
-    def deviations_of_flip(self, qubit: int, reset: bool) -> np.ndarray | None:
-        """Return the uncertainty of the flip that a qubit's preparation or reset has."""
-        own = reset and qubit in self.flips.get("reset", {})
-        return self.flip_deviations.get("reset" if own else "preparation", {}).get(qubit)
+    def deviations_of_flip(self, name: str, qubit: int) -> np.ndarray | None:
+        """Return the uncertainty of a qubit's flip of one of the kinds in ``FLIPS``."""
+        if qubit not in self.flips.get(name, {}):
+            name = {"reset": "preparation", "mid_circuit_readout": "readout"}.get(name, name)
+        return self.flip_deviations.get(name, {}).get(qubit)
 
     def cuts_learned_gate(self, layer: LayerNoise, qubits: Collection[int]) -> bool:
         """Say whether ``qubits`` split a gate whose noise is in our gauge.
@@ -71,6 +109,15 @@ class NoiseModel:
 
     def find(self, key: LayerKey, qubits: Collection[int]) -> LayerNoise | None:
         """Return a layer's noise on the active ``qubits``, if the model has it."""
+        if (place := (key, frozenset(qubits))) not in self._found:
+            self._found[place] = self._search(key, place[1])
+        return self._found[place]
+
+    def covers(self, keys: Iterable[LayerKey], qubits: Collection[int]) -> bool:
+        """Say whether the model has every two-qubit layer among ``keys``."""
+        return all(key[0] in ONE_QUBIT_LAYERS or self.find(key, qubits) for key in set(keys))
+
+    def _search(self, key: LayerKey, qubits: Collection[int]) -> LayerNoise | None:
         for layer in self.layers:
             if layer.key == key:
                 return layer.restrict(qubits)
@@ -78,7 +125,7 @@ class NoiseModel:
             inside = [pair for pair in layer.pairs if all(q in qubits for q in pair)]
             if layer_key(layer.gate, inside) == key and not self.cuts_learned_gate(layer, qubits):
                 return layer.restrict(qubits)
-        return None
+        return self.parts.compose(key, qubits) if self.gate_level else None
 
     def require(self, key: LayerKey, qubits: Collection[int]) -> LayerNoise:
         """Like :meth:`find`, but only a measure or reset layer may be without an entry."""

@@ -6,7 +6,7 @@ import copy
 import json
 from collections.abc import Iterable, Mapping
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from .._files import PathLike, read_json, replace_atomically
 from ..errors import EDPECError, warn
@@ -43,6 +43,9 @@ class PhysicalNoise:
         preparation_deviations: The uncertainty of the preparation flips' rates.
         reset_deviations: That of the reset flips' rates.
         provenance: Any JSON that says where the model comes from.
+        joint_readout: Flips of two final bits together, each with ``qubits`` and ``probability``.
+        model: With "gates", a layer that is not listed is composed from the mean rates that its
+            gates and its idle qubits have in those that are.
     """
 
     def __init__(
@@ -57,6 +60,8 @@ class PhysicalNoise:
         preparation_deviations: Mapping[int, Iterable[float]] | None = None,
         reset_deviations: Mapping[int, Iterable[float]] | None = None,
         provenance: Any = None,
+        joint_readout: Iterable[Mapping[str, Any]] = (),
+        model: Literal["layers", "gates"] = "layers",
     ) -> None:
         self._model = read_fields(
             {
@@ -69,6 +74,8 @@ class PhysicalNoise:
                 "preparation_deviations": preparation_deviations,
                 "reset_deviations": reset_deviations,
                 "provenance": provenance,
+                "joint_readout": joint_readout,
+                "model": model,
             }
         )
 
@@ -173,9 +180,13 @@ class PhysicalNoise:
             name: {q: value for q, value in tree.get(name, {}).items() if int(q) in kept}
             for name in BY_QUBIT
         }
-        return PhysicalNoise(
-            layers.values(), spacetime=spacetime, provenance=self.provenance, **by_qubit
-        )
+        joint = [flip for flip in tree.get("joint_readout", ()) if kept >= set(flip["qubits"])]
+        for pair, chance in self._model.joint_readout.items():
+            for qubit in set(pair) & kept if not kept >= set(pair) else ():
+                own = by_qubit["readout"].get(str(qubit), 0)
+                by_qubit["readout"][str(qubit)] = own + chance - 2 * own * chance
+        changed = {"layers": layers.values(), "spacetime": spacetime, "joint_readout": joint}
+        return as_physical(read_fields(tree | by_qubit | changed))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, PhysicalNoise) and write_tree(self._model) == write_tree(

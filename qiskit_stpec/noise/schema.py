@@ -176,3 +176,22 @@ def read_spacetime(generators: Any) -> tuple[SpacetimeGenerator, ...]:
             parts.append((_index(layer, f"the layer of {where}"), *_pauli(letters, qubits, where)))
         found.append((_rate(rate, f"{place}.rate"), tuple(parts)))
     return tuple(found)
+
+
+def read_joint_readout(
+    entries: Any,
+) -> tuple[dict[tuple[int, int], float], dict[tuple[int, int], np.ndarray]]:
+    """Validate the flips that two bits have together, and their deviations."""
+    chances: dict[tuple[int, int], float] = {}
+    rows = []
+    for index, entry in enumerate(_items(entries, "joint_readout", "a list of flips")):
+        qubits, chance = _fields(entry, place := f"joint_readout[{index}]", "qubits", "probability")
+        a, b = sorted(_qubits(qubits, f"{place}.qubits", 2))
+        if (a, b) in chances:
+            raise EDPECError(f"joint_readout names qubits {a} and {b} twice. Keep one entry.")
+        if not (_is_number(chance) and 0 <= chance < 0.5):
+            _fail(f"{place}.probability", chance, "a probability, at least 0 and below 0.5")
+        chances[a, b] = float(chance)
+        rows.append(entry.get("deviations", []))
+    matrix = _read_matrix(rows, "the deviations of joint_readout")
+    return chances, dict(zip(chances, matrix, strict=True)) if matrix.size else {}

@@ -21,13 +21,14 @@ class Basis:
     """Terms that commute qubit by qubit, and the checks that can be read with them.
 
     Attributes:
+        letters: The letter in which each wire is measured.
         terms: Indices into the PUB's terms.
         checks: The checks that the paper's estimator uses.
         ancilla_checks: Those that share no bit with a term.
         symmetries: Further sets of checks, each of which may be added if it pays.
     """
 
-    basis: str
+    letters: str
     terms: np.ndarray
     checks: tuple[Parity, ...]
     ancilla_checks: tuple[Parity, ...]

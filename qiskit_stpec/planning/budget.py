@@ -1,129 +1,117 @@
-"""Randomizations and shots for a precision.
-
-One randomization of s shots gives a term a variance of at most A/s + B. A = Γ/f² is shot noise,
-with f the readout factor. B comes from the corrections' signs, and more shots do not shrink it.
-Terms are taken as fully correlated, so the precision is met whatever the state is.
-"""
+"""Share shots among bases, calibration and learning, so that every value meets its target."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from .choice import Choice
-from .options import EDPECOptions
-from .task import Task
+from .spread import Spread
 
-# What loading one more randomization is taken to cost, in shots.
-_RANDOMIZATION_COST = 10
-# Fewer would leave the error bar itself uncertain by over a tenth.
-_MIN_RANDOMIZATIONS = 64
-_MAX_SHOTS_PER_RANDOMIZATION = 128
-# With fewer shots, a TREX factor may not be told from zero.
-_MIN_CALIBRATION = 128
-_ASSUMED_READOUT_ERROR = 0.02
-# TREX measures the readout even where the model says that it is perfect.
-_LEAST_READOUT_ERROR = 1e-3
-_MAX_LOG = 300
+_STEPS = 60
 
 
-class Variance(NamedTuple):
-    """A and B of some of a PUB's terms."""
+class Role(IntEnum):
+    """What shots are for. A check tests a kept model, and is billed as learning."""
 
-    terms: np.ndarray
-    per_shot: np.ndarray
-    per_randomization: np.ndarray
+    CIRCUIT = 0
+    CALIBRATION = 1
+    TWIN = 2
+    LEARNING = 3
+    CHECK = 4
+
+
+class Piece(NamedTuple):
+    """Some randomizations of one experiment.
+
+    Attributes:
+        pub: The PUB that it belongs to, or −1 for learning, which they share.
+        place: The index of its setting, twin or probe.
+        shots: The shots of each randomization.
+    """
+
+    role: int
+    pub: int
+    place: int
+    point: int
+    randomizations: int
+    shots: int
+
+    @property
+    def total(self) -> int:
+        """All its shots."""
+        return self.randomizations * self.shots
 
 
 @dataclass(frozen=True, eq=False)
 class Budget:
-    """The randomizations of each point and basis, and of the calibration. Counts may be huge.
+    """Counts are floats, since a plan's may be huge.
 
     Attributes:
-        stds: A bound on each observable's standard error.
+        circuit: For each PUB, the randomizations of each point and basis.
+        calibration: The randomizations of each PUB's calibration.
+        learning: Shots.
     """
 
-    shots_per_randomization: int
-    randomizations: np.ndarray
-    calibration: float
-    stds: np.ndarray
+    circuit: Sequence[np.ndarray]
+    calibration: np.ndarray
+    learning: float
 
-    @property
-    def shots(self) -> int:
-        """The shots of the circuit itself."""
-        return int(self.randomizations.sum()) * self.shots_per_randomization
+    def __sub__(self, other: Budget) -> Budget:
+        circuit = [np.maximum(a - b, 0) for a, b in zip(self.circuit, other.circuit, strict=True)]
+        calibration = np.maximum(self.calibration - other.calibration, 0)
+        return Budget(circuit, calibration, max(self.learning - other.learning, 0))
 
-    @property
-    def calibration_shots(self) -> int:
-        """The shots that TREX adds."""
-        return int(self.calibration) * self.shots_per_randomization
+    def scaled(self, own: np.ndarray | float, learning: float) -> Budget:
+        """Multiply each PUB's counts, and the learning's."""
+        factors = np.broadcast_to(own, len(self.circuit))
+        circuit = [factor * counts for factor, counts in zip(factors, self.circuit, strict=True)]
+        return Budget(circuit, factors * self.calibration, learning * self.learning)
 
-
-def _variances(
-    choices: Sequence[Choice], members: Sequence[np.ndarray], trex: bool, survival: float
-) -> list[Variance]:
-    """Return the variances of each basis, and last those of the calibration."""
-    found, calibration = [], []
-    for (scene, strategy, _), terms in zip(choices, members, strict=True):
-        flips = {qubit: max(p, _LEAST_READOUT_ERROR) for qubit, p in scene.noise.readout.items()}
-        readout = scene.flip_factors(flips, _ASSUMED_READOUT_ERROR) if trex else 1.0
-        prepared = scene.flip_factors(scene.noise.preparation) if trex else 1.0
-        shot = np.exp(np.minimum(strategy.log_overhead - 2 * np.log(readout), _MAX_LOG))
-        sign = np.expm1(np.minimum(2 * strategy.log_gamma, _MAX_LOG))
-        sign *= np.exp(np.minimum(-strategy.log_unblocked, _MAX_LOG))
-        found.append(Variance(terms, shot / survival, sign))
-        calibration.append(np.broadcast_to((readout * prepared) ** -2 - 1, len(terms)) / survival)
-    shot = np.concatenate([np.zeros(0), *calibration])
-    return [*found, Variance(np.concatenate([np.zeros(0, int), *members]), shot, 0 * shot)]
+    def at_least(self, floor: Budget) -> Budget:
+        """Raise each count to another budget's."""
+        circuit = [np.maximum(a, b) for a, b in zip(self.circuit, floor.circuit, strict=True)]
+        calibration = np.maximum(self.calibration, floor.calibration)
+        return Budget(circuit, calibration, max(self.learning, floor.learning))
 
 
 def allocate(
-    task: Task,
-    choices: Sequence[Choice],
-    members: Sequence[np.ndarray],
-    options: EDPECOptions,
-    survival: float,
+    spreads: Sequence[Spread], targets: Sequence[np.ndarray], shots: Sequence[int], floor: Budget
 ) -> Budget:
-    """Share randomizations among the bases in proportion to their standard deviations."""
-    parts = _variances(choices, members, options.measure_mitigation, survival)
-    sizes = [task.observables.sizes[:, part.terms] for part in parts]
+    """Find about the fewest shots, above ``floor``, that bring each variance to its target.
 
-    def budget(shots: int) -> Budget:
-        spreads = [np.sqrt(part.per_shot / shots + part.per_randomization) for part in parts]
-        deviations = np.transpose([size @ s for size, s in zip(sizes, spreads, strict=True)])
-        return _for_shots(task, deviations, shots, options.num_randomizations)
+    For one value, a part's share goes as its standard deviation. For several, each value has a
+    price, which rises while it misses its target.
+    """
+    if not spreads:
+        return floor
+    target = np.concatenate(targets)
+    columns = [
+        sparse.block_diag([spread.circuit for spread in spreads]),
+        sparse.block_diag([sparse.coo_array(spread.calibration[:, None]) for spread in spreads]),
+        sparse.coo_array(np.concatenate([spread.learning for spread in spreads])[:, None]),
+    ]
+    loads = sparse.csr_array(sparse.hstack(columns, "csr") / target[:, None])
+    loads.eliminate_zeros()
+    transposed = loads.T.tocsr()
+    sizes = [counts.size for counts in floor.circuit]
+    costs = np.r_[np.repeat(shots, sizes), shots, 1]
+    least = np.r_[*(counts.ravel() for counts in floor.circuit), floor.calibration, floor.learning]
 
-    if options.shots_per_randomization is not None:
-        return budget(options.shots_per_randomization)
-    trials = [budget(1 << power) for power in range(_MAX_SHOTS_PER_RANDOMIZATION.bit_length())]
-    if options.num_randomizations is not None:
-        return next((b for b in trials if b.stds.max(initial=0) <= task.precision), trials[-1])
-    return min(
-        trials,
-        key=lambda b: (
-            (b.randomizations.sum() + b.calibration)
-            * (b.shots_per_randomization + _RANDOMIZATION_COST)
-        ),
-    )
-
-
-def _for_shots(task: Task, deviations: np.ndarray, shots: int, fixed: int | None) -> Budget:
-    """``deviations`` has one randomization's spread, for each observable and each part."""
-    if fixed is None:
-        needs = np.ceil(deviations * deviations.sum(axis=1, keepdims=True) / task.precision**2)
-        needs = np.where(deviations > 0, np.maximum(needs, _MIN_RANDOMIZATIONS), 0)
-    else:
-        needs = np.where(deviations > 0, float(fixed), 0)
-        # The calibration may add a tenth to the variance.
-        own = np.maximum((deviations[:, :-1] ** 2).sum(axis=1), 1e-300)
-        share = np.ceil(10 * fixed * deviations[:, -1] ** 2 / own)
-        needs[:, -1] = np.minimum(needs[:, -1], np.maximum(share, _MIN_RANDOMIZATIONS))
-        needs[:, -1] = np.maximum(needs[:, -1], (needs[:, -1] > 0) * -(-_MIN_CALIBRATION // shots))
-    observables, points = task.entries
-    counts = np.zeros((len(task.angles), deviations.shape[1]))
-    np.maximum.at(counts, points.ravel(), needs[observables.ravel()])
-    stds = np.sqrt((deviations**2 / np.maximum(needs, 1)).sum(axis=1))
-    return Budget(shots, counts[:, :-1], counts[:, -1].max(initial=0), stds)
+    prices = (loads.sqrt() @ np.sqrt(costs)) ** 2
+    counts, misses = least, np.zeros(len(target))
+    for _ in range(_STEPS):
+        before, counts = counts, np.maximum(least, np.sqrt(transposed @ prices / costs))
+        misses = loads @ (1 / np.maximum(counts, 1e-9))
+        if misses.max(initial=0) < 1.001 and np.allclose(counts, before, rtol=1e-3):
+            break
+        prices *= np.clip(misses, 0.1, 10) ** 1.5
+    shortfall = np.ones(len(counts))
+    np.maximum.at(shortfall, loads.indices, np.repeat(misses, np.diff(loads.indptr)))
+    *circuit, calibration, learning = np.split(counts * shortfall, np.cumsum([*sizes, len(sizes)]))
+    shaped = [flat.reshape(like.shape) for flat, like in zip(circuit, floor.circuit, strict=True)]
+    return Budget(shaped, calibration, float(learning[0]))

@@ -23,7 +23,7 @@ _MAX_LOG = 600
 class Choice(NamedTuple):
     """A strategy for one basis. A speculative one adds symmetries, which can add bias."""
 
-    scene: TermFaults
+    term_faults: TermFaults
     strategy: Strategy
     speculative: bool = False
 
@@ -35,26 +35,27 @@ class Menu:
         self,
         frame: Frame,
         noise: NoiseModel,
-        group: Basis,
+        basis: Basis,
         observables: Observables,
         post_select: bool,
         light_cone: bool,
     ) -> None:
-        self.group = group
+        self.basis = basis
         self._frame, self._noise = frame, noise
-        self._terms = observables.terms[group.terms]
+        self._terms = observables.terms[basis.terms]
         self._post_select, self._light_cone = post_select, light_cone
-        self._sizes = observables.sizes[:, group.terms]
-        self._shares = self._sizes.sum(axis=1) / np.maximum(observables.sizes.sum(axis=1), 1e-300)
-        self._scenes: dict[tuple[Parity, ...], TermFaults] = {}
+        self._rows, coefficients = observables.block(basis.terms)
+        self._sizes = np.abs(coefficients)
+        self._shares = self._sizes.sum(axis=1) / observables.totals[self._rows]
+        self._by_checks: dict[tuple[Parity, ...], TermFaults] = {}
         self._choices: dict[Order, list[Choice]] = {}
 
-    def scene(self, checks: tuple[Parity, ...]) -> TermFaults:
-        """Return the scene for a set of checks."""
-        if checks not in self._scenes:
-            given = self._frame, self._noise, self.group.basis, checks, self._terms
-            self._scenes[checks] = TermFaults(*given, merge=self._light_cone)
-        return self._scenes[checks]
+    def term_faults(self, checks: tuple[Parity, ...]) -> TermFaults:
+        """Return the faults for a set of checks."""
+        if checks not in self._by_checks:
+            given = self._frame, self._noise, self.basis.letters, checks, self._terms
+            self._by_checks[checks] = TermFaults(*given, merge=self._light_cone)
+        return self._by_checks[checks]
 
     def choices(self, order: Order) -> list[Choice]:
         """List the strategies at an order. The first uses the checks as they were asked for."""
@@ -63,32 +64,36 @@ class Menu:
         return self._choices[order]
 
     def _list(self, order: Order) -> list[Choice]:
-        group = self.group
-        bare = self.scene(group.ancilla_checks)
+        basis = self.basis
+        bare = self.term_faults(basis.ancilla_checks)
         plain = Choice(bare, bare.without_checks(order, self._light_cone))
         if not self._post_select:
             return [plain]
-        found = self._post_selected(self.scene(group.checks), order, False)
-        for extra in group.symmetries:
+        found = self._post_selected(self.term_faults(basis.checks), order, False)
+        for extra in basis.symmetries:
             try:
-                found += self._post_selected(self.scene(group.checks + extra), order, True)
+                found += self._post_selected(self.term_faults(basis.checks + extra), order, True)
             except EDPECError:
                 continue
         if self._light_cone and order != 0:
-            if group.ancilla_checks != group.checks:
+            if basis.ancilla_checks != basis.checks:
                 found += self._post_selected(bare, order, False)
             found.append(plain)
         return found
 
-    def _post_selected(self, scene: TermFaults, order: Order, speculative: bool) -> list[Choice]:
+    def _post_selected(
+        self, term_faults: TermFaults, order: Order, speculative: bool
+    ) -> list[Choice]:
         if not self._light_cone:
-            strategies = [scene.with_all_checks(order, False)]
+            strategies = [term_faults.with_all_checks(order, False)]
         else:
-            strategies = [scene.with_local_checks(order)]
+            strategies = [term_faults.with_local_checks(order)]
             if order == 1:
-                strategies.append(cheaper_mixture(strategies[0], scene.required, self._log_cost))
+                strategies.append(
+                    cheaper_mixture(strategies[0], term_faults.required, self._log_cost)
+                )
         strategies[0].joint  # noqa: B018 (an order that cannot be served is refused here)
-        return [Choice(scene, strategy, speculative) for strategy in strategies]
+        return [Choice(term_faults, strategy, speculative) for strategy in strategies]
 
     def _log_cost(self, strategy: Strategy) -> float:
         spreads = self._sizes @ np.exp(np.minimum(strategy.log_overhead, _MAX_LOG) / 2)
@@ -102,7 +107,7 @@ class Menu:
 
     def excess(self, choice: Choice, tolerances: np.ndarray) -> float:
         """Return the worst ratio of a bias bound to this basis's share of its tolerance."""
-        allowed = np.maximum(tolerances * self._shares, 1e-300)
+        allowed = np.maximum(tolerances[self._rows] * self._shares, 1e-300)
         bounds = self._sizes @ choice.strategy.bias_bounds
         return float((np.minimum(bounds, 1e8 * allowed) / allowed).max())
 

@@ -10,7 +10,10 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit.transpiler import Target
 
 from .._cache import Cache
-from ..learning.rough import rough_noise
+from ..learning.guess import guess_noise
+from ..learning.scope import MOST_LAYERS, count_pair_layers, scope_of
+from ..learning.unknowns import Unknowns
+from ..noise.calibration import readout_errors
 from ..noise.layer import PAIR_GATES
 from ..noise.model import NoiseModel
 from ..spacetime.frame import build_frame
@@ -31,12 +34,16 @@ def local_overhead(
     listed = [(letter, [qubit], 1) for letter in "XZ" for qubit in qubits]
     observables = [SparsePauliOp.from_sparse_list([term], circuit.num_qubits) for term in listed]
     pub = circuit, observables, np.zeros(circuit.num_parameters)
-    task, request = read_pub(pub, 1.0, PAIR_GATES, Cache(1))
+    task = read_pub(pub, 1.0, PAIR_GATES, Cache(1))
     layered = task.circuit
     if noise is None or any(noise.find(key, layered.wires) is None for key in layered.layer_keys):
-        noise = rough_noise(target, layered)
+        scope = scope_of([layered], (), count_pair_layers([layered]) > MOST_LAYERS)
+        readout = {} if target is None else readout_errors(target)
+        noise = guess_noise(
+            Unknowns(scope), noise, target, {q: min(p, 0.49) for q, p in readout.items()}
+        )
     frame = build_frame(layered)
-    bases = group_terms(frame, task.observables.terms, request)
+    bases = group_terms(frame, task.observables.terms, task.request)
     menus = [Menu(frame, noise, basis, task.observables, True, True) for basis in bases]
     choices = choose(menus, "auto", np.full(len(listed), _TOLERANCE))
     logs = np.concatenate([choice.strategy.log_overhead for choice in choices])

@@ -2,14 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ..logical.noise import LogicalNoise
+from ..learning.guess import silent_noise
+from ..learning.scope import count_pair_layers
+from ..logical.noise import LogicalNoise, as_logical
+from ..logical.selection import paper_log_overhead
 from ..logical.strategy import Order
+from ..logical.terms import TermFaults
+from ..logical.whole import CircuitFaults
+from ..spacetime.faults import Kind, list_faults
+from ..spacetime.frame import Frame
+from ..spacetime.requests import METADATA_KEY
+from .bases import Basis
+from .budget import Piece, Role
+from .design import Design
+from .opening import in_rounds
+from .setting import Setting
+from .sizing import Sizer, count_shots, share_out
 
 _ROWS_SHOWN = 12
+_NAME_WIDTH = 22
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -17,6 +34,7 @@ class Plan:
     """The cost and the bias of one PUB. Arrays are shaped like its ``evs``.
 
     For a sum of Pauli terms, γ² and Γ are the terms' means with weights c², and bounds add up.
+    The shots are the most that the run needs, if the noise is as given or guessed.
 
     Attributes:
         gamma: γ, the norm of the corrections that an observable pays for.
@@ -26,15 +44,22 @@ class Plan:
         pec_overhead: Γ of plain PEC on all gate faults.
         bias_bounds: A bound on the bias under the noise model, which holds to all orders.
         second_order_bounds: The paper's figure for the bias that first order leaves.
-        stds: A bound on the standard error that the budget gives.
+        stds: The standard error that the budget gives for the worst state.
         order: The order that is used.
-        checks: The names of the checks that are read.
-        shots: The shots to be attempted, without the calibration.
+        checks: The names of the checks that are used.
+        shots: The shots of the circuit itself.
         calibration_shots: The shots that TREX adds.
         num_randomizations: Over all bases and sets of parameter values.
         shots_per_randomization: The shots of each.
         logical_noise: The whole circuit's generator, with the checks of the first basis.
-        rough: Whether the noise is a guess: from calibration data, or none for raw values.
+        rough: Whether the noise is a guess, or is left out for raw values.
+        unchecked_overhead: Γ with light cones and no checks: what the checks have to beat.
+        learning_shots: This PUB's share of the learning.
+        total_shots: The circuit's, the calibration's, the twins' and the learning's together.
+        qpu_seconds: The time of those shots, without the service's overhead for each job.
+        num_unique_layers: The distinct layers of two-qubit gates.
+        observables: A short name for each value's observable.
+        notes: What the plan assumes, and what the pass manager compared.
     """
 
     gamma: np.ndarray
@@ -53,35 +78,178 @@ class Plan:
     shots_per_randomization: int
     logical_noise: LogicalNoise
     rough: bool
+    unchecked_overhead: np.ndarray
+    learning_shots: int
+    total_shots: int
+    qpu_seconds: float
+    num_unique_layers: int
+    observables: np.ndarray
+    notes: list[str]
 
     def __repr__(self) -> str:
         columns = {
             "γ": self.gamma,
             "α": self.acceptance,
             "overhead": self.overhead,
+            "no checks": self.unchecked_overhead,
             "paper's": self.paper_overhead,
             "plain PEC": self.pec_overhead,
             "bias ≤": self.bias_bounds,
             "std ≤": self.stds,
         }
+        twins = self.total_shots - self.shots - self.calibration_shots - self.learning_shots
+        parts = {
+            "circuit": self.shots,
+            "calibration": self.calibration_shots,
+            "validation": twins,
+            "learning": self.learning_shots,
+            "total": self.total_shots,
+        }
+        remarks = {
+            "circuit": f"  ({_count(self.num_randomizations)} × {self.shots_per_randomization})",
+            "total": f"  ({_duration(self.qpu_seconds)} of QPU time)",
+        }
+        names = [name[:_NAME_WIDTH] for name in self.observables.ravel()[:_ROWS_SHOWN]]
+        width = max(map(len, ["observable", *names]))
+
+        def row(name: str, cells: Iterator[float]) -> str:
+            return f"{name:<{width}}" + "".join(f"{cell:>10.4g}" for cell in cells)
+
         lines = [
             f"{'ROUGH plan, without a noise model' if self.rough else 'Plan'}: order {self.order}, "
-            f"{len(self.checks)} checks, {_count(self.shots)} shots "
-            f"({_count(self.num_randomizations)} × {self.shots_per_randomization}) "
-            f"and {_count(self.calibration_shots)} for calibration",
-            f"{'value':>8}" + "".join(f"{name:>11}" for name in columns),
+            f"{len(self.checks)} checks, {self.num_unique_layers} distinct layers",
+            f"{'observable':<{width}}" + "".join(f"{name:>10}" for name in columns),
+            *(row(name, (c.ravel()[k] for c in columns.values())) for k, name in enumerate(names)),
         ]
-        places = list(np.ndindex(self.gamma.shape))
-        for place in places[:_ROWS_SHOWN]:
-            cells = "".join(f"{column[place]:>11.4g}" for column in columns.values())
-            lines.append(f"{','.join(map(str, place)) or '0':>8}{cells}")
-        if places[_ROWS_SHOWN:]:
-            lines.append(f"{'…':>8}  {len(places) - _ROWS_SHOWN} more")
-        if places[1:]:
-            cells = "".join(f"{column.mean():>11.4g}" for column in columns.values())
-            lines.append(f"{'mean':>8}{cells}")
-        return "\n".join(lines)
+        if self.gamma.size > _ROWS_SHOWN:
+            lines.append(f"… {self.gamma.size - _ROWS_SHOWN} more")
+        if self.gamma.size > 1:
+            lines.append(row("mean", (column.mean() for column in columns.values())))
+        lines.append("Shots, at most:")
+        lines += [f"  {k:<12}{_count(v):>16}{remarks.get(k, '')}" for k, v in parts.items()]
+        return "\n".join([*lines, *self.notes])
 
 
 def _count(number: int) -> str:
     return f"{number:,}" if number < 1e12 else f"{number:.3g}"
+
+
+def _duration(seconds: float) -> str:
+    units = ((86400, "days"), (3600, "h"), (60, "min"))
+    size, unit = next(((size, unit) for size, unit in units if seconds >= 2 * size), (1, "s"))
+    return f"{seconds / size:.3g} {unit}"
+
+
+def write_plans(sizer: Sizer, analyses: Sequence[tuple[Frame, list[Basis]]]) -> list[Plan]:
+    """Write each design up for the user, with its share of the bill."""
+    budget = sizer.full()
+    study, pieces = sizer.pieces(budget)
+    learning = count_shots(pieces)[0]
+    own: list[list[Piece]] = [[] for _ in range(len(sizer.designs) + 1)]
+    for piece in pieces:
+        own[piece.pub].append(piece)
+    shares, seconds = share_out(learning, sizer.designs), sizer.seconds(own[-1], study).sum()
+    plans = []
+    for pub, (design, (frame, bases)) in enumerate(zip(sizer.designs, analyses, strict=True)):
+        counts = (
+            np.ceil(budget.circuit[pub]),
+            budget.calibration[pub],
+            max(budget.learning, learning),
+        )
+        shots = [sum(piece.total for piece in own[pub] if piece.role == role) for role in Role]
+        plans.append(
+            Plan(
+                **_figures(design, frame, bases),
+                stds=np.sqrt(sizer.spreads[pub].variances(*counts)).reshape(
+                    design.task.entries[0].shape
+                ),
+                order=design.order,
+                shots=shots[Role.CIRCUIT],
+                calibration_shots=shots[Role.CALIBRATION],
+                num_randomizations=shots[Role.CIRCUIT] // design.shots_per_randomization,
+                shots_per_randomization=design.shots_per_randomization,
+                rough=_is_rough(design),
+                learning_shots=shares[pub],
+                total_shots=sum(shots) + shares[pub],
+                qpu_seconds=float(
+                    sizer.seconds(own[pub], study).sum()
+                    + seconds * (shares[pub] / max(learning, 1))
+                ),
+                num_unique_layers=count_pair_layers([design.task.circuit]),
+                notes=list(_notes(design, sizer)),
+            )
+        )
+    return plans
+
+
+def _is_rough(design: Design) -> bool:
+    guessed = any(setting.noise.source == "guess" for setting in design.settings)
+    return guessed or not (design.modelled or not design.task.circuit.layers)
+
+
+def _figures(design: Design, frame: Frame, bases: Sequence[Basis]) -> dict[str, Any]:
+    task, settings = design.task, design.current
+    observables, shown = task.observables, task.entries[0]
+
+    def mean(read: Callable[[Setting], np.ndarray | float]) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.asarray(observables.average(np.exp(design.by_term(read)), 1.0)[shown])
+
+    def total(read: Callable[[Setting], np.ndarray]) -> np.ndarray:
+        return np.asarray((observables.sizes @ design.by_term(read))[shown])
+
+    def paper(setting: Setting) -> float:
+        given = setting.noise, setting.basis, bases[setting.group].checks, setting.letters
+        return paper_log_overhead(TermFaults(frame, *given, merge=False).faults)
+
+    def unchecked(setting: Setting) -> np.ndarray:
+        found = setting.choice.term_faults
+        if found.required.any() or not found.merged:
+            found = TermFaults(frame, setting.noise, setting.basis, (), setting.letters, merge=True)
+        return found.without_checks(1, True).log_overhead
+
+    noise = settings[0].noise if settings else silent_noise(task.circuit, {})
+    if settings and design.post_select:
+        table, checks = settings[0].choice.term_faults.table, settings[0].checks
+    else:
+        table, checks = list_faults(task.circuit, noise, "", ()), ()
+    plain = 4 * np.maximum(table.rates[table.kinds == Kind.GATE], 0).sum()
+    squared = mean(lambda setting: 2 * setting.prediction.log_gamma)
+    overhead = mean(lambda setting: setting.prediction.log_overhead)
+    used = (c.name for s in settings for c, on in zip(s.checks, s.used, strict=True) if on.any())
+    names = [observables.name(row, task.circuit.qubits) for row in range(len(observables.totals))]
+    return {
+        "gamma": np.asarray(np.sqrt(squared)),
+        "acceptance": np.asarray(squared / overhead),
+        "overhead": overhead,
+        "paper_overhead": mean(paper),
+        "pec_overhead": mean(lambda _: plain),
+        "unchecked_overhead": mean(unchecked),
+        "bias_bounds": total(lambda setting: setting.prediction.bias_bounds),
+        "second_order_bounds": total(lambda setting: setting.prediction.second_order_bounds),
+        "checks": list(dict.fromkeys(used)),
+        "logical_noise": as_logical(CircuitFaults(frame, table, checks), design.order),
+        "observables": np.asarray(np.array(names, str)[shown]),
+    }
+
+
+def _notes(design: Design, sizer: Sizer) -> Iterator[str]:
+    circuit, settings = design.task.circuit, design.current
+    if not settings:
+        return
+    noise = settings[0].noise
+    if noise.source == "guess":
+        yield f"The noise is guessed from {noise.stated('from')}, and the run learns it."
+    if noise.gate_level and {layer.key for layer in noise.layers} != set(circuit.layer_keys):
+        yield (
+            "Layers are composed from their gates' rates, which assumes that a gate's noise does "
+            "not depend on the gates beside it." + " The twins test that." * bool(design.twins)
+        )
+    bare = sum(not setting.used.any() for setting in settings)
+    if bare and design.post_select and circuit.edges:
+        yield f"No check is used in {bare} of {len(settings)} bases, which are left to plain PEC."
+    if candidates := design.task.metadata.get(METADATA_KEY, {}).get("candidates"):
+        listed = (f"{c['name']} {c['overhead']:.3g}{' (chosen)' * c['chosen']}" for c in candidates)
+        yield f"The pass manager compared overheads for local observables: {', '.join(listed)}."
+    if in_rounds(sizer):
+        yield "The run goes in rounds and stops at the precision, usually far below these shots."

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+import json
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import isfinite, prod
 from typing import Any
@@ -15,9 +16,10 @@ from scipy import sparse
 
 from .._cache import Cache
 from ..errors import EDPECError, warn
+from ..spacetime.bits import ranges
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.flatten import flatten
-from ..spacetime.gates import to_codes
+from ..spacetime.gates import LETTERS, to_codes
 from ..spacetime.layering import slice_operations
 from ..spacetime.reader import read_slices
 from ..spacetime.requests import METADATA_KEY, Request, annotated_request, requested_qubits
@@ -70,6 +72,34 @@ class Observables:
         """The absolute coefficients."""
         return abs(self.coefficients)
 
+    @cached_property
+    def totals(self) -> np.ndarray:
+        """The sum of each observable's absolute coefficients."""
+        return self.sizes.sum(axis=1)
+
+    @cached_property
+    def _columns(self) -> sparse.csc_array:
+        return self.coefficients.tocsc()
+
+    def block(self, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """List the observables that have any of ``terms``, with their coefficients of those."""
+        starts = self._columns.indptr[terms]
+        counts = self._columns.indptr[terms + 1] - starts
+        entries = ranges(starts, counts)
+        rows, places = np.unique(self._columns.indices[entries], return_inverse=True)
+        found = np.zeros((len(rows), len(terms)))
+        found[places, np.repeat(np.arange(len(terms)), counts)] = self._columns.data[entries]
+        return rows, found
+
+    def name(self, row: int, qubits: Sequence[int]) -> str:
+        """Name an observable by its first term."""
+        terms = self.coefficients.indices[slice(*self.coefficients.indptr[row : row + 2])]
+        if not len(terms):
+            return "constant"
+        return name_term(self.terms[terms[0]], qubits) + f" +{len(terms) - 1} more" * (
+            len(terms) > 1
+        )
+
     def average(self, values: np.ndarray, empty: float) -> np.ndarray:
         """Average a value for each term over each observable, with weights c²."""
         squares = self.coefficients.power(2)
@@ -96,6 +126,13 @@ class Observables:
         return cls(tuple(tree["shape"]), tree["terms"], matrix, tree["constants"])
 
 
+def name_term(letters: np.ndarray, qubits: Sequence[int]) -> str:
+    """Write a Pauli term with its physical qubits, as in "X3 Z5"."""
+    return " ".join(
+        f"{LETTERS[letters[wire]]}{qubits[wire]}" for wire in np.flatnonzero(letters).tolist()
+    )
+
+
 def list_terms(array: ObservablesArray) -> _SparseTerms:
     """List each observable's Pauli terms. Projectors are expanded."""
     return [o.as_paulis().to_sparse_list() for o in array.sparse_observables_array().ravel()]
@@ -108,6 +145,8 @@ class Task:
     Attributes:
         angles: The circuit's angles at each *point*, which is one set of parameter values.
         num_qubits: The width of the user's circuit, idle qubits included.
+        metadata: That circuit's metadata.
+        request: The checks that it asks for. Only planning reads them, so they are not stored.
     """
 
     circuit: LayeredCircuit
@@ -116,6 +155,8 @@ class Task:
     points_shape: tuple[int, ...]
     precision: float
     num_qubits: int
+    metadata: dict[str, Any] = field(default_factory=dict)
+    request: Request = "auto"
 
     @cached_property
     def entries(self) -> tuple[np.ndarray, np.ndarray]:
@@ -142,6 +183,7 @@ class Task:
             "points_shape": list(self.points_shape),
             "precision": self.precision,
             "num_qubits": self.num_qubits,
+            "metadata": _as_text(self.metadata),
         }
 
     @classmethod
@@ -150,14 +192,25 @@ class Task:
         circuit = LayeredCircuit.from_tree(tree["circuit"])
         observables = Observables.from_tree(tree["observables"])
         shape = tuple(tree["points_shape"])
-        return cls(
-            circuit, observables, tree["angles"], shape, tree["precision"], tree["num_qubits"]
-        )
+        rest = tree["precision"], tree["num_qubits"], json.loads(tree.get("metadata", "{}"))
+        return cls(circuit, observables, tree["angles"], shape, *rest)
+
+
+def _as_text(metadata: Mapping[str, Any]) -> str:
+    """Write metadata as JSON. What JSON cannot hold is kept as its ``repr``."""
+
+    def plain(value: Any) -> Any:
+        return value.tolist() if isinstance(value, np.ndarray | np.generic) else repr(value)
+
+    try:
+        return json.dumps(metadata, default=plain)
+    except (TypeError, ValueError):
+        return json.dumps({str(key): repr(value) for key, value in metadata.items()})
 
 
 def read_pub(
     given: Any, precision: float, gates: Collection[str], cache: Cache[LayeredCircuit]
-) -> tuple[Task, Request]:
+) -> Task:
     """Validate a PUB. A circuit that was seen before is not layered again."""
     try:
         pub = EstimatorPub.coerce(given, precision)
@@ -199,5 +252,5 @@ def read_pub(
         if not np.isfinite(angles[point]).all():
             raise EDPECError(f"A gate's angle is not a finite real number at the values {row}.")
     observables = Observables.read(pub.observables, circuit.wires)
-    size = pub.circuit.num_qubits
-    return Task(circuit, observables, angles, bindings.shape, float(pub.precision), size), request
+    rest = float(pub.precision), pub.circuit.num_qubits, dict(pub.circuit.metadata or {}), request
+    return Task(circuit, observables, angles, bindings.shape, *rest)

@@ -9,6 +9,7 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, amplitude_damping_error, pauli_error
 
 from .. import EDPECEstimator, EDPECJob
+from ..estimator.job import finished_jobs
 from ..library import damping_circuit, damping_noise
 from .report import Report
 
@@ -19,7 +20,7 @@ _H = DAMPING / (2 - DAMPING)
 def _separately_normalised(job: EDPECJob) -> np.ndarray:
     """Average ⟨Z⟩ as the paper warns against: each randomization divided by its own survivors."""
     means = []
-    for device_job in job._collect(partial=False).finished():
+    for device_job in finished_jobs(job):
         for outcomes in device_job.result()[0]:
             data, check = np.unpackbits(outcomes.bits, 2, outcomes.shots, "little")
             means.append(

@@ -69,5 +69,7 @@ def collect(folder: Path, steps: int) -> dict[str, PubResult]:
     with warnings.catch_warnings():
         # One round has few survivors. The merged result has many.
         warnings.filterwarnings("ignore", ".*(rest on fewer|exceeds the error bar)", EDPECWarning)
-        raw = merge_results([job.reanalyse(post_select=False) for job in jobs["ED"]])
+        raw = merge_results(
+            [job.reanalyse(post_select=False) for job in jobs["ED"]], [""] * len(jobs["ED"])
+        )
         return {"raw": raw} | {name: EDPECJob.merge(jobs[name])[0] for name in reversed(_ROUND)}

@@ -18,7 +18,7 @@ from ..noise.schema import check_version
 from .manifest import Manifest
 
 FORMAT = "qiskit-stpec-run"
-VERSION = 1
+VERSION = 2
 # Twenty times what the largest job can hold.
 MAX_MEMBER_BYTES = 2 << 30
 
@@ -94,6 +94,12 @@ class _SavedJob:
 
     def usage(self) -> float:
         return self.seconds
+
+    def metrics(self) -> dict[str, Any]:
+        return {"usage": {"qpu_charge_time_seconds": self.seconds}}
+
+    def error_message(self) -> None:
+        """Only jobs that succeeded are saved."""
 
     def progress(self) -> float:
         return 1.0

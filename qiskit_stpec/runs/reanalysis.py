@@ -2,75 +2,80 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from qiskit.primitives import ObservablesArray, PubResult
 
-from ..analysis.result import pool, pub_result
-from ..analysis.statistics import by_term
-from ..analysis.tally import tally_calibration, tally_setting
+from ..analysis.evidence import Evidence
 from ..errors import EDPECError
-from ..execution.codec import decode
-from ..execution.experiment import Outcomes
-from ..logical.events import Events
+from ..learning.leakage import under_filter
 from ..logical.strategy import Order, Strategy
+from ..logical.terms import TermFaults
+from ..noise.model import NoiseModel
+from ..planning.budget import Role
 from ..planning.choice import Choice
-from ..planning.setting import CALIBRATION, Pub, Setting
-from ..planning.task import Observables, Task, list_terms
+from ..planning.design import Design
+from ..planning.setting import Setting
+from ..planning.task import Observables, Task, list_terms, name_term
 from ..spacetime.bits import null_space, pack, to_ints
 from ..spacetime.checks import record_matrix
-from ..spacetime.gates import LETTERS, to_codes
-from .manifest import Manifest
-from .submission import marked_faults, restore_scene
-
-JobData = tuple[Sequence[Outcomes], Mapping[str, Any]]
+from ..spacetime.gates import to_codes
+from .reduction import Reduction, tally_piece
 
 
 def reanalyse(
-    manifest: Manifest,
-    jobs: Iterable[JobData],
+    reduction: Reduction,
     index: int,
     observables: Any,
-    post_select: bool,
-    order: Order,
+    post_select: bool | None,
+    order: Order | None,
+    noise: NoiseModel | None,
 ) -> PubResult:
-    """Estimate other observables, or use other settings, from one PUB's shots."""
-    old = manifest.pubs[index]
-    if order != 0 and not old.modelled:
+    """Estimate other observables, or use other settings or another model, from one PUB's shots."""
+    manifest = reduction.manifest
+    old = manifest.designs[index]
+    if (order or noise) and not old.modelled:
         raise EDPECError("The run had no noise model, so it has no corrections. Use order 0.")
-    if order not in (0, 1, old.order):
+    if order not in (None, 0, 1, old.order):
         raise EDPECError(
             f"The run's corrections are of order {old.order}, and do not cover order {order}. "
             "Use order 0, 1 or the run's own, or start a new run."
         )
-    task = old.task if observables is None else _with_observables(old.task, observables)
-    pub = replace(old, task=task, post_select=post_select, order=order, aimed=False)
-    choices = _assign(manifest, index, pub)
-    settings = [
-        Setting.describe(choice.scene, choice.strategy, terms, pub.measure_mitigation)
-        for choice, terms in choices.values()
-    ]
-    pub = replace(pub, settings=settings)
+    design = replace(
+        old,
+        task=old.task if observables is None else _with_observables(old.task, observables),
+        post_select=old.post_select if post_select is None else post_select,
+        order=old.order if order is None else order,
+        learns=old.learns and noise is None,
+        aimed=False,
+    )
+    ran = [piece for job in manifest.jobs for piece in job if piece.pub == index]
+    cells = {(old.settings[p.place].group, p.point) for p in ran if p.role == Role.CIRCUIT}
+    settings = _assign(design, cells, order if order in (0, 1) else None)
+    design = replace(design, settings=list(settings.values()))
+    places = {place: new for new, place in enumerate(settings)}
+    if noise is None:
+        models = reduction.models(index)
+    else:
+        model = under_filter(noise.composing, old.task.circuit, manifest.policy.leakage_filter)[0]
+        models = model, model, noise.stated("fit")
 
     parts = []
-    for outcomes, payload in jobs:
-        pieces, drawn = manifest.jobs[payload["slot"]], decode(payload["corrections"])
-        for piece, shots, record in zip(pieces, outcomes, drawn, strict=True):
-            if piece.pub == index and piece.setting == CALIBRATION and settings:
-                parts.append((piece, tally_calibration(shots, by_term(pub, "calibrated"))))
-            elif piece.pub == index and piece.setting in choices:
-                (scene, strategy, _), terms = choices[piece.setting]
-                events = Events(**record["events"])
-                events = replace(events, faults=scene.faults.fault_of_row[events.faults])
-                place = list(choices).index(piece.setting)
-                weights = strategy.weigh(events, piece.randomizations)
-                letters = task.observables.terms[terms]
-                tally = tally_setting(shots, task.circuit, settings[place], letters, weights)
-                parts.append((piece._replace(setting=place), tally))
-    return pub_result(pub, pool(parts), f"PUB {index}")
+    for slot in reduction.jobs if settings else ():
+        for piece, shots, drawn in reduction.records(slot):
+            if piece.pub != index or (piece.role == Role.CIRCUIT and piece.place not in places):
+                continue
+            if piece.role == Role.CIRCUIT:
+                piece, drawn = (
+                    piece._replace(place=places[piece.place]),
+                    {"events": drawn["events"]},
+                )
+            tally = tally_piece(design, piece, shots, drawn, models[0], slot)
+            parts.append((piece, tally * reduction.worth(slot, piece)))
+    return reduction.result(index, Evidence.pool(design, parts, *models))
 
 
 def _with_observables(task: Task, given: Any) -> Task:
@@ -96,30 +101,35 @@ def _with_observables(task: Task, given: Any) -> Task:
     return replace(task, observables=Observables.read(array, task.circuit.wires))
 
 
-def _assign(manifest: Manifest, index: int, pub: Pub) -> dict[int, tuple[Choice, np.ndarray]]:
-    """Give each term to the first setting that measured it and whose corrections cover it."""
-    terms = pub.task.observables.terms
+def _assign(design: Design, cells: set[tuple[int, int]], order: Order | None) -> dict[int, Setting]:
+    """Give each term to the first basis that measured it and whose corrections cover it.
+
+    Returns the setting that stands in for each of the run's own.
+    """
+    task, terms = design.task, design.task.observables.terms
     open_terms, measured = np.ones(len(terms), bool), np.zeros(len(terms), bool)
-    ran = {(p.setting, p.point) for job in manifest.jobs for p in job if p.pub == index}
-    observables, points = (part.ravel() for part in pub.task.entries)
-    choices = {}
-    for place, setting in enumerate(pub.settings):
-        absent = observables[[(place, point) not in ran for point in points.tolist()]]
-        fits = ((terms == 0) | (terms == to_codes(setting.basis))).all(axis=1)
-        fits &= pub.task.observables.sizes[absent].sum(axis=0) == 0
+    observables, points = (part.ravel() for part in task.entries)
+    found: dict[int, Setting] = {}
+    groups = 0
+    for group, latest in enumerate(design.current):
+        absent = observables[[(group, point) not in cells for point in points.tolist()]]
+        fits = ((terms == 0) | (terms == to_codes(latest.basis))).all(axis=1)
+        fits &= task.observables.sizes[absent].sum(axis=0) == 0
         measured |= fits
+        own = {place: s for place, s in enumerate(design.settings) if s.group == group}
         members = np.flatnonzero(fits & open_terms)
         while len(members):
-            choice, covered = _cover(manifest, pub, setting, terms[members])
-            if covered.all():
-                choices[place] = choice, members
-                open_terms[members] = False
+            covers = [_cover(design, setting, terms[members], order) for setting in own.values()]
+            if (covered := np.all([marks for _, marks in covers], axis=0)).all():
+                for place, (choice, _) in zip(own, covers, strict=True):
+                    found[place] = Setting.describe(
+                        choice, groups, members, design.measure_mitigation
+                    )
+                open_terms[members], groups = False, groups + 1
                 break
             members = members[covered]
     if open_terms.any():
-        term = terms[first := int(np.argmax(open_terms))]
-        qubits = pub.task.circuit.qubits
-        name = " ".join(f"{LETTERS[term[w]]}{qubits[w]}" for w in np.flatnonzero(term))
+        name = name_term(terms[first := int(np.argmax(open_terms))], task.circuit.qubits)
         cause = (
             "the sampled corrections do not cover it with these settings, or the checks fix it, "
             "so the value would be biased. Start a new run that asks for it"
@@ -127,32 +137,48 @@ def _assign(manifest: Manifest, index: int, pub: Pub) -> dict[int, tuple[Choice,
             else "the run did not measure it in that basis. Start a new run"
         )
         raise EDPECError(f"The term {name} cannot be re-analysed: {cause}.")
-    return choices
+    return found
+
+
+def _marked(term_faults: TermFaults, rows: np.ndarray) -> np.ndarray:
+    """Mark the faults that stand for some rows of the table."""
+    faults = term_faults.faults
+    return np.isin(np.arange(len(faults.rates)), faults.fault_of_row[rows])
 
 
 def _cover(
-    manifest: Manifest, pub: Pub, setting: Setting, terms: np.ndarray
+    design: Design, setting: Setting, terms: np.ndarray, order: Order | None
 ) -> tuple[Choice, np.ndarray]:
     """Find each term's checks, and say whether all the corrections that it needs were drawn."""
-    scene = restore_scene(manifest, pub, setting, terms)
-    faults = scene.faults
-    sampled, heeded = marked_faults(scene, setting.sampled), marked_faults(scene, setting.heeded)
+    order = setting.order if order is None else order
+    term_faults = setting.faults_for(terms)
+    faults = term_faults.faults
+    sampled, heeded = _marked(term_faults, setting.sampled), _marked(term_faults, setting.heeded)
     real = faults.rates != 0
 
     def covered(strategy: Strategy) -> np.ndarray:
         lacking = strategy.wanted[real & ~sampled].any(axis=0)
-        if pub.order not in (0, 1):
+        if order not in (0, 1):
             detected = faults.detected(strategy.used)[faults.classes]
-            lacking |= (scene.cones & detected)[real & ~heeded].any(axis=0)
-        return ~lacking & (strategy.used | ~scene.required).all(axis=0)
+            lacking |= (term_faults.cones & detected)[real & ~heeded].any(axis=0)
+        return ~lacking & (strategy.used | ~term_faults.required).all(axis=0)
 
-    strategy = scene.without_checks(pub.order, True)
-    if pub.post_select:
-        local = scene.with_local_checks(pub.order)
-        if pub.order in (0, 1) or len(setting.heeded):
-            used = local.used if pub.modelled else np.ones_like(local.used)
-            strategy = replace(local, used=used)
-    records = to_ints(pack(record_matrix(scene.frame, scene.checks)))
+    strategy = term_faults.without_checks(order, True)
+    if design.post_select:
+        local = term_faults.with_local_checks(order)
+        if order in (0, 1) or len(setting.heeded):
+            used = local.used if design.modelled else np.ones_like(local.used)
+            strategy = replace(local, used=_own_checks(setting, terms, used, order))
+    records = to_ints(pack(record_matrix(term_faults.frame, term_faults.checks)))
     known = len(null_space(records))
     free = [len(null_space([*records, term])) == known for term in to_ints(pack(terms > 0))]
-    return Choice(scene, replace(strategy, drawn=sampled)), covered(strategy) & free
+    return Choice(term_faults, replace(strategy, drawn=sampled)), covered(strategy) & free
+
+
+def _own_checks(setting: Setting, terms: np.ndarray, used: np.ndarray, order: Order) -> np.ndarray:
+    """Let the run's own terms keep their checks, at the run's own order."""
+    if order != setting.order or not setting.light_cone or not setting.used.any():
+        return used
+    places = {term.tobytes(): place for place, term in enumerate(setting.letters)}
+    columns: Sequence[int] = [places.get(term.tobytes(), -1) for term in terms]
+    return np.where(np.greater_equal(columns, 0), setting.used[:, columns], used)

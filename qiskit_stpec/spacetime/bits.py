@@ -82,3 +82,8 @@ def null_space(vectors: Iterable[int]) -> list[int]:
         else:
             basis.append(subset)
     return basis
+
+
+def fixed_generator() -> np.random.Generator:
+    """Return a source of hash tags, which are the same in every process."""
+    return np.random.Generator(np.random.PCG64(0))

@@ -1,10 +1,10 @@
-"""Commutation-aware light cones."""
+"""Commutation-aware light cones, and which faults act alike within one."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from .bits import group_rows, unpack
+from .bits import fixed_generator, group_rows, unpack
 from .faults import FaultTable
 from .frame import Frame, anticommuting
 
@@ -16,20 +16,42 @@ def light_cones(frame: Frame, table: FaultTable, terms: np.ndarray) -> np.ndarra
     with a member. A fault that commutes with the whole set at its place changes nothing, whatever
     other faults occur.
     """
+    return _reversed_tags(frame, table, terms, np.ones(len(frame.axes) + 1, np.float32)) > 0
+
+
+def signatures(frame: Frame, table: FaultTable, terms: np.ndarray) -> np.ndarray:
+    """Hash what each fault does to each term: whether it flips it, and which rotations it reverses.
+
+    Only the later rotations in the term's set count. Faults with equal hashes act alike on the
+    term, whatever other faults occur, and the hash is zero outside the cone.
+    """
+    count = len(frame.axes) + 1
+    # Their sum stays exact in floating point, so one matrix product adds them.
+    tags = fixed_generator().integers(1, (1 << 53) // count, count).astype(float)
+    found = _reversed_tags(frame, table, terms, tags).astype(np.uint64)
+    spanning = np.flatnonzero(table.locations(frame.circuit) < 0)
+    found[spanning] = (1 << 53) + spanning[:, None]
+    return found
+
+
+def _reversed_tags(
+    frame: Frame, table: FaultTable, terms: np.ndarray, tags: np.ndarray
+) -> np.ndarray:
+    """Sum the tags of the rotations that each fault reverses. The last tag is the term's own."""
     circuit = frame.circuit
     # Trotter steps repeat their axes, so the sets stay small at any depth.
     first, axis_of = group_rows(frame.axes)
     axes = frame.axes[first]
     crossing = unpack(anticommuting(axes, axes), len(axes))
     meets_term = unpack(anticommuting(axes, terms), len(terms))
-    members = np.zeros((len(axes), len(terms)), bool)
+    members = np.zeros((len(axes), len(terms)), tags.dtype)
 
     images = table.combine(frame.images)
-    cones = unpack(anticommuting(images, terms), len(terms))
+    sums = unpack(anticommuting(images, terms), len(terms)) * tags[-1]
     location = table.locations(circuit)
-    cones[location < 0] = True
+    sums[location < 0] = tags[-1]
     if not len(axes):
-        return cones
+        return sums
 
     against_axes = anticommuting(images, axes)
     order = np.argsort(location, kind="stable")
@@ -37,10 +59,11 @@ def light_cones(frame: Frame, table: FaultTable, terms: np.ndarray) -> np.ndarra
     faults_at = np.searchsorted(location[order], slots)
     rotations_at = np.searchsorted(circuit.rotations[:, 0], slots)
     for slot in slots[-2::-1]:
-        for axis in axis_of[rotations_at[slot] : rotations_at[slot + 1]][::-1]:
-            members[axis] |= meets_term[axis] | members[crossing[axis]].any(axis=0)
+        for rotation in range(rotations_at[slot + 1] - 1, rotations_at[slot] - 1, -1):
+            axis = axis_of[rotation]
+            joins = meets_term[axis] | members[crossing[axis]].any(axis=0)
+            members[axis] += tags[rotation] * joins
         faults = order[faults_at[slot] : faults_at[slot + 1]]
         live = members.any(axis=1)
-        hits = unpack(against_axes[faults], len(axes))[:, live].astype(np.float32)
-        cones[faults] |= hits @ members[live].astype(np.float32) > 0
-    return cones
+        sums[faults] += unpack(against_axes[faults], len(axes))[:, live] @ members[live]
+    return sums

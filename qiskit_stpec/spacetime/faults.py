@@ -23,6 +23,7 @@ class Kind(IntEnum):
     PREPARATION = 1
     READOUT = 2
     RESET = 3
+    JOINT_READOUT = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,13 +80,12 @@ def list_faults(
     templates = {}
     for key in dict.fromkeys(circuit.layer_keys):
         layer = noise.require(key, wires)
-        templates[key] = (
-            np.array([len(qubits) for _, qubits in layer.generators], np.intp),
-            np.array([wires[q] for _, qubits in layer.generators for q in qubits], np.intp),
-            np.array([LETTERS.index(p) for text, _ in layer.generators for p in text], np.uint8),
-            layer.rates,
+        counts, qubits, letters = layer.entries
+        support, sources = (
+            np.searchsorted(circuit.qubits, qubits),
             table.add_deviations(layer.deviations),
         )
+        templates[key] = counts, support, letters, layer.rates, sources
     for location, key in enumerate(circuit.layer_keys, 1):
         counts, support, letters, rates, sources = templates[key]
         table.add(Kind.GATE, counts, location * width + support, letters, rates, sources)
@@ -96,21 +96,31 @@ def list_faults(
 
     preparation = noise.preparation
     for qubit, wire in wires.items():
-        deviations = noise.deviations_of_flip(qubit, reset=False)
-        table.add_flip(Kind.PREPARATION, wire, X, preparation.get(qubit), deviations)
+        deviations = noise.deviations_of_flip("preparation", qubit)
+        table.add_flip(Kind.PREPARATION, [wire], [X], preparation.get(qubit), deviations)
     reset = noise.reset
     for location, step in enumerate(circuit.layers, 1):
         for (wire,) in step.pairs if step.gate == "reset" else ():
             qubit = circuit.qubits[wire]
-            deviations = noise.deviations_of_flip(qubit, reset=True)
-            table.add_flip(Kind.RESET, location * width + wire, X, reset.get(qubit), deviations)
+            deviations = noise.deviations_of_flip("reset", qubit)
+            table.add_flip(Kind.RESET, [location * width + wire], [X], reset.get(qubit), deviations)
     readout, middle = noise.readout, noise.mid_circuit_readout
     for record in sorted(records):
         qubit = circuit.qubits[circuit.record_wires[record]]
         final = record < width
         letter = Z if final and basis[record] == "X" else X
         site = circuit.num_wire_sites - width + record
-        table.add_flip(Kind.READOUT, site, letter, (readout if final else middle).get(qubit))
+        deviations = noise.deviations_of_flip("readout" if final else "mid_circuit_readout", qubit)
+        chance = (readout if final else middle).get(qubit)
+        table.add_flip(Kind.READOUT, [site], [letter], chance, deviations)
+    for pair, chance in noise.joint_readout.items():
+        on = [wires[q] for q in pair if q in wires]
+        if any(wire in records for wire in on):
+            sites = [circuit.num_wire_sites - width + wire for wire in on]
+            flips = [Z if basis[wire] == "X" else X for wire in on]
+            table.add_flip(
+                Kind.JOINT_READOUT, sites, flips, chance, noise.joint_deviations.get(pair)
+            )
     return table.finish()
 
 
@@ -146,14 +156,14 @@ class _Builder:
     def add_flip(
         self,
         kind: Kind,
-        site: int,
-        letter: int,
+        sites: Sequence[int],
+        letters: Sequence[int],
         probability: float | None,
         deviations: np.ndarray | None = None,
     ) -> None:
         if probability is not None:
             source = [0] if deviations is None else self.add_deviations(deviations[None])
-            self.add(kind, [1], [site], [letter], [flip_rate(probability)], source)
+            self.add(kind, [len(sites)], sites, letters, [flip_rate(probability)], source)
 
     def add_deviations(self, deviations: np.ndarray) -> np.ndarray:
         self._deviations.append(deviations)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .bits import multiply, pack, unpack
+from .bits import fixed_generator, multiply, pack, unpack
 from .circuit import LayeredCircuit
 from .gates import ANTICOMMUTES, PULLED_LETTER, PULLED_MINUS, X, Y, Z, pulled_pair, to_codes
 
@@ -81,7 +81,7 @@ def build_frame(circuit: LayeredCircuit) -> Frame:
     """Compute the frame in one sweep over the layers."""
     width = circuit.width
     fresh = sum(len(layer.pairs) for layer in circuit.layers if len(layer.pairs[0]) == 1)
-    rng = np.random.default_rng(0)
+    rng = fixed_generator()
     sweep = _Sweep(width + fresh, rng)
     tags = rng.integers(1 << 64, size=len(circuit.rotations), dtype=np.uint64)
     slots = np.searchsorted(circuit.rotations[:, 0], np.arange(len(circuit.layers) + 2))

@@ -9,6 +9,7 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer.noise import pauli_error
 from qiskit_ibm_runtime import Executor, Session
 from qiskit_noise_learning.protocols import prepare_vanilla_program, process_vanilla_result
+from qiskit_stpec.learning.design import covering_bases
 from samplomatic import InjectNoise, Twirl
 from scipy import sparse
 
@@ -22,7 +23,6 @@ from qiskit_stpec import (
     learn_noise,
 )
 from qiskit_stpec.learning import learner
-from qiskit_stpec.learning.design import covering_bases
 from qiskit_stpec.library import IsingLattice, synthetic_noise
 from qiskit_stpec.noise.physical import model_of
 from tests.support.common import (

@@ -67,9 +67,14 @@ class RuntimeJob:
         """The session or batch in which the job runs, if any."""
         return patiently(lambda: self._job.session_id, f"ask for the session of {self.job_id()}")
 
+    @property
+    def private(self) -> bool:
+        """Whether the service keeps no inputs, and returns the result only once."""
+        return bool(getattr(self._job, "private", False))
+
     def error_message(self) -> str | None:
         if self._empty:
-            read = " It is private, so it can be read only once." * bool(self._job.private)
+            read = " It is private, so it can be read only once." * self.private
             return f"The job finished, and the service returned no result.{read}"
         if self.status() != "ERROR":
             return None
@@ -85,7 +90,7 @@ class RuntimeJob:
     def submitted_payload(self) -> Mapping[str, Any]:
         """Return the payload from the job's inputs, which a failed job still has."""
         inputs = patiently(lambda: self._job.inputs, f"download the inputs of job {self.job_id()}")
-        if not inputs and self._job.private:
+        if not inputs and self.private:
             raise EDPECError(
                 f"Job {self.job_id()} is private, so the service does not return its inputs, and "
                 "only its result says what it holds. Recover the run once the job has finished."

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import uuid
 from collections.abc import Mapping, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from ...errors import EDPECError, warn
 from ...noise.layer import describe_layer
 from ...noise.model import NoiseModel
 from ...spacetime.circuit import LayeredCircuit
-from ..experiment import Device, Experiment, Outcomes, Status
+from ..experiment import Device, Experiment, JobFailed, LeakageFilter, Outcomes, Status
 from .simulation import Simulation, check_size
 
 _PATIENCE = 1200
@@ -27,11 +27,21 @@ class SimulatedDevice(Device):
     def __init__(
         self, noise: NoiseModel, seed: int | None, executor: Executor | None, leakage: float
     ) -> None:
-        self._noise = noise
+        self._noise = noise.composing
         self._leakage = leakage
         self._seeds = np.random.SeedSequence(seed)
         self._executor = executor or ThreadPoolExecutor(os.cpu_count())
-        self._simulations: Cache[Simulation] = Cache(16)
+        self._simulations: Cache[Simulation] = Cache(512)
+        self._gate_level = noise.gate_level
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_executor"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _executor=ThreadPoolExecutor(os.cpu_count()))
+
+    def composes_layers(self) -> bool:
+        return self._gate_level or (self._noise.gate_level and self._noise.parts.reproduce_layers())
 
     def readout(self) -> dict[int, float]:
         return self._noise.readout
@@ -40,7 +50,7 @@ class SimulatedDevice(Device):
         supports = (qubits for layer in self._noise.layers for _, qubits in layer.generators)
         return sorted({(qubits[0], qubits[1]) for qubits in supports if len(qubits) == 2})
 
-    def validate(self, circuit: LayeredCircuit, leakage_filter: bool) -> None:
+    def validate(self, circuit: LayeredCircuit, leakage_filter: LeakageFilter) -> None:
         remedy = "has a negative rate, which no device can have. Simulate non-negative rates."
         for key in set(circuit.layer_keys):
             if (self._noise.require(key, circuit.wires).rates < 0).any():
@@ -53,7 +63,7 @@ class SimulatedDevice(Device):
         self,
         experiments: Sequence[Experiment],
         shots: int,
-        leakage_filter: bool,
+        leakage_filter: LeakageFilter,
         payload: Mapping[str, Any],
     ) -> SimulatorJob:
         runs = [(experiment, self._simulation(experiment)) for experiment in experiments]
@@ -119,9 +129,19 @@ class SimulatorJob:
     def usage(self) -> float:
         return 0.0
 
+    def metrics(self) -> dict[str, Any]:
+        return {"usage": {"qpu_charge_time_seconds": 0}}
+
+    def error_message(self) -> str | None:
+        ended = (block for block in self._blocks if block.done() and not block.cancelled())
+        return next((repr(block.exception()) for block in ended if block.exception()), None)
+
     def progress(self) -> float:
         return sum(block.done() for block in self._blocks) / len(self._blocks)
 
     def result(self) -> tuple[list[Outcomes], Mapping[str, Any]]:
+        wait(block for block in self._blocks if not block.cancelled())
+        if self.status() != "DONE":
+            raise JobFailed(f"Job {self._id} gave no shots. {self.error_message() or ''}")
         parts = [[block.result() for block in blocks] for blocks in self._futures]
         return list(map(Outcomes.join, parts)), self._payload

@@ -13,7 +13,7 @@ from ...spacetime.bits import ranges
 from ...spacetime.circuit import LayeredCircuit
 from ...spacetime.faults import Kind, list_faults
 from ...spacetime.frame import build_frame
-from ..experiment import Outcomes
+from ..experiment import LeakageFilter, Outcomes
 from .stim_engine import ClifftEngine, StimEngine
 from .vector_engine import Register, VectorEngine
 
@@ -74,7 +74,7 @@ class Simulation:
         count: int,
         shots: int,
         insertions: np.ndarray,
-        leakage_filter: bool,
+        leakage_filter: LeakageFilter,
         seed: np.random.SeedSequence,
     ) -> Outcomes:
         """Sample ``count`` randomizations. The twirl is skipped: it does nothing to Pauli noise."""
@@ -99,8 +99,12 @@ class Simulation:
             unequal = np.zeros(bits.shape, bool)
             np.logical_xor.at(unequal, (shot, records), True)
             np.logical_xor.at(unequal, _occurrences(self._readout_rates[:width], total, rng), True)
-            valid &= ~unequal[:, :width].any(axis=1)
-            valid[leaks[:, 0]] = False
+            unequal[leaks[:, 0], leaks[:, 1] % width] = True
+            failed = unequal[:, :width]
+            if leakage_filter == "edge":
+                ends = np.searchsorted(self._circuit.qubits, self._circuit.edges).reshape(-1, 2)
+                failed = failed[:, ends[:, 0]] & failed[:, ends[:, 1]]
+            valid &= ~failed.any(axis=1)
         return Outcomes.from_bools(bits.reshape(count, shots, -1), valid.reshape(count, shots))
 
     def _leak(self, total: int, rng: np.random.Generator) -> np.ndarray:

@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 from qiskit.circuit import QuantumCircuit
 
-from ..errors import EDPECError
+from ..errors import EDPECError, warn
 from ..execution.devices import as_device
+from ..execution.experiment import Outcomes
 from ..execution.runtime.device import fetch_jobs
+from ..learning.goodness import describe_misfit
+from ..learning.learner import Learner, read_learning_job
+from ..learning.options import LearningOptions
+from ..learning.readings import Readings
 from ..noise.physical import PhysicalNoise, as_physical
+from ..planning.models import learning_scope
+from ..runs.manifest import Manifest
+from ..runs.reduction import read_probes
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.discovery import checks_without_observables
 from ..spacetime.frame import build_frame
 from ..spacetime.layering import find_layers
 from ..spacetime.reader import read_slices
 from ..spacetime.requests import annotated_request, requested_qubits
-from .design import LearningOptions
-from .learner import Learner
+from .options import filter_rule
 
 _DEFAULTS = LearningOptions()
 
@@ -33,10 +39,13 @@ def learn_noise(
     depths: Sequence[int] = _DEFAULTS.depths,
     auxiliary_settings: int = _DEFAULTS.auxiliary_settings,
     rates: Literal["auto", "signed", "nonnegative"] = _DEFAULTS.rates,
-    leakage_filter: bool = False,
+    model: Literal["auto", "layers", "gates"] = _DEFAULTS.model,
+    pairs: Iterable[tuple[int, int]] = (),
+    leakage_filter: bool | Literal["node", "edge"] = False,
     max_shots: int | None = None,
     seed: int | None = None,
     executor: Any = None,
+    dynamical_decoupling: Any = None,
     job_ids: Iterable[str] = (),
     service: Any = None,
 ) -> PhysicalNoise:
@@ -54,11 +63,15 @@ def learn_noise(
         auxiliary_settings: Further Clifford circuits for each layer, which tell a Pauli from its
             conjugate. With 0 the two are assumed equal, and preparation is counted as readout.
         rates: "auto" keeps the rates non-negative unless the data reject that.
+        model: "layers" learns each distinct layer. "gates" learns a few layers that hold every
+            gate, and composes the others. "auto" takes gates above six distinct layers.
+        pairs: Qubits without a coupler between which crosstalk is learned too.
         leakage_filter: Learn the noise of the shots that pass the filter.
         max_shots: Refuse to spend more.
         seed: Fixes the auxiliary circuits and the resampling.
         executor: Options for Runtime's ``Executor``.
-        job_ids: Jobs of an interrupted learning. What they measured is not run again.
+        dynamical_decoupling: As for the Estimator that will use the model.
+        job_ids: Jobs of an interrupted learning, or of a run. What they measured is not run again.
         service: The ``QiskitRuntimeService`` for those jobs. The default is the saved account's.
     """
     options = LearningOptions(
@@ -67,8 +80,13 @@ def learn_noise(
         depths=tuple(depths),
         auxiliary_settings=auxiliary_settings,
         rates=rates,
+        model=model,
+        pairs=tuple(pairs),
     )
-    device = as_device(mode, executor)
+    device, leakage_filter = (
+        as_device(mode, executor, dynamical_decoupling),
+        filter_rule(leakage_filter),
+    )
     layered, checks = [], []
     for circuit in [circuits] if isinstance(circuits, QuantumCircuit) else circuits:
         slices, request = find_layers(circuit, device.gates), annotated_request(circuit)
@@ -80,8 +98,27 @@ def learn_noise(
             checks.append(checks_without_observables(build_frame(found), request)[1])
     if not layered:
         raise EDPECError("There is nothing to learn. Pass at least one circuit with a gate.")
-    learner = Learner(leakage_filter)
+    learner = Learner(learning_scope(layered, options, device), options, leakage_filter, seed)
     if ids := [job_ids] if isinstance(job_ids, str) else list(job_ids):
-        learner.absorb(fetch_jobs(ids, service))
-    learner.require_budget(device, layered, options, max_shots)
-    return as_physical(learner.learn(device, layered, checks, options, seed, [], threading.Event()))
+        learner.absorb(fetch_jobs(ids, service), _read_any_job)
+    knowledge = learner.learn(device, max_shots)
+    if lost := knowledge.fit.lost:
+        raise EDPECError(
+            f"The signal on qubits {lost} is lost in the noise even at the least depth, so "
+            "their rates cannot be learned. Avoid those qubits, or spend more shots."
+        )
+    learned = knowledge.stored(list(zip(layered, checks, strict=True)))
+    learned.warn_of_failed_fits()
+    if not knowledge.goodness["passed"]:
+        warn(f"T{describe_misfit(knowledge.goodness)[1:]}")
+    return as_physical(learned)
+
+
+def _read_any_job(
+    outcomes: Sequence[Outcomes], payload: Mapping[str, Any]
+) -> tuple[Any, list[Readings]]:
+    if "run" not in payload:
+        return read_learning_job(outcomes, payload)
+    manifest = Manifest.from_bytes(payload["run"])
+    found = read_probes(manifest, payload["slot"], outcomes)
+    return manifest.policy.leakage_filter, [readings for _, readings in found]

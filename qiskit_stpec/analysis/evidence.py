@@ -1,0 +1,112 @@
+"""All that a run's jobs say of one PUB."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..logical.prediction import Prediction, prepared
+from ..noise.model import NoiseModel
+from ..planning.budget import Piece, Role
+from ..planning.design import Design
+from .tally import Tally
+
+# A TREX factor that is not this many standard errors above zero cannot be divided by.
+_CLEAR_OF_ZERO = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """A PUB's tallies, pooled over its rounds, with the model that they are weighed by.
+
+    Attributes:
+        cells: The tally of each basis and point.
+        worths: What the randomizations of each setting count for.
+        shots: The shots behind the tallies, by role.
+        model: ``None`` if it is the one that each setting was drawn from.
+        smooth: That model without the noise of its fit.
+        fit: The test of that fit.
+    """
+
+    design: Design
+    cells: Mapping[tuple[int, int], Tally]
+    calibration: Tally | None
+    twins: Mapping[int, Tally]
+    worths: Mapping[int, float]
+    shots: Counter[int]
+    model: NoiseModel | None = None
+    smooth: NoiseModel | None = None
+    fit: Any = None
+
+    @classmethod
+    def pool(cls, design: Design, parts: Iterable[tuple[Piece, Tally]], *models: Any) -> Evidence:
+        """Add up the tallies of each experiment."""
+        pooled: list[dict[Any, Tally]] = [{}, {}, {}]
+        worths: dict[int, float] = {}
+        shots: Counter[int] = Counter()
+        for piece, tally in parts:
+            key: Any = piece.place
+            if piece.role == Role.CIRCUIT:
+                key = design.settings[piece.place].group, piece.point
+                worths[piece.place] = worths.get(piece.place, 0) + tally.worth
+            held = pooled[piece.role]
+            held[key] = held[key] + tally if key in held else tally
+            shots[piece.role] += piece.total
+        cells, calibration, twins = pooled
+        return cls(design, cells, calibration.get(0), twins, worths, shots, *models)
+
+    @cached_property
+    def factors(self) -> np.ndarray:
+        """The TREX factor for each row of the design's ``calibrated``, or NaN if none is usable."""
+        needed = self.design.calibrated.any(axis=1)
+        if (tally := self.calibration) is None:
+            return np.where(needed, np.nan, 1)
+        (sums, crossed), (_, squares) = np.add(*(fold.own_products() for fold in tally.folds))
+        means, kept = np.nan_to_num(tally.means), np.maximum(tally.kept, 1e-100)
+        errors = np.sqrt(np.maximum(sums - 2 * means * crossed + means**2 * squares, 0)) / kept
+        return np.where(needed, np.where(means > _CLEAR_OF_ZERO * errors, means, np.nan), 1)
+
+    @cached_property
+    def prepared(self) -> tuple[np.ndarray, np.ndarray]:
+        """The part of each term's TREX factor that is not left to TREX, and its log's errors."""
+        design = self.design
+        columns = max((self.model or s.noise).num_deviations for s in design.current)
+        factors = design.by_term(lambda setting: setting.prediction.prepared)
+        errors = np.zeros((len(factors), columns))
+        for setting in design.current:
+            if weigher := setting.weigher(self.model or setting.noise):
+                found = prepared(
+                    setting.choice.term_faults, weigher.table, design.measure_mitigation
+                )
+                factors[setting.terms], errors[setting.terms, : found[1].shape[1]] = found
+        return factors, errors
+
+    @cached_property
+    def predictions(self) -> list[Prediction]:
+        """What the model says of each basis, averaged over the settings that it has had."""
+        design, found = self.design, []
+        places: dict[int, dict[int, float]] = {}
+        for place, worth in self.worths.items():
+            places.setdefault(design.settings[place].group, {})[place] = worth
+        for group, latest in enumerate(design.latest):
+            worths = places.get(group, {latest: 1.0})
+            parts = [self._predicted(place) for place in worths]
+            shares = np.array(list(worths.values())) / sum(worths.values())
+            fields = zip(*(vars(part).values() for part in parts), strict=True)
+            means: list[Any] = [np.tensordot(shares, values, 1) for values in fields]
+            found.append(Prediction(*means))
+        return found
+
+    def _predicted(self, place: int) -> Prediction:
+        setting = self.design.settings[place]
+        model = self.model or setting.noise
+        return setting.predicted(model, self.smooth or model, self.design.measure_mitigation)
+
+    def predicted(self, name: str) -> np.ndarray:
+        """Gather a field of the predictions in the order of the PUB's terms."""
+        return self.design.by_term(lambda setting: getattr(self.predictions[setting.group], name))

@@ -1,0 +1,153 @@
+"""Test the model on the twins, and on circuits whose values are known exactly."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, stdtrit
+
+from ..logical.stabilisers import ideal_values
+from ..planning.budget import Role
+from ..planning.task import name_term
+from ..spacetime.frame import build_frame
+from .evidence import Evidence
+from .shifts import EXACT_VALUES, TWIN_SUMS, TWIN_TERMS, describe_shift, implied, threshold
+from .statistics import Estimates
+
+# A shift this many σ above the threshold is detected 95 times in 100.
+_POWER = 1.645
+_MOST_EXACT_POINTS = 16
+REMEDY = (
+    "Learn the noise in the run itself (noise=None). If it was, try leakage_filter=True, "
+    "dynamical decoupling, or other qubits."
+)
+
+
+class _Residuals(NamedTuple):
+    """An entry for each term of each twin. Residuals are measured over predicted, less 1."""
+
+    twins: np.ndarray
+    letters: np.ndarray
+    predicted: np.ndarray
+    values: np.ndarray
+    covariance: np.ndarray
+    chance: np.ndarray
+
+
+def _residuals(evidence: Evidence) -> _Residuals | None:
+    design = evidence.design
+    if not evidence.twins or not design.settings:
+        return None
+    model, start = evidence.model or design.settings[0].noise, len(design.task.observables.terms)
+    size = len(evidence.factors) - start
+    predicted, measured, chance = np.full((3, size), np.nan)
+    covariance, errors = np.zeros((size, size)), np.zeros((size, model.num_deviations))
+    sizes = [len(twin.ideal) for twin in design.twins]
+    for index, (twin, end) in enumerate(zip(design.twins, np.cumsum(sizes), strict=True)):
+        tally, own = evidence.twins.get(index), slice(end - len(twin.ideal), end)
+        if tally is None or not (found := twin.predicted(model, design.measure_mitigation)):
+            continue
+        predicted[own], errors[own, : found[1].shape[1]] = twin.ideal * found[0], found[1]
+        raw = predicted[own] * evidence.factors[start:][own]
+        raw = np.where(np.abs(raw) > 1e-6, raw, np.nan)
+        measured[own] = np.where(tally.survivors > 1, tally.means / raw, np.nan)
+        covariance[own, own] = tally.variance(np.diag(np.nan_to_num(1 / raw)), every=True)
+        shots = np.maximum(tally.kept * tally.worth / tally.squares, 1e-9)
+        chance[own] = (np.maximum(1 - raw**2, 0) + 4 / shots) / shots / raw**2
+    if not (good := np.isfinite(measured)).any():
+        return None
+    # The sample's own spread is too small when a flip is rare.
+    covariance += np.diag(np.maximum(np.nan_to_num(chance) - np.diag(covariance), 0))
+    if evidence.calibration is not None:
+        slopes = np.c_[
+            np.zeros((size, start)), np.diag(np.nan_to_num(1 / evidence.factors[start:]))
+        ]
+        covariance += evidence.calibration.variance(slopes, every=True)
+    covariance += errors @ errors.T / max(errors.shape[1], 1)
+    return _Residuals(
+        np.repeat(np.arange(len(sizes)), sizes)[good],
+        np.vstack([twin.letters for twin in design.twins])[good],
+        predicted[good],
+        measured[good] - 1,
+        covariance[np.ix_(good, good)],
+        chance[good],
+    )
+
+
+def judge_twins(evidence: Evidence, found: Estimates) -> tuple[dict[str, Any], str]:
+    """Return the twins' report, and a warning if they contradict the model where it matters."""
+    task, unknown = evidence.design.task, np.full(found.evs.shape, np.nan)
+    report: dict[str, Any] = {"passed": None, "shots": evidence.shots[Role.TWIN], "terms": []}
+    report |= dict.fromkeys(("twins", "predicted", "measured", "residuals", "stds"), np.zeros(0))
+    report |= dict.fromkeys(("shifts", "shift_stds", "detectable_shifts"), unknown)
+    if (residuals := _residuals(evidence)) is None:
+        return report | {"fit": evidence.fit}, ""
+    twins, letters, predicted, values, covariance, chance = residuals
+
+    # Each of the user's terms takes the residual of its own twins, or else that of all of them.
+    pooled = (1e-3 - np.log(np.minimum(np.abs(predicted), 1))) / chance
+    places = {term.tobytes(): index for index, term in enumerate(task.observables.terms)}
+    mixing = np.zeros((len(places), len(values)))
+    for entry, term in enumerate(letters):
+        if (place := places.get(term.tobytes())) is not None:
+            mixing[place, entry] = 1 / chance[entry]
+    mixing[~mixing.any(axis=1)] = pooled
+    slopes = implied(evidence, found, mixing / mixing.sum(axis=1, keepdims=True))
+    sums = np.vstack([slopes, pooled])
+    shifts, errors = sums @ values, np.sqrt(((sums @ covariance) * sums).sum(axis=1))
+    limit = threshold(TWIN_SUMS, min(len(sums), len(values)))
+    failing = np.abs(shifts) > limit * errors
+    scores = values / np.sqrt(np.diag(covariance))
+    odd = np.abs(scores) > threshold(TWIN_TERMS, len(values))
+    shift = describe_shift(
+        np.where(failing[:-1] | failing[-1], shifts[:-1], slopes @ (values * odd)), found
+    )
+
+    names = [name_term(term, task.circuit.qubits) for term in letters]
+    report |= {
+        "passed": not (failing.any() or odd.any()),
+        "terms": names,
+        "twins": twins,
+        "predicted": predicted,
+        "measured": predicted * (1 + values),
+        "residuals": predicted * values,
+        "stds": np.abs(predicted) * np.sqrt(np.diag(covariance)),
+        "shifts": shifts[:-1].reshape(unknown.shape),
+        "shift_stds": errors[:-1].reshape(unknown.shape),
+        "detectable_shifts": (limit + _POWER) * errors[:-1].reshape(unknown.shape),
+        "fit": evidence.fit,
+    }
+    worst = (
+        f"{names[k]} {report['measured'][k]:.4f} ± {report['stds'][k]:.4f} "
+        f"against {predicted[k]:.4f}"
+        for k in np.argsort(-np.abs(scores))[:3]
+    )
+    return report, shift and (
+        f"the Clifford twins disagree with the noise model, most of all in {'; '.join(worst)}. "
+        f"{shift} {REMEDY}"
+    )
+
+
+def judge_exact_values(evidence: Evidence, found: Estimates, bounds: np.ndarray) -> str:
+    """At Clifford angles the circuit is its own twin, with all its shots. Warn if it misses."""
+    task = evidence.design.task
+    turns = task.angles / (np.pi / 2)
+    exact = np.full((len(turns), len(task.observables.constants)), np.nan)
+    for point in np.flatnonzero((np.abs(turns - np.rint(turns)) < 1e-10).all(axis=1))[
+        :_MOST_EXACT_POINTS
+    ]:
+        values = ideal_values(build_frame(task.bound(point).simplified()), task.observables.terms)
+        exact[point] = task.observables.coefficients @ values + task.observables.constants
+    gaps = (found.evs - exact[task.entries[::-1]]).ravel()
+    if not (tests := int(np.isfinite(gaps).sum())):
+        return ""
+    limits = stdtrit(
+        np.clip(found.survivors.ravel(), 2, 1e9), ndtr(threshold(EXACT_VALUES, max(tests, 4)))
+    )
+    missed = np.abs(gaps) > limits * found.stds.ravel() + bounds.ravel() + 1e-9
+    shift = describe_shift(np.where(missed, gaps, 0), found)
+    return shift and (
+        f"the circuit is a Clifford circuit, and misses its exact values, so the noise model "
+        f"does not hold. {shift} {REMEDY}"
+    )

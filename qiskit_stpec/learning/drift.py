@@ -1,0 +1,75 @@
+"""Test whether a model that was learned earlier still holds."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse, stats
+
+from ..noise.layer import describe_layer
+from .knowledge import Knowledge
+from .readings import Readings
+from .scope import Support
+
+# The chance that a run relearns a device that has not changed.
+_LEVEL = 0.001
+
+
+def describe_drift(kept: Knowledge, fresh: Sequence[Readings]) -> str:
+    """Say where fresh readings contradict the kept model, or return nothing.
+
+    The rates' scale is tested over all layers, in each layer and on each qubit. Each test takes one
+    stabiliser for each gate or idle qubit, so that their shot noise is independent.
+    """
+    fit, names = kept.fit, {"all layers": 0}
+    shots: list[float] = []
+    blocks, values, rows, places = [], [], [], []
+    for readings in fresh:
+        probe = readings.probe
+        layer = probe.label.layer
+        known = layer is None or kept.shots_on(Support(layer, probe.qubits, probe.edges))
+        if not (known and readings.kept.any() and set(kept.scope.qubits) >= set(probe.qubits)):
+            continue
+        taken: set[int] = set()
+        partner = {
+            w: pair for step in probe.circuit.layers[:1] for pair in step.pairs for w in pair
+        }
+        chosen, wires = [], probe.circuit.record_wires
+        for row, records in enumerate(probe.stabilisers.records.tolist()):
+            on = {w for r in records if r < len(wires) for w in partner.get(wires[r], [wires[r]])}
+            if len(on) <= len(partner.get(wires[records[0]], [0])) and taken.isdisjoint(on):
+                taken |= on
+                where = "the readout" if layer is None else describe_layer(layer)
+                sort = "readout of " * (layer is None)
+                tests = [where, *(f"{sort}qubit {probe.qubits[w]}" for w in on)]
+                tests += ["all layers"] * (layer is not None)
+                places += [names.setdefault(name, len(names)) for name in tests]
+                rows += [len(shots)] * len(tests)
+                shots.append(readings.shots)
+                chosen.append(row)
+        blocks.append(fit.unknowns.rows(probe)[chosen])
+        values.append(readings.values[chosen])
+    if not shots:
+        return ""
+    matrix, counts = sparse.vstack(blocks), np.array(shots)
+    tests = sparse.csr_array((np.ones(len(rows)), (places, rows)), (len(names), len(shots)))
+    predicted = np.exp(-2 * (matrix @ fit.rates))
+    # Counting flips is nearly the best test of a scale, and a flip's effect on it is known.
+    usable = counts * (predicted > 0.2) / 2
+    flips, expected = (tests @ (usable * (1 - v)) for v in (np.concatenate(values), predicted))
+    shifts = tests @ (2 * (usable * predicted)[:, None] * (matrix @ fit.deviations))
+    residuals = fit.residuals()[1]
+    # On hardware, the shots of one twirl scatter more than independent ones.
+    dispersion = max(1, float((residuals**2).mean()))
+    middle = np.maximum((flips + 2 * expected) / 3, 0) + 1
+    scores = (flips - expected) / np.sqrt(dispersion * middle + (shifts**2).mean(axis=1))
+    levels = np.r_[_LEVEL / 2, np.full(len(names) - 1, _LEVEL / 2 / len(names))]
+    excess = np.abs(scores) - stats.norm.isf(levels / 2)
+    if excess.max() <= 0:
+        return ""
+    worst = int(np.argmax(excess))
+    return (
+        f"{list(names)[worst]} had {flips[worst] / max(expected[worst], 1):.2f} times the errors "
+        f"that the kept model predicts ({abs(scores[worst]):.0f}σ)"
+    )

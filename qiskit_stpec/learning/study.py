@@ -1,0 +1,161 @@
+"""The learning within a run: which probes it takes, and how many shots each gets."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from math import ceil
+from typing import Any
+
+import numpy as np
+
+from ..noise.layer import ONE_QUBIT_LAYERS
+from ..noise.model import NoiseModel
+from ..spacetime.bits import fixed_generator
+from .knowledge import Knowledge
+from .options import LearningOptions
+from .probes import Probe, probes, reference
+from .scope import Scope, Support
+from .unknowns import Unknowns, unknowns_of
+
+# A shot takes hardly longer for being deep, and says more the deeper it is, until its signal fades.
+_DEPTHS = (4, 8, 16, 32, 48)
+_DECAY = 0.5
+# The shares of a layer's shots.
+DEEP_SHARE = 0.75
+_SHARES = {"deepest": 0.45, "interleaved": 0.3, "once": 0.17, "shallow": 0.08}
+REFERENCE_SHARE = 0.08
+# Two randomizations show a probe's spread.
+_LEAST = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """What a run learns.
+
+    Attributes:
+        scope: What its circuits need.
+        kept: What earlier runs have learned.
+        probes: Those that its jobs hold so far.
+    """
+
+    scope: Scope
+    options: LearningOptions
+    kept: Knowledge | None = None
+    probes: tuple[Probe, ...] = ()
+
+    @cached_property
+    def unknowns(self) -> Unknowns:
+        """The rates that the run's fit has, the kept ones included."""
+        return unknowns_of(self.kept.scope | self.scope if self.kept else self.scope)
+
+    @property
+    def fixed(self) -> bool:
+        """Whether the user has set the budget."""
+        return self.options.is_set("num_randomizations")
+
+    @cached_property
+    def kept_shots(self) -> np.ndarray:
+        """The shots that each layer has had before."""
+        return np.array([self.kept.shots_on(s) if self.kept else 0 for s in self.scope.supports])
+
+    def depths(self, guess: NoiseModel) -> list[tuple[int, ...]]:
+        """Choose each layer's depths: the user's, or a shallow and a deep one for its noise."""
+        if self.fixed or self.options.is_set("depths"):
+            return [self.options.depths] * len(self.scope.supports)
+        found: list[tuple[int, ...]] = []
+        for key, qubits, _ in self.scope.supports:
+            layer = guess.require(key, qubits)
+            weights, on, _ = layer.entries
+            load = np.bincount(
+                np.searchsorted(qubits, on), np.repeat(layer.rates, weights), len(qubits)
+            )
+            # Over half of the faults on a qubit flip its stabiliser, and each counts twice.
+            decay = 1.2 * np.quantile(load, 0.9)
+            deep = max([_DEPTHS[0], *(depth for depth in _DEPTHS if depth * decay <= _DECAY)])
+            found.append((max(2, deep // 16 * 2), deep))
+        return found
+
+    def learn(
+        self, guess: NoiseModel, shots: Sequence[float], each: int, least: int = _LEAST
+    ) -> list[tuple[Probe, int]]:
+        """Share each layer's ``shots`` among its probes, as randomizations of ``each`` shots."""
+        found: list[tuple[Probe, int]] = []
+        for support, depths, total in zip(
+            self.scope.supports, self.depths(guess), shots, strict=True
+        ):
+            if total > 0:
+                listed = _shared(support, depths, self.options.auxiliary_settings, self.fixed)
+                found += [(p, max(least, round(share * total / each))) for p, share in listed]
+        if not found:
+            return []
+        count = ceil(REFERENCE_SHARE * sum(count for _, count in found))
+        found.append((reference(self.scope.qubits, self.scope.edges), max(least, count)))
+        if self.fixed:
+            count = self.options.num_randomizations * self.options.shots_per_randomization // each
+            return [(probe, count) for probe, _ in found]
+        return found
+
+    def check(
+        self, guess: NoiseModel, layers: Sequence[bool], randomizations: int
+    ) -> list[tuple[Probe, int]]:
+        """Spend few randomizations on the deepest probes of some layers, and on the readout."""
+        listed = [
+            [probe for probe, _ in _shared(support, depths, 0, False) if probe.depth > 1][::-1][:9]
+            for support, depths, on in zip(
+                self.scope.supports, self.depths(guess), layers, strict=True
+            )
+            if on
+        ]
+        if not listed:
+            return []
+        # Steps of four visit the letters of each qubit soonest.
+        count = max(2, randomizations * 7 // 8 // len(listed))
+        counts = Counter(deep[4 * k % len(deep)] for deep in listed for k in range(min(count, 9)))
+        found = [(probe, n * max(1, count // 9)) for probe, n in counts.items()]
+        return [
+            *found,
+            (reference(self.scope.qubits, self.scope.edges), max(1, randomizations // 8)),
+        ]
+
+    def including(self, added: Sequence[Probe]) -> tuple[Study, list[int]]:
+        """List further probes, and return the index of each."""
+        places = {probe: index for index, probe in enumerate(self.probes)}
+        indices = [places.setdefault(probe, len(places)) for probe in added]
+        return replace(self, probes=tuple(places)), indices
+
+    def to_tree(self) -> dict[str, Any]:
+        """Write the study as JSON types and arrays."""
+        return {
+            "scope": self.scope.to_tree(),
+            "options": self.options.model_dump(exclude_unset=True),
+            "kept": self.kept and self.kept.to_tree(),
+            "probes": [probe.to_tree() for probe in self.probes],
+        }
+
+    @classmethod
+    def from_tree(cls, tree: dict[str, Any]) -> Study:
+        """Undo :meth:`to_tree`."""
+        return cls(
+            Scope.from_tree(tree["scope"]),
+            LearningOptions(**tree["options"]),
+            tree["kept"] and Knowledge.from_tree(tree["kept"]),
+            tuple(map(Probe.from_tree, tree["probes"])),
+        )
+
+
+@lru_cache(maxsize=128)
+def _shared(
+    support: Support, depths: tuple[int, ...], auxiliary: int, odd: bool
+) -> list[tuple[Probe, float]]:
+    """List a layer's probes with their shares. They are the same in every round and run."""
+    listed = list(probes(support, depths, auxiliary, fixed_generator(), odd))
+    if support.layer[0] in ONE_QUBIT_LAYERS:
+        return [(probe, 1 / len(listed)) for probe in listed]
+    deepest = {f"depth {max(depths)}": "deepest", "once": "once", "interleaved": "interleaved"}
+    kinds = [deepest.get(probe.label.kind, "shallow") for probe in listed]
+    counts = Counter(kinds)
+    total = sum(_SHARES[kind] for kind in counts)
+    return [(p, _SHARES[k] / counts[k] / total) for p, k in zip(listed, kinds, strict=True)]

@@ -1,0 +1,73 @@
+"""Decide which model each PUB is drawn from, and what has to be learned."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+from .._cache import Cache
+from ..errors import warn
+from ..execution.experiment import Device
+from ..learning.guess import guess_noise
+from ..learning.knowledge import Knowledge
+from ..learning.options import LearningOptions
+from ..learning.scope import MOST_LAYERS, Scope, count_pair_layers, scope_of
+from ..learning.study import Study
+from ..noise.model import NoiseModel
+from ..spacetime.circuit import LayeredCircuit
+from ..spacetime.requests import METADATA_KEY
+from .task import Task
+
+
+def given_model(task: Task, noise: NoiseModel, device: Device) -> NoiseModel | None:
+    """Return the form in which a user's model serves a task, or ``None`` if it is only a guess.
+
+    A model stored for an earlier release may hold the same gates in other layers. The simulator
+    composes those exactly as we do. On a backend that is an assumption, so the run learns.
+    """
+    keys, wires = task.circuit.layer_keys, task.circuit.wires
+    if noise.covers(keys, wires):
+        return noise
+    composes = noise.composing.covers(keys, wires)
+    if not device.name:
+        return noise.composing if composes else noise
+    if not composes and METADATA_KEY not in task.metadata:
+        return noise
+    warn(
+        "The noise model has other layers than the circuit, so it serves only as a guess, and the "
+        "run learns the circuit's own layers. To keep the model's layers, pass it to "
+        "generate_edpec_pass_manager as noise."
+    )
+    return None
+
+
+def learning_scope(
+    circuits: Sequence[LayeredCircuit],
+    options: LearningOptions,
+    device: Device,
+    recall: Callable[[bool], Knowledge | None] = lambda _: None,
+) -> Scope:
+    """Choose between layers and gates, and list what some circuits need."""
+    gate_level = options.model == "gates"
+    if options.model == "auto":
+        gate_level = count_pair_layers(circuits) > MOST_LAYERS and device.composes_layers()
+    known, neighbours = recall(gate_level), [*device.coupling(), *options.pairs]
+    symmetric = options.auxiliary_settings == 0
+    return scope_of(circuits, neighbours, gate_level, symmetric, known.scope if known else None)
+
+
+class Guesser:
+    """Keeps its guesses, so that what is planned from them can be kept too."""
+
+    def __init__(self) -> None:
+        self._guesses: Cache[NoiseModel] = Cache(8)
+
+    def guess(self, study: Study, earlier: NoiseModel | None, device: Device) -> NoiseModel:
+        """Return what was learned before, with any other layer guessed."""
+        kept = study.kept
+        if kept is not None and study.unknowns.scope == kept.scope:
+            return kept.smooth
+        earlier = kept.smooth if kept else earlier
+        return self._guesses.get(
+            (study.unknowns.scope, earlier),
+            lambda: guess_noise(study.unknowns, earlier, device.target(), device.readout()),
+        )

@@ -1,0 +1,28 @@
+"""The options that shape a run, as it carries them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+from ..execution.experiment import LeakageFilter
+from ..logical.strategy import Order
+
+DEFAULT_MAX_SHOTS = 100_000_000
+
+
+@dataclass(frozen=True)
+class Policy:
+    """The fields are those of ``EDPECOptions``."""
+
+    order: Order | Literal["auto"] = "auto"
+    post_select: bool = True
+    light_cone: bool = True
+    measure_mitigation: bool = True
+    leakage_filter: LeakageFilter = False
+    validation: bool = False
+    adaptive: bool | Literal["auto"] = False
+    num_randomizations: int | None = None
+    shots_per_randomization: int | None = None
+    max_shots: int | None = None
+    max_qpu_seconds: float | None = None

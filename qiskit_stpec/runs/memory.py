@@ -1,0 +1,68 @@
+"""What an Estimator keeps from one run to the next."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+
+from ..execution.experiment import Device, LeakageFilter
+from ..learning.gauge import Target
+from ..learning.knowledge import Knowledge
+from ..noise.physical import PhysicalNoise, as_physical
+from ..planning.budget import Role
+from .reduction import Reduction
+
+
+@dataclass(frozen=True, eq=False)
+class Kept:
+    """Knowledge, with the circuits that it was last added to for."""
+
+    knowledge: Knowledge
+    targets: tuple[Target, ...]
+
+    @cached_property
+    def noise(self) -> PhysicalNoise:
+        """The model as the user gets it."""
+        return as_physical(self.knowledge.stored(self.targets))
+
+
+def conditions(device: Device, leakage_filter: LeakageFilter) -> Hashable:
+    """Name the settings under which a learned model holds."""
+    return json.dumps([device.conditions, leakage_filter], sort_keys=True)
+
+
+class Memory:
+    """Knowledge for each set of conditions, by layers and by gates."""
+
+    def __init__(self) -> None:
+        self._kept: dict[tuple[Hashable, bool], Kept] = {}
+
+    def knowledge(self, under: Hashable, gate_level: bool) -> Knowledge | None:
+        """Return what has been learned under some conditions."""
+        kept = self._kept.get((under, gate_level))
+        return kept.knowledge if kept else None
+
+    def newest(self, under: Hashable) -> Kept | None:
+        """Return what was learned last under some conditions."""
+        return next((kept for key, kept in reversed(self._kept.items()) if key[0] == under), None)
+
+    def absorb(self, under: Hashable, reduction: Reduction) -> None:
+        """Take in what a finished run has learned, and forget what it has refuted."""
+        manifest = reduction.manifest
+        if (study := manifest.study) is None:
+            return
+        if reduction.drift or manifest.drift:
+            self._kept = {key: kept for key, kept in self._kept.items() if key[0] != under}
+        known = reduction.knowledge()
+        if reduction.drift or known is None or known is study.kept:
+            return
+        held = self._kept.pop((under, study.scope.gate_level), None)
+        if held is not None and held.knowledge is not study.kept:
+            # Another run has ended in the meantime.
+            own = (readings for _, readings in reduction.readings(Role.LEARNING))
+            known = held.knowledge.extended(study.scope, own)
+        designs = (design for design in manifest.designs if design.learns)
+        targets = tuple((d.task.circuit, d.settings[0].checks * d.post_select) for d in designs)
+        self._kept[under, study.scope.gate_level] = Kept(known.compact(), targets[:8])

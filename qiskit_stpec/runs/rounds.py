@@ -1,0 +1,235 @@
+"""Decide from the shots so far whether a run needs another round, and lay that out."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..analysis.evidence import Evidence
+from ..analysis.statistics import Estimates
+from ..execution.experiment import Device
+from ..planning.budget import Budget, Piece, Role, allocate
+from ..planning.design import Design
+from ..planning.opening import opening_budget, within_caps
+from ..planning.planner import redraw
+from ..planning.sizing import Sizer, count_shots
+from ..planning.spread import Spread
+from .manifest import Manifest
+from .reduction import Reduction
+from .submission import add_round
+
+_MOST_ROUNDS = 8
+# A round aims a little below the precision, and never at over this many times the shots so far.
+_AIM, _GROWTH = 0.95, 16
+# A run that has spent its plan goes on only for error bars this far above the precision.
+_SLACK = 1.1
+# No error bar is final while it rests on fewer randomizations.
+_TRUSTED = 40
+# Corrections are drawn anew if that lowers their variance by about this share.
+_WORTH_REDRAWING = 0.1
+
+
+def may_continue(manifest: Manifest) -> bool:
+    """Say whether the results could call for another round."""
+    policy, study = manifest.policy, manifest.study
+    if policy.adaptive is False or len(manifest.rounds) >= _MOST_ROUNDS:
+        return False
+    guessed = study is not None and not policy.num_randomizations
+    return manifest.stepwise or guessed or bool(study and study.kept)
+
+
+def next_round(reduction: Reduction, device: Device) -> Manifest | None:
+    """Return the manifest with one more round, or ``None`` if the run is over."""
+    manifest = reduction.manifest
+    if reduction.drift:
+        return _afresh(reduction, device)
+    spent = [piece for job in manifest.jobs for piece in job]
+    planned = manifest.stepwise and sum(count_shots(spent)) < 0.95 * manifest.ceiling
+    goals = [
+        _goal(manifest, *pair, planned)
+        for pair in zip(reduction.evidence, reduction.estimates, strict=True)
+    ]
+    if all(goal is None for goal in goals) or _hopeless(reduction):
+        return None
+
+    designs = [
+        _redrawn(reduction, pub) if goal is not None else reduction.manifest.designs[pub]
+        for pub, goal in enumerate(goals)
+    ]
+    sizer = Sizer(designs, manifest.study, manifest.policy, device)
+    step = _Step(reduction, sizer)
+    budget = step.budget(goals)
+    ceiling = manifest.ceiling if planned else np.inf
+    bought = within_caps(sizer, budget, step.probed, spent, _seconds(manifest), ceiling)
+    if bought is None:
+        return None
+    grown = replace(manifest, designs=designs, study=bought[0])
+    return add_round(grown, bought[1], step.worth(bought[1]), device)
+
+
+def _seconds(manifest: Manifest) -> float:
+    return sum(held.seconds * p.total for held in manifest.rounds for job in held.jobs for p in job)
+
+
+def _afresh(reduction: Reduction, device: Device) -> Manifest | None:
+    """Start again without the kept model. The shots so far had no learning beside them."""
+    manifest = reduction.manifest
+    study = manifest.study and replace(manifest.study, kept=None)
+    sizer = Sizer(manifest.designs, study, manifest.policy, device)
+    spent = [piece for job in manifest.jobs for piece in job]
+    if not (bought := within_caps(sizer, opening_budget(sizer), None, spent, _seconds(manifest))):
+        return None
+    restarted = replace(
+        manifest,
+        study=bought[0],
+        rounds=[held._replace(worth=[0.0] * len(held.worth)) for held in manifest.rounds],
+        ceiling=float(sum(count_shots([*spent, *sizer.pieces(sizer.full())[1]]))),
+        drift=reduction.drift,
+    )
+    return add_round(restarted, bought[1], [1.0] * len(manifest.designs), device)
+
+
+def _learns_more(manifest: Manifest, design: Design) -> bool:
+    return design.learns and not (manifest.study and manifest.study.fixed)
+
+
+def _goal(
+    manifest: Manifest, evidence: Evidence, found: Estimates, planned: bool
+) -> np.ndarray | None:
+    """Return the share of each value's variance that may remain, or ``None`` if all may."""
+    design = evidence.design
+    if not design.aimed or not (manifest.stepwise or design.learns):
+        return None
+    allowed, variances = design.task.precision**2, found.stds.ravel() ** 2
+    if not _learns_more(manifest, design):
+        # No number of shots makes up for a model that is too uncertain.
+        allowed = np.maximum(allowed - found.model_stds.ravel() ** 2, allowed / 4)
+        variances = found.statistical_stds.ravel() ** 2
+    unsure = (np.isnan(variances) | (found.survivors.ravel() < _TRUSTED)) & planned
+    if not ((variances > allowed * (1 if planned else _SLACK**2)) | unsure).any():
+        return None
+    shares = np.maximum(_AIM**2 * allowed / np.fmax(variances, 1e-300), 1 / _GROWTH)
+    return np.where(unsure, np.minimum(shares, 1 / 3), shares)
+
+
+def _hopeless(reduction: Reduction) -> bool:
+    """Only a run that was told to stop at the cap spends up to a cap that it cannot meet."""
+    policy = reduction.manifest.policy
+    if policy.adaptive is True or not policy.max_shots:
+        return False
+    needs = 0.0
+    for design, found in zip(reduction.manifest.designs, reduction.estimates, strict=True):
+        stds = np.nan_to_num(found.spread.circuit.sqrt().sum(axis=1)) / design.task.precision
+        needs += stds.max(initial=0) ** 2 * design.shots_per_randomization
+    return needs > 4 * policy.max_shots
+
+
+def _redrawn(reduction: Reduction, pub: int) -> Design:
+    evidence, manifest = reduction.evidence[pub], reduction.manifest
+    design, tallies = evidence.design, evidence.cells.values()
+    if not design.learns or evidence.smooth is None or evidence.smooth is design.current[0].noise:
+        return design
+    excess = np.mean([np.mean(tally.excess) / tally.worth for tally in tallies])
+    if design.current[0].noise.source != "guess" and excess < _WORTH_REDRAWING:
+        return design
+    return redraw(design, evidence.smooth, manifest.policy)
+
+
+class _Step:
+    """The size of the next round.
+
+    A run that learns from nothing is *matched*: each round is a whole experiment with its own
+    learning, and rounds are averaged by their precisions. Elsewhere shots are simply added.
+    """
+
+    def __init__(self, reduction: Reduction, sizer: Sizer) -> None:
+        self._reduction, self._sizer = reduction, sizer
+        manifest, study = reduction.manifest, reduction.manifest.study
+        fresh = study is not None and study.kept is None
+        self._matched = [fresh and _learns_more(manifest, design) for design in sizer.designs]
+        self.probed, self._learning = np.zeros(0), np.zeros(0)
+        if study is not None:
+            shots = np.zeros((len(manifest.rounds), len(study.scope.supports)))
+            columns = {support.layer: k for k, support in enumerate(study.scope.supports)}
+            for number, readings in reduction.readings(Role.LEARNING):
+                if (layer := readings.probe.label.layer) in columns:
+                    shots[number, columns[layer]] += readings.attempted
+            self.probed = (study.kept_shots + shots.sum(axis=0)) * (not any(self._matched))
+            self._learning = np.array([sizer.equivalent(row) for row in shots])
+        self._spreads = [self._spread(pub) for pub in range(len(sizer.designs))]
+
+    def _spread(self, pub: int) -> Spread:
+        found, manifest = self._reduction.estimates[pub], self._reduction.manifest
+        if np.isnan(found.stds).any():
+            return self._sizer.spreads[pub]
+        if not _learns_more(manifest, manifest.designs[pub]):
+            return found.spread
+        shots = self._sizer.equivalent(self.probed)
+        if self._matched[pub]:
+            shots = 1 / (self._reduction.shares[pub] ** 2 / np.maximum(self._learning, 1)).sum()
+        # An error too small to be told from sampling noise still needs its share.
+        variances = np.maximum(found.model_stds**2, found.blur / 2).ravel()
+        return replace(found.spread, learning=variances * shots)
+
+    def budget(self, goals: Sequence[np.ndarray | None]) -> Budget:
+        """Buy what brings each variance down to its goal."""
+        least, manifest = self._sizer.least, self._reduction.manifest
+        learned = self._sizer.equivalent(self.probed) if manifest.study else 0.0
+        had = Budget([0 * counts for counts in least.circuit], 0 * least.calibration, 0.0)
+        spreads, targets = list(self._spreads), []
+        for pub, (evidence, goal) in enumerate(zip(self._reduction.evidence, goals, strict=True)):
+            counts, calibration = 0 * least.circuit[pub], evidence.calibration
+            for (group, point), tally in evidence.cells.items():
+                counts[point, group] = tally.effective
+            calibrated = calibration.effective if calibration else 0
+            found = self._reduction.estimates[pub]
+            stds = found.stds if _learns_more(manifest, evidence.design) else found.statistical_stds
+            assumed = spreads[pub].variances(counts, calibrated, learned or np.inf)
+            now = np.fmax(np.where(np.isnan(stds.ravel()), assumed, stds.ravel() ** 2), 1e-100)
+            if goal is None:
+                targets.append(np.full(len(now), np.inf))
+            elif self._matched[pub]:
+                # Precisions add. A value that is done must not be spoilt by the new round either.
+                targets.append(
+                    now * np.where(goal < 0.8, goal / np.maximum(1 - goal, 0.2), 5 * goal)
+                )
+            else:
+                targets.append(now * goal)
+                had.circuit[pub][:], had.calibration[pub] = counts, calibrated
+        active = np.array([goal is not None for goal in goals], float)
+        floor = replace(least.scaled(active, 0).at_least(had), learning=max(learned, 1))
+        budget = allocate(spreads, targets, self._sizer.shots, floor) - had
+        for counts, matched in zip(budget.circuit, self._matched, strict=True):
+            if matched:
+                # All points share the PUB's fit, so they need the same shares of the rounds.
+                counts[:] = (counts > 0) * counts.max(axis=0, initial=0)
+        learning = any(
+            on and _learns_more(manifest, d) for on, d in zip(active, manifest.designs, strict=True)
+        )
+        return replace(budget, learning=budget.learning * learning)
+
+    def worth(self, pieces: Sequence[Piece]) -> list[float]:
+        """Weigh the new round of each PUB by its expected precision."""
+        found = [1.0] * len(self._matched)
+        circuit = [0 * counts for counts in self._sizer.least.circuit]
+        calibration = np.zeros(len(found))
+        for piece in pieces:
+            if piece.role == Role.CIRCUIT:
+                group = self._sizer.designs[piece.pub].settings[piece.place].group
+                circuit[piece.pub][piece.point, group] += piece.randomizations
+            calibration[piece.pub] += piece.randomizations * (piece.role == Role.CALIBRATION)
+        for pub in np.flatnonzero(self._matched):
+            variances = self._reduction.estimates[pub].stds.ravel() ** 2
+            if not circuit[pub].any() or np.isnan(variances).any():
+                continue
+            worst = np.argmax(variances)
+            new = self._spreads[pub].variances(
+                circuit[pub], calibration[pub], count_shots(pieces)[0]
+            )
+            held = sum(tally.worth for tally in self._reduction.evidence[pub].cells.values())
+            found[pub] = float(
+                held * variances[worst] / max(new[worst], 1e-100) / circuit[pub].sum()
+            )
+        return found
