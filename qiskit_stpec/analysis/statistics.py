@@ -137,7 +137,8 @@ def _unseen(tally: Tally, setting: Setting, weights: np.ndarray, seen: np.ndarra
     if setting.light_cone and not len(setting.circuit.rotations):
         missing = 0 * missing
     signs = (steps @ np.sqrt(missing / (1 + tally.negatives) ** 1.5)) ** 2
-    return signs + _UNSEEN_FLIPS * flip / (1 + (seen / np.maximum(_RARE * flip, 1e-150)) ** 2)
+    flips = _UNSEEN_FLIPS * flip / (1 + (seen / np.maximum(_RARE * flip, 1e-150)) ** 2)
+    return np.maximum(signs - seen, 0) + flips
 
 
 def _worst_case_variances(evidence: Evidence, values: np.ndarray) -> np.ndarray:

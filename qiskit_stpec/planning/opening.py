@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ..learning.learner import too_much_learning
 from ..learning.study import Study
 from .budget import Budget, Piece
 from .policy import DEFAULT_MAX_SHOTS
-from .sizing import Sizer, count_shots
+from .sizing import Sizer, count_shots, shots_by_pub
 
 # A first round has this many randomizations at each point, and expects this many corrections.
 _RANDOMIZATIONS, _CORRECTIONS = 200, 20
@@ -36,8 +37,8 @@ def in_rounds(sizer: Sizer) -> bool:
     return not (sizer.device.queues or (study and study.fixed and not study.kept_shots.all()))
 
 
-def first_round(sizer: Sizer) -> tuple[Bought, int]:
-    """Buy the first round, and return it with the plan's shots. Refuse a plan above a cap."""
+def first_round(sizer: Sizer) -> tuple[Bought, np.ndarray]:
+    """Buy the first round, and return it with each PUB's plan. Refuse a plan above a cap."""
     full, policy = sizer.full(), sizer.policy
     planned = sizer.pieces(full)
     if policy.adaptive is not True or policy.num_randomizations:
@@ -45,7 +46,7 @@ def first_round(sizer: Sizer) -> tuple[Bought, int]:
     if (bought := within_caps(sizer, opening_budget(sizer, full), None, (), 0)) is None:
         _refuse_above_caps(sizer, sizer.pieces(sizer.least), least=True)
         bought = sizer.pieces(sizer.least, twins=False)
-    return bought, sum(count_shots(planned[1]))
+    return bought, shots_by_pub(planned[1], sizer.designs)
 
 
 def opening_budget(sizer: Sizer, full: Budget | None = None) -> Budget:
@@ -114,29 +115,34 @@ def within_caps(
     probed: np.ndarray | None,
     spent: Sequence[Piece],
     seconds: float,
-    ceiling: float = np.inf,
+    ceilings: np.ndarray | float = np.inf,
 ) -> Bought | None:
     """Shrink a round until it fits in what is left, or return ``None`` if too little is left."""
-    policy, before = sizer.policy, np.array(count_shots(spent), float)
-    room = np.r_[
-        (policy.max_shots or _NO_LIMIT) - before,
-        (policy.max_qpu_seconds or np.inf) - seconds,
-        ceiling - before.sum(),
-    ]
-    first, twins = not spent, True
+    policy, designs = sizer.policy, sizer.designs
+    learning_left, rest_left = (policy.max_shots or _NO_LIMIT) - np.array(count_shots(spent), float)
+    seconds_left = (policy.max_qpu_seconds or np.inf) - seconds
+    plans_left = ceilings - shots_by_pub(spent, designs)
+    learns, twins = np.array([design.learns for design in designs], bool), True
     for _ in range(12):
         study, pieces = sizer.pieces(budget, probed, twins)
-        shots = np.array(count_shots(pieces), float)
+        learning, rest = count_shots(pieces)
         time = sizer.seconds(pieces, study).sum() if policy.max_qpu_seconds else 0
-        learning, rest, *both = np.maximum(room, 0) / np.maximum(
-            [*shots, time, shots.sum()], 1e-300
-        ) + (np.array([*shots, time, 1]) == 0)
-        if min(learning, rest, *both) >= 1:
-            return (study, pieces) if pieces else None
+        own = _fitting(plans_left, shots_by_pub(pieces, designs))
+        shared = min(own[learns].min(initial=1), _fitting(learning_left, learning))
+        own = np.minimum(own, _fitting(rest_left, rest))
+        if min(both := _fitting(seconds_left, time), shared, own.min(initial=1)) == 1:
+            return (study, pieces) if pieces or not spent else None
         if policy.num_randomizations:
-            twins, rest, both = twins and rest >= 1, np.inf, [np.inf]
-        own, shared = (0.98 * min(part, *both) for part in (rest, learning))
-        budget = budget.scaled(1 if own >= 0.98 else own, 1 if shared >= 0.98 else shared)
-        if first and not policy.num_randomizations:
-            budget = budget.at_least(sizer.least)
+            twins, budget = twins and own.min() == 1, budget.scaled(1, shared * both)
+        else:
+            budget = budget.scaled(own * both, shared * both)
+            budget = budget if spent else budget.at_least(sizer.least)
     return None
+
+
+def _fitting(left: Any, wanted: Any) -> Any:
+    """Return 1 if what is wanted fits, and otherwise a little less than the share that does."""
+    wanted = np.asarray(wanted, float)
+    return np.where(
+        (wanted <= left) | (wanted == 0), 1, 0.98 * np.maximum(left, 0) / np.maximum(wanted, 1e-300)
+    )

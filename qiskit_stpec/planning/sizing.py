@@ -63,6 +63,14 @@ def share_out(shots: int, designs: Sequence[Design]) -> list[int]:
     return found
 
 
+def shots_by_pub(pieces: Iterable[Piece], designs: Sequence[Design]) -> np.ndarray:
+    """Count each PUB's shots, with its share of the learning."""
+    totals = [0] * (len(designs) + 1)
+    for piece in pieces:
+        totals[piece.pub] += piece.total
+    return np.array(totals[:-1], float) + np.array(share_out(totals[-1], designs), float)
+
+
 @dataclass(frozen=True, eq=False)
 class Sizer:
     """Budgets for some designs, which share a study and a device."""

@@ -45,7 +45,7 @@ class Manifest:
     Attributes:
         entropy: Seeds the corrections. They are stored too, so no result depends on a generator.
         stepwise: Whether the first round was a small one.
-        ceiling: The shots of the plan.
+        ceilings: The shots of each PUB's plan.
         device: The backend's name, which is empty for the simulator, or ``None`` if unknown.
         device_settings: The options under which the jobs are submitted.
         drift: Why a kept model was given up, if one was.
@@ -58,7 +58,7 @@ class Manifest:
     study: Study | None
     rounds: Sequence[Round]
     stepwise: bool
-    ceiling: float
+    ceilings: np.ndarray
     device: str | None
     device_settings: dict[str, Any]
     drift: str = ""

@@ -31,7 +31,7 @@ def from_version_1(tree: dict[str, Any]) -> dict[str, Any]:
         "study": None,
         "rounds": [["", jobs, [1.0] * len(pubs), np.nan]],
         "stepwise": False,
-        "ceiling": 0,
+        "ceilings": np.zeros(len(pubs)),
         "device": None,
         "device_settings": {},
     }

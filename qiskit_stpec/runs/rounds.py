@@ -14,7 +14,7 @@ from ..planning.budget import Budget, Piece, Role, allocate
 from ..planning.design import Design
 from ..planning.opening import opening_budget, within_caps
 from ..planning.planner import redraw
-from ..planning.sizing import Sizer, count_shots
+from ..planning.sizing import Sizer, count_shots, shots_by_pub
 from ..planning.spread import Spread
 from .manifest import Manifest
 from .reduction import Reduction
@@ -23,8 +23,8 @@ from .submission import add_round
 _MOST_ROUNDS = 8
 # A round aims a little below the precision, and never at over this many times the shots so far.
 _AIM, _GROWTH = 0.95, 16
-# A run that has spent its plan goes on only for error bars this far above the precision.
-_SLACK = 1.1
+# A run that has spent this share of its plan goes on only for error bars this far off.
+_SPENT, _SLACK = 0.9, 1.1
 # No error bar is final while it rests on fewer randomizations.
 _TRUSTED = 40
 # Corrections are drawn anew if that lowers their variance by about this share.
@@ -46,10 +46,12 @@ def next_round(reduction: Reduction, device: Device) -> Manifest | None:
     if reduction.drift:
         return _afresh(reduction, device)
     spent = [piece for job in manifest.jobs for piece in job]
-    planned = manifest.stepwise and sum(count_shots(spent)) < 0.95 * manifest.ceiling
+    planned = manifest.stepwise & (
+        shots_by_pub(spent, manifest.designs) < _SPENT * manifest.ceilings
+    )
     goals = [
-        _goal(manifest, *pair, planned)
-        for pair in zip(reduction.evidence, reduction.estimates, strict=True)
+        _goal(manifest, *given)
+        for given in zip(reduction.evidence, reduction.estimates, planned, strict=True)
     ]
     if all(goal is None for goal in goals) or _hopeless(reduction):
         return None
@@ -61,8 +63,8 @@ def next_round(reduction: Reduction, device: Device) -> Manifest | None:
     sizer = Sizer(designs, manifest.study, manifest.policy, device)
     step = _Step(reduction, sizer)
     budget = step.budget(goals)
-    ceiling = manifest.ceiling if planned else np.inf
-    bought = within_caps(sizer, budget, step.probed, spent, _seconds(manifest), ceiling)
+    ceilings = np.where(planned, manifest.ceilings, np.inf)
+    bought = within_caps(sizer, budget, step.probed, spent, _seconds(manifest), ceilings)
     if bought is None:
         return None
     grown = replace(manifest, designs=designs, study=bought[0])
@@ -85,7 +87,7 @@ def _afresh(reduction: Reduction, device: Device) -> Manifest | None:
         manifest,
         study=bought[0],
         rounds=[held._replace(worth=[0.0] * len(held.worth)) for held in manifest.rounds],
-        ceiling=float(sum(count_shots([*spent, *sizer.pieces(sizer.full())[1]]))),
+        ceilings=shots_by_pub([*spent, *sizer.pieces(sizer.full())[1]], manifest.designs),
         drift=reduction.drift,
     )
     return add_round(restarted, bought[1], [1.0] * len(manifest.designs), device)

@@ -25,11 +25,11 @@ _PIECE_BYTES = 32
 
 def open_run(sizer: Sizer, entropy: int) -> Manifest:
     """Lay out the first round, unless the plan is above a cap."""
-    (study, pieces), ceiling = first_round(sizer)
+    (study, pieces), ceilings = first_round(sizer)
     device, stepwise = sizer.device, in_rounds(sizer)
     manifest = Manifest(
         *(str(uuid.uuid4()), str(entropy), sizer.policy, sizer.designs, study, []),
-        *(stepwise, float(ceiling), device.name, device.settings),
+        *(stepwise, ceilings, device.name, device.settings),
     )
     return add_round(manifest, pieces, [1.0] * len(sizer.designs), device)
 

@@ -206,7 +206,7 @@ def test_learning_does_not_block_and_survives_a_failure(service):
 @settings(max_examples=30)
 def test_splitting_keeps_every_randomization_within_the_limits(sizes):
     circuit = layered(IsingLattice.hexagonal(1, 1).circuit(3))
-    demands = [Demand(circuit, letter * 12, count, shots) for count, shots, letter in sizes]
+    demands = [Demand(circuit, count, shots) for count, shots, _ in sizes]
     jobs = split(demands, as_device(PauliNoiseSimulator(NOISE)))
     totals = np.zeros(len(demands), int)
     for job in jobs:
