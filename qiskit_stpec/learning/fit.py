@@ -27,7 +27,7 @@ _MAX_STEPS, _SETTLED = 15, 0.03
 # Keeps a reading that is predicted to be perfect from taking all the weight.
 _LEAST_VARIANCE = 0.004
 # The share of a guess that is spread evenly over each sort, and by how much it is high.
-_EVEN_SHARE, _MARGIN = 0.25, 1.05
+_EVEN_SHARE, _MARGIN = 0.25, 1.02
 
 
 class Fit:
@@ -65,7 +65,9 @@ class Fit:
                 unknowns, np.abs(self.rates[: unknowns.num_generators]).max(initial=0)
             )
         else:
-            errors = self._solve(self._pull(self.errors))
+            # A probe with few batches says too little of its own spread to find outliers by.
+            plain = rng.standard_normal(self.errors.shape) / np.sqrt(self.precisions)[:, None]
+            errors = self._solve(self._pull(plain * max(1, self.errors.std() / plain.std())))
             prior = fitted_prior(unknowns, self.rates, errors, self.seen, USUAL_RATES)
             self._settle(prior)
         self._shifts = self._pull(self.errors)

@@ -19,7 +19,7 @@ _WIDE, _WIDE_FLIP = 0.1, 10.0
 _RATE_WIDTH, _BLOCK_WIDTH = 2.0, 1.5
 _USUAL_SHARE = 0.45
 _LEAST_MEAN = 1e-5
-_OUTLIER = 3.0
+_OUTLIER = 4.5
 
 
 class Prior(NamedTuple):

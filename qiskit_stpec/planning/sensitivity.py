@@ -15,8 +15,9 @@ from .design import Design
 from .setting import Setting
 
 # Measured on simulated lattices: the variance that a layer's deep probes leave, over 4Σg²λ/(n·d),
-# and that of its shallow ones, which fix the gauge, for each qubit that a term reads.
-_DEEP, _SHALLOW = 8.0, 1.0
+# and that of its shallow ones, which fix the gauge, for each qubit that a term reads,
+# over the rate of readout and preparation flips.
+_DEEP, _SHALLOW = 8.0, 25.0
 # A fault in the cone of a non-Clifford circuit flips about half of a term's Pauli paths.
 _PATH_SHARE = 0.5
 
@@ -72,6 +73,8 @@ def learning_variances(design: Design, study: Study) -> tuple[np.ndarray, np.nda
     weights = np.count_nonzero(observables.terms, axis=1)
     shallow = (observables.sizes @ np.sqrt(weights))[:, None] ** 2 * (deep > 0)
     felt = np.logical_or.reduce([felt for _, felt in parts]) @ members > 0
+    flips = current[0].noise.readout, current[0].noise.preparation
+    shallow *= sum(np.mean([*part.values()] or [0]) for part in flips)
     return _DEEP * path_share(design) ** 2 * deep + _SHALLOW * shallow / len(depths), felt
 
 
