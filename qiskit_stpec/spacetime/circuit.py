@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -19,10 +19,26 @@ class Layer:
     """One two-qubit Clifford gate on disjoint pairs of wires, or ``measure`` or ``reset``.
 
     The last two have one wire in each "pair".
+
+    Attributes:
+        instructions: If any pair has a device's own instruction for ``gate``, such as
+            ``measure_2``, the name of each pair's instruction.
     """
 
     gate: str
     pairs: tuple[tuple[int, ...], ...]
+    instructions: tuple[str, ...] = ()
+
+    def to_tree(self) -> list[Any]:
+        """Write the layer as JSON types."""
+        own = [list(self.instructions)] if self.instructions else []
+        return [self.gate, [list(pair) for pair in self.pairs], *own]
+
+    @classmethod
+    def from_tree(cls, tree: Sequence[Any]) -> Layer:
+        """Undo :meth:`to_tree`."""
+        gate, pairs, *own = tree
+        return cls(gate, tuple(map(tuple, pairs)), *map(tuple, own))
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +160,7 @@ class LayeredCircuit:
         """Write the structure as JSON types and arrays."""
         return {
             "qubits": list(self.qubits),
-            "layers": [[layer.gate, [list(pair) for pair in layer.pairs]] for layer in self.layers],
+            "layers": [layer.to_tree() for layer in self.layers],
             "cliffords": self.cliffords,
             "rotations": self.rotations,
         }
@@ -152,6 +168,6 @@ class LayeredCircuit:
     @classmethod
     def from_tree(cls, tree: Mapping[str, Any]) -> LayeredCircuit:
         """Undo :meth:`to_tree`. The angles are zero."""
-        layers = tuple(Layer(gate, tuple(map(tuple, pairs))) for gate, pairs in tree["layers"])
+        layers = tuple(map(Layer.from_tree, tree["layers"]))
         angles = (0.0,) * len(tree["rotations"])
         return cls(tuple(tree["qubits"]), layers, tree["cliffords"], tree["rotations"], angles)

@@ -7,27 +7,46 @@ from dataclasses import dataclass, field
 from math import pi
 from typing import Any, NamedTuple
 
-from qiskit.circuit import Barrier, CircuitInstruction, Instruction, QuantumCircuit
-from qiskit.circuit.library import UGate, get_standard_gate_name_mapping
+import numpy as np
+from qiskit.circuit import (
+    Barrier,
+    BoxOp,
+    CircuitInstruction,
+    ControlFlowOp,
+    Delay,
+    Gate,
+    Measure,
+    QuantumCircuit,
+    Reset,
+    Store,
+)
+from qiskit.circuit.library import GlobalPhaseGate, RZGate, UGate, UnitaryGate
 from qiskit.synthesis import OneQubitEulerDecomposer
 from qiskit.transpiler import TranspilerError
 from qiskit.transpiler.passes import HighLevelSynthesis
 
 from ..errors import EDPECError
 from ..noise.layer import PAIR_GATES
+from .definitions import STANDARD, acts_as_named, device_readout, is_library_gate
 
-# Neither changes an ideal expectation value.
-_IGNORED = frozenset({"delay", "global_phase"})
-_STANDARD = get_standard_gate_name_mapping()
+_EULER = OneQubitEulerDecomposer("U")
 
 
 class Operation(NamedTuple):
-    """An instruction with the indices of its bits in the outermost circuit."""
+    """An instruction with the indices of its bits in the outermost circuit.
+
+    A device's ``measure_2`` has the name "measure", and keeps its own in ``instruction``.
+    """
 
     name: str
     qubits: tuple[int, ...]
     clbits: tuple[int, ...]
     instruction: CircuitInstruction
+
+    @classmethod
+    def of(cls, gate: Gate, *qubits: int) -> Operation:
+        """Put a gate on qubits."""
+        return cls(gate.name, qubits, (), CircuitInstruction(gate))
 
     @property
     def wires(self) -> tuple[int, ...]:
@@ -38,6 +57,11 @@ class Operation(NamedTuple):
     def is_one_qubit_gate(self) -> bool:
         """Whether this is a unitary gate on one qubit."""
         return len(self.qubits) == 1 and self.name not in ("barrier", "measure", "reset")
+
+    def moved(self, places: Sequence[int]) -> Operation:
+        """Return the operation with each qubit q at ``places[q]``."""
+        qubits = tuple([places[qubit] for qubit in self.qubits])
+        return Operation(self.name, qubits, self.clbits, self.instruction)
 
     def placed(self, circuit: QuantumCircuit) -> CircuitInstruction:
         """Return the instruction on the bits of the outermost circuit."""
@@ -56,15 +80,19 @@ class Slice:
     operations: list[Operation] = field(default_factory=list)
 
 
-def flatten(circuit: QuantumCircuit, keep: Collection[str] = PAIR_GATES) -> list[Operation]:
+def flatten(
+    circuit: QuantumCircuit, keep: Collection[str] = PAIR_GATES, whole: tuple[type, ...] = ()
+) -> list[Operation]:
     """List standard one-qubit gates, the gates named in ``keep``, measure, reset and barrier.
 
-    A box becomes its body between two barriers.
+    A box becomes its body between two barriers. A gate that only bears a standard name is
+    unrolled by its own definition. Two-qubit gates of the classes in ``whole`` are listed too.
     """
     if not isinstance(circuit, QuantumCircuit):
         raise EDPECError(f"Expected a QuantumCircuit, and got a {type(circuit).__name__}.")
     operations: list[Operation] = []
-    _unroll(circuit, range(circuit.num_qubits), range(circuit.num_clbits), keep, operations)
+    qubits, clbits = range(circuit.num_qubits), range(circuit.num_clbits)
+    _unroll(circuit, qubits, clbits, keep, whole, operations)
     return operations
 
 
@@ -81,6 +109,11 @@ def run_key(run: Iterable[Operation]) -> Hashable:
     return tuple([(op.name, *op.instruction.params) for op in run])
 
 
+def u_gate(unitary: np.ndarray) -> UGate:
+    """Write a 2 × 2 unitary as a standard gate."""
+    return UGate(*_EULER.angles(unitary))
+
+
 def _feed_forward(name: str) -> EDPECError:
     return EDPECError(
         f"The circuit has the classical instruction {name!r}. Feed-forward and loops cannot be "
@@ -94,6 +127,7 @@ def _unroll(
     outer: Sequence[int],
     outer_bits: Sequence[int],
     keep: Collection[str],
+    whole: tuple[type, ...],
     out: list[Operation],
 ) -> None:
     qubit_index = dict(zip(circuit.qubits, outer, strict=True)).__getitem__
@@ -106,32 +140,37 @@ def _unroll(
             continue
         clbits = tuple(map(clbit_index, instruction.clbits))
         operation = instruction.operation
-        if name in _IGNORED:
+        # Neither changes an ideal expectation value.
+        if isinstance(operation, Delay | GlobalPhaseGate):
             continue
-        if name == "box":
+        if isinstance(operation, whole) and len(qubits) == 2:
+            out.append(Operation(name, qubits, (), instruction))
+        elif isinstance(operation, BoxOp):
             out.append(Operation("barrier", qubits, (), instruction))
-            _unroll(operation.body, qubits, clbits, keep, out)
+            _unroll(operation.body, qubits, clbits, keep, whole, out)
             out.append(Operation("barrier", qubits, (), instruction))
-        elif name in ("measure", "reset", "barrier"):
+        elif isinstance(operation, Barrier):
+            out.append(Operation("barrier", qubits, (), instruction))
+        elif isinstance(operation, Measure | Reset) and name in ("measure", "reset"):
             out.append(Operation(name, qubits, clbits, instruction))
-        elif instruction.is_control_flow() or name == "store":
+        elif isinstance(operation, ControlFlowOp | Store):
             raise _feed_forward(name)
-        elif name.startswith(("measure_", "reset_")) and len(qubits) == 1:
-            plain = name.partition("_")[0]
-            out.append(Operation(plain, qubits, clbits, CircuitInstruction(_STANDARD[plain])))
-            if name.startswith("measure_reset"):
-                out.append(Operation("reset", qubits, (), CircuitInstruction(_STANDARD["reset"])))
-        elif name in keep and _is_standard(operation):
-            out.append(Operation(name, qubits, (), CircuitInstruction(operation.copy())))
-        elif name == "rzz":
-            _unroll(_rzz_by_cz(operation.params[0]), qubits, clbits, keep, out)
-        elif name == "unitary" and len(qubits) == 1:
-            gate = UGate(*OneQubitEulerDecomposer("U").angles(operation.to_matrix()))
-            out.append(Operation("u", qubits, (), CircuitInstruction(gate)))
+        elif parts := device_readout(operation):
+            for kind, part in parts:
+                bits = clbits[: part.num_clbits]
+                out.append(Operation(kind, qubits, bits, CircuitInstruction(part)))
+        elif name in keep and is_library_gate(operation):
+            out.append(Operation.of(operation.copy(), *qubits))
+        elif name in keep and name not in PAIR_GATES and acts_as_named(operation):
+            out.append(Operation.of(STANDARD[name].base_class(*operation.params), *qubits))
+        elif name == "rzz" and acts_as_named(operation):
+            out += _rzz_by_cz(operation.params[0], qubits)
+        elif isinstance(operation, UnitaryGate) and len(qubits) == 1:
+            out.append(Operation.of(u_gate(operation.to_matrix()), *qubits))
         elif getattr(operation, "definition", None) is not None:
-            _unroll(operation.definition, qubits, clbits, keep, out)
+            _unroll(operation.definition, qubits, clbits, keep, whole, out)
         elif (synthesised := _synthesise(operation)) is not None:
-            _unroll(synthesised, qubits, clbits, keep, out)
+            _unroll(synthesised, qubits, clbits, keep, whole, out)
         else:
             raise EDPECError(
                 f"The instruction {name!r} on qubits {list(qubits)} has no definition in standard "
@@ -144,33 +183,18 @@ def _synthesise(operation: Any) -> QuantumCircuit | None:
     circuit = QuantumCircuit(operation.num_qubits, operation.num_clbits)
     circuit.append(operation, circuit.qubits, circuit.clbits)
     try:
-        found = HighLevelSynthesis(basis_gates=list(_STANDARD), qubits_initially_zero=False)(
-            circuit
-        )
+        found = HighLevelSynthesis(basis_gates=list(STANDARD), qubits_initially_zero=False)(circuit)
     except TranspilerError:
         return None
     return None if operation.name in found.count_ops() else found
 
 
-def _is_standard(gate: Instruction) -> bool:
-    """Tell a labelled standard gate from a user's own gate of the same name."""
-    return gate.name not in _STANDARD or gate.base_class is _STANDARD[gate.name].base_class
-
-
-def _rzz_by_cz(angle: Any) -> QuantumCircuit:
+def _rzz_by_cz(angle: Any, qubits: tuple[int, ...]) -> list[Operation]:
     """Write rzz in the gates that every fractional-gate device has."""
-    circuit = QuantumCircuit(2)
-    hadamard = QuantumCircuit(2)
-    hadamard.rz(pi / 2, 1)
-    hadamard.sx(1)
-    hadamard.rz(pi / 2, 1)
-    cnot = hadamard.copy()
-    cnot.cz(0, 1)
-    cnot.compose(hadamard, inplace=True)
-    circuit.compose(cnot, inplace=True)
-    circuit.rz(angle, 1)
-    circuit.compose(cnot, inplace=True)
-    return circuit
+    quarter = Operation.of(RZGate(pi / 2), qubits[1])
+    hadamard = [quarter, Operation.of(STANDARD["sx"], qubits[1]), quarter]
+    cnot = [*hadamard, Operation.of(STANDARD["cz"], *qubits), *hadamard]
+    return [*cnot, Operation.of(RZGate(angle), qubits[1]), *cnot]
 
 
 def rebuild(
@@ -180,6 +204,7 @@ def rebuild(
 ) -> QuantumCircuit:
     """Make a circuit with the bits of ``like``, and its parameters or those of ``source``."""
     circuit = like.copy_empty_like()
+    # Qiskit documents this fast path for a circuit that only its caller holds.
     for instruction in instructions:
         circuit._append(instruction)
     # A parameter that only set a phase must stay, or the user's values would not fit.

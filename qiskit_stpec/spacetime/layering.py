@@ -8,8 +8,9 @@ from collections.abc import Collection, Sequence
 from qiskit.circuit import QuantumCircuit
 
 from ..noise.layer import PAIR_GATES
-from .colouring import colourings, edge_of, schedule
-from .flatten import Operation, Slice, flatten
+from .colouring import Edge, Pairs, colouring_like, colourings, edge_of, schedule
+from .commutation import Commutation, find_commutation
+from .flatten import Operation, Slice, active_qubits, flatten
 
 
 def find_layers(circuit: QuantumCircuit, gates: Collection[str] = PAIR_GATES) -> list[Slice]:
@@ -17,31 +18,83 @@ def find_layers(circuit: QuantumCircuit, gates: Collection[str] = PAIR_GATES) ->
     return slice_operations(flatten(circuit, gates))
 
 
-def slice_operations(flat: list[Operation]) -> list[Slice]:
+def slice_operations(flat: list[Operation], known: Collection[Pairs] = ()) -> list[Slice]:
     """Slice a flattened circuit.
 
     Each distinct layer has to be learned. So commuting gates are reordered if that gives fewer of
-    them and no more depth. Nothing crosses a barrier, and boxes stay as they are.
+    them and no more depth, or fewer that are not ``known``. Nothing crosses a barrier, and boxes
+    stay as they are.
     """
-    operations, final = _split_final(flat)
-    slices, sealed = _as_written(operations)
-    if not sealed:
-        depth = len(slices)
-        edges = {edge_of(op): None for piece in slices for op in piece.operations}
-        degrees = Counter((gate, qubit) for gate, qubits in edges for qubit in qubits)
-        if _distinct(slices) > max(degrees.values(), default=0):
-            trials = [schedule(operations, colours) for colours in colourings(list(edges))]
-            allowed = [slices, *(trial for trial in trials if len(trial) <= depth)]
-            slices = min(allowed, key=lambda trial: (_distinct(trial), len(trial)))
+    operations, final = split_final(flat)
+    slices, sealed = as_written(operations)
+    if not sealed and (known or not has_fewest_layers(slices)):
+        trials = [slices, *recolourings(slices, find_commutation(operations), known)]
+        slices = choose_slices(trials, known, len(slices))
     slices[-1].operations = final
     return slices
 
 
-def _distinct(slices: Sequence[Slice]) -> int:
-    return len({frozenset(map(edge_of, piece.operations)) for piece in slices[:-1]})
+def recolourings(
+    slices: Sequence[Slice], graph: Commutation, known: Collection[Pairs]
+) -> list[list[Slice]]:
+    """Slice the same operations by each edge colouring that is worth a try."""
+    edges = list({edge_of(op): None for piece in slices for op in piece.operations})
+    options = [*colourings(edges), *([colouring_like(edges, known)] if known else [])]
+    return [schedule(graph, colours) for colours in options]
 
 
-def _split_final(operations: list[Operation]) -> tuple[list[Operation], list[Operation]]:
+def choose_slices(
+    trials: Sequence[list[Slice]], known: Collection[Pairs], depth: float
+) -> list[Slice]:
+    """Take the fewest unknown layers, and then the fewest distinct ones within ``depth`` slices."""
+    return min(
+        trials,
+        key=lambda t: (count_unknown(t, known), len(t) > depth, len(distinct_layers(t)), len(t)),
+    )
+
+
+def distinct_layers(slices: Sequence[Slice]) -> set[frozenset[Edge]]:
+    """Return each layer once."""
+    return {frozenset(map(edge_of, piece.operations)) for piece in slices[:-1]}
+
+
+def count_unknown(slices: Sequence[Slice], known: Collection[Pairs]) -> int:
+    """Count the distinct two-qubit layers that are not a known layer's part on these qubits."""
+    if not known:
+        return 0
+    active = set(active_qubits(slices))
+    fitting = {frozenset(pair for pair in layer if pair <= active) for layer in known}
+    return len(pair_layers(slices) - fitting)
+
+
+def pair_layers(slices: Sequence[Slice]) -> set[Pairs]:
+    """Return the distinct layers of two-qubit gates."""
+    layers = (piece.operations for piece in slices[:-1] if len(piece.operations[0].qubits) == 2)
+    return {frozenset(frozenset(op.qubits) for op in layer) for layer in layers}
+
+
+def has_fewest_layers(slices: Sequence[Slice]) -> bool:
+    """Say whether there are only as many distinct layers as the busiest qubit needs."""
+    edges = {edge_of(op) for piece in slices for op in piece.operations}
+    degrees = Counter((gate, qubit) for gate, qubits in edges for qubit in qubits)
+    return len(distinct_layers(slices)) <= max(degrees.values(), default=0)
+
+
+def has_inner_barrier(operations: Sequence[Operation]) -> bool:
+    """Say whether a barrier stands between two-qubit gates, and so has a say in the layers."""
+    entangled: set[int] = set()
+    fenced: set[int] = set()
+    for op in operations:
+        if op.name == "barrier":
+            fenced.update(() if entangled.isdisjoint(op.qubits) else op.qubits)
+        elif len(op.qubits) == 2:
+            if not fenced.isdisjoint(op.qubits):
+                return True
+            entangled.update(op.qubits)
+    return False
+
+
+def split_final(operations: list[Operation]) -> tuple[list[Operation], list[Operation]]:
     """Set apart the measurements that nothing but measurements follows."""
     body, final = [], []
     followed: set[int] = set()
@@ -51,13 +104,13 @@ def _split_final(operations: list[Operation]) -> tuple[list[Operation], list[Ope
             continue
         body.append(op)
         if op.name != "barrier":
-            followed.update(op.wires if op.clbits else op.qubits)
+            followed.update(op.wires)
     return body[::-1], final[::-1]
 
 
-def _as_written(operations: Sequence[Operation]) -> tuple[list[Slice], bool]:
+def as_written(operations: Sequence[Operation]) -> tuple[list[Slice], bool]:
     """Put each operation as early as it can go. Also say whether barriers left no choice."""
-    slices = [Slice()]
+    slices: list[Slice] = [Slice()]
     front: Counter[int] = Counter()
     fences: dict[int, set[int]] = {}
     for op in operations:

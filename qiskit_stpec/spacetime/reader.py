@@ -38,8 +38,9 @@ def read_slices(slices: Sequence[Slice], extra_qubits: Iterable[int] = ()) -> La
     for piece in slices[:-1]:
         operations = sorted(piece.operations, key=lambda op: op.qubits)
         pairs = tuple([tuple([wires[q] for q in op.qubits]) for op in operations])
-        layers.append(Layer(operations[0].name, pairs))
-        if operations[0].name == "measure":
+        gate, own = operations[0].name, tuple([op.instruction.name for op in operations])
+        layers.append(Layer(gate, pairs, () if set(own) == {gate} else own))
+        if gate == "measure":
             clbits.update({op.clbits[0]: record + i for i, op in enumerate(operations)})
             record += len(operations)
     clbits.update({op.clbits[0]: wires[op.qubits[0]] for op in slices[-1].operations})

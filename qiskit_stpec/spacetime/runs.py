@@ -10,7 +10,7 @@ import numpy as np
 from qiskit.circuit import CircuitInstruction, ParameterExpression
 
 from ..errors import EDPECError
-from .gates import AXIS_CODES, CLIFFORDS, bloch_rotation, clifford_index
+from .gates import AXIS_CODES, CLIFFORDS, PAULI_MATRICES, bloch_rotation, clifford_index
 
 Angle: TypeAlias = float | ParameterExpression
 NormalRun = tuple[list[tuple[int, Angle]], int]
@@ -36,6 +36,11 @@ def renormalise(rotations: Iterable[tuple[int, float]], clifford: int) -> Normal
     return _collect(_split(CLIFFORDS[clifford] @ matrix))
 
 
+def turn_matrix(letter: int, angle: float) -> np.ndarray:
+    """Return exp(−iθP/2)."""
+    return cos(angle / 2) * PAULI_MATRICES[0] - 1j * sin(angle / 2) * PAULI_MATRICES[letter]
+
+
 def _collect(steps: Iterable[Any]) -> NormalRun:
     rotations: list[tuple[int, Angle]] = []
     clifford = CLIFFORDS[0]
@@ -51,19 +56,19 @@ def _collect(steps: Iterable[Any]) -> NormalRun:
 
 def _steps(gates: Iterable[CircuitInstruction]) -> Iterator[Any]:
     """Yield Clifford matrices and (axis, angle) rotations in time order."""
-    bound = np.eye(3)
+    bound = PAULI_MATRICES[0]
     for gate in gates:
         if not gate.is_parameterized():
-            bound = bloch_rotation(gate.operation.to_matrix()) @ bound
+            bound = gate.matrix @ bound
             continue
         for axis, angle in _as_rotations(gate):
             if isinstance(angle, ParameterExpression) and angle.parameters:
-                yield from _split(bound)
+                yield from _split(bloch_rotation(bound))
                 yield axis, angle
-                bound = np.eye(3)
+                bound = PAULI_MATRICES[0]
             else:
-                bound = _rotation(axis, float(angle)) @ bound
-    yield from _split(bound)
+                bound = turn_matrix(AXIS_CODES[axis], float(angle)) @ bound
+    yield from _split(bloch_rotation(bound))
 
 
 def _as_rotations(gate: CircuitInstruction) -> list[tuple[int, Angle]]:
@@ -88,7 +93,7 @@ def _split(matrix: np.ndarray) -> Iterator[Any]:
         yield np.rint(matrix).astype(int)
     elif len(kept) == 1:
         axis = int(kept[0])
-        clifford = next(c for c in CLIFFORDS if c[:, axis] @ matrix[:, axis] > 0.5)
+        clifford = CLIFFORDS[(CLIFFORDS[:, :, axis] @ matrix[:, axis] > 0.5).argmax()]
         rest = clifford.T @ matrix
         first, second = (axis + 1) % 3, (axis + 2) % 3
         yield axis, atan2(rest[second, first], rest[first, first])

@@ -18,6 +18,7 @@ from ..spacetime.flatten import Operation, flatten, rebuild
 MEDIATORS = "stpec_mediators"
 _INTERACTIONS = {"rzz": "ZZ", "rxx": "XX", "ryy": "YY", "rzx": "ZX"}
 _EVOLUTION = "PauliEvolution"
+_MEDIATED = {*_INTERACTIONS, "cp", "crz", "xx_plus_yy", _EVOLUTION}
 # The gates that turn a letter into Z, and back.
 _TURNS = {"X": ("h", "h"), "Y": ("sx", "sxdg")}
 
@@ -39,20 +40,18 @@ class AddMediators(TransformationPass):
         if self.property_set["layout"] is not None:
             raise EDPECError("Add mediators to the circuit as you wrote it, before it is laid out.")
         original = dag_to_circuit(dag, copy_operations=False)
-        operations = flatten(original, {*DEVICE_GATES, *_INTERACTIONS, _EVOLUTION})
-        steps = [step for op in operations for step in _expand(op)]
-        bonds = [tuple(sorted(s[1])) for s in steps if not isinstance(s, Operation) and s[1][1:]]
-        uses = Counter(bonds)
-        if not uses:
+        steps = _steps(original)
+        if not (uses := _uses(steps)):
             warn(
-                'add_checks="mediators" found no rzz, rxx, ryy, rzx or PauliEvolutionGate to '
-                "mediate. Pass the circuit as you wrote it, before any decomposition."
+                'add_checks="mediators" found no rzz, rxx, ryy, rzx, cp, crz, xx_plus_yy or '
+                "PauliEvolutionGate to mediate. Pass the circuit as you wrote it, before any "
+                "decomposition."
             )
         mediators = {bond: original.num_qubits + index for index, bond in enumerate(uses)}
         self.property_set[MEDIATORS] = mediators
 
         circuit = original.copy_empty_like()
-        period = self._check_every or len(bonds) + 1
+        period = self._check_every or uses.total() + 1
         readings = sum((count - 1) // period for count in uses.values())
         for kind, size, name in (
             (QuantumRegister, len(uses), "mediator"),
@@ -70,7 +69,7 @@ class AddMediators(TransformationPass):
                 if step.name == "barrier":
                     inside = (a for bond, a in mediators.items() if set(bond) <= set(step.qubits))
                     step = step._replace(qubits=(*step.qubits, *inside))
-                circuit._append(step.placed(circuit))
+                circuit.append(step.placed(circuit), copy=False)
             elif len(step[1]) == 1:
                 getattr(circuit, f"r{step[0].lower()}")(step[2], step[1][0])
             else:
@@ -82,9 +81,31 @@ class AddMediators(TransformationPass):
         return circuit_to_dag(rebuild(circuit, circuit.data, original), copy_operations=False)
 
 
+def most_interactions(circuit: QuantumCircuit) -> int:
+    """Count the interactions that the busiest mediator would carry."""
+    return max(_uses(_steps(circuit)).values(), default=0)
+
+
+def _steps(circuit: QuantumCircuit) -> list[Operation | Rotation]:
+    return [step for op in flatten(circuit, DEVICE_GATES | _MEDIATED) for step in _expand(op)]
+
+
+def _uses(steps: list[Operation | Rotation]) -> Counter[tuple[int, ...]]:
+    return Counter(tuple(sorted(s[1])) for s in steps if not isinstance(s, Operation) and s[1][1:])
+
+
 def _expand(op: Operation) -> Iterator[Operation | Rotation]:
+    """Write an interaction as Pauli rotations, up to a global phase."""
+    angles = op.instruction.params if op.name in _MEDIATED else []
     if op.name in _INTERACTIONS:
-        yield _INTERACTIONS[op.name], op.qubits, op.instruction.params[0]
+        yield _INTERACTIONS[op.name], op.qubits, angles[0]
+    elif op.name in ("cp", "crz"):
+        yield from (("Z", (qubit,), angles[0] / 2) for qubit in op.qubits[op.name == "crz" :])
+        yield "ZZ", op.qubits, -angles[0] / 2
+    elif op.name == "xx_plus_yy":
+        yield "Z", op.qubits[:1], angles[1]
+        yield from ((letters, op.qubits, angles[0] / 2) for letters in ("XX", "YY"))
+        yield "Z", op.qubits[:1], -angles[1]
     elif op.name == _EVOLUTION:
         gate = op.instruction.operation
         terms = gate.synthesis.expand(gate) if hasattr(gate.synthesis, "expand") else None

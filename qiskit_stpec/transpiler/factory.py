@@ -1,35 +1,20 @@
-"""Assemble the passes."""
+"""The public factory: its arguments, and their validation."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
 from typing import Any
 
-import numpy as np
 from qiskit.circuit import QuantumCircuit
 from qiskit.dagcircuit import DAGCircuit
 from qiskit.providers import BackendV2
-from qiskit.transpiler import (
-    CouplingMap,
-    PassManager,
-    StagedPassManager,
-    generate_preset_pass_manager,
-)
-from qiskit.transpiler.passes import ApplyLayout, Optimize1qGatesDecomposition
-from qiskit.transpiler.preset_passmanagers import generate_embed_passmanager
+from qiskit.transpiler import PassManager
 
 from ..errors import EDPECError
-from ..noise.layer import DEVICE_GATES, PAIR_GATES
+from ..noise.physical import PhysicalNoise, model_of
 from ..spacetime.requests import coerce_checks
-from .add_mediators import AddMediators
-from .annotate_checks import AnnotateChecks
-from .fence_layers import FenceLayers
-from .find_layers import FindLayers
-from .insert_boxes import InsertBoxes
-from .place_mediators import PlaceMediators
-from .unroll import UnrollEntanglers
-
-_DEVICE_OPTIONS = ("target", "basis_gates", "coupling_map")
+from .choose_checks import ChooseChecks
+from .pipeline import DEVICE_OPTIONS, Pipeline
+from .warn_of_dead_parts import WarnOfDeadParts
 
 
 class _LayoutKeepingManager(PassManager):
@@ -42,11 +27,6 @@ class _LayoutKeepingManager(PassManager):
         return dag
 
 
-def stage(checks: str | Sequence[Any], gates: Collection[str], optimised: bool = False) -> list:
-    """List the passes that find the layers, annotate the checks and insert the boxes."""
-    return [FindLayers(gates), AnnotateChecks(checks, optimised), InsertBoxes()]
-
-
 def generate_edpec_pass_manager(
     backend: BackendV2 | None = None,
     *,
@@ -54,23 +34,30 @@ def generate_edpec_pass_manager(
     add_checks: str | None = None,
     check_every: int | None = None,
     optimization_level: int = 1,
+    noise: PhysicalNoise | None = None,
+    boxes: bool = True,
     **preset_options: Any,
 ) -> PassManager:
     """Make the pass manager that prepares circuits for :class:`EDPECEstimator`.
 
-    With a backend this is the whole pipeline. It never cancels or merges two-qubit gates, so every
-    check survives; the level sets the effort for layout, routing and one-qubit gates. Without a
-    backend it is the stage alone, for ``pm.post_scheduling`` or for a circuit to simulate.
+    With a backend this is the whole pipeline. It merges two-qubit gates, lays the circuit out by
+    noise, and orders commuting gates into few distinct layers. Every check survives, and a circuit
+    with barriers between its gates keeps its layers. Without a backend it lays nothing out and
+    translates nothing, for ``pm.post_scheduling`` or for a circuit to simulate.
 
     Args:
         backend: The device to transpile for.
         checks: "auto" for every qubit and measured parity whose final value is provably fixed.
             "symmetries" adds the Pauli symmetries that lower the cost. Or a list of qubits,
             registers, Paulis or :class:`Check` objects, on the circuit's own bits.
-        add_checks: "mediators" puts each ``rzz``, ``rxx``, ``ryy``, ``rzx`` and each term of a
-            ``PauliEvolutionGate`` through an ancilla that serves as a check.
+        add_checks: "mediators" puts each ``rzz``, ``rxx``, ``ryy``, ``rzx``, ``cp``, ``crz``,
+            ``xx_plus_yy`` and each term of a ``PauliEvolutionGate`` through an ancilla that serves
+            as a check. "auto" compiles with and without them, takes what is cheapest for local
+            observables, and implies ``checks="symmetries"``.
         check_every: Measure and reset each mediator after this many of its interactions.
-        optimization_level: 0 to 3.
+        optimization_level: 0 optimises nothing. 2 and 3 search longer for a layout than 1 does.
+        noise: A model whose rates guide the layout, and whose layers are used where they fit.
+        boxes: If false, barriers mark the layers, for tools that do not take boxes.
         preset_options: Passed on to ``generate_preset_pass_manager``. With mediators, a
             ``routing_method`` allows swaps, and ``initial_layout`` lists the data qubits' places.
     """
@@ -86,56 +73,40 @@ def generate_edpec_pass_manager(
             'A list of checks would leave the mediators unused. Pass checks="auto" or '
             '"symmetries", which find your own checks as well.'
         )
-    if backend is None and all(preset_options.get(name) is None for name in _DEVICE_OPTIONS):
-        if unused := preset_options.keys() - {"seed_transpiler", *_DEVICE_OPTIONS}:
-            raise EDPECError(f"{', '.join(sorted(unused))} cannot be used without a backend.")
-        adding = [AddMediators(check_every), PlaceMediators(None, None, None), ApplyLayout()]
-        return _LayoutKeepingManager((adding if add_checks else []) + stage(checks, PAIR_GATES))
+    if not isinstance(noise, PhysicalNoise | None):
+        raise EDPECError(
+            f"noise must be a PhysicalNoise, not a {type(noise).__name__}. PhysicalNoise.load "
+            "reads a file, and PhysicalNoise.from_runtime takes a learner's result."
+        )
+    if boxes not in (True, False):
+        raise EDPECError(f"boxes is {boxes!r}, but must be True or False.")
+    model = None if noise is None else model_of(noise)
+    checks = "symmetries" if add_checks == "auto" else checks
+    pipeline = Pipeline(backend, checks, optimization_level, model, boxes, preset_options)
+    unused = preset_options.keys() - {"seed_transpiler", *DEVICE_OPTIONS}
+    if unused and not pipeline.has_device:
+        raise EDPECError(f"{', '.join(sorted(unused))} cannot be used without a backend.")
 
-    placing = add_checks and preset_options.get("routing_method") in (None, "none")
-    if placing:
-        fixed = preset_options.pop("initial_layout", None)
-        preset_options["layout_method"] = "trivial"
-    manager: StagedPassManager = generate_preset_pass_manager(
-        optimization_level, backend, **preset_options
-    )
-    manager.pre_init = None
-    manager.init = PassManager([AddMediators(check_every) if add_checks else UnrollEntanglers()])
-    target = preset_options.get("target") or getattr(backend, "target", None)
-    if placing:
-        manager.layout = _place(preset_options.get("coupling_map"), target, fixed)
-        manager.routing = None
-    manager.post_routing = PassManager([FindLayers(DEVICE_GATES), FenceLayers()])
-    # The preset's optimiser can resynthesise even a lone gate, and so move a rotation across it.
-    merge = Optimize1qGatesDecomposition(preset_options.get("basis_gates"), target)
-    manager.optimization = PassManager([merge]) if optimization_level else None
-    manager.scheduling = PassManager(stage(checks, DEVICE_GATES))
+    last = [] if pipeline.chip is None else [WarnOfDeadParts(pipeline.chip)]
+    if add_checks == "auto":
+        choose = ChooseChecks(pipeline.manager, check_every, model, pipeline.target)
+        return (PassManager if pipeline.has_device else _LayoutKeepingManager)([choose, *last])
+    manager = pipeline.manager(add_checks, check_every)
+    if not pipeline.has_device:
+        return _LayoutKeepingManager(manager.to_flow_controller().tasks)
+    manager.scheduling.append(last)
     return manager
 
 
-def _place(coupling: Any, target: Any, fixed: Any) -> PassManager:
-    if fixed is not None and not isinstance(fixed, Sequence | np.ndarray):
-        raise EDPECError("With mediators, give initial_layout as a list of physical qubits.")
-    fixed = None if fixed is None else [int(qubit) for qubit in fixed]
-    if isinstance(coupling, list):
-        coupling = CouplingMap(coupling)
-    elif coupling is None and target is not None:
-        coupling = target.build_coupling_map()
-    embed = (
-        PassManager([ApplyLayout()]) if coupling is None else generate_embed_passmanager(coupling)
-    )
-    return PassManager([PlaceMediators(coupling, target, fixed)]) + embed
-
-
 def _validate(add_checks: Any, check_every: Any, level: Any, options: dict[str, Any]) -> None:
-    if add_checks not in (None, "mediators"):
-        raise EDPECError(f'add_checks is {add_checks!r}, but must be None or "mediators".')
+    if add_checks not in (None, "mediators", "auto"):
+        raise EDPECError(f'add_checks is {add_checks!r}, but must be None, "mediators" or "auto".')
     if check_every is not None and not (
         add_checks and isinstance(check_every, int) and check_every > 0
     ):
         raise EDPECError(
             f"check_every is {check_every!r}, but must be a positive whole number, and needs "
-            'add_checks="mediators".'
+            'add_checks="mediators" or "auto".'
         )
     if level not in range(4):
         raise EDPECError(f"optimization_level is {level!r}, but must be 0, 1, 2 or 3.")

@@ -1,4 +1,4 @@
-"""The pass that fixes the layers before translation hides which gates commute."""
+"""The pass that fixes the layers with barriers."""
 
 from __future__ import annotations
 
@@ -21,5 +21,8 @@ class FenceLayers(TransformationPass):
         instructions = []
         for piece in slices:
             instructions += [op.placed(circuit) for run in piece.runs.values() for op in run]
-            instructions += [op.placed(circuit) for op in piece.operations] + fence
-        return circuit_to_dag(rebuild(circuit, instructions), copy_operations=False)
+            instructions += [op.placed(circuit) for op in piece.operations]
+            instructions += fence if piece is not slices[-1] else []
+        fenced = circuit_to_dag(rebuild(circuit, instructions), copy_operations=False)
+        fenced.metadata = dag.metadata
+        return fenced

@@ -8,18 +8,25 @@ from qiskit.converters import dag_to_circuit
 from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import AnalysisPass
 
-from ..spacetime.layering import find_layers
+from ..spacetime.colouring import Pairs
+from ..spacetime.flatten import flatten
+from ..spacetime.layering import slice_operations
 
 LAYERS = "stpec_layers"
 
 
 class FindLayers(AnalysisPass):
-    """Store the circuit and its slices, whose two-qubit gates are among ``gates``."""
+    """Store the circuit and its slices, whose two-qubit gates are among ``gates``.
 
-    def __init__(self, gates: Collection[str]) -> None:
+    Args:
+        known: Layers to use where they fit.
+    """
+
+    def __init__(self, gates: Collection[str], known: Collection[Pairs] = ()) -> None:
         super().__init__()
-        self._gates = gates
+        self._gates, self._known = gates, known
 
     def run(self, dag: DAGCircuit) -> None:
         circuit = dag_to_circuit(dag, copy_operations=False)
-        self.property_set[LAYERS] = circuit, find_layers(circuit, self._gates)
+        slices = slice_operations(flatten(circuit, self._gates), self._known)
+        self.property_set[LAYERS] = circuit, slices

@@ -28,9 +28,7 @@ class InsertBoxes(TransformationPass):
                 annotations, after = [Twirl(), InjectLocalClifford(f"pec{index}")], []
                 steps += hard
             clbits = [clbit for step in steps for clbit in step.clbits]
-            body = QuantumCircuit(qubits, clbits)
-            for step in steps:
-                body._append(step)
+            body = rebuild(QuantumCircuit(qubits, clbits), steps)
             box = BoxOp(body, annotations=annotations)
             instructions += [CircuitInstruction(box, qubits, clbits), *after]
         boxed = circuit_to_dag(rebuild(circuit, instructions), copy_operations=False)

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import islice
 
 import numpy as np
 import rustworkx as rx
 from qiskit.dagcircuit import DAGCircuit
-from qiskit.transpiler import AnalysisPass, CouplingMap, Layout, Target
+from qiskit.transpiler import AnalysisPass
 
 from ..errors import EDPECError
-from ..noise.calibration import gate_errors, readout_errors
 from .add_mediators import MEDIATORS
+from .chip import Chip, layout_of, loss
 
 _SEARCH_STEPS = 3_000_000
 _MAX_PLACEMENTS = 50_000
@@ -27,29 +27,23 @@ class PlaceMediators(AnalysisPass):
     """Choose the swap-free layout with the least error, above all in the checks' readout.
 
     Args:
-        coupling: The device's connections. Without any, the qubits keep their order.
-        target: The source of the error rates, if there is one.
+        chip: The device's couplers and errors. Without one, the qubits keep their order.
         fixed: The physical qubit of each of the user's qubits, if they were chosen.
     """
 
-    def __init__(
-        self, coupling: CouplingMap | None, target: Target | None, fixed: Sequence[int] | None
-    ) -> None:
+    def __init__(self, chip: Chip | None, fixed: Sequence[int] | None) -> None:
         super().__init__()
-        self._coupling, self._target, self._fixed = coupling, target, fixed
+        self._chip, self._fixed = chip, fixed
 
     def run(self, dag: DAGCircuit) -> None:
         index = {qubit: place for place, qubit in enumerate(dag.qubits)}
         places = list(index.values())
-        if self._coupling is not None:
+        if self._chip is not None:
             pairs = (sorted(index[qubit] for qubit in node.qargs) for node in dag.two_qubit_ops())
-            places = self._embed(self._coupling, len(index), Counter(map(tuple, pairs)))
-        layout = Layout(dict(zip(dag.qubits, places, strict=True)))
-        for register in dag.qregs.values():
-            layout.add_register(register)
-        self.property_set["layout"] = layout
+            places = self._embed(self._chip, len(index), Counter(map(tuple, pairs)))
+        self.property_set["layout"] = layout_of(dag, places)
 
-    def _embed(self, coupling: CouplingMap, count: int, gates: Counter) -> list[int]:
+    def _embed(self, chip: Chip, count: int, gates: Counter) -> list[int]:
         checks = list(self.property_set[MEDIATORS].values())
         fixed = dict(enumerate(self._fixed or ()))
         if fixed and len(fixed) != count - len(checks):
@@ -57,48 +51,54 @@ class PlaceMediators(AnalysisPass):
                 f"initial_layout must list a physical qubit for each of the circuit's own "
                 f"{count - len(checks)} qubits. The mediators are placed between them."
             )
-        wanted = _graph(count, list(gates))
-        device = _graph(coupling.size(), [tuple(sorted(edge)) for edge in coupling.get_edges()])
-        _explain_misfit(wanted, device, len(checks))
-        found = rx.vf2_mapping(
-            device,
-            wanted,
-            node_matcher=(lambda place, qubit: fixed.get(qubit, place) == place) if fixed else None,
-            subgraph=True,
-            induced=False,
-            id_order=False,
-            call_limit=_SEARCH_STEPS,
-        )
-        rows = [sorted(m, key=m.__getitem__) for m in islice(found, _MAX_PLACEMENTS)]
-        if not rows:
+        wanted = _graph(count, gates)
+        _explain_misfit(wanted, _graph(chip.size, chip.couplers), len(checks))
+
+        def best(couplers: Iterable[tuple[int, ...]]) -> list[int] | None:
+            found = _placements(_graph(chip.size, couplers), wanted, fixed)
+            costs = _costs(chip, found, gates, checks)
+            return found[costs.argmin()].tolist() if len(found) else None
+
+        if (places := (chip.modelled and best(chip.modelled)) or best(chip.couplers)) is None:
             raise EDPECError(
                 f"No placement of the circuit's {count} qubits, mediators included, without swaps "
                 f"was found{' with this initial_layout' * bool(fixed)}. A cycle of n interactions "
                 f"needs a cycle of 2n qubits on the device. {_REMEDY}"
             )
-        placements = np.array(rows)
-        return placements[self._costs(placements, gates, checks, len(device)).argmin()].tolist()
-
-    def _costs(
-        self, placements: np.ndarray, gates: Counter, checks: list[int], size: int
-    ) -> np.ndarray:
-        readout, entangling = np.zeros(size), np.zeros((size, size))
-        if self._target is not None:
-            for qubit, error in readout_errors(self._target).items():
-                readout[qubit] = error
-            for (a, b), error in gate_errors(self._target).items():
-                entangling[a, b] = entangling[b, a] = error
-        # A misread check discards a good shot and can hide a fault; TREX undoes the others.
-        weights = np.ones(placements.shape[1])
-        weights[checks] = 4
-        costs = -np.log1p(-np.minimum(readout, 0.99))[placements] @ weights
-        entangling = -np.log1p(-np.minimum(entangling, 0.99))
-        for (a, b), times in gates.items():
-            costs += times * entangling[placements[:, a], placements[:, b]]
-        return costs
+        # The search stops early, and may not have left the neighbourhood of a dead part.
+        if chip.dead_among([(places[a], places[b]) for a, b in gates], places):
+            return best(chip.live) or places
+        return places
 
 
-def _graph(count: int, edges: list[tuple[int, ...]]) -> rx.PyGraph:
+def _placements(device: rx.PyGraph, wanted: rx.PyGraph, fixed: dict[int, int]) -> np.ndarray:
+    found = rx.vf2_mapping(
+        device,
+        wanted,
+        node_matcher=(lambda place, qubit: fixed.get(qubit, place) == place) if fixed else None,
+        subgraph=True,
+        induced=False,
+        id_order=False,
+        call_limit=_SEARCH_STEPS,
+    )
+    rows = [sorted(m, key=m.__getitem__) for m in islice(found, _MAX_PLACEMENTS)]
+    return np.array(rows, int).reshape(len(rows), len(wanted))
+
+
+def _costs(chip: Chip, placements: np.ndarray, gates: Counter, checks: list[int]) -> np.ndarray:
+    entangling = np.zeros((chip.size, chip.size))
+    for (a, b), error in chip.couplers.items():
+        entangling[a, b] = entangling[b, a] = loss(error)
+    # A misread check discards a good shot and can hide a fault; TREX undoes the others.
+    weights = np.ones(placements.shape[1])
+    weights[checks] = 4
+    costs = loss(np.where(chip.dead_qubits, 1, chip.readout))[placements] @ weights
+    for (a, b), times in gates.items():
+        costs += times * entangling[placements[:, a], placements[:, b]]
+    return costs
+
+
+def _graph(count: int, edges: Iterable[tuple[int, ...]]) -> rx.PyGraph:
     graph: rx.PyGraph = rx.PyGraph(multigraph=False)
     graph.add_nodes_from(range(count))
     graph.add_edges_from_no_data([(a, b) for a, b in edges])

@@ -10,7 +10,7 @@ from qiskit.transpiler.preset_passmanagers.plugin import (
 )
 
 from ..noise.layer import DEVICE_GATES
-from .factory import stage
+from .pipeline import stage
 from .unroll import UNROLLED, UnrollEntanglers
 
 

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+
+from qiskit.circuit import Barrier, Measure, Reset
 from qiskit.converters import circuit_to_dag, dag_to_circuit
 from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import TransformationPass
@@ -10,16 +13,32 @@ from ..noise.layer import DEVICE_GATES
 from ..spacetime.flatten import flatten, rebuild
 
 UNROLLED = "stpec_unrolled"
+_PLAIN = DEVICE_GATES | {"barrier", "measure", "reset", "rz", "sx", "x", "h", "rx"}
 
 
 class UnrollEntanglers(TransformationPass):
-    """Write every gate on several qubits with cz, cx and ecr, and cancel nothing."""
+    """Write every gate on several qubits with cz, cx and ecr, and cancel nothing.
+
+    Args:
+        keep: The names of further standard gates to leave.
+        whole: Classes of two-qubit gates to leave.
+    """
+
+    def __init__(self, keep: Collection[str] = (), whole: tuple[type, ...] = ()) -> None:
+        super().__init__()
+        self._keep, self._whole = DEVICE_GATES.union(keep), whole
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
-        plain = DEVICE_GATES | {"barrier", "measure", "reset", "rz", "sx", "x", "h", "rx"}
-        self.property_set[UNROLLED] = not plain.issuperset(dag.count_ops(recurse=False))
+        self.property_set[UNROLLED] = not _is_plain(dag)
         if not self.property_set[UNROLLED]:
             return dag
         circuit = dag_to_circuit(dag, copy_operations=False)
-        instructions = (op.placed(circuit) for op in flatten(circuit, DEVICE_GATES))
+        instructions = (op.placed(circuit) for op in flatten(circuit, self._keep, self._whole))
         return circuit_to_dag(rebuild(circuit, instructions), copy_operations=False)
+
+
+def _is_plain(dag: DAGCircuit) -> bool:
+    return _PLAIN.issuperset(dag.count_ops(recurse=False)) and all(
+        node.is_standard_gate() or isinstance(node.op, Barrier | Measure | Reset)
+        for node in dag.op_nodes()
+    )

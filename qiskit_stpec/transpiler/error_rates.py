@@ -1,0 +1,78 @@
+"""What layout and layering read from calibration data, and from a noise model."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from statistics import fmean, median
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit.transpiler import Target
+
+from ..noise.calibration import gate_errors, pulse_errors, readout_errors
+from ..noise.layer import DEVICE_GATES
+from ..noise.model import NoiseModel
+from ..spacetime.colouring import Pairs
+from ..spacetime.flatten import Slice
+from ..spacetime.layering import count_unknown
+
+Pair = tuple[int, ...]
+
+
+class Errors(NamedTuple):
+    """The errors that one source states, by pair or by qubit, in the units of ``Chip``."""
+
+    gates: Mapping[Any, float]
+    readout: Mapping[Any, float]
+    pulses: Mapping[Any, float]
+    idling: Mapping[Any, float]
+
+
+def calibrated_errors(target: Target) -> Errors:
+    """Read a backend's figures. An idle qubit decays by T1 and T2 for the time of a gate."""
+    entries = (e for name in DEVICE_GATES.intersection(target) for e in target[name].values())
+    duration = median([entry.duration for entry in entries if entry and entry.duration] or [0])
+    idling = {
+        qubit: duration * (1 / (4 * times.t1) + 1 / (2 * min(times.t2, 2 * times.t1)))
+        for qubit, times in enumerate(target.qubit_properties or ())
+        if times is not None and times.t1 and times.t2
+    }
+    return Errors(gate_errors(target), readout_errors(target), pulse_errors(target), idling)
+
+
+def model_errors(noise: NoiseModel) -> Errors:
+    """Give each fault to the gate that holds it, or else share it among its qubits."""
+    gates: dict[Pair, list[float]] = defaultdict(list)
+    idling: dict[int, list[float]] = defaultdict(list)
+    for layer in noise.layers:
+        pair_of = {q: tuple(sorted(pair)) for pair in layer.pairs if len(pair) == 2 for q in pair}
+        if not pair_of:
+            continue
+        on_pairs = dict.fromkeys(pair_of.values(), 0.0)
+        on_idle: dict[int, float] = defaultdict(float)
+        for (_, support), rate in zip(layer.generators, np.abs(layer.rates).tolist(), strict=True):
+            if len({pair_of.get(qubit, ()) for qubit in support}) == 1 and support[0] in pair_of:
+                on_pairs[pair_of[support[0]]] += rate
+            else:
+                for qubit in set(support) - pair_of.keys():
+                    on_idle[qubit] += rate / len(support)
+        for pair, rate in on_pairs.items():
+            gates[pair].append(4 / 5 * rate)
+        for qubit, rate in on_idle.items():
+            idling[qubit].append(rate)
+    # A layer's rates include those of its pulses.
+    pulses = {qubit: 0.0 for pair in gates for qubit in pair}
+    means = ({part: fmean(rates) for part, rates in kind.items()} for kind in (gates, idling))
+    return Errors(next(means), noise.readout, pulses, next(means))
+
+
+def known_layers(noise: NoiseModel | None) -> list[Pairs]:
+    """List a model's layers of two-qubit gates."""
+    layers = (layer.pairs for layer in (noise.layers if noise else ()))
+    return [frozenset(map(frozenset, pairs)) for pairs in layers if pairs and len(pairs[0]) == 2]
+
+
+def has_layers(noise: NoiseModel, slices: Sequence[Slice]) -> bool:
+    """Say whether a model has the pairs of each of a circuit's layers."""
+    return bool(known := known_layers(noise)) and not count_unknown(slices, known)

@@ -1,0 +1,141 @@
+"""Assemble the passes."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from qiskit.passmanager import ConditionalController
+from qiskit.providers import BackendV2
+from qiskit.transpiler import CouplingMap, PassManager, Target, generate_preset_pass_manager
+from qiskit.transpiler.passes import ApplyLayout, Optimize1qGatesDecomposition
+from qiskit.transpiler.preset_passmanagers import generate_embed_passmanager
+
+from ..errors import EDPECError
+from ..noise.layer import DEVICE_GATES, PAIR_GATES
+from ..noise.model import NoiseModel
+from .add_mediators import AddMediators
+from .annotate_checks import AnnotateChecks
+from .chip import Chip
+from .choose_optimisation import OPTIMISE, ChooseOptimisation
+from .error_rates import known_layers
+from .fence_layers import FenceLayers
+from .find_layers import FindLayers
+from .insert_boxes import InsertBoxes
+from .layer_blocks import LayerBlocks
+from .match_readouts import MatchReadouts
+from .place_circuit import PlaceCircuit
+from .place_mediators import PlaceMediators
+from .routes import Routes
+from .unroll import UnrollEntanglers
+
+DEVICE_OPTIONS = ("target", "basis_gates", "coupling_map")
+_SABRE = (None, "default", "sabre")
+
+
+def stage(checks: str | Sequence[Any], gates: Collection[str], optimised: bool = False) -> list:
+    """List the passes that find the layers, annotate the checks and insert the boxes."""
+    return [FindLayers(gates), AnnotateChecks(checks, optimised), InsertBoxes()]
+
+
+@dataclass(frozen=True, eq=False)
+class Pipeline:
+    """The valid arguments of ``generate_edpec_pass_manager``, but for the checks to add."""
+
+    backend: BackendV2 | None
+    checks: str | Sequence[Any]
+    level: int
+    noise: NoiseModel | None
+    boxes: bool
+    options: Mapping[str, Any]
+
+    @property
+    def has_device(self) -> bool:
+        """Whether there is anything to translate to, or to lay out on."""
+        return any(x is not None for x in (self.backend, *map(self.options.get, DEVICE_OPTIONS)))
+
+    @property
+    def target(self) -> Target | None:
+        """The device's gates and calibration data."""
+        return self.options.get("target") or getattr(self.backend, "target", None)
+
+    @cached_property
+    def chip(self) -> Chip | None:
+        """The device's couplers and errors, unless any qubit can reach any other."""
+        coupling = self.options.get("coupling_map")
+        if isinstance(coupling, list):
+            coupling = CouplingMap(coupling)
+        elif coupling is None and self.target is not None:
+            coupling = self.target.build_coupling_map()
+        return None if coupling is None else Chip.read(coupling, self.target, self.noise)
+
+    def manager(self, add_checks: str | None, check_every: int | None) -> PassManager:
+        """Make the pass manager with mediators, or without."""
+        mediators = AddMediators(check_every) if add_checks else None
+        return self._for_device(mediators) if self.has_device else self._stage_alone(mediators)
+
+    def _finish(self) -> list:
+        return [AnnotateChecks(self.checks), InsertBoxes() if self.boxes else FenceLayers()]
+
+    def _stage_alone(self, mediators: AddMediators | None) -> PassManager:
+        known = known_layers(self.noise)
+        passes: list[Any] = [FindLayers(PAIR_GATES, known)]
+        if mediators:
+            passes = [mediators, PlaceMediators(None, None), ApplyLayout(), *passes]
+        elif self.level:
+            passes = [
+                ChooseOptimisation(self.noise),
+                ConditionalController(LayerBlocks(PAIR_GATES, known), lambda p: p[OPTIMISE]),
+                ConditionalController(passes, lambda p: not p[OPTIMISE]),
+            ]
+        return PassManager(passes + self._finish())
+
+    def _for_device(self, mediators: AddMediators | None) -> PassManager:
+        options, known = dict(self.options), known_layers(self.noise)
+        swap_free = mediators and options.get("routing_method") in (None, "none")
+        if swap_free:
+            fixed = options.pop("initial_layout", None)
+            options["layout_method"] = "trivial"
+        manager = generate_preset_pass_manager(self.level, self.backend, **options)
+        manager.pre_init = None
+        manager.init = PassManager(
+            [mediators or UnrollEntanglers()] if mediators or not self.level else []
+        )
+        if swap_free:
+            manager.layout, manager.routing = self._place_mediators(fixed), None
+        elif self.level:
+            place = self._place_circuit((manager.layout, manager.routing), merge=not mediators)
+            manager.layout, manager.routing = PassManager([place]), None
+        layering = LayerBlocks if self.level and not mediators else FindLayers
+        manager.post_routing = PassManager([layering(DEVICE_GATES, known), FenceLayers()])
+        basis = options.get("basis_gates")
+        if names := basis or (self.target and self.target.operation_names):
+            manager.post_routing.append(MatchReadouts(names))
+        # Qiskit's optimiser can resynthesise even a lone gate, and so move a rotation across it.
+        merge = Optimize1qGatesDecomposition(basis, self.target)
+        manager.optimization = PassManager([merge]) if self.level else None
+        manager.scheduling = PassManager([FindLayers(DEVICE_GATES), *self._finish()])
+        return manager
+
+    def _place_circuit(self, preset: tuple[Any, Any], merge: bool) -> PlaceCircuit:
+        method, routes = self.options.get("routing_method"), None
+        ours = method in (*_SABRE, "none") and self.options.get("layout_method") in (
+            None,
+            "default",
+        )
+        if self.chip is not None and ours:
+            routes = Routes(self.chip, self.options.get("seed_transpiler"), method != "none")
+        free = self.options.get("initial_layout") is None
+        return PlaceCircuit(preset, routes, self.noise, self.level, free, merge)
+
+    def _place_mediators(self, fixed: Any) -> PassManager:
+        if fixed is not None and not isinstance(fixed, Sequence | np.ndarray):
+            raise EDPECError("With mediators, give initial_layout as a list of physical qubits.")
+        place = PlaceMediators(self.chip, None if fixed is None else [int(q) for q in fixed])
+        if self.chip is None:
+            return PassManager([place, ApplyLayout()])
+        coupling = self.chip.coupling_map(self.chip.couplers)
+        return PassManager([place]) + generate_embed_passmanager(coupling)
