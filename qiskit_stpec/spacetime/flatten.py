@@ -58,6 +58,11 @@ class Operation(NamedTuple):
         """Whether this is a unitary gate on one qubit."""
         return len(self.qubits) == 1 and self.name not in ("barrier", "measure", "reset")
 
+    @property
+    def is_pair_gate(self) -> bool:
+        """Whether this is a gate on two qubits."""
+        return len(self.qubits) == 2 and self.name != "barrier"
+
     def moved(self, places: Sequence[int]) -> Operation:
         """Return the operation with each qubit q at ``places[q]``."""
         qubits = tuple([places[qubit] for qubit in self.qubits])

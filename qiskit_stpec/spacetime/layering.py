@@ -87,7 +87,7 @@ def has_inner_barrier(operations: Sequence[Operation]) -> bool:
     for op in operations:
         if op.name == "barrier":
             fenced.update(() if entangled.isdisjoint(op.qubits) else op.qubits)
-        elif len(op.qubits) == 2:
+        elif op.is_pair_gate:
             if not fenced.isdisjoint(op.qubits):
                 return True
             entangled.update(op.qubits)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from functools import cache
+from functools import cache, reduce
 from math import sin
 
 import numpy as np
@@ -45,7 +45,7 @@ class Block(Gate):
 
 def size_of(operations: Sequence[Operation]) -> int:
     """Count two-qubit gates, among operations that hold no block."""
-    return sum(len(op.qubits) == 2 and op.name != "barrier" for op in operations)
+    return sum(op.is_pair_gate for op in operations)
 
 
 def steps_of(op: Operation) -> Steps:
@@ -53,6 +53,14 @@ def steps_of(op: Operation) -> Steps:
     if op.name != BLOCK:
         return [op]
     return [step.moved(op.qubits) for step in op.instruction.operation.steps]
+
+
+def compact(node: Steps) -> Steps:
+    """Write a run of bound one-qubit gates as one, which spares every later pass."""
+    if len(node) < 2 or any(op.instruction.is_parameterized() for op in node):
+        return node
+    matrix = reduce(np.matmul, [op.instruction.matrix for op in reversed(node)])
+    return [Operation.of(u_gate(matrix), *node[0].qubits)]
 
 
 class BlockWriter:
@@ -87,7 +95,7 @@ class BlockWriter:
             ]
         if self._only_cz:
             steps = [part for op in steps for part in _by_cz(op)]
-        return Block(steps, kept)
+        return Block([op for node in nodes_of(steps) for op in compact(node)], kept)
 
     def _shorten(self, steps: Steps) -> Steps:
         """Resynthesise each stretch between unbound angles."""

@@ -98,11 +98,16 @@ class Chip:
         return coupling
 
     def total_error(self, load: Load, places: Sequence[int]) -> float:
-        """Sum the errors that a load meets without swaps. The overhead is about exp(4 × this)."""
-        total = loss(self._qubit_errors(load)[[places[qubit] for qubit in load.qubits]]).sum()
-        for pair, count in load.gates.items():
-            total += count * loss(self.couplers.get(tuple(sorted(places[q] for q in pair)), 1))
-        return float(total)
+        """Sum the errors that a load meets, or give infinity if it meets a dead part or no coupler.
+
+        The overhead of plain PEC is about exp(4 × this).
+        """
+        pairs = [tuple(sorted([places[a], places[b]])) for a, b in load.gates]
+        qubits = [places[qubit] for qubit in load.qubits]
+        if set(pairs) - self.couplers.keys() or self.dead_among(pairs, qubits):
+            return np.inf
+        gates = loss([self.couplers[pair] for pair in pairs]) @ list(load.gates.values())
+        return float(gates + loss(self._qubit_errors(load)[qubits]).sum())
 
     def search(self, load: Load, limits: tuple[int, int]) -> list[int] | None:
         """Find quiet places that need no swap and no dead part, inside the model if possible.

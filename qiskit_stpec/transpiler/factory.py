@@ -81,14 +81,15 @@ def generate_edpec_pass_manager(
     if boxes not in (True, False):
         raise EDPECError(f"boxes is {boxes!r}, but must be True or False.")
     model = None if noise is None else model_of(noise)
-    checks = "symmetries" if add_checks == "auto" else checks
-    pipeline = Pipeline(backend, checks, optimization_level, model, boxes, preset_options)
+    auto = add_checks == "auto"
+    checks = "symmetries" if auto else checks
+    pipeline = Pipeline(backend, checks, optimization_level, model, boxes, not auto, preset_options)
     unused = preset_options.keys() - {"seed_transpiler", *DEVICE_OPTIONS}
     if unused and not pipeline.has_device:
         raise EDPECError(f"{', '.join(sorted(unused))} cannot be used without a backend.")
 
     last = [] if pipeline.chip is None else [WarnOfDeadParts(pipeline.chip)]
-    if add_checks == "auto":
+    if auto:
         choose = ChooseChecks(pipeline.manager, check_every, model, pipeline.target)
         return (PassManager if pipeline.has_device else _LayoutKeepingManager)([choose, *last])
     manager = pipeline.manager(add_checks, check_every)

@@ -12,7 +12,7 @@ from qiskit.circuit.library import UnitaryGate
 from ..spacetime.commutation import BLOCK, nodes_of
 from ..spacetime.flatten import Operation, flatten
 from ..spacetime.gates import X, Y, Z
-from .blocks import ROTATIONS, Block, BlockWriter, steps_of, write_unitary
+from .blocks import ROTATIONS, Block, BlockWriter, compact, steps_of, write_unitary
 
 WHOLE = Block, UnitaryGate
 
@@ -24,7 +24,7 @@ def read_blocks(
     operations: list[Operation] = []
     for op in flatten(circuit, {*gates, *ROTATIONS}, WHOLE):
         operations += write_unitary(op) if op.name == "unitary" else [op]
-    if all(op.name == BLOCK for op in operations if _is_pair_gate(op)):
+    if all(op.name == BLOCK for op in operations if op.is_pair_gate):
         return operations
     return _merge(operations, writer)
 
@@ -34,17 +34,13 @@ def _merge(operations: Iterable[Operation], writer: BlockWriter) -> list[Operati
     merger = _Merger(writer)
     for node in _adjacent(operations):
         op = node[0]
-        if _is_pair_gate(op) and (len(node) > 1 or op.name != BLOCK):
+        if op.is_pair_gate and (len(node) > 1 or op.name != BLOCK):
             node = [writer.block([step for op in node for step in steps_of(op)], op.qubits)]
-        merger.add(node)
+        merger.add(compact(node))
     merged: list[Operation] = []
     for op in (op for entry in merger.entries for op in entry.node):
         merged += steps_of(op) if op.name == BLOCK and not _size(op) else [op]
     return merged
-
-
-def _is_pair_gate(op: Operation) -> bool:
-    return len(op.qubits) == 2 and op.name != "barrier"
 
 
 def _adjacent(operations: Iterable[Operation]) -> list[list[Operation]]:
@@ -58,7 +54,7 @@ def _adjacent(operations: Iterable[Operation]) -> list[list[Operation]]:
             runs[op.qubits[0]] = node
             continue
         before = [runs.pop(qubit) for qubit in op.qubits if qubit in runs]
-        if not _is_pair_gate(op):
+        if not op.is_pair_gate:
             for qubit in op.qubits:
                 last.pop(qubit, None)
         elif (earlier := last.get(op.qubits[0])) and earlier is last.get(op.qubits[1]):

@@ -43,13 +43,18 @@ def stage(checks: str | Sequence[Any], gates: Collection[str], optimised: bool =
 
 @dataclass(frozen=True, eq=False)
 class Pipeline:
-    """The valid arguments of ``generate_edpec_pass_manager``, but for the checks to add."""
+    """The valid arguments of ``generate_edpec_pass_manager``, but for the checks to add.
+
+    Attributes:
+        steady: Whether Qiskit's layout stays if it is nearly as good as ours.
+    """
 
     backend: BackendV2 | None
     checks: str | Sequence[Any]
     level: int
     noise: NoiseModel | None
     boxes: bool
+    steady: bool
     options: Mapping[str, Any]
 
     @property
@@ -129,7 +134,9 @@ class Pipeline:
         if self.chip is not None and ours:
             routes = Routes(self.chip, self.options.get("seed_transpiler"), method != "none")
         free = self.options.get("initial_layout") is None
-        return PlaceCircuit(preset, routes, self.noise, self.level, free, merge)
+        return PlaceCircuit(
+            preset, routes, self.noise, self.level, free=free, merge=merge, steady=self.steady
+        )
 
     def _place_mediators(self, fixed: Any) -> PassManager:
         if fixed is not None and not isinstance(fixed, Sequence | np.ndarray):

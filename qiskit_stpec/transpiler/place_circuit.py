@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from math import log
 
@@ -12,7 +13,7 @@ from qiskit.transpiler.passes import ApplyLayout, ElidePermutations
 from ..noise.layer import DEVICE_GATES
 from ..noise.model import NoiseModel
 from ..spacetime.definitions import STANDARD_PAIRS
-from ..spacetime.flatten import flatten
+from ..spacetime.flatten import Operation, flatten
 from ..spacetime.layering import find_layers, has_inner_barrier
 from .blocks import ROTATIONS, BlockWriter
 from .chip import Chip, Load, layout_of
@@ -31,13 +32,14 @@ _WORTH_MOVING = log(2) / 4
 
 
 class PlaceCircuit(TransformationPass):
-    """Merge blocks, choose a layout and route. Qiskit's own choice stays if it is nearly as good.
+    """Merge blocks, choose a layout and route.
 
     Args:
         preset: Qiskit's layout and routing stages, with the user's options.
         routes: Our layout and routing, or None if the user chose a method or there is no map.
         free: Whether the layout is ours to choose.
         merge: Whether two-qubit gates may be rewritten.
+        steady: Whether the preset's layout stays if it is nearly as good as ours.
     """
 
     def __init__(
@@ -46,82 +48,88 @@ class PlaceCircuit(TransformationPass):
         routes: Routes | None,
         noise: NoiseModel | None,
         level: int,
+        *,
         free: bool,
         merge: bool,
+        steady: bool,
     ) -> None:
         super().__init__()
         self._preset, self._routes, self._noise = preset, routes, noise
-        self._limits, self._free, self._merge = _SEARCH_STEPS[level], free, merge
+        self._limits = _SEARCH_STEPS[level]
+        self._free, self._merge, self._steady = free, merge, steady and noise is None
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         written = Trial(dag, self.property_set)
-        keep = not self._merge or has_inner_barrier(flatten(written.circuit, STANDARD_PAIRS))
-        if keep or self._noise:
-            plain = written.then(UnrollEntanglers())
-            usual = plain.then(*self._preset)
-            if self._stays(usual, keep, plain.load):
+        flat = flatten(written.circuit, STANDARD_PAIRS)
+        fenced = not self._merge or has_inner_barrier(flat)
+        if fenced or self._noise:
+            start = written.then(UnrollEntanglers())
+            if self._stays(start, usual := start.then(*self._preset), fenced):
                 return usual.adopt(self.property_set)
-        writer = BlockWriter(only_cz=True)
-        start = plain if keep else written.then(MergeBlocks(writer), **{WRITER: writer})
-        if self._routes is None:
-            placed = start.then(*self._preset)
+        if not fenced:
+            writer = BlockWriter(only_cz=True)
+            start = written.then(MergeBlocks(writer), **{WRITER: writer})
+        if self._routes is None or dag.num_qubits() > self._routes.chip.size:
+            placed = None
         elif self._free:
-            placed = self._lay_out(written, start, self._routes)
+            placed = self._without_swaps(written, flat, start, self._routes)
+            placed = placed or self._with_swaps(written, flat, start, self._routes)
         else:
             placed = self._route_given(start.then(self._preset[0]), self._routes)
-        return placed.adopt(self.property_set)
+        return (placed or start.then(*self._preset)).adopt(self.property_set)
 
-    def _stays(self, usual: Trial, keep: bool, written: Load) -> bool:
+    def _stays(self, plain: Trial, usual: Trial, fenced: bool) -> bool:
         """Say whether to keep the circuit's own layers, in the place that Qiskit gives them."""
-        modelled = self._noise and has_layers(self._noise, find_layers(usual.circuit, DEVICE_GATES))
-        if self._routes is None:
-            return bool(keep or modelled)
+        modelled = bool(
+            self._noise and has_layers(self._noise, find_layers(usual.circuit, DEVICE_GATES))
+        )
+        if self._routes is None or _is_laid_out(plain.load, self._routes.chip):
+            return fenced or modelled
         chip, load = self._routes.chip, usual.load
-        if _is_physical(written, chip):
-            return bool(keep or modelled)
         if chip.dead_among(load.gates, load.qubits):
             return False
         if not self._free or not self._noise:
-            return bool(keep or modelled)
-        if not modelled or keep:
-            return bool(modelled)
+            return fenced or modelled
+        if fenced or not modelled:
+            return modelled
         places = chip.search(load, self._limits) or range(chip.size)
         return {places[qubit] for qubit in load.qubits} == set(load.qubits)
 
-    def _lay_out(self, written: Trial, start: Trial, routes: Routes) -> Trial:
+    def _without_swaps(
+        self, written: Trial, flat: list[Operation], start: Trial, routes: Routes
+    ) -> Trial | None:
         chip, load = routes.chip, start.load
-        if load.width > chip.size:
-            return start.then(*self._preset)
-        if _is_physical(load, chip):
+        if _is_laid_out(load, chip):
             return routes.embed(start, range(chip.size))
         # An idle qubit may still be observed.
-        if load.width <= len(chip.dead_qubits) - chip.dead_qubits.sum():
+        if load.width <= chip.size - chip.dead_qubits.sum():
             load = replace(load, qubits=range(load.width))
-        if (places := chip.search(load, self._limits)) is not None:
-            usual = None if self._noise else self._usual_places(written, chip, load, places)
-            return routes.embed(start, usual or places)
-        starts = [start]
-        if (writer := start.properties[WRITER]) and routes.allowed:
-            swaps = written.then(UnrollEntanglers({"swap", *ROTATIONS}, WHOLE), **{WRITER: writer})
-            if "swap" in swaps.dag.count_ops():
-                starts.append(swaps.then(ElidePermutations(), MergeBlocks(writer)))
-        try:
-            routed = routes.best(starts) if routes.allowed else None
-        except TranspilerError:
-            routed = None
-        return self._moved(routed, chip) if routed else start.then(*self._preset)
+        if (places := chip.search(load, self._limits)) is None:
+            return routes.embed(start, range(chip.size)) if _fills(load, chip) else None
+        pairs = {tuple(sorted(op.qubits)) for op in flat if op.is_pair_gate}
+        if self._steady and pairs == load.gates.keys():
+            layout = written.then(UnrollEntanglers(), self._preset[0]).properties["layout"]
+            usual = [layout[qubit] for qubit in written.dag.qubits]
+            if chip.total_error(load, usual) < chip.total_error(load, places) + _WORTH_MOVING:
+                places = usual
+        return routes.embed(start, places)
 
-    def _usual_places(
-        self, written: Trial, chip: Chip, load: Load, best: list[int]
-    ) -> list[int] | None:
-        """Return Qiskit's layout of the circuit as written, if it is alive and good enough."""
-        usual = written.then(UnrollEntanglers(), self._preset[0])
-        places = [usual.properties["layout"][qubit] for qubit in written.dag.qubits]
-        pairs = [(places[a], places[b]) for a, b in load.gates]
-        if chip.dead_among(pairs, [places[qubit] for qubit in load.qubits]):
+    def _with_swaps(
+        self, written: Trial, flat: list[Operation], start: Trial, routes: Routes
+    ) -> Trial | None:
+        if not routes.allowed:
             return None
-        extra = chip.total_error(load, places) - chip.total_error(load, best)
-        return places if extra < _WORTH_MOVING else None
+        starts = [start]
+        if (writer := start.properties[WRITER]) and any(op.name == "swap" for op in flat):
+            unroll = UnrollEntanglers({"swap", *ROTATIONS}, WHOLE)
+            passes = unroll, ElidePermutations(), MergeBlocks(writer)
+            starts.append(elided := written.then(*passes, **{WRITER: writer}))
+            if (places := routes.chip.search(elided.load, self._limits)) is not None:
+                return routes.embed(elided, places)
+        # If the live part is too small, the preset has the whole device.
+        with suppress(TranspilerError):
+            return self._moved(routes.best(starts), routes.chip)
+        return None
 
     def _moved(self, routed: Trial, chip: Chip) -> Trial:
         """Move a routed circuit as a whole to where it is quietest."""
@@ -136,13 +144,16 @@ class PlaceCircuit(TransformationPass):
     def _route_given(self, placed: Trial, routes: Routes) -> Trial:
         """Route from the user's layout, with no swap on a dead coupler if there is a way round."""
         if routes.allowed and not placed.load.gates.keys() <= routes.chip.couplers.keys():
-            try:
+            with suppress(TranspilerError):
                 return routes.best_from(placed)
-            except TranspilerError:
-                pass
         return placed.then(self._preset[1])
 
 
-def _is_physical(load: Load, chip: Chip) -> bool:
-    """Say whether a circuit is as wide as a large device and on its couplers, as if laid out."""
+def _fills(load: Load, chip: Chip) -> bool:
+    """Say whether a circuit is as wide as the device, and written on its couplers."""
     return load.width == chip.size and load.gates.keys() <= chip.couplers.keys()
+
+
+def _is_laid_out(load: Load, chip: Chip) -> bool:
+    """Say whether the user has chosen some of the device's qubits by their numbers."""
+    return _fills(load, chip) and len(load.qubits) < load.width
