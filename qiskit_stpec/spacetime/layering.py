@@ -6,8 +6,10 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 
 from qiskit.circuit import QuantumCircuit
+from qiskit.circuit.library import UnitaryGate
 
 from ..noise.layer import PAIR_GATES
+from .cartan import write_unitaries
 from .colouring import Edge, Pairs, colouring_like, colourings, edge_of, schedule
 from .commutation import Commutation, find_commutation
 from .flatten import Operation, Slice, active_qubits, flatten
@@ -15,7 +17,20 @@ from .flatten import Operation, Slice, active_qubits, flatten
 
 def find_layers(circuit: QuantumCircuit, gates: Collection[str] = PAIR_GATES) -> list[Slice]:
     """Slice a flat or boxed circuit. The last slice holds the final measurements, if any."""
-    return slice_operations(flatten(circuit, gates))
+    return slice_operations(unroll(circuit, gates))
+
+
+def unroll(circuit: QuantumCircuit, gates: Collection[str]) -> list[Operation]:
+    """Flatten a circuit so that the parities of gates that are given by a matrix can be checks.
+
+    A stored model may have the layers that Qiskit's definitions give, so those layers must stay.
+    """
+    flat = flatten(circuit, gates, (UnitaryGate,))
+    if all(op.name != "unitary" for op in flat):
+        return flat
+    ours, usual = write_unitaries(flat), flatten(circuit, gates)
+    layers = [distinct_layers(slice_operations(form)) for form in (ours, usual)]
+    return ours if layers[0] == layers[1] else usual
 
 
 def slice_operations(flat: list[Operation], known: Collection[Pairs] = ()) -> list[Slice]:

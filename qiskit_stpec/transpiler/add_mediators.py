@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from qiskit.circuit import ClassicalRegister, QuantumCircuit, QuantumRegister
+from qiskit.circuit.library import UnitaryGate
 from qiskit.converters import circuit_to_dag, dag_to_circuit
 from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import TransformationPass
@@ -14,6 +15,7 @@ from qiskit.transpiler import TransformationPass
 from ..errors import EDPECError, warn
 from ..noise.layer import DEVICE_GATES
 from ..spacetime.flatten import Operation, flatten, rebuild
+from ..spacetime.layering import unroll
 
 MEDIATORS = "stpec_mediators"
 _INTERACTIONS = {"rzz": "ZZ", "rxx": "XX", "ryy": "YY", "rzx": "ZX"}
@@ -78,7 +80,8 @@ class AddMediators(TransformationPass):
                 if done[bond] % period == 0 and done[bond] < uses[bond]:
                     circuit.measure(ancilla, next(spare))
                     circuit.reset(ancilla)
-        return circuit_to_dag(rebuild(circuit, circuit.data, original), copy_operations=False)
+        instructions = [op.placed(circuit) for op in unroll(circuit, DEVICE_GATES)]
+        return circuit_to_dag(rebuild(circuit, instructions, original), copy_operations=False)
 
 
 def most_interactions(circuit: QuantumCircuit) -> int:
@@ -87,7 +90,8 @@ def most_interactions(circuit: QuantumCircuit) -> int:
 
 
 def _steps(circuit: QuantumCircuit) -> list[Operation | Rotation]:
-    return [step for op in flatten(circuit, DEVICE_GATES | _MEDIATED) for step in _expand(op)]
+    flat = flatten(circuit, DEVICE_GATES | _MEDIATED, (UnitaryGate,))
+    return [step for op in flat for step in _expand(op)]
 
 
 def _uses(steps: list[Operation | Rotation]) -> Counter[tuple[int, ...]]:

@@ -10,12 +10,12 @@ import numpy as np
 from qiskit.circuit import Gate, QuantumCircuit
 from qiskit.synthesis import TwoQubitWeylDecomposition
 
+from ..spacetime.cartan import count_gates, decompose, on_pair, unitary_of, write_slots
 from ..spacetime.commutation import BLOCK, KeptLetters, nodes_of
 from ..spacetime.definitions import STANDARD
 from ..spacetime.flatten import Operation, flatten, rebuild, u_gate
 from ..spacetime.gates import CLIFFORDS, PULLED_LETTER, PULLED_MINUS, X, Y, Z, pulled_pair
 from ..spacetime.runs import turn_matrix
-from .cartan import HADAMARD, Slots, count_gates, decompose, on_pair, unitary_of
 
 Steps = list[Operation]
 # The rotations that a block takes whole, with their letters. Their gates would hide what commutes.
@@ -124,7 +124,7 @@ class BlockWriter:
         slots = decompose(unitary if like.qubits == (0, 1) else _reversed(unitary))
         if slots is None or len(slots) > len(places):
             return steps
-        new = _written(slots, like)
+        new = write_slots(slots, like)
         if (self._pull(new)[0][self._pull(core)[0] >= 0] < 0).any():
             return steps
         return steps[:start] + new + steps[stop:]
@@ -163,15 +163,6 @@ class BlockWriter:
         return np.where(split, -1, letters[0]), np.where(split, -1, letters[1]), minus
 
 
-def write_unitary(op: Operation) -> Steps:
-    """Write a gate that is given by its matrix. Qiskit's definition would hide its parities."""
-    if (slots := decompose(op.instruction.operation.to_matrix())) is None:
-        steps = flatten(op.instruction.operation.definition)
-    else:
-        steps = _written(slots, Operation.of(STANDARD["cx"], 0, 1))
-    return [step.moved(op.qubits) for step in steps]
-
-
 def _unrolled(op: Operation) -> Steps:
     if op.name not in ROTATIONS:
         return [op]
@@ -184,17 +175,6 @@ def _is_generic_rotation(op: Operation) -> bool:
     if op.name not in ROTATIONS:
         return False
     return op.instruction.is_parameterized() or abs(sin(2 * op.instruction.params[0])) > 1e-6
-
-
-def _written(slots: Slots, entangler: Operation) -> Steps:
-    steps = []
-    for index, (control, target) in enumerate(slots):
-        if entangler.name == "cz":
-            target = target @ HADAMARD if index else target
-            target = HADAMARD @ target if index + 1 < len(slots) else target
-        steps += [entangler] * bool(index)
-        steps += map(Operation.of, (u_gate(control), u_gate(target)), entangler.qubits)
-    return steps
 
 
 def _by_cz(op: Operation) -> Steps:

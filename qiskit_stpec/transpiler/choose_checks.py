@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from math import inf
 
 from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import (
@@ -18,6 +19,8 @@ from ..noise.model import NoiseModel
 from ..planning.cost import local_overhead
 from ..spacetime.requests import METADATA_KEY
 from .add_mediators import most_interactions
+from .error_rates import costing_target
+from .find_layers import LAYERS
 from .trial import Trial
 
 
@@ -42,16 +45,15 @@ class ChooseChecks(TransformationPass):
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         start = Trial(dag, self.property_set)
-        trials = {"no added checks": start.then(self._pipeline(None, None))}
-        try:
-            for name, period in self._mediated(most_interactions(start.circuit)):
-                trials[name] = start.then(self._pipeline("mediators", period))
-        except (EDPECError, TranspilerError):
-            # What cannot be placed, or cannot be reset, fails at every other period too.
-            pass
         busy = set(dag.qubits) - set(dag.idle_wires(["barrier", "delay"]))
         qubits = [index for index, qubit in enumerate(dag.qubits) if qubit in busy]
-        overheads = {name: self._overhead(trial, qubits) for name, trial in trials.items()}
+        trials, overheads, previous = {}, {}, inf
+        for name, trial in self._candidates(start):
+            trials[name], overheads[name] = trial, (overhead := self._overhead(trial, qubits))
+            # Shorter periods are slow to plan. They are tried while they gain, or are in the race.
+            if overhead > max(previous / 2, 2 * min(overheads.values())):
+                break
+            previous = overhead if len(trials) > 1 else inf
         chosen = min(overheads, key=overheads.__getitem__)
         trials[chosen].dag.metadata[METADATA_KEY]["candidates"] = [
             {"name": name, "overhead": overhead, "chosen": name == chosen}
@@ -59,13 +61,23 @@ class ChooseChecks(TransformationPass):
         ]
         return trials[chosen].adopt(self.property_set)
 
-    def _mediated(self, interactions: int) -> Iterator[tuple[str, int | None]]:
-        if interactions:
-            yield "mediators", None
+    def _candidates(self, start: Trial) -> Iterator[tuple[str, Trial]]:
+        yield "no added checks", start.then(self._pipeline(None, None))
+        try:
+            for period in self._periods(most_interactions(start.circuit)):
+                name = f"mediators, check_every={period}" if period else "mediators"
+                yield name, start.then(self._pipeline("mediators", period))
+        except (EDPECError, TranspilerError):
+            # What cannot be placed, or cannot be reset, fails at every later period too.
+            return
+
+    def _periods(self, interactions: int) -> list[int | None]:
+        """List no period, and then halves, quarters and so on of the busiest mediator's work."""
+        if not interactions:
+            return []
         halvings = {-(-interactions // 2**k) for k in range(1, interactions.bit_length() + 1)}
-        for period in [self._check_every] if self._check_every else sorted(halvings, reverse=True):
-            if period < interactions:
-                yield f"mediators, check_every={period}", period
+        periods = [self._check_every] if self._check_every else sorted(halvings, reverse=True)
+        return [None, *(period for period in periods if period < interactions)]
 
     def _overhead(self, trial: Trial, qubits: list[int]) -> float:
         if not qubits:
@@ -75,4 +87,6 @@ class ChooseChecks(TransformationPass):
         if layout is not None and self.property_set["layout"] is None:
             places = layout.final_index_layout()
             qubits = [places[qubit] for qubit in qubits]
-        return local_overhead(trial.circuit, qubits, self._noise, self._target)
+        _, slices = trial.properties[LAYERS]
+        target = costing_target(self._target, self._noise, trial.dag.num_qubits(), slices)
+        return local_overhead(trial.circuit, qubits, self._noise, target)

@@ -8,16 +8,19 @@ from statistics import fmean, median
 from typing import Any, NamedTuple
 
 import numpy as np
-from qiskit.transpiler import Target
+from qiskit.transpiler import InstructionProperties, Target
 
 from ..noise.calibration import gate_errors, pulse_errors, readout_errors
 from ..noise.layer import DEVICE_GATES
 from ..noise.model import NoiseModel
 from ..spacetime.colouring import Pairs
+from ..spacetime.definitions import STANDARD
 from ..spacetime.flatten import Slice
-from ..spacetime.layering import count_unknown
+from ..spacetime.layering import count_unknown, pair_layers
 
 Pair = tuple[int, ...]
+# Round figures for a current superconducting device, where nothing else gives any.
+_TYPICAL_GATE, _TYPICAL_READOUT = 0.003, 0.01
 
 
 class Errors(NamedTuple):
@@ -65,6 +68,23 @@ def model_errors(noise: NoiseModel) -> Errors:
     pulses = {qubit: 0.0 for pair in gates for qubit in pair}
     means = ({part: fmean(rates) for part, rates in kind.items()} for kind in (gates, idling))
     return Errors(next(means), noise.readout, pulses, next(means))
+
+
+def costing_target(
+    target: Target | None, noise: NoiseModel | None, width: int, slices: Sequence[Slice]
+) -> Target:
+    """Return a calibrated target, or else a uniform one with a model's mean errors if it has any."""
+    if target is not None and gate_errors(target):
+        return target
+    errors = model_errors(noise) if noise else Errors({}, {}, {}, {})
+    gate = InstructionProperties(error=fmean(errors.gates.values() or [_TYPICAL_GATE]))
+    readout = InstructionProperties(error=fmean(errors.readout.values() or [_TYPICAL_READOUT]))
+    # The spare pair keeps a circuit without two-qubit gates from looking uncalibrated.
+    pairs = {(0, 1), *(tuple(pair) for layer in pair_layers(slices) for pair in layer)}
+    uniform = Target(num_qubits=max(width, 2))
+    uniform.add_instruction(STANDARD["cz"], dict.fromkeys(pairs, gate))
+    uniform.add_instruction(STANDARD["measure"], {(qubit,): readout for qubit in range(width)})
+    return uniform
 
 
 def known_layers(noise: NoiseModel | None) -> list[Pairs]:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-from qiskit.circuit import QuantumCircuit
-from qiskit.dagcircuit import DAGCircuit
 from qiskit.providers import BackendV2
 from qiskit.transpiler import PassManager
 
@@ -13,18 +11,9 @@ from ..errors import EDPECError
 from ..noise.physical import PhysicalNoise, model_of
 from ..spacetime.requests import coerce_checks
 from .choose_checks import ChooseChecks
+from .keep_layout import LayoutKeepingManager
 from .pipeline import DEVICE_OPTIONS, Pipeline
 from .warn_of_dead_parts import WarnOfDeadParts
-
-
-class _LayoutKeepingManager(PassManager):
-    """Carries on the layout of a circuit that was already transpiled, which Qiskit would drop."""
-
-    def _passmanager_frontend(self, input_program: QuantumCircuit, **kwargs: Any) -> DAGCircuit:
-        dag = super()._passmanager_frontend(input_program, **kwargs)
-        if input_program.layout is not None:
-            input_program.layout.write_into_property_set(self.property_set)
-        return dag
 
 
 def generate_edpec_pass_manager(
@@ -91,10 +80,10 @@ def generate_edpec_pass_manager(
     last = [] if pipeline.chip is None else [WarnOfDeadParts(pipeline.chip)]
     if auto:
         choose = ChooseChecks(pipeline.manager, check_every, model, pipeline.target)
-        return (PassManager if pipeline.has_device else _LayoutKeepingManager)([choose, *last])
+        return (PassManager if pipeline.has_device else LayoutKeepingManager)([choose, *last])
     manager = pipeline.manager(add_checks, check_every)
     if not pipeline.has_device:
-        return _LayoutKeepingManager(manager.to_flow_controller().tasks)
+        return LayoutKeepingManager(manager.to_flow_controller().tasks)
     manager.scheduling.append(last)
     return manager
 

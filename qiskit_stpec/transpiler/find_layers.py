@@ -9,8 +9,7 @@ from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import AnalysisPass
 
 from ..spacetime.colouring import Pairs
-from ..spacetime.flatten import flatten
-from ..spacetime.layering import slice_operations
+from ..spacetime.layering import slice_operations, unroll
 
 LAYERS = "stpec_layers"
 
@@ -28,5 +27,5 @@ class FindLayers(AnalysisPass):
 
     def run(self, dag: DAGCircuit) -> None:
         circuit = dag_to_circuit(dag, copy_operations=False)
-        slices = slice_operations(flatten(circuit, self._gates), self._known)
+        slices = slice_operations(unroll(circuit, self._gates), self._known)
         self.property_set[LAYERS] = circuit, slices

@@ -12,7 +12,7 @@ from qiskit.transpiler import AnalysisPass
 
 from ..spacetime.colouring import Pairs
 from ..spacetime.commutation import KeptLetters, find_commutation
-from ..spacetime.flatten import Operation, Slice, flatten
+from ..spacetime.flatten import Operation, Slice
 from ..spacetime.layering import (
     as_written,
     choose_slices,
@@ -22,6 +22,7 @@ from ..spacetime.layering import (
     recolourings,
     slice_operations,
     split_final,
+    unroll,
 )
 from .blocks import BlockWriter, size_of, steps_of
 from .find_layers import LAYERS
@@ -55,7 +56,7 @@ class LayerBlocks(AnalysisPass):
 
     def _within_own_layers(self, circuit: QuantumCircuit) -> list[Slice]:
         """Save gates only if the distinct layers stay, for there may be a model of them."""
-        flat, writer = flatten(circuit, self._gates), BlockWriter(only_cz=False)
+        flat, writer = unroll(circuit, self._gates), BlockWriter(only_cz=False)
         own = slice_operations(flat, self._known)
         blocks = read_blocks(circuit, self._gates, writer)
         if size_of([step for op in blocks for step in steps_of(op)]) == size_of(flat):

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 from qiskit.circuit import QuantumCircuit
 from qiskit.circuit.library import UnitaryGate
 
+from ..spacetime.cartan import write_unitaries
 from ..spacetime.commutation import BLOCK, nodes_of
 from ..spacetime.flatten import Operation, flatten
 from ..spacetime.gates import X, Y, Z
-from .blocks import ROTATIONS, Block, BlockWriter, compact, steps_of, write_unitary
+from .blocks import ROTATIONS, Block, BlockWriter, compact, steps_of
 
 WHOLE = Block, UnitaryGate
 
@@ -21,9 +22,7 @@ def read_blocks(
     circuit: QuantumCircuit, gates: Collection[str], writer: BlockWriter
 ) -> list[Operation]:
     """List a circuit's operations, with every two-qubit gate inside a block."""
-    operations: list[Operation] = []
-    for op in flatten(circuit, {*gates, *ROTATIONS}, WHOLE):
-        operations += write_unitary(op) if op.name == "unitary" else [op]
+    operations = write_unitaries(flatten(circuit, {*gates, *ROTATIONS}, WHOLE))
     if all(op.name == BLOCK for op in operations if op.is_pair_gate):
         return operations
     return _merge(operations, writer)

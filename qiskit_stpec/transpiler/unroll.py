@@ -11,6 +11,7 @@ from qiskit.transpiler import TransformationPass
 
 from ..noise.layer import DEVICE_GATES
 from ..spacetime.flatten import flatten, rebuild
+from ..spacetime.layering import unroll
 
 UNROLLED = "stpec_unrolled"
 _PLAIN = DEVICE_GATES | {"barrier", "measure", "reset", "rz", "sx", "x", "h", "rx"}
@@ -33,7 +34,11 @@ class UnrollEntanglers(TransformationPass):
         if not self.property_set[UNROLLED]:
             return dag
         circuit = dag_to_circuit(dag, copy_operations=False)
-        instructions = (op.placed(circuit) for op in flatten(circuit, self._keep, self._whole))
+        if self._whole:
+            flat = flatten(circuit, self._keep, self._whole)
+        else:
+            flat = unroll(circuit, self._keep)
+        instructions = (op.placed(circuit) for op in flat)
         return circuit_to_dag(rebuild(circuit, instructions), copy_operations=False)
 
 

@@ -7,13 +7,16 @@ inside it. Here C and D are chosen so that it is one. Qubit 0 is the last factor
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from math import pi
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ..spacetime.gates import AXIS_CODES, PAULI_MATRICES, X, Z
-from ..spacetime.runs import turn_matrix
+from .definitions import STANDARD
+from .flatten import Operation, flatten, u_gate
+from .gates import AXIS_CODES, PAULI_MATRICES, X, Z
+from .runs import turn_matrix
 
 # The gates on qubits 0 and 1 that come before, between and after some CX gates from 0 to 1.
 Slots = list[tuple[np.ndarray, np.ndarray]]
@@ -75,6 +78,33 @@ def decompose(unitary: np.ndarray) -> Slots | None:
     first, second = (2**0.5 * factor.reshape(2, 2) for factor in (left[:, 0], right[0]))
     slots[-1] = first @ slots[-1][0], second @ slots[-1][1]
     return slots
+
+
+def write_slots(slots: Slots, entangler: Operation) -> list[Operation]:
+    """Write a decomposition as gates, with ``entangler``, a CX or a CZ, between its slots."""
+    steps = []
+    for index, (control, target) in enumerate(slots):
+        if entangler.name == "cz":
+            target = target @ HADAMARD if index else target
+            target = HADAMARD @ target if index + 1 < len(slots) else target
+        steps += [entangler] * bool(index)
+        steps += map(Operation.of, (u_gate(control), u_gate(target)), entangler.qubits)
+    return steps
+
+
+def write_unitaries(operations: Iterable[Operation]) -> list[Operation]:
+    """Write out each two-qubit ``UnitaryGate``. Qiskit's definition would hide its parities."""
+    written = []
+    for op in operations:
+        if op.name != "unitary":
+            written.append(op)
+            continue
+        matrix = (gate := op.instruction.operation).to_matrix()
+        slots = decompose(matrix) if np.any(_passing_letters(matrix)) else None
+        cx = Operation.of(STANDARD["cx"], 0, 1)
+        steps = flatten(gate.definition) if slots is None else write_slots(slots, cx)
+        written += [step.moved(op.qubits) for step in steps]
+    return written
 
 
 def _passing_letters(unitary: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
