@@ -14,13 +14,14 @@ from qiskit.circuit.random import random_circuit
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import Operator, Pauli, SparsePauliOp, random_pauli
 from qiskit.synthesis import SuzukiTrotter
-from qiskit.transpiler import CouplingMap, generate_preset_pass_manager
+from qiskit.transpiler import generate_preset_pass_manager
 from qiskit.transpiler.passes import RemoveBarriers
 from qiskit_ibm_runtime.utils.utils import is_isa_circuit
 
 from qiskit_stpec import Check, EDPECError, EDPECWarning, generate_edpec_pass_manager
 from qiskit_stpec.library import IsingLattice, load_workload
 from tests.support.common import exact, gadget, layered, unboxed
+from tests.transpiler.support import device
 
 
 def summary(isa):
@@ -33,11 +34,6 @@ def summary(isa):
         notes["num_layers"],
         notes["num_unique_layers"],
     )
-
-
-def device(gate, size=9):
-    line = CouplingMap.from_line(size, bidirectional=gate != "ecr")
-    return GenericBackendV2(size, [gate, "rz", "sx", "x"], coupling_map=line, seed=3)
 
 
 def bond_by_bond(lattice, steps):
