@@ -39,6 +39,13 @@ class Commutation:
             self.groups[wire][-1].append(len(self.nodes))
         self.nodes.append(node)
 
+    def backwards(self) -> Commutation:
+        """Return the same nodes with the groups in the opposite order, to walk from the end."""
+        graph = Commutation()
+        graph.nodes = self.nodes
+        graph.groups = {wire: groups[::-1] for wire, groups in self.groups.items()}
+        return graph
+
 
 class Front:
     """One walk through a circuit, in any order that commutation allows.

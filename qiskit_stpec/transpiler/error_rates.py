@@ -73,7 +73,7 @@ def model_errors(noise: NoiseModel) -> Errors:
 def costing_target(
     target: Target | None, noise: NoiseModel | None, width: int, slices: Sequence[Slice]
 ) -> Target:
-    """Return a calibrated target, or else a uniform one with a model's mean errors if it has any."""
+    """Return a calibrated target, or else a uniform one with a model's mean errors."""
     if target is not None and gate_errors(target):
         return target
     errors = model_errors(noise) if noise else Errors({}, {}, {}, {})

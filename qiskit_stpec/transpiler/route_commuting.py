@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Sequence
 from math import inf
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..spacetime.layering import split_final
 from .merging import WHOLE
 
 _SWAP = Operation.of(STANDARD["swap"], 0, 1)
+_RETURNS = 3
 
 
 class RouteCommuting(TransformationPass):
@@ -25,45 +27,72 @@ class RouteCommuting(TransformationPass):
 
     Sabre keeps the written order of gates that share a qubit. The gates of a QAOA cost layer have
     no order, and a swap directly after one of them costs one more gate and not three.
+
+    Args:
+        free: Whether the layout may change. A walk backwards from the end then gives a new start.
     """
 
-    def __init__(self, coupling: CouplingMap, letters: KeptLetters, seed: int | None) -> None:
+    def __init__(
+        self, coupling: CouplingMap, letters: KeptLetters, seed: int | None, free: bool
+    ) -> None:
         super().__init__()
-        self._letters, self._seed = letters, seed
+        self._letters, self._seed, self._free = letters, seed, free
         self._distances = coupling.distance_matrix.tolist()
         self._neighbours = [list(coupling.neighbors(qubit)) for qubit in range(coupling.size())]
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         circuit = dag_to_circuit(dag, copy_operations=False)
         operations, final = split_final(flatten(circuit, DEVICE_GATES, WHOLE))
-        walk = _Walk(find_commutation(operations, self._letters), self._distances, self._neighbours)
-        walk.finish(np.random.default_rng(self._seed))
-        moved = Layout(dict(zip(dag.qubits, walk.places, strict=True)))
-        earlier = self.property_set["final_layout"]
-        self.property_set["final_layout"] = earlier.compose(moved, dag.qubits) if earlier else moved
+        walk = self._best_walk(find_commutation(operations, self._letters))
+        if self._free:
+            layout = self.property_set["layout"]
+            started = Layout({q: walk.start[p] for q, p in layout.get_virtual_bits().items()})
+            for register in layout.get_registers():
+                started.add_register(register)
+            self.property_set["layout"] = started
+        # The user's own swaps may have been turned into a permutation already.
+        earlier = self.property_set["final_layout"] or Layout.generate_trivial_layout(*dag.qubits)
+        ends = (walk.places[earlier[qubit]] for qubit in dag.qubits)
+        self.property_set["final_layout"] = Layout(
+            {dag.qubits[start]: end for start, end in zip(walk.start, ends, strict=True)}
+        )
         routed = walk.routed + [op.moved(walk.places) for op in final]
         instructions = (op.placed(circuit) for op in routed)
         return circuit_to_dag(rebuild(circuit, instructions), copy_operations=False)
+
+    def _best_walk(self, graph: Commutation) -> _Walk:
+        rng = np.random.default_rng(self._seed)
+
+        def walk(way: Commutation, start: Sequence[int]) -> _Walk:
+            return _Walk(way, start, self._distances, self._neighbours).finish(rng)
+
+        walks, backwards = [walk(graph, range(len(self._neighbours)))], graph.backwards()
+        for _ in range(_RETURNS if self._free else 0):
+            walks.append(walk(graph, walk(backwards, walks[-1].places).places))
+        return min(walks, key=lambda each: each.added)
 
 
 class _Walk:
     """One routing of a circuit.
 
     Attributes:
+        start: Where each qubit was at first.
         places: Where each qubit is now.
+        added: The two-qubit gates that the swaps so far add.
         routed: The operations so far, on physical qubits.
     """
 
     def __init__(
         self,
         graph: Commutation,
+        start: Sequence[int],
         distances: list[list[float]],
         neighbours: list[list[int]],
     ) -> None:
-        self.places = list(range(len(neighbours)))
+        self.start, self.places, self.added = start, list(start), 0
         self.routed: list[Operation] = []
         self._nodes, self._distances, self._neighbours = graph.nodes, distances, neighbours
-        self._holders = list(self.places)
+        self._holders = sorted(start, key=start.__getitem__)
         # For each qubit, the blocks that are free to go and its partner in each.
         self._waiting: dict[int, dict[int, int]] = defaultdict(dict)
         # For each place, the other place of its last gate, if that was a block.
@@ -71,7 +100,7 @@ class _Walk:
         self._front = Front(graph, lambda op: op.name != BLOCK)
         self._release(list(graph.groups))
 
-    def finish(self, rng: np.random.Generator) -> None:
+    def finish(self, rng: np.random.Generator) -> _Walk:
         """Swap until every block has run."""
         while busy := [q for q, blocks in self._waiting.items() if blocks]:
             swaps = {
@@ -89,6 +118,7 @@ class _Walk:
                 self._swap(a, b)
             else:
                 self._force(busy)
+        return self
 
     def _gain(self, a: int, b: int) -> float:
         """Measure how much closer a swap brings waiting blocks. Near ones count for more."""
@@ -117,6 +147,7 @@ class _Walk:
 
     def _swap(self, a: int, b: int) -> None:
         self.routed.append(_SWAP.moved((a, b)))
+        self.added += self._price(a, b)
         self._partners.pop(a, None)
         self._partners.pop(b, None)
         moved = self._holders[a], self._holders[b] = self._holders[b], self._holders[a]

@@ -59,18 +59,18 @@ class Routes:
                 trials.append(self.best_from(self.embed(start, places)))
                 continue
             trials.append(routed)
-            trials += self._by_commutation(self.embed(start, places))
+            trials += self._by_commutation(self.embed(start, places), free=True)
         return _shortest(trials)
 
     def best_from(self, placed: Trial) -> Trial:
         """Route a circuit that is on physical qubits."""
         sabre = SabreSwap(self.chip.live_map, "decay", seed=self.seed, trials=_TRIALS)
-        return _shortest([_guarded(placed, sabre), *self._by_commutation(placed)])
+        return _shortest([_guarded(placed, sabre), *self._by_commutation(placed, free=False)])
 
-    def _by_commutation(self, placed: Trial) -> list[Trial]:
+    def _by_commutation(self, placed: Trial, free: bool) -> list[Trial]:
         if (writer := placed.properties[WRITER]) is None:
             return []
-        return [placed.then(RouteCommuting(self.chip.live_map, writer.letters, self.seed))]
+        return [placed.then(RouteCommuting(self.chip.live_map, writer.letters, self.seed, free))]
 
 
 def _guarded(start: Trial, router: Any) -> Trial:

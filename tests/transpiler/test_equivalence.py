@@ -61,6 +61,18 @@ def test_the_output_equals_the_input_and_has_its_checks(seed):
     assert make is with_ancilla or isa.metadata["stpec"]["checks"]
 
 
+@pytest.mark.parametrize("seed", range(30))
+def test_routing_keeps_the_operator_and_the_parity(seed):
+    rng = np.random.default_rng(seed)
+    circuit = conserving(rng, 5 + seed % 2, 16)
+    for _ in range(3):
+        circuit.swap(*rng.permutation(5)[:2].tolist())
+        circuit.compose(conserving(rng, 5, 3), inplace=True)
+    isa = generate_edpec_pass_manager(device("cz", 6), seed_transpiler=seed).run(circuit)
+    assert operator(isa).equiv(padded(circuit, 6), atol=1e-7)
+    assert is_check(isa, Pauli("Z" * circuit.num_qubits))
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_unbound_angles_are_merged_around(seed):
     rng = np.random.default_rng(seed)
