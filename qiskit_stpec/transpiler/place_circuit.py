@@ -27,8 +27,9 @@ from .unroll import UnrollEntanglers
 
 # The steps that VF2 may take to find any layout, and to improve on it, at levels 1 to 3.
 _SEARCH_STEPS = {1: (3_000_000, 300_000), 2: (5_000_000, 1_000_000), 3: (30_000_000, 3_000_000)}
-# A stored model needs the same qubits again, so a circuit moves only if that halves its overhead.
-_WORTH_MOVING = log(2) / 4
+# A stored model needs the same qubits again, so a circuit moves only to divide its overhead by so
+# much. The trivial layout does not change with the calibration, so programs rely on it most.
+_WORTH_MOVING, _WORTH_RENUMBERING = 2, 10
 
 
 class PlaceCircuit(TransformationPass):
@@ -110,7 +111,8 @@ class PlaceCircuit(TransformationPass):
         if self._steady and pairs == load.gates.keys():
             layout = written.then(UnrollEntanglers(), self._preset[0]).properties["layout"]
             usual = [layout[qubit] for qubit in written.dag.qubits]
-            if chip.total_error(load, usual) < chip.total_error(load, places) + _WORTH_MOVING:
+            worth = _WORTH_RENUMBERING if usual == list(range(load.width)) else _WORTH_MOVING
+            if chip.total_error(load, usual) < chip.total_error(load, places) + log(worth) / 4:
                 places = usual
         return routes.embed(start, places)
 

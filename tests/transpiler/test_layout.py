@@ -89,6 +89,18 @@ def test_a_models_layers_are_used_where_they_fit(backend):
     assert found == set(map(tuple, layers))
 
 
+@pytest.mark.parametrize(("error", "stays"), [(0.04, True), (0.2, False)])
+def test_a_circuit_leaves_the_first_qubits_only_for_a_large_gain(error, stays):
+    backend = device("cz")
+    backend.target["cz"][0, 1].error = backend.target["cz"][1, 0].error = error
+    default, auto = (
+        couplers(generate_edpec_pass_manager(backend, add_checks=add_checks).run(rzz_chain(3)))
+        for add_checks in (None, "auto")
+    )
+    assert (default == {(0, 1), (1, 2)}) == stays
+    assert (0, 1) not in auto
+
+
 def test_qubits_that_the_user_chose_by_number_stay():
     circuit = QuantumCircuit(9).compose(rzz_chain(3), [5, 6, 7])
     isa = generate_edpec_pass_manager(device("cz")).run(circuit)

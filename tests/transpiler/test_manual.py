@@ -1,0 +1,16 @@
+"""The worked examples print what their comments say."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+
+@pytest.mark.parametrize("page", ["transpiler", "checks"])
+def test_the_example_runs(page, capsys):
+    text = (Path(__file__).parents[2] / "docs" / f"{page}.md").read_text(encoding="utf-8")
+    (code,) = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+    exec(code, {})
+    printed = capsys.readouterr().out.splitlines()
+    assert printed
+    assert all(f"# {line}\n" in code for line in printed)
