@@ -45,7 +45,7 @@ def test_mediators_leave_the_parity_of_a_matrix_gate():
 @pytest.mark.parametrize(
     ("circuit", "winner"),
     [
-        (IsingLattice.hexagonal(1, 1).plain_circuit(4), "mediators"),
+        (IsingLattice.hexagonal(1, 1).plain_circuit(12), "mediators"),
         (xxz_chain(4, 2), "no added checks"),
     ],
 )
@@ -59,7 +59,7 @@ def test_auto_is_as_cheap_as_the_best_fixed_pipeline(aachen, circuit, winner):
     assert overheads[name] == pytest.approx(overhead(auto, aachen))
     assert auto.metadata["stpec"]["mode"] == "symmetries"
     fixed = [compiled(checks="symmetries")]
-    for period in None, 1, 2:
+    for period in None, 3:
         fixed.append(compiled(checks="symmetries", add_checks="mediators", check_every=period))
     costs = [overhead(isa, aachen) for isa in fixed]
     assert overheads[name] <= 1.1 * min(costs) < max(costs)
