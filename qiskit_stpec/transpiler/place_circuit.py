@@ -1,0 +1,161 @@
+"""The pass that lays a circuit out by noise, and routes it around dead parts."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+from math import log
+
+from qiskit.dagcircuit import DAGCircuit
+from qiskit.transpiler import PassManager, TransformationPass, TranspilerError
+from qiskit.transpiler.passes import ApplyLayout, ElidePermutations
+
+from ..noise.layer import DEVICE_GATES
+from ..noise.model import NoiseModel
+from ..spacetime.definitions import STANDARD_PAIRS
+from ..spacetime.flatten import Operation, flatten
+from ..spacetime.layering import find_layers, has_inner_barrier
+from .blocks import ROTATIONS, BlockWriter
+from .chip import Chip, Load, layout_of
+from .error_rates import has_layers
+from .layer_blocks import WRITER
+from .merge_blocks import MergeBlocks
+from .merging import WHOLE
+from .routes import Routes
+from .trial import Trial
+from .unroll import UnrollEntanglers
+
+# The steps that VF2 may take to find any layout, and to improve on it, at levels 1 to 3.
+_SEARCH_STEPS = {1: (3_000_000, 300_000), 2: (5_000_000, 1_000_000), 3: (30_000_000, 3_000_000)}
+# A stored model needs the same qubits again, so a circuit moves only to divide its overhead by so
+# much. The trivial layout does not change with the calibration, so programs rely on it most.
+_WORTH_MOVING, _WORTH_RENUMBERING = 2, 10
+
+
+class PlaceCircuit(TransformationPass):
+    """Merge blocks, choose a layout and route.
+
+    Args:
+        preset: Qiskit's layout and routing stages, with the user's options.
+        routes: Our layout and routing, or None if the user chose a method or there is no map.
+        free: Whether the layout is ours to choose.
+        merge: Whether two-qubit gates may be rewritten.
+        steady: Whether the preset's layout stays if it is nearly as good as ours.
+    """
+
+    def __init__(
+        self,
+        preset: tuple[PassManager | None, PassManager | None],
+        routes: Routes | None,
+        noise: NoiseModel | None,
+        level: int,
+        *,
+        free: bool,
+        merge: bool,
+        steady: bool,
+    ) -> None:
+        super().__init__()
+        self._preset, self._routes, self._noise = preset, routes, noise
+        self._limits = _SEARCH_STEPS[level]
+        self._free, self._merge, self._steady = free, merge, steady and noise is None
+
+    def run(self, dag: DAGCircuit) -> DAGCircuit:
+        written = Trial(dag, self.property_set)
+        flat = flatten(written.circuit, STANDARD_PAIRS)
+        fenced = not self._merge or has_inner_barrier(flat)
+        if fenced or self._noise:
+            start = written.then(UnrollEntanglers())
+            if self._stays(start, usual := start.then(*self._preset), fenced):
+                return usual.adopt(self.property_set)
+        if not fenced:
+            writer = BlockWriter(only_cz=True)
+            start = written.then(MergeBlocks(writer), **{WRITER: writer})
+        if self._routes is None or dag.num_qubits() > self._routes.chip.size:
+            placed = None
+        elif self._free:
+            placed = self._without_swaps(written, flat, start, self._routes)
+            placed = placed or self._with_swaps(written, flat, start, self._routes)
+        else:
+            placed = self._route_given(start.then(self._preset[0]), self._routes)
+        return (placed or start.then(*self._preset)).adopt(self.property_set)
+
+    def _stays(self, plain: Trial, usual: Trial, fenced: bool) -> bool:
+        """Say whether to keep the circuit's own layers, in the place that Qiskit gives them."""
+        modelled = bool(
+            self._noise and has_layers(self._noise, find_layers(usual.circuit, DEVICE_GATES))
+        )
+        if self._routes is None or _is_laid_out(plain.load, self._routes.chip):
+            return fenced or modelled
+        chip, load = self._routes.chip, usual.load
+        if chip.dead_among(load.gates, load.qubits):
+            return False
+        if not self._free or not self._noise:
+            return fenced or modelled
+        if fenced or not modelled:
+            return modelled
+        places = chip.search(load, self._limits) or range(chip.size)
+        return {places[qubit] for qubit in load.qubits} == set(load.qubits)
+
+    def _without_swaps(
+        self, written: Trial, flat: list[Operation], start: Trial, routes: Routes
+    ) -> Trial | None:
+        chip, load = routes.chip, start.load
+        if _is_laid_out(load, chip):
+            return routes.embed(start, range(chip.size))
+        # An idle qubit may still be observed.
+        if load.width <= chip.size - chip.dead_qubits.sum():
+            load = replace(load, qubits=range(load.width))
+        if (places := chip.search(load, self._limits)) is None:
+            return routes.embed(start, range(chip.size)) if _fills(load, chip) else None
+        pairs = {tuple(sorted(op.qubits)) for op in flat if op.is_pair_gate}
+        if self._steady and pairs == load.gates.keys():
+            layout = written.then(UnrollEntanglers(), self._preset[0]).properties["layout"]
+            usual = [layout[qubit] for qubit in written.dag.qubits]
+            worth = _WORTH_RENUMBERING if usual == list(range(load.width)) else _WORTH_MOVING
+            if chip.total_error(load, usual) < chip.total_error(load, places) + log(worth) / 4:
+                places = usual
+        return routes.embed(start, places)
+
+    def _with_swaps(
+        self, written: Trial, flat: list[Operation], start: Trial, routes: Routes
+    ) -> Trial | None:
+        if not routes.allowed:
+            return None
+        starts = [start]
+        if (writer := start.properties[WRITER]) and any(op.name == "swap" for op in flat):
+            unroll = UnrollEntanglers({"swap", *ROTATIONS}, WHOLE)
+            passes = unroll, ElidePermutations(), MergeBlocks(writer)
+            starts.append(elided := written.then(*passes, **{WRITER: writer}))
+            if (places := routes.chip.search(elided.load, self._limits)) is not None:
+                return routes.embed(elided, places)
+        # If the live part is too small, the preset has the whole device.
+        with suppress(TranspilerError):
+            return self._moved(routes.best(starts), routes.chip)
+        return None
+
+    def _moved(self, routed: Trial, chip: Chip) -> Trial:
+        """Move a routed circuit as a whole to where it is quietest."""
+        load, here = routed.load, range(chip.size)
+        places = chip.search(load, (self._limits[1], self._limits[1]))
+        if places is None:
+            return routed
+        if not chip.modelled and chip.total_error(load, places) >= chip.total_error(load, here):
+            return routed
+        return routed.then(ApplyLayout(), post_layout=layout_of(routed.dag, places))
+
+    def _route_given(self, placed: Trial, routes: Routes) -> Trial:
+        """Route from the user's layout, with no swap on a dead coupler if there is a way round."""
+        if routes.allowed and not placed.load.gates.keys() <= routes.chip.couplers.keys():
+            with suppress(TranspilerError):
+                return routes.best_from(placed)
+        return placed.then(self._preset[1])
+
+
+def _fills(load: Load, chip: Chip) -> bool:
+    """Say whether a circuit is as wide as the device, and written on its couplers."""
+    return load.width == chip.size and load.gates.keys() <= chip.couplers.keys()
+
+
+def _is_laid_out(load: Load, chip: Chip) -> bool:
+    """Say whether the user has chosen some of the device's qubits by their numbers."""
+    return _fills(load, chip) and len(load.qubits) < load.width
