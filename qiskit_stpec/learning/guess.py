@@ -16,11 +16,11 @@ from .unknowns import Sort, Unknowns
 
 # About the device of the paper, whose two-qubit gates have an error near 0.002.
 _USUAL = {
-    Sort.GATE: 1.7e-4,
+    Sort.GATE: 1.5e-4,
     Sort.BUSY_FLIP: 2e-4,
-    Sort.BUSY_PHASE: 5e-4,
-    Sort.IDLE_FLIP: 1.2e-4,
-    Sort.IDLE_PHASE: 4.5e-4,
+    Sort.BUSY_PHASE: 9e-4,
+    Sort.IDLE_FLIP: 1e-4,
+    Sort.IDLE_PHASE: 6e-4,
     Sort.CROSSTALK: 1.5e-5,
     Sort.CROSSTALK_ZZ: 4e-5,
     Sort.WAITING_FLIP: 2e-3,

@@ -22,7 +22,7 @@ from .unknowns import Unknowns, unknowns_of
 
 # A shot takes hardly longer for being deep, and says more the deeper it is, until its signal fades.
 _DEPTHS = (4, 8, 16, 32, 48)
-_DECAY = 0.5
+_DECAY, _CHANGE = 0.5, 3
 # The shares of a layer's shots.
 DEEP_SHARE = 0.75
 _SHARES = {"deepest": 0.45, "interleaved": 0.3, "once": 0.17, "shallow": 0.08}
@@ -66,6 +66,7 @@ class Study:
         if self.fixed or self.options.is_set("depths"):
             return [self.options.depths] * len(self.scope.supports)
         found: list[tuple[int, ...]] = []
+        earlier = [*self.probes, *(r.probe for r in (self.kept.readings if self.kept else ()))]
         for key, qubits, _ in self.scope.supports:
             layer = guess.require(key, qubits)
             weights, on, _ = layer.entries
@@ -75,6 +76,13 @@ class Study:
             # Over half of the faults on a qubit flip its stabiliser, and each counts twice.
             decay = 1.2 * np.quantile(load, 0.9)
             deep = max([_DEPTHS[0], *(depth for depth in _DEPTHS if depth * decay <= _DECAY)])
+            # Rounds are weighed against each other probe by probe, so they keep their depths.
+            known = [
+                p.depth for p in earlier if p.label.layer == key and p.label.kind[:5] == "depth"
+            ]
+            deep = max(
+                (d for d in known if max(4, deep / _CHANGE) <= d <= deep * _CHANGE), default=deep
+            )
             found.append((max(2, deep // 16 * 2), deep))
         return found
 

@@ -29,14 +29,15 @@ def local_overhead(
 ) -> float:
     """Return the mean Γ of X and of Z on each of ``qubits``, at the default precision's bias.
 
-    The noise is guessed from ``target`` unless the model has the circuit's layers.
+    The noise is guessed from ``target`` unless the model has the circuit's gates.
     """
     listed = [(letter, [qubit], 1) for letter in "XZ" for qubit in qubits]
     observables = [SparsePauliOp.from_sparse_list([term], circuit.num_qubits) for term in listed]
     pub = circuit, observables, np.zeros(circuit.num_parameters)
     task = read_pub(pub, 1.0, PAIR_GATES, Cache(1))
     layered = task.circuit
-    if noise is None or any(noise.find(key, layered.wires) is None for key in layered.layer_keys):
+    noise = noise.composing if noise else None
+    if noise is None or not noise.covers(layered.layer_keys, layered.wires):
         scope = scope_of([layered], (), count_pair_layers([layered]) > MOST_LAYERS)
         readout = {} if target is None else readout_errors(target)
         noise = guess_noise(

@@ -18,9 +18,8 @@ from .._cache import Cache
 from ..errors import EDPECError, warn
 from ..spacetime.bits import ranges
 from ..spacetime.circuit import LayeredCircuit
-from ..spacetime.flatten import flatten
 from ..spacetime.gates import LETTERS, to_codes
-from ..spacetime.layering import slice_operations
+from ..spacetime.layering import slice_operations, unroll
 from ..spacetime.reader import read_slices
 from ..spacetime.requests import METADATA_KEY, Request, annotated_request, requested_qubits
 
@@ -234,7 +233,7 @@ def read_pub(
             "final measurements, or transpile with generate_edpec_pass_manager."
         )
     extra = frozenset(observed.union(requested_qubits(request)))
-    flat = flatten(pub.circuit, gates)
+    flat = unroll(pub.circuit, gates)
     key = tuple([(*op[:3], *op.instruction.params * op.is_one_qubit_gate) for op in flat])
     circuit = cache.get((key, extra), lambda: read_slices(slice_operations(flat), extra))
 

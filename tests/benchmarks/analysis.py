@@ -10,13 +10,13 @@ from qiskit_mitigation.utils import executor_expectation_values
 from samplomatic.transpiler import generate_boxing_pass_manager
 
 from qiskit_stpec import LogicalNoise, generate_edpec_pass_manager
+from qiskit_stpec.analysis.evidence import Evidence
 from qiskit_stpec.analysis.statistics import estimate
 from qiskit_stpec.analysis.tally import tally_setting
 from qiskit_stpec.execution.experiment import Outcomes
 from qiskit_stpec.library import load_workload
 from qiskit_stpec.logical.strategy import Strategy
-from qiskit_stpec.noise.physical import model_of
-from qiskit_stpec.runs.preparation import prepare_run
+from qiskit_stpec.planning.budget import Piece, Role
 from tests.benchmarks.common import compare, main, peak_megabytes, seconds
 from tests.support.common import budget, simulated
 from tests.support.peers import mask_inputs
@@ -39,21 +39,16 @@ def statistics(steps, count, repeats):
     lattice = workload.lattice
     observables = lattice.site_observables() + lattice.bond_observables()
     estimator = simulated(workload.noise, order=1, measure_mitigation=False, **budget(count, 160))
-    options = estimator.options
-    (outline,) = estimator._outlines([(lattice.circuit(steps), observables)], None, options)
-    run = prepare_run(
-        estimator._planner, [outline], [model_of(workload.noise)], estimator._device, options, 1
-    )
-    pub, strategy = run.manifest.pubs[0], run._submitter._choices[0, 0].strategy
+    (design,) = estimator._size([(lattice.circuit(steps), observables)], None, False).designs
+    circuit, setting = design.task.circuit, design.settings[0]
+    strategy, piece = setting.choice.strategy, Piece(Role.CIRCUIT, 0, 0, 0, count, 160)
     rng = np.random.default_rng(1)
-    weights = strategy.weigh(strategy.draw(count, rng), count)
+    weights = strategy.weigh(events := strategy.draw(count, rng), count)
     bits = rng.integers(32, size=(count, 160, 49), dtype=np.uint8) == 0
-    circuit, setting = pub.task.circuit, pub.settings[0]
 
     def ours():
-        terms = pub.task.observables.terms[setting.terms]
-        tally = tally_setting(Outcomes.from_bools(bits), circuit, setting, terms, weights)
-        return estimate(pub, {(0, 0): tally})
+        tally = tally_setting(Outcomes.from_bools(bits), setting, weights, events, None, 0)
+        return estimate(Evidence.pool(design, [(piece, tally)]))
 
     def on_wires(observable):
         ((letters, qubits, _),) = observable.to_sparse_list()

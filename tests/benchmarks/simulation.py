@@ -13,14 +13,20 @@ from qiskit_stpec.library import IsingLattice, load_workload, synthetic_noise
 from qiskit_stpec.noise.physical import model_of
 from qiskit_stpec.spacetime.faults import list_faults
 from tests.benchmarks.common import compare, main, seconds
-from tests.support.common import aer, budget, layered
+from tests.support.common import aer, budget, layered, quietly
 
 
 def estimating(noise, pub, count, shots, mode=None):
     """A whole ED+PEC run, from the circuit to the value, on one core as the peers are."""
     mode = mode or PauliNoiseSimulator(noise, 1, executor=ThreadPoolExecutor(1))
-    options = {"noise": noise, "order": 2, "light_cone": False, **budget(count, shots)}
-    return EDPECEstimator(mode, options).run([pub])._collect(partial=False).results()
+    options = {
+        "noise": noise,
+        "order": 2,
+        "light_cone": False,
+        "validation": False,
+        **budget(count, shots),
+    }
+    return quietly(EDPECEstimator(mode, options), pub)
 
 
 def peer_text(circuit, noise):

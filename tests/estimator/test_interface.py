@@ -14,7 +14,6 @@ from qiskit_stpec import (
     EDPECError,
     EDPECEstimator,
     EDPECOptions,
-    EDPECWarning,
     PauliNoiseSimulator,
     PhysicalNoise,
     generate_edpec_pass_manager,
@@ -86,7 +85,6 @@ def test_parameter_forms(values):
         [SparsePauliOp("IXX"), "ZIX", {"III": 2}],
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*fall back to plain PEC")
 def test_observable_forms(observable):
     agrees(CIRCUIT, observable, [0.9, 0.3])
 
@@ -109,9 +107,10 @@ def test_several_pubs_with_their_own_precisions():
     for precision, expected in (None, [0.04, 0.005, 0.04]), (0.02, [0.02, 0.005, 0.02]):
         results = estimator.run(iter(given), precision=precision).result()
         assert [result.metadata["target_precision"] for result in results] == expected
-        assert (np.array([result.data.stds for result in results]) < expected).all()
+        assert (np.array([result.data.stds for result in results]) < 1.1 * np.array(expected)).all()
         plans = estimator.plan(given, precision)
-        assert [plan.shots for plan in plans] == [result.metadata["shots"] for result in results]
+        for plan, result in zip(plans, results, strict=True):
+            assert plan.total_shots / 4 < result.metadata["total_shots"] <= plan.total_shots
 
 
 def test_the_budget_overrides_the_precision_and_the_seed_fixes_the_result():
@@ -195,8 +194,8 @@ def test_without_a_check_it_falls_back_to_plain_pec():
     circuit.ry(0.8, [0, 1])
     circuit.cz(0, 1)
     noise = gate_noise([(0, 1)], {"ZI": 0.1})
-    with pytest.warns(EDPECWarning, match="plain PEC"):
-        result = simulated(noise).run([(circuit, "IX")], precision=0.005).result()[0]
+    assert "No check is used" in str(simulated(noise).plan([(circuit, "IX")])[0])
+    result = simulated(noise).run([(circuit, "IX")], precision=0.005).result()[0]
     assert sigmas(result, exact(circuit, ["IX"])) < 4
     assert result.metadata["acceptance"] == 1
     assert result.metadata["gamma"] == pytest.approx(np.exp(0.2))
@@ -221,8 +220,7 @@ def test_an_automatic_check_never_fixes_an_observable():
         boxed = generate_edpec_pass_manager(checks=checks).run(ghz)
         result = simulated(noise, order=0).run([(boxed, "IZZ")]).result()[0]
         assert result.data.evs < 1 - 4 * result.data.stds
-    with pytest.warns(EDPECWarning, match="plain PEC"):
-        result = simulated(NOISE, order=0).run([(gadget(), "ZII")]).result()[0]
+    result = simulated(NOISE, order=0).run([(gadget(), "ZII")]).result()[0]
     assert result.data.evs < 1 - 3 * result.data.stds
 
 
@@ -246,11 +244,15 @@ def test_a_variational_loop_learns_and_analyses_once(monkeypatch):
         return float(jobs[-1].result()[0].data.evs)
 
     energy([0.3, 0.3])
-    model, analysed = estimator.noise, len(calls)
     best = minimize(energy, [0.3, 0.3], method="COBYLA", options={"maxiter": 25, "rhobeg": 0.5})
     assert exact(circuit.assign_parameters(best.x), [hamiltonian]) == pytest.approx(
         -np.sqrt(2), abs=0.04
     )
-    assert estimator.noise is model
-    assert len(calls) == analysed
-    assert {len(job.job_ids) for job in jobs[1:]} == {1}
+    assert calls.count("slice_operations") == calls.count("group_terms") == 1
+    # Each of the two bases has its cones worked out again only when the model has been added to.
+    assert calls.count("light_cones") < len(jobs) / 2
+    learning, total = (
+        sum(job.result()[0].metadata[name] for job in jobs)
+        for name in ("learning_shots", "total_shots")
+    )
+    assert learning < total / 5

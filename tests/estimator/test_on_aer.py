@@ -14,6 +14,7 @@ from qiskit_ibm_runtime.quantum_program.params_converters import QUANTUM_PROGRAM
 from qiskit_ibm_runtime.utils.utils import is_isa_circuit
 
 from qiskit_stpec import EDPECError, EDPECEstimator, EDPECWarning, generate_edpec_pass_manager
+from qiskit_stpec.estimator.job import finished_jobs
 from qiskit_stpec.execution.runtime.device import RuntimeDevice
 from qiskit_stpec.library import damping_circuit, damping_noise, load_workload
 from tests.support.common import (
@@ -106,7 +107,7 @@ def test_normalising_each_randomization_shows_the_papers_bias():
     options = {"noise": damping_noise(0.6), **ED, **aer_seed(3), **budget(400, 200)}
     job = EDPECEstimator(backend, options).run([(damping_circuit(), "IZ")])
     pooled = job.result()[0]
-    bits = np.unpackbits(job._run.finished()[0].result()[0][0].bits, axis=2)
+    bits = np.unpackbits(finished_jobs(job)[0].result()[0][0].bits, axis=2)
     kept = bits[1] == 0
     separate = ((1 - 2.0 * bits[0]) * kept).sum(axis=1) / kept.sum(axis=1)
     h, z = 0.6 / 1.4, 0.5
@@ -149,7 +150,8 @@ def test_preparation_errors_are_corrected_once():
     # Aer cannot prepare badly, so the model claims a flip that is not there. Cancelling it and
     # taking it out of the TREX factor each have a known effect.
     noise = gate_noise([(0, 1)], {}, "cx", preparation={0: 0.1})
-    result = run(backend, (circuit, ["ZI", "IZ"]), noise, post_select=False, **budget(1500, 8))
+    options = {"post_select": False, "validation": False, **budget(1500, 8)}
+    result = run(backend, (circuit, ["ZI", "IZ"]), noise, **options)
     assert sigmas(result, np.cos(0.7) * np.array([1 / 0.8, 1])).max() < 4
     assert sigmas(result, np.cos(0.7))[0] > 8
 
@@ -203,9 +205,7 @@ def test_the_six_step_program_survives_the_serialiser_and_is_isa(aachen, monkeyp
         assert (ours.circuit, ours.shape) == (theirs.circuit, theirs.shape)
         theirs.samplex.finalize()
         # A samplex has no equality, so it must give the same samples from the same seed.
-        first = {
-            k: v[0] if "cliffords" in k else v for k, v in dict(ours.samplex_arguments).items()
-        }
+        first = {k: v[0] if v.ndim > 1 else v for k, v in dict(ours.samplex_arguments).items()}
         samples = (
             dict(item.samplex.sample(first, 2, rng=1, max_workers=1)) for item in (ours, theirs)
         )

@@ -73,7 +73,9 @@ def test_auto_takes_the_cheapest_order_that_fits():
 
 
 def test_shots_are_shared_among_bases_by_their_weight():
-    estimator = simulated(gate_noise([(0, 2), (1, 2)], {}), measure_mitigation=False)
+    estimator = simulated(
+        gate_noise([(0, 2), (1, 2)], {}), measure_mitigation=False, adaptive=False, validation=False
+    )
     job = estimator.run([(gadget(), SparsePauliOp(["IIX", "IIZ"], [0.9, 0.1]))], precision=0.002)
     counts = [piece.randomizations for pieces in job._run.manifest.jobs for piece in pieces]
     assert max(counts) / min(counts) == pytest.approx(9, rel=0.02)
@@ -81,20 +83,32 @@ def test_shots_are_shared_among_bases_by_their_weight():
 
 
 def test_the_plan_prints_a_table():
-    lines = str(plan("ising49", 2, order=1)).splitlines()
-    assert lines[0].startswith("Plan: order 1, 27 checks")
-    assert lines[1].split()[3:6] == ["overhead", "paper's", "plain"]
-    assert lines[-1].split()[0] == "mean"
+    found = plan("ising49", 2, order=1)
+    lines = str(found).splitlines()
+    assert lines[0] == f"Plan: order 1, {len(found.checks)} checks, 3 distinct layers"
+    assert lines[1].split()[3:8] == ["overhead", "no", "checks", "paper's", "plain"]
+    assert lines[2].split()[0] == f"X{load_workload('ising49').lattice.sites[0]}"
+    assert [line.split()[0] for line in lines[15:22]] == [
+        *("mean", "Shots,", "circuit", "calibration", "validation", "learning", "total")
+    ]
+    assert f"{found.total_shots:,}" in lines[21]
+    unchecked = plan("ising49", 2, post_select=False)
+    assert found.unchecked_overhead == pytest.approx(unchecked.overhead)
+    assert unchecked.checks == []
 
 
-def test_without_a_model_it_says_so_and_can_be_rough(aachen):
+def test_without_a_model_the_plan_is_rough_and_bills_the_learning(aachen):
     circuit = IsingLattice.from_edges([(0, 1), (1, 2)]).plain_circuit(3)
     isa = generate_edpec_pass_manager(aachen, add_checks="mediators").run(circuit)
     pub = isa, SparsePauliOp("IXI").apply_layout(isa.layout)
     estimator = EDPECEstimator(aachen)
-    with pytest.raises(EDPECError, match=r"no noise model.*[\d,]+ shots.*rough=True"):
-        estimator.plan([pub])
-    (rough,) = estimator.plan([pub], rough=True)
+    (rough,) = estimator.plan([pub])
+    assert str(rough) == str(estimator.plan([pub], rough=True)[0])
+    assert 0 < rough.learning_shots < rough.total_shots - rough.shots
+    assert rough.shots_per_randomization >= 32
+    assert 250e-6 < rough.qpu_seconds / rough.total_shots < 270e-6
+    estimator.options.executor.execution.rep_delay = 500e-6
+    assert 1.9 < estimator.plan([pub])[0].qpu_seconds / rough.qpu_seconds < 2
     assert rough.rough
     assert str(rough).startswith("ROUGH")
     assert 1 < rough.overhead < rough.pec_overhead < 3

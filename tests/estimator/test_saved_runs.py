@@ -100,10 +100,10 @@ def test_a_newer_or_damaged_run_is_named(tmp_path):
     with pytest.raises(EDPECError, match=r"run\.stpec: is not a whole saved run"):
         EDPECJob.load(path)
     for member, old, new in (
-        ("index.json", b'"version": 1', b'"version": 2'),
-        ("manifest", b'"version":1}', b'"version":2}'),
+        ("index.json", b'"version": 1', b'"version": 3'),
+        ("manifest", b'"version":1}', b'"version":3}'),
     ):
-        with pytest.raises(EDPECError, match=r"format version 2.*Upgrade"):
+        with pytest.raises(EDPECError, match=r"format version 3.*Upgrade"):
             EDPECJob.load(rewritten(path, member, lambda raw, a=old, b=new: raw.replace(a, b)))
     path.write_bytes((DATA / "run-v1.stpec").read_bytes()[:-40])
     with pytest.raises(EDPECError, match="not a whole saved run"):
@@ -147,7 +147,7 @@ os.fsync = lambda _: os.kill(os.getpid(), signal.SIGKILL)
 def test_version_1_of_the_circuit_annotation_opens():
     circuit, noise = gadget(), synthetic_noise(gadget())
     circuit.metadata = json.loads((DATA / "annotation-v1.json").read_text())
-    assert simulated(noise).plan([(circuit, "IIX")])[0].checks == ["Z on qubit 2"]
+    assert simulated(noise, light_cone=False).plan([(circuit, "IIX")])[0].checks == ["Z on qubit 2"]
     circuit.metadata["stpec"]["version"] = 2
     with pytest.raises(EDPECError, match="newer release"):
         simulated(noise).plan([(circuit, "IIX")])

@@ -9,7 +9,6 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer.noise import pauli_error
 from qiskit_ibm_runtime import Executor, Session
 from qiskit_noise_learning.protocols import prepare_vanilla_program, process_vanilla_result
-from qiskit_stpec.learning.design import covering_bases
 from samplomatic import InjectNoise, Twirl
 from scipy import sparse
 
@@ -22,9 +21,11 @@ from qiskit_stpec import (
     PhysicalNoise,
     learn_noise,
 )
-from qiskit_stpec.learning import learner
+from qiskit_stpec.learning import knowledge
+from qiskit_stpec.learning.probes import covering_bases
 from qiskit_stpec.library import IsingLattice, synthetic_noise
 from qiskit_stpec.noise.physical import model_of
+from qiskit_stpec.planning.budget import Role
 from tests.support.common import (
     RAW,
     aer,
@@ -80,11 +81,11 @@ def test_the_design_leaves_only_the_gauge_open(gate, monkeypatch):
     circuit = QuantumCircuit(4)
     getattr(circuit, gate)([0, 3], [1, 2])
     getattr(circuit, gate)(1, 2)
-    seen, fit = [], learner.fit
-    monkeypatch.setattr(learner, "fit", lambda *args: seen.append(args) or fit(*args))
+    seen, fit = [], knowledge.Fit
+    monkeypatch.setattr(knowledge, "Fit", lambda *args: seen.append(args) or fit(*args))
     learn_noise(PauliNoiseSimulator(synthetic_noise(circuit), 1), circuit, seed=1)
     unknowns, data = seen[0][:2]
-    matrix = sparse.vstack([unknowns.rows(readings) for readings in data]).toarray()
+    matrix = sparse.vstack([unknowns.rows(readings.probe) for readings in data]).toarray()
     assert not (matrix @ unknowns.gauge()).any()
     assert np.linalg.matrix_rank(matrix.astype(float)) == unknowns.size - 4
 
@@ -93,7 +94,7 @@ def test_the_gauge_lowers_the_overhead_and_changes_no_prediction(monkeypatch):
     circuit, models = gadget(np.pi / 2, np.pi / 2, steps=2), []
     for gauged in True, False:
         if not gauged:
-            monkeypatch.setattr(learner, "choose_gauge", lambda unknowns, fit, targets: fit)
+            monkeypatch.setattr(knowledge, "choose_gauge", lambda unknowns, rates, *_: rates)
         noise = learn_noise(PauliNoiseSimulator(LOPSIDED, 1), circuit, rates="signed", **RICH)
         models.append(LogicalNoise(circuit, noise, "exact", checks=["ZII", "IXX"]))
     chosen, free = models
@@ -146,7 +147,7 @@ def test_mid_circuit_flips_and_idle_noise_are_learned():
     noise = learn_noise(device, circuit, **RICH)
     assert noise.mid_circuit_readout[2] == pytest.approx(0.05, abs=0.003)
     assert noise.reset[2] == pytest.approx(0.04, abs=0.003)
-    assert model_of(noise).deviations_of_flip(2, reset=True).std() > 1e-4
+    assert model_of(noise).deviations_of_flip("reset", 2).std() > 1e-4
     truth = exact(gadget(steps=2), OBSERVABLES)
     assert sigmas(mitigated(device, noise, circuit), truth).max() < 4
     assert sigmas(mitigated(device, LOPSIDED, circuit), truth).max() > 6
@@ -167,7 +168,7 @@ def test_only_a_mode_is_needed_on_aer_and_nothing_is_learned_twice(capsys, tmp_p
         estimator = EDPECEstimator(mode=session)
         estimator.options.update(**aer_seed(1))
         result = estimator.run([pub], precision=0.04).result()[0]
-        assert "Learning noise: 46 settings, 188,416 shots" in capsys.readouterr().err
+        assert "Learning noise: 37 settings" in capsys.readouterr().err
         noise = estimator.noise
         estimator.run([pub, pub], precision=0.2).result()
         raw = EDPECEstimator(session, RAW | aer_seed(1)).run([pub], precision=0.02).result()[0]
@@ -179,18 +180,21 @@ def test_only_a_mode_is_needed_on_aer_and_nothing_is_learned_twice(capsys, tmp_p
     assert PhysicalNoise.load(tmp_path / "noise.json") == noise
 
 
-def test_a_later_circuit_learns_only_its_new_layers(capsys):
+def test_a_later_circuit_learns_only_what_is_new():
     other = gadget()
     other.barrier()
     other.cz(0, 1)
     device = PauliNoiseSimulator(gate_noise([*PAIRS, (0, 1)], {"XZ": 0.02, "ZY": 0.01}, **FLIPS), 1)
     estimator = EDPECEstimator(device, {"seed": 1})
-    jobs = [
-        estimator.run([(circuit, OBSERVABLES)]) for circuit in (gadget(), gadget(steps=2), other)
-    ]
-    for job, circuit in zip(jobs, (gadget(), gadget(steps=2), other), strict=True):
+    learned = []
+    for circuit in gadget(), gadget(), other:
+        job = estimator.run([(circuit, OBSERVABLES)], precision=0.03 if learned else 0.015)
         assert sigmas(job.result()[0], exact(circuit, OBSERVABLES)).max() < 4
-    assert [line.split()[2] for line in capsys.readouterr().err.splitlines()] == ["91", "45"]
+        manifest = job._run.manifest
+        probes = [p.place for job in manifest.jobs for p in job if p.role == Role.LEARNING]
+        learned.append({manifest.study.probes[place].label.layer for place in probes} - {None})
+    assert [len(layers) for layers in learned[:2]] == [2, 0]
+    assert ("cz", ((0, 1),)) in learned[2]
     assert len(estimator.noise.layers) == 3
 
 

@@ -81,7 +81,7 @@ def test_encodings_line_ends_and_case_do_not_matter(tmp_path, encoding, ending):
         ("0.004", "-0.1", r"readout\[5\] is -0.1"),
         ('"2": 0.02', '"5": 0.02', "'5' occurs twice"),
         ('"readout"', '"redout"', "unknown key 'redout'.*'readout'"),
-        ('"version": 1', '"version": 2', "format version 2.*Upgrade"),
+        ('"version": 1', '"version": 3', "format version 3.*Upgrade"),
         ("qiskit-stpec-noise", "other", "not a noise file"),
         ('"synthetic"', "[" * 100 + "]" * 100, "nests deeper than the limit of 64"),
         (TEXT[200:], "", "line 5.*truncated"),
