@@ -17,7 +17,7 @@ from .setting import Setting
 # Measured on simulated lattices: the variance that a layer's deep probes leave, over 4Σg²λ/(n·d),
 # and that of its shallow ones, which fix the gauge, for each qubit that a term reads,
 # over the rate of readout and preparation flips.
-_DEEP, _SHALLOW = 8.0, 25.0
+_DEEP, _SHALLOW = 4.0, 20.0
 # A fault in the cone of a non-Clifford circuit flips about half of a term's Pauli paths.
 _PATH_SHARE = 0.5
 

@@ -28,6 +28,9 @@ _LEAST_CALIBRATION = 128
 # Of the circuit's and the calibration's shots. The twins then stay under 15% of all.
 _TWIN_SHARE, _CHECK_SHARE = 0.17, 0.08
 _LEAST_FOR_TWIN, _LEAST_CHECK = 4, 8
+# The model's error is planned for values of ±1, which costly circuits seldom have. So no plan pays
+# to bring it below this share of the variance. Later rounds go by what they measure.
+_LEAST_MODEL_SHARE = 0.125
 # A kept model is added to only if that is worth a new fit.
 _WORTH_ADDING = 0.25
 
@@ -203,7 +206,15 @@ class Sizer:
             spreads = [replace(s, learning=0 * s.learning, fixed=0 * s.fixed) for s in spreads]
         squares = [design.task.precision**2 for design in self.designs]
         targets = [np.maximum(t - s.fixed, t / 2) for t, s in zip(squares, spreads, strict=True)]
-        return allocate(spreads, targets, self.shots, replace(self.least, learning=self.known))
+        floor = replace(self.least, learning=self.known)
+        budget = allocate(spreads, targets, self.shots, floor)
+        pairs = list(zip(spreads, targets, strict=True))
+        needs = ((s.learning / t).max(initial=0) / _LEAST_MODEL_SHARE for s, t in pairs)
+        if budget.learning <= (enough := max([self.known, *needs])):
+            return budget
+        rest = [replace(spread, learning=0 * spread.learning) for spread in spreads]
+        targets = [target - spread.learning / enough for spread, target in pairs]
+        return allocate(rest, targets, self.shots, replace(floor, learning=enough))
 
     def _for_fixed_circuits(self, count: int) -> Budget:
         """Let the calibration add a tenth to the variance, and the learning a quarter."""

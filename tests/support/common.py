@@ -49,11 +49,18 @@ def simulated(noise, seed=1, **options):
     return EDPECEstimator(PauliNoiseSimulator(noise, seed), options)
 
 
+def quiet():
+    """For runs that are meant to be biased or too short, and so warn."""
+    return warnings.catch_warnings(action="ignore", category=EDPECWarning)
+
+
+def quietly_all(estimator, pubs, precision=None):
+    with quiet():
+        return estimator.run(pubs, precision=precision).result()
+
+
 def quietly(estimator, pub, precision=None):
-    """Run a PUB that is meant to be biased or too short, and so warns."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", EDPECWarning)
-        return estimator.run([pub], precision=precision).result()[0]
+    return quietly_all(estimator, [pub], precision)[0]
 
 
 def budget(randomizations, shots):
