@@ -23,7 +23,9 @@ from .unknowns import Sort, Unknowns
 
 REPLICAS = 64
 _CLEAR_OF_ZERO = 4
-_MAX_STEPS, _SETTLED = 15, 0.03
+# A fit has settled when a step moves the readings by this many σ. The first fit only sets scales.
+_MAX_STEPS, _ROUGH_STEPS, _SETTLED = 15, 2, 0.02
+_STALE = 0.25
 # Keeps a reading that is predicted to be perfect from taking all the weight.
 _LEAST_VARIANCE = 0.004
 # The share of a guess that is spread evenly over each sort, and by how much it is high.
@@ -55,7 +57,7 @@ class Fit:
         rng = fixed_generator()
 
         self._start()
-        self._settle(wide_prior(unknowns))
+        self._settle(wide_prior(unknowns), _MAX_STEPS if unknowns.scope.symmetric else _ROUGH_STEPS)
         predicted = np.split(self.predicted, np.cumsum(self.lengths[:-1]))
         self.errors = np.concatenate(
             [r.resample(f, REPLICAS, rng) for r, f in zip(data, predicted, strict=True)]
@@ -69,13 +71,13 @@ class Fit:
             plain = rng.standard_normal(self.errors.shape) / np.sqrt(self.precisions)[:, None]
             errors = self._solve(self._pull(plain * max(1, self.errors.std() / plain.std())))
             prior = fitted_prior(unknowns, self.rates, errors, self.seen, USUAL_RATES)
-            self._settle(prior)
+            self._settle(prior, _MAX_STEPS)
         self._shifts = self._pull(self.errors)
         # The prior is resampled too, so that what the data leave open varies.
         draws = prior.usual[:, None] * rng.standard_normal((len(prior.usual), REPLICAS))
         self._refits = self._solve(self._shifts)
         self.deviations = (self._refits + self._solve(prior.rows.T @ draws))[: unknowns.size]
-        del self._solver
+        del self._solver, self._information
 
     @property
     def rates(self) -> np.ndarray:
@@ -102,28 +104,39 @@ class Fit:
         """Fit the logarithms of the readings that are clear of zero."""
         clear = (self.values > 3 / np.sqrt(self.shots)) | (self.values > 0.6)
         values = np.where(clear, self.values, 1)
-        weights = clear * 4 * values**2 * self.shots / (1 - values**2 + 8 / self.shots)
-        self._factorise(weights, wide_prior(self.unknowns))
-        self._best = self._solve(self.matrix.T @ (weights * -np.log(values) / 2))
+        self._weigh(clear * 4 * values**2 * self.shots / (1 - values**2 + 8 / self.shots))
+        self._factorise(wide_prior(self.unknowns))
+        self._best = self._solve(self.matrix.T @ (self._weights * -np.log(values) / 2))
 
-    def _settle(self, prior: Prior) -> None:
+    def _settle(self, prior: Prior, steps: int) -> None:
         """Take Gauss-Newton steps. Weights from the readings themselves would favour lucky ones."""
         size = self.unknowns.size
-        for _ in range(_MAX_STEPS):
-            before = self.predicted
-            weights = 4 * before**2 * self.precisions
-            self._factorise(weights, prior)
-            self._gains = -2 * before * self.precisions
+        for step in range(steps):
+            before, precisions = self.predicted, self.precisions
+            weights = 4 * before**2 * precisions
+            # The steps end at the same place with a Hessian that is somewhat out of date.
+            if (
+                stale := np.quantile(np.abs(np.log((weights + 1) / (self._weights + 1))), 0.9)
+                > _STALE
+            ):
+                self._weigh(weights)
+            if stale or not step:
+                self._factorise(prior)
+            self._gains = -2 * before * precisions
             pull = self._pull((self.values - before)[:, None])[:, 0]
-            pull[:size] += self.matrix.T @ (weights * (self.matrix @ self.rates))
+            pull[:size] += self._information @ self.rates
             rates, self._best = self.rates, self._solve(pull)
             reach = np.abs(self.matrix @ (self.rates - rates))[before > 0.05].max(initial=0)
             self._best[:size] = rates + (self.rates - rates) / max(1, 2 * reach)
-            if np.abs(self.predicted - before).max() < _SETTLED:
+            if reach < 0.5 and np.mean(precisions * (self.predicted - before) ** 2) < _SETTLED**2:
                 return
 
-    def _factorise(self, weights: np.ndarray, prior: Prior) -> None:
-        data = sparse.csr_array(self.matrix.T @ (self.matrix * weights[:, None]))
+    def _weigh(self, weights: np.ndarray) -> None:
+        self._weights = weights
+        self._information = sparse.csr_array(self.matrix.T @ (self.matrix * weights[:, None]))
+
+    def _factorise(self, prior: Prior) -> None:
+        data = self._information.copy()
         data.resize(prior.rows.shape[1], prior.rows.shape[1])
         self._hessian = sparse.csr_array(data + prior.rows.T @ prior.rows)
         self._solver: Any = factorise(self._hessian)

@@ -110,6 +110,8 @@ def _goal(
         allowed = np.maximum(allowed - found.model_stds.ravel() ** 2, allowed / 4)
         variances = found.statistical_stds.ravel() ** 2
     unsure = (np.isnan(variances) | (found.survivors.ravel() < _TRUSTED)) & planned
+    # A guess that was far off says nothing of what the run needs.
+    unsure |= (found.survivors.ravel() < _TRUSTED / 2) & design.learns
     if not ((variances > allowed * (1 if planned else _SLACK**2)) | unsure).any():
         return None
     shares = np.maximum(_AIM**2 * allowed / np.fmax(variances, 1e-300), 1 / _GROWTH)

@@ -37,8 +37,9 @@ def measure(small):
         yield (
             name,
             f"{ours['total'].mean():,.0f} shots ({ours['learning'].mean():,.0f} learning), true "
-            f"error {np.sqrt(np.mean(ours['error'] ** 2)):.2f} and stds {ours['std'].mean():.2f} (at "
-            f"most {ours['std'].max():.2f}) of the precision, {ours['warned'].sum():.0f} warned",
+            f"error {np.sqrt(np.mean(ours['error'] ** 2)):.2f} and stds {ours['std'].mean():.2f} "
+            f"(at most {ours['std'].max():.2f}) of the precision, "
+            f"{ours['warned'].sum():.0f} warned",
         )
         if not small:
             old = released(name)

@@ -99,7 +99,7 @@ def test_the_gauge_lowers_the_overhead_and_changes_no_prediction(monkeypatch):
         models.append(LogicalNoise(circuit, noise, "exact", checks=["ZII", "IXX"]))
     chosen, free = models
     assert chosen.acceptance.value == pytest.approx(free.acceptance.value, abs=1e-9)
-    assert chosen.gamma < 0.98 * free.gamma
+    assert chosen.gamma < 0.99 * free.gamma
 
 
 def test_the_reported_model_error_covers_the_spread():

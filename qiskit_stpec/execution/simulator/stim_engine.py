@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 import stim
@@ -36,6 +36,15 @@ def _clifford_names() -> dict[int, str]:
     }
 
 
+@lru_cache(maxsize=128)
+def _fault_lines(entries: bytes, rates: bytes) -> str:
+    """Write the faults of one location, once for all repetitions of a layer."""
+    lines = [f"E({chance})" for chance in flip_probability(np.frombuffer(rates)).tolist()]
+    for fault, wire, letter in np.frombuffer(entries, np.int32).reshape(3, -1).T.tolist():
+        lines[fault] += f" {LETTERS[letter]}{wire}"
+    return "\n".join(lines)
+
+
 def write_segments(
     circuit: LayeredCircuit, basis: str, table: FaultTable, faults: np.ndarray
 ) -> list[str]:
@@ -52,12 +61,11 @@ def write_segments(
         for name, members in _LAYER_STEPS[layer.gate]:
             wires = " ".join(str(pair[member]) for pair in layer.pairs for member in members)
             segments[slot + 1].append(f"{name} {wires}")
-    sites, letters, starts = table.sites.tolist(), table.letters.tolist(), table.starts.tolist()
-    chances = flip_probability(table.rates[faults]).tolist()
-    for fault, chance in zip(faults.tolist(), chances, strict=True):
-        entries = range(starts[fault], starts[fault + 1])
-        targets = " ".join([f"{LETTERS[letters[e]]}{sites[e] % width}" for e in entries])
-        segments[sites[entries[0]] // width].append(f"E({chance}) {targets}")
+    locations = table.sites[table.starts[faults]] // width
+    for location in np.unique(locations).tolist():
+        owners, sites, letters = table.expand(here := faults[locations == location])
+        entries = np.array([owners, sites % width, letters], np.int32)
+        segments[location].append(_fault_lines(entries.tobytes(), table.rates[here].tobytes()))
     segments[-1] = [f"M{letter} {wire}" for wire, letter in enumerate(basis)]
     return ["\n".join(lines) for lines in segments]
 
