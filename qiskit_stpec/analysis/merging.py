@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from qiskit.primitives import DataBin, PubResult
 
+from .display import EDPECPubResult
 from .result import describe_bias
 from .shifts import threshold
 
@@ -63,7 +64,9 @@ def merge_results(results: Sequence[PubResult], origins: Sequence[str]) -> PubRe
     )
     doubts = [describe_bias(data) * (orders != [0]), _describe_disagreement(results, data)]
     own = [f"Merged: {text}" for text in doubts if text]
-    return PubResult(data, metadata | {"warnings": [*own, *metadata["validation"]["warnings"]]})
+    return EDPECPubResult(
+        data, metadata | {"warnings": [*own, *metadata["validation"]["warnings"]]}
+    )
 
 
 def _merge_validation(reports: Sequence[dict[str, Any]], weights: np.ndarray) -> dict[str, Any]:

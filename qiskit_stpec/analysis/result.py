@@ -10,6 +10,7 @@ from qiskit.primitives import DataBin, PubResult
 from ..errors import warn
 from ..planning.budget import Role
 from .diagnosis import ALL, describe_bad_fit, describe_mismatch, pass_rates, survival
+from .display import EDPECPubResult
 from .evidence import Evidence
 from .statistics import Estimates
 from .validation import judge_exact_values, judge_twins
@@ -72,7 +73,7 @@ def pub_result(
         [f"{label}: {t}" for t in texts if t] for texts in ([*notices, *violations], doubts)
     )
     validation["warnings"] = about_model
-    return PubResult(data, metadata | {"warnings": [*rest, *about_model]})
+    return EDPECPubResult(data, metadata | {"warnings": [*rest, *about_model]})
 
 
 def announce(result: PubResult) -> PubResult:

@@ -21,6 +21,7 @@ from ..spacetime.requests import METADATA_KEY
 from .bases import Basis
 from .budget import Piece, Role
 from .design import Design
+from .display import count, duration, plan_html
 from .opening import in_rounds
 from .setting import Setting
 from .sizing import Sizer, count_shots, share_out
@@ -106,8 +107,8 @@ class Plan:
             "total": self.total_shots,
         }
         remarks = {
-            "circuit": f"  ({_count(self.num_randomizations)} × {self.shots_per_randomization})",
-            "total": f"  ({_duration(self.qpu_seconds)} of QPU time)",
+            "circuit": f"  ({count(self.num_randomizations)} × {self.shots_per_randomization})",
+            "total": f"  ({duration(self.qpu_seconds)} of QPU time)",
         }
         names = [name[:_NAME_WIDTH] for name in self.observables.ravel()[:_ROWS_SHOWN]]
         width = max(map(len, ["observable", *names]))
@@ -126,18 +127,11 @@ class Plan:
         if self.gamma.size > 1:
             lines.append(row("mean", (column.mean() for column in columns.values())))
         lines.append("Shots, at most:")
-        lines += [f"  {k:<12}{_count(v):>16}{remarks.get(k, '')}" for k, v in parts.items()]
+        lines += [f"  {k:<12}{count(v):>16}{remarks.get(k, '')}" for k, v in parts.items()]
         return "\n".join([*lines, *self.notes])
 
-
-def _count(number: int) -> str:
-    return f"{number:,}" if number < 1e12 else f"{number:.3g}"
-
-
-def _duration(seconds: float) -> str:
-    units = ((86400, "days"), (3600, "h"), (60, "min"))
-    size, unit = next(((size, unit) for size, unit in units if seconds >= 2 * size), (1, "s"))
-    return f"{seconds / size:.3g} {unit}"
+    def _repr_html_(self) -> str:
+        return plan_html(self)
 
 
 def write_plans(sizer: Sizer, analyses: Sequence[tuple[Frame, list[Basis]]]) -> list[Plan]:
