@@ -11,6 +11,8 @@ from typing import Any
 
 import matplotlib
 from qiskit.circuit import QuantumCircuit
+from qiskit.primitives import PubResult
+from qiskit.quantum_info import SparsePauliOp
 
 from . import (
     EDPECError,
@@ -19,16 +21,23 @@ from . import (
     PhysicalNoise,
     generate_edpec_pass_manager,
 )
+from .analysis.display import describe_twins
 from .execution.waiting import tqdm
 from .library import IsingLattice, synthetic_noise
-from .visualization import plot_methods
+from .planning.display import duration
+from .planning.plan import Plan
+from .visualization.values import plot_curve
 
-METHODS: dict[str, dict[str, Any]] = {
+Pub = tuple[QuantumCircuit, SparsePauliOp]
+Results = dict[str, list[PubResult]]
+
+OURS = "ED+PEC"
+OTHERS: dict[str, dict[str, Any]] = {
     "raw": {"post_select": False, "order": 0},
     "ED": {"post_select": True, "order": 0},
     "PEC": {"post_select": False, "order": 1},
-    "ED+PEC": {"post_select": True, "order": "auto"},
 }
+_SHOTS_PER_RANDOMIZATION = 4
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -48,7 +57,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--steps", type=positive, nargs="+", help="Trotter steps (2 4 6, or 1 2 with --noise)")
     add("--noise", metavar="FILE", help="a noise file for the simulated device (synthetic noise)")
     add("--qubits", type=int, nargs="+", help="the qubits of that file to use (the quietest)")
-    add("--shots", type=positive, default=80_000, help="for each method and depth (%(default)s)")
+    add("--precision", type=float, default=0.005, help="the error bar to reach (%(default)s)")
+    add("--shots", type=positive, help="for each method and depth, in place of --precision")
     add("--seed", type=int, default=1, help="(%(default)s)")
     add("--plot", default="stpec_demo.png", metavar="FILE", help="the picture (%(default)s)")
     return parser
@@ -67,15 +77,91 @@ def _transpile(circuit: QuantumCircuit, noise: PhysicalNoise) -> QuantumCircuit:
     ).run(circuit)
 
 
-def _device(args: argparse.Namespace) -> tuple[IsingLattice, PhysicalNoise]:
+def _prepare(
+    args: argparse.Namespace, depths: Sequence[int]
+) -> tuple[IsingLattice, PhysicalNoise, list[Pub]]:
+    """Return the lattice, the device's true noise, and a PUB for each depth."""
     lattice = IsingLattice.hexagonal(*(args.lattice or ((1, 1) if args.noise else (1, 2))))
     if args.noise is None:
         if args.qubits:
             raise EDPECError("--qubits chooses among the qubits of a noise file. Add --noise.")
-        return lattice, synthetic_noise(lattice.circuit(1), scale=1.5)
-    noise = PhysicalNoise.load(args.noise)
-    lattice = lattice.embed(noise.restrict(args.qubits) if args.qubits else noise)
-    return lattice, noise.restrict(qubit for bond in lattice.bonds for qubit in bond)
+        manager = generate_edpec_pass_manager(add_checks="mediators")
+        circuits = [manager.run(lattice.plain_circuit(steps)) for steps in depths]
+        noise, size = synthetic_noise(circuits[0], scale=1.5), len(lattice.sites)
+        mean = SparsePauliOp.from_sparse_list([("X", [k], 1 / size) for k in range(size)], size)
+    else:
+        # A file knows only its own layers, so the circuit is written in those.
+        noise = PhysicalNoise.load(args.noise)
+        lattice = lattice.embed(noise.restrict(args.qubits) if args.qubits else noise)
+        noise = noise.restrict(qubit for bond in lattice.bonds for qubit in bond)
+        circuits = [_transpile(lattice.circuit(steps), noise) for steps in depths]
+        mean = lattice.magnetisation()
+    return lattice, noise, [(circuit, mean.apply_layout(circuit.layout)) for circuit in circuits]
+
+
+def _simulate(
+    args: argparse.Namespace, noise: PhysicalNoise, pubs: list[Pub]
+) -> tuple[Results, list[Plan]]:
+    """Run ED+PEC with learning, and then the other methods with its model and as many shots."""
+    options = {"seed": args.seed, "default_precision": args.precision}
+    if args.shots:
+        options["num_randomizations"] = max(args.shots // _SHOTS_PER_RANDOMIZATION, 2)
+        options["shots_per_randomization"] = _SHOTS_PER_RANDOMIZATION
+    estimator = EDPECEstimator(PauliNoiseSimulator(noise, seed=args.seed), options)
+    planned = estimator.plan(pubs)
+    print(
+        f"The Estimator is not told the noise. From a guess, ED+PEC plans for up to "
+        f"{sum(plan.total_shots for plan in planned):,} shots "
+        f"({duration(sum(plan.qpu_seconds for plan in planned))} of QPU time).",
+        flush=True,
+    )
+    results: Results = {name: [] for name in OTHERS}
+    results[OURS] = list(estimator.run(pubs).result())
+    estimator.options.update(noise=estimator.noise, validation=False)
+    plans = estimator.plan(pubs)
+    work = [(name, index) for index in range(len(pubs)) for name in OTHERS]
+    for name, index in tqdm(work, "Other methods", unit="run", leave=False, disable=None):
+        spent = results[OURS][index].metadata
+        budget = {key: spent[key] for key in ("num_randomizations", "shots_per_randomization")}
+        estimator.options.update(**OTHERS[name], **budget)
+        results[name] += estimator.run([pubs[index]]).result()
+    return results, plans
+
+
+def _print_depth(steps: int, exact: float, found: dict[str, PubResult], plan: Plan) -> None:
+    ours = found[OURS].metadata
+    print(f"\n{steps} step(s), {ours['shots']:,} shots for each method")
+    print(f"  {'method':<8}{'value':>9}{'error':>9}{'off by':>9}{'overhead':>11}{'order':>7}")
+    print(f"  {'exact':<8}{exact:>9.4f}")
+    for name, result in found.items():
+        data, metadata = result.data, result.metadata
+        sigmas = (data.evs - exact) / max(data.stds, 1e-12)
+        print(
+            f"  {name:<8}{data.evs:>9.4f}{data.stds:>9.4f}{sigmas:>8.1f}σ"
+            f"{metadata['overhead']:>11.4g}{metadata['order']:>7}"
+        )
+    print(
+        f"  Without light cones, PEC's overhead is {plan.pec_overhead:.4g} and the paper's "
+        f"ED+PEC's is {plan.paper_overhead:.4g}."
+    )
+    print(f"  Validation: {describe_twins(ours['validation'])}")
+
+
+def _print_bill(results: Sequence[PubResult]) -> None:
+    def total(name: str) -> Any:
+        return sum(result.metadata[name] for result in results)
+
+    parts = {
+        "circuits": total("shots"),
+        "readout calibration": total("calibration_shots"),
+        "validation": sum(result.metadata["validation"]["shots"] for result in results),
+        "learning the noise": total("learning_shots"),
+    }
+    print("\nThe bill of ED+PEC, in shots")
+    for name, shots in parts.items():
+        print(f"  {name:<20}{shots:>12,}")
+    time = duration(total("qpu_seconds"))
+    print(f"  {'total':<20}{total('total_shots'):>12,}  (an estimated {time} of QPU time)")
 
 
 def _run(args: argparse.Namespace) -> None:
@@ -84,43 +170,35 @@ def _run(args: argparse.Namespace) -> None:
         raise EDPECError(f"The folder {plot.parent} does not exist. Choose another --plot.")
     if args.seed < 0:
         raise EDPECError("--seed cannot be negative.")
-    lattice, noise = _device(args)
+    if not 0 < args.precision < 1:
+        raise EDPECError(f"--precision is {args.precision}, but must be between 0 and 1.")
     depths = args.steps or ([1, 2] if args.noise else [2, 4, 6])
-    exact = [lattice.exact_values(steps)[0].mean() for steps in depths]
-    circuits = [_transpile(lattice.circuit(steps), noise) for steps in depths]
-    pubs = [(circuit, lattice.magnetisation().apply_layout(circuit.layout)) for circuit in circuits]
-    device = PauliNoiseSimulator(noise, seed=args.seed)
-    budget = {"num_randomizations": max(args.shots // 4, 2), "shots_per_randomization": 4}
-    estimator = EDPECEstimator(device, {"noise": noise, "seed": args.seed, **budget})
-    plans = estimator.plan(pubs)
-
-    results: dict[str, list] = {name: [] for name in METHODS}
-    work = [(name, pub) for pub in pubs for name in METHODS]
-    for name, pub in tqdm(work, "Simulating", unit="run", leave=False, disable=None):
-        estimator.options.update(**METHODS[name])
-        results[name] += estimator.run([pub]).result()
-
+    lattice, noise, pubs = _prepare(args, depths)
+    span = range(min(depths), max(depths) + 1)
+    exact = {steps: float(lattice.exact_values(steps)[0].mean()) for steps in span}
+    source = f"the noise of {args.noise}" if args.noise else "synthetic noise"
     print(
         f"Mean magnetisation ⟨X⟩ of {len(lattice.sites)} sites with {len(lattice.bonds)} checks, "
-        f"simulated under {f'the noise of {args.noise}' if args.noise else 'synthetic noise'}."
+        f"simulated under {source}."
     )
+    if not args.noise:
+        print("The circuit is rzz and rx gates. The pass manager adds a check to each bond.")
+    print("ED discards the shots whose checks fire. PEC cancels noise, at an overhead in shots.")
+
+    results, plans = _simulate(args, noise, pubs)
     for index, (steps, plan) in enumerate(zip(depths, plans, strict=True)):
-        print(f"\n{steps} step(s), {plan.shots:,} shots for each method")
-        print(f"  {'method':<8}{'value':>9}{'error':>9}{'off by':>9}{'overhead':>11}{'order':>7}")
-        print(f"  {'exact':<8}{exact[index]:>9.4f}")
-        for name in METHODS:
-            data, metadata = results[name][index].data, results[name][index].metadata
-            sigmas = (data.evs - exact[index]) / max(data.stds, 1e-12)
-            print(
-                f"  {name:<8}{data.evs:>9.4f}{data.stds:>9.4f}{sigmas:>8.1f}σ"
-                f"{metadata['overhead']:>11.4g}{metadata['order']:>7}"
-            )
-        print(
-            f"  Without light cones, PEC's overhead is {plan.pec_overhead:.4g} and the paper's "
-            f"ED+PEC's is {plan.paper_overhead:.4g}."
-        )
-    figure = plot_methods(results, exact, depths)
-    figure.axes[0].set(xlabel="Trotter steps", ylabel="mean magnetisation (simulated)")
+        _print_depth(steps, exact[steps], {k: found[index] for k, found in results.items()}, plan)
+    _print_bill(results[OURS])
+
+    figure = plot_curve(results, plans, depths, exact)
+    figure.axes[0].set(xlabel="Trotter steps", ylabel="mean magnetisation ⟨X⟩")
+    figure.axes[1].set(xlabel="Trotter steps")
+    figure.suptitle(
+        f"{len(lattice.sites)} Ising spins with {len(lattice.bonds)} checks, simulated under "
+        f"{source}. Equal circuit shots for each method.",
+        size="medium",
+        wrap=True,
+    )
     try:
         figure.savefig(plot, dpi=150)
     except (OSError, ValueError) as error:

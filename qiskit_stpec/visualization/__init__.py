@@ -1,6 +1,15 @@
 """Plots. Each function draws on ``ax``, or on a new figure, and returns the figure."""
 
-from .faults import plot_checks, plot_noise
+from .checks import plot_checks
+from .faults import plot_noise
+from .twins import plot_twins
 from .values import plot_methods, plot_overhead, plot_predictions
 
-__all__ = ["plot_checks", "plot_methods", "plot_noise", "plot_overhead", "plot_predictions"]
+__all__ = [
+    "plot_checks",
+    "plot_methods",
+    "plot_noise",
+    "plot_overhead",
+    "plot_predictions",
+    "plot_twins",
+]

@@ -1,4 +1,4 @@
-"""Plots of where checks reach, and of the noise that they miss."""
+"""A map of the noise that the checks miss."""
 
 from __future__ import annotations
 
@@ -8,76 +8,13 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
 from scipy.sparse.csgraph import shortest_path
 
 from ..errors import EDPECError
 from ..logical.noise import LogicalNoise, faults_of
-from ..spacetime.checks import check_images, trajectories
-from ..spacetime.gates import LETTERS
-from .canvas import BLUE, RED, canvas
-
-_SHADES = "white", "#cfe8f7", "#fde3b5", "#cdeee0", "#dddddd"
-
-
-def _site_rates(noise: LogicalNoise) -> np.ndarray:
-    """Share each fault's rate among its sites: the undetected faults', then the detected ones'."""
-    circuit, faults = faults_of(noise).frame.circuit, faults_of(noise).classes
-    owners, sites, _ = faults_of(noise).table.expand(faults.rows)
-    shares = (np.abs(faults.rates) / np.bincount(owners, minlength=len(faults.rates)))[owners]
-    rates = np.zeros((2, len(faults_of(noise).frame.images)))
-    np.add.at(rates, (np.minimum(faults.classes[owners], 1), sites), shares)
-    return rates[:, : circuit.num_wire_sites].reshape(2, -1, circuit.width)
-
-
-def plot_checks(
-    noise: LogicalNoise, checks: Sequence[int] | None = None, ax: Axes | None = None
-) -> Figure:
-    """Draw the checks' trajectories over the circuit, with detected and undetected faults.
-
-    A dot's area is the rate of the faults at that place.
-
-    Args:
-        noise: For instance a plan's ``logical_noise``.
-        checks: Indices into ``noise.checks`` of the trajectories to shade. The default is all.
-    """
-    frame, circuit = faults_of(noise).frame, faults_of(noise).frame.circuit
-    chosen = (
-        faults_of(noise).checks
-        if checks is None
-        else [faults_of(noise).checks[index] for index in checks]
-    )
-    paths = trajectories(frame, check_images(frame, chosen))
-    shades = paths.max(axis=0, initial=0)
-    shades[((paths != 0) & (paths != shades)).any(axis=0)] = 4
-    size = min(3 + 0.45 * len(shades), 18), min(1.8 + 0.3 * circuit.width, 16)
-    figure, ax = canvas(ax, size)
-    ax.imshow(shades.T, cmap=ListedColormap(_SHADES), vmin=0, vmax=4, aspect="auto")
-    ax.hlines(range(circuit.width), -0.5, len(shades) - 0.5, "0.75", linewidth=0.5, zorder=1)
-    for location, layer in enumerate(circuit.layers, 1):
-        for index, pair in enumerate(layer.pairs):
-            place = location - 0.5 + 0.3 * ((index + 0.5) / len(layer.pairs) - 0.5)
-            marker = "." if len(pair) == 2 else "s"
-            ax.plot([place] * len(pair), pair, "k", marker=marker, linewidth=0.6, markersize=4)
-    rates = _site_rates(noise)
-    x, y = np.indices(shades.shape)
-    for part, shift, colour in zip(rates, (0.13, -0.13), (RED, BLUE), strict=True):
-        ax.scatter(
-            x + shift, y, 70 * part / max(rates.max(), 1e-12), colour, linewidths=0, zorder=3
-        )
-    labels = [f"check is {letter}" for letter in LETTERS[1:]] + ["checks differ"]
-    handles = [
-        *(Patch(color=c, label=text) for c, text in zip(_SHADES[1:], labels, strict=True)),
-        Line2D([], [], color=BLUE, marker="o", linestyle="", label="detected"),
-        Line2D([], [], color=RED, marker="o", linestyle="", label="undetected"),
-    ]
-    ax.legend(handles=handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
-    ax.set_yticks(range(circuit.width), map(str, circuit.qubits), fontsize=8)
-    ax.set(xlabel="location (0 is after preparation, k after the k-th layer)", ylabel="qubit")
-    return figure
+from .canvas import canvas
 
 
 def plot_noise(

@@ -7,8 +7,10 @@ from itertools import cycle
 from typing import Any
 
 import numpy as np
+from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 from qiskit.primitives import PubResult
 
@@ -84,6 +86,42 @@ def plot_methods(
     ax.set_xticks(places, map(str, places if x is None else x))
     ax.set_ylabel("expectation value")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5, frameon=False, columnspacing=1)
+    return figure
+
+
+def plot_curve(
+    results: Mapping[str, Iterable[PubResult]],
+    plans: Sequence[Plan],
+    x: Sequence[int],
+    exact: Mapping[int, float],
+) -> Figure:
+    """Draw each method's values at ``x`` against an exact curve, and the plans' overheads."""
+    figure, (curve, costs) = pyplot.subplots(
+        1, 2, figsize=(8.6, 4), width_ratios=(3, 2), layout="constrained"
+    )
+    curve.plot(list(exact), list(exact.values()), "k.-", linewidth=1, label="exact")
+    shifts = np.linspace(-0.09, 0.09, len(results))
+    for (name, result), shift, (colour, marker) in zip(results.items(), shifts, cycle(SERIES)):
+        values, errors = _values(result, len(x), name)
+        curve.errorbar(x + shift, values, errors, fmt=marker, color=colour, label=name, ms=5)
+    curve.legend(
+        loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5, frameon=False, columnspacing=1
+    )
+    curve.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+    order = np.argsort(x)
+    for field, colour, line, label in (
+        ("pec_overhead", PINK, ".:", "PEC without light cones"),
+        ("unchecked_overhead", PINK, "D-", "PEC"),
+        ("paper_overhead", GREEN, ".:", "the paper's ED+PEC"),
+        ("overhead", GREEN, "o-", "ED+PEC"),
+    ):
+        overheads = [np.mean(getattr(plans[index], field)) for index in order]
+        costs.plot(np.sort(x), overheads, line, color=colour, label=label, linewidth=1.2, ms=5)
+    costs.set(yscale="log", ylabel="overhead (factor in shots)", xticks=x, ylim=(1, None))
+    costs.yaxis.set_major_formatter("{x:g}")
+    costs.tick_params(which="minor", labelleft=False)
+    costs.legend(frameon=False, loc="upper left", fontsize=8)
     return figure
 
 
