@@ -73,7 +73,7 @@ def _reports(results: Any) -> dict[str, dict[str, Any]]:
     if not (found := {name: r for name, r in reports.items() if len(r.get("predicted", ()))}):
         raise EDPECError(
             "No Clifford twin was measured, so there is nothing to draw. Run with validation=True, "
-            "a noise model or an order above 0, and room for the twins under max_shots."
+            "an order above 0, and room for the twins under max_shots."
         )
     return found
 

@@ -1,0 +1,141 @@
+"""Draw the manual's pictures into docs/pictures/: `python docs/pictures.py [NAME ...]`."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+
+import matplotlib
+from matplotlib import pyplot
+from matplotlib.patches import FancyBboxPatch
+from PIL import Image
+
+from qiskit_stpec import EDPECEstimator, LogicalNoise, PauliNoiseSimulator, demo
+from qiskit_stpec.library import IsingLattice, synthetic_noise
+from qiskit_stpec.visualization import plot_checks, plot_twins
+
+DPI = 110
+# A plot has few colours, and a palette makes its file a third of the size.
+COLOURS = 128
+
+# Each stage of a run: its place, its name, and what it holds.
+STAGES = {
+    "PUB": (0, 2, "a circuit, observables\nand a precision"),
+    "Task": (1, 2, "layers, Pauli terms\nand angles"),
+    "Design": (2, 2, "bases, checks, order\nand twins"),
+    "Manifest": (3, 2, "what each job runs,\nround by round"),
+    "Outcomes": (3, 0, "the measured bits"),
+    "Tally": (2, 0, "sums over the kept\nshots, with weights"),
+    "Evidence": (1, 0, "a PUB's tallies,\nwith the model"),
+    "result": (0, 0, "values, error bars,\nvalidation, warnings"),
+}
+JOB_PARTS = "circuit with corrections", "learning", "readout calibration", "Clifford twins"
+ACROSS, UP, WIDTH, HEIGHT = 2.45, 1.75, 1.85, 0.9
+BLUE, ORANGE, GREY = "#cfe8f7", "#fde3b5", "#eeeeee"
+
+
+def trajectory(path: Path) -> None:
+    """One check: an ancilla between two spins, over two Trotter steps."""
+    circuit = IsingLattice.from_edges([(0, 1)]).circuit(2)
+    figure = plot_checks(LogicalNoise(circuit, synthetic_noise(circuit)))
+    figure.set_size_inches(7, 2.9)
+    figure.suptitle("The check on ancilla 2, between spins 0 and 1 (synthetic noise)", size=10)
+    figure.savefig(path, dpi=DPI)
+
+
+def light_cone(path: Path) -> None:
+    """The middle spin of a chain, whose rows are in the chain's order."""
+    sites = range(0, 17, 2)
+    bonds = [(site, site + 2, site + 1) for site in sites[:-1]]
+    layers = [[(bond[end], bond[2]) for bond in bonds] for end in (0, 1)]
+    lattice = IsingLattice(list(sites), bonds, layers)
+    circuit = lattice.circuit(4)
+    noise = LogicalNoise(circuit, synthetic_noise(circuit))
+    figure = plot_checks(noise, observable=lattice.site_observables()[4])
+    figure.set_size_inches(7.5, 5)
+    figure.suptitle(
+        "The faults that can change X on qubit 8 of an Ising chain (synthetic noise)", size=10
+    )
+    figure.savefig(path, dpi=DPI)
+
+
+def run(path: Path) -> None:
+    """The path of a run, from a PUB to its result."""
+    figure, ax = pyplot.subplots(figsize=(9.6, 4.9))
+    figure.subplots_adjust(0, 0, 1, 1)
+    ax.set(xlim=(-1.05, 8.55), ylim=(-0.65, 4.25))
+    ax.set_axis_off()
+    boxes = {}
+
+    def box(name: str, column: int, row: int, text: str, colour: str, tall: float = HEIGHT) -> None:
+        x, y = column * ACROSS, row * UP
+        corner = x - WIDTH / 2, y - tall / 2
+        boxes[name] = FancyBboxPatch(corner, WIDTH, tall, "round,pad=0.03", fc=colour, ec="0.3")
+        ax.add_patch(boxes[name])
+        ax.text(x, y + tall / 2 - 0.2, name, ha="center", va="center", size=11, weight="bold")
+        ax.text(x, y - 0.15, text, ha="center", va="center", size=9)
+
+    def arrow(start: str, end: str, line: str = "-") -> None:
+        style = {"arrowstyle": "-|>", "color": "0.2", "linestyle": line}
+        style |= {"patchA": boxes[start], "patchB": boxes[end]}
+        ax.annotate("", (0.5, 0.5), (0.5, 0.5), boxes[end], boxes[start], arrowprops=style)
+
+    for name, (column, row, text) in STAGES.items():
+        box(name, column, row, text, GREY if column == 0 else BLUE)
+    box("A round of jobs", 3, 1, "\n".join(JOB_PARTS), GREY, tall=1.15)
+    box("Noise model", 2, 1, "fitted to the learning,\nunless you give one", ORANGE)
+    path_of_shots = [*list(STAGES)[:4], "A round of jobs", *list(STAGES)[4:]]
+    for start, end in zip(path_of_shots, path_of_shots[1:], strict=False):
+        arrow(start, end)
+    arrow("Outcomes", "Noise model")
+    arrow("Noise model", "Tally")
+    arrow("Evidence", "Design", "--")
+    for x, y, text, side in (
+        (2.5, 0.56, "learning", "left"),
+        (1.97, 0.5, "weighs", "right"),
+        (1.4, 1.05, "Error bar too wide?\nAnother round, drawn\nfrom the model so far", "right"),
+    ):
+        ax.text(x * ACROSS, y * UP, text, ha=side, va="center", size=9, style="italic")
+    figure.savefig(path, dpi=DPI)
+
+
+def twins(path: Path) -> None:
+    """The twins of a run that learns its noise."""
+    lattice = IsingLattice.hexagonal(1, 1)
+    pubs = {f"{n} steps": (lattice.circuit(n), lattice.magnetisation()) for n in (2, 4, 6)}
+    device = PauliNoiseSimulator(synthetic_noise(lattice.circuit(1), scale=2), seed=1)
+    results = EDPECEstimator(device, {"seed": 1}).run(pubs.values(), precision=0.003).result()
+    figure = plot_twins(dict(zip(pubs, results, strict=True)))
+    figure.suptitle("Clifford twins on 12 qubits, simulated under synthetic noise", size=10)
+    figure.savefig(path, dpi=DPI)
+
+
+PICTURES: dict[str, Callable[[Path], None]] = {
+    "trajectory": trajectory,
+    "light_cone": light_cone,
+    "run": run,
+    "twins": twins,
+    "demo": lambda path: demo.main(["--plot", str(path)]),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(PICTURES)} (all)")
+    parser.add_argument("--folder", type=Path, default=Path(__file__).parent / "pictures")
+    args = parser.parse_args()
+    if unknown := sorted(set(args.names) - set(PICTURES)):
+        parser.error(f"there is no picture {unknown[0]!r}. Choose from {', '.join(PICTURES)}.")
+    matplotlib.use("agg")
+    args.folder.mkdir(parents=True, exist_ok=True)
+    for name in args.names or PICTURES:
+        PICTURES[name](path := args.folder / f"{name}.png")
+        with Image.open(path) as image:
+            small = image.convert("RGB").quantize(COLOURS, Image.Quantize.MAXCOVERAGE)
+        small.save(path, optimize=True)
+        print(f"{path}: {path.stat().st_size / 1000:.0f} kB")
+
+
+if __name__ == "__main__":
+    main()
