@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Callable
+from itertools import pairwise
 from pathlib import Path
 
 import matplotlib
@@ -76,9 +77,13 @@ def run(path: Path) -> None:
         ax.text(x, y + tall / 2 - 0.2, name, ha="center", va="center", size=11, weight="bold")
         ax.text(x, y - 0.15, text, ha="center", va="center", size=9)
 
-    def arrow(start: str, end: str, line: str = "-") -> None:
+    def arrow(start: str, end: str, line: str = "-", bend: float = 0) -> None:
         style = {"arrowstyle": "-|>", "color": "0.2", "linestyle": line}
-        style |= {"patchA": boxes[start], "patchB": boxes[end]}
+        style |= {
+            "patchA": boxes[start],
+            "patchB": boxes[end],
+            "connectionstyle": f"arc3,rad={bend}",
+        }
         ax.annotate("", (0.5, 0.5), (0.5, 0.5), boxes[end], boxes[start], arrowprops=style)
 
     for name, (column, row, text) in STAGES.items():
@@ -86,15 +91,15 @@ def run(path: Path) -> None:
     box("A round of jobs", 3, 1, "\n".join(JOB_PARTS), GREY, tall=1.15)
     box("Noise model", 2, 1, "fitted to the learning,\nunless you give one", ORANGE)
     path_of_shots = [*list(STAGES)[:4], "A round of jobs", *list(STAGES)[4:]]
-    for start, end in zip(path_of_shots, path_of_shots[1:], strict=False):
+    for start, end in pairwise(path_of_shots):
         arrow(start, end)
     arrow("Outcomes", "Noise model")
     arrow("Noise model", "Tally")
-    arrow("Evidence", "Design", "--")
+    arrow("Evidence", "Design", "--", -0.22)
     for x, y, text, side in (
         (2.5, 0.56, "learning", "left"),
         (1.97, 0.5, "weighs", "right"),
-        (1.4, 1.05, "Error bar too wide?\nAnother round, drawn\nfrom the model so far", "right"),
+        (1.13, 1, "Error bar too wide?\nAnother round, drawn\nfrom the model so far", "right"),
     ):
         ax.text(x * ACROSS, y * UP, text, ha=side, va="center", size=9, style="italic")
     figure.savefig(path, dpi=DPI)

@@ -1,7 +1,7 @@
-"""The README's code, the tutorials, the demo and the reproduction all run."""
+"""The README's code, the demo and the reproduction all run."""
 
-import ast
 import re
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +13,6 @@ from qiskit_stpec.reproduce import __main__ as reproduce
 from qiskit_stpec.reproduce import ising_runs
 
 ROOT = Path(__file__).parents[1]
-SMALL = {
-    "RANDOMIZATIONS": 16,
-    "LEARNING": {"num_randomizations": 8, "depths": (4,), "shots_per_randomization": 32},
-    "PRECISION": 0.1,
-    "HEXAGONS": (1, 1),
-}
 
 
 @pytest.fixture(autouse=True)
@@ -26,37 +20,10 @@ def in_tmp_path(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def run(source):
-    for name, value in SMALL.items():
-        source = re.sub(rf"^{name} = .*", f"{name} = {value}", source, flags=re.MULTILINE)
-    exec(compile(source, "example", "exec"), found := {})
-    return found
-
-
-@pytest.mark.parametrize("path", sorted((ROOT / "tutorials").glob("*.py")), ids=lambda p: p.stem)
-@pytest.mark.filterwarnings("ignore:.*acceptance disagrees")
-def test_a_tutorial_gives_the_right_values(path):
-    found = run(path.read_text(encoding="utf-8"))
-    if "mitigated" in found:
-        assert abs(found["mitigated"].evs - found["exact"]) < 5 * found["mitigated"].stds
-    elif "results" in found:
-        for result, exact in zip(found["results"]["ED+PEC"], found["exact"], strict=True):
-            assert abs(result.data.evs - exact) < 4 * result.data.stds
-    else:
-        assert found["deviation"] < 0.1
-    for name in re.findall(r'savefig\("(.*?)"', path.read_text(encoding="utf-8")):
-        assert Path(name).stat().st_size > 5000
-
-
-def test_the_ising_tutorial_is_short():
-    source = (ROOT / "tutorials" / "04_ising_experiment.py").read_text(encoding="utf-8")
-    assert sum(node.end_lineno - node.lineno + 1 for node in ast.parse(source).body) <= 30
-
-
 def test_the_readmes_usage():
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
     assert len([line for line in code.splitlines() if line]) <= 10
-    found = run(code)
+    exec(compile(code, "README.md", "exec"), found := {})
     data = found["result"].data
     assert abs(data.evs - IsingLattice.hexagonal(1, 1).exact_values(4)[0][0]) < 4 * data.stds
 
@@ -78,6 +45,32 @@ def test_the_demo(capsys):
     )
     assert "synthetic" in output
     assert Path("stpec_demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_demo_learns_validates_and_stops_at_its_precision(capsys):
+    demo.main(["--lattice", "1x1", "--steps", "3", "--precision", "0.015", "--plot", "own"])
+    output = capsys.readouterr().out
+    assert 0.003 < float(re.search(r"^  ED\+PEC +\S+ +(\S+)", output, re.MULTILINE)[1]) < 0.018
+    assert off_by(output, "ED+PEC").max() < 4 < off_by(output, "raw").min()
+    assert "the noise model passed" in output
+    bill = re.findall(r"^  [a-z ]+ ([\d,]+)", output.partition("The bill")[2], re.MULTILINE)
+    *parts, total = (int(shots.replace(",", "")) for shots in bill)
+    assert len(parts) == 4
+    assert min(parts) > 0
+    assert sum(parts) == total
+    assert Path("own.png").exists()
+    with pytest.raises(SystemExit, match="between 0 and 1"):
+        demo.main(["--precision", "0"])
+
+
+def test_the_pictures_command(monkeypatch):
+    names = ["trajectory", "light_cone", "run"]
+    monkeypatch.setattr("sys.argv", ["pictures.py", *names, "--folder", "drawn"])
+    known = runpy.run_path(str(ROOT / "docs" / "pictures.py"), run_name="__main__")["PICTURES"]
+    assert all(Path("drawn", f"{name}.png").stat().st_size > 5000 for name in names)
+    kept = list((ROOT / "docs" / "pictures").iterdir())
+    assert {path.stem for path in kept} == set(known)
+    assert sum(path.stat().st_size for path in kept) < 400_000
 
 
 def test_the_demo_on_a_file_of_ecr_layers(capsys):

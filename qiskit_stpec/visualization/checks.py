@@ -171,6 +171,7 @@ def _order_wires(circuit: LayeredCircuit, wires: np.ndarray) -> np.ndarray:
         joined[circuit.wires[a], circuit.wires[b]] = True
     joined = joined[np.ix_(wires, wires)]
     order = reverse_cuthill_mckee(csr_array(joined))
+    order = order[::-1] if order[0] > order[-1] else order
     rows, (first, second) = np.argsort(order), np.nonzero(joined)
     shorter = np.abs(rows[first] - rows[second]).sum() < np.abs(first - second).sum()
     return wires[order] if shorter else wires
