@@ -6,9 +6,12 @@ from pathlib import Path
 import pytest
 
 
-@pytest.mark.parametrize("page", ["transpiler", "checks"])
-def test_the_example_runs(page, capsys):
-    text = (Path(__file__).parents[2] / "docs" / f"{page}.md").read_text(encoding="utf-8")
+@pytest.mark.parametrize(
+    "page", ["transpiler", "checks", "estimator", "cost", "noise", "validation"]
+)
+def test_the_example_runs(page, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = (Path(__file__).parents[1] / "docs" / f"{page}.md").read_text(encoding="utf-8")
     (code,) = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
     exec(code, {})
     printed = capsys.readouterr().out.splitlines()
