@@ -32,9 +32,9 @@ _USUAL = {
     Sort.JOINT_READOUT: 1e-4,
 }
 USUAL_RATES = np.array([_USUAL[sort] for sort in Sort])
-# The share of the usual rates that is added to calibration data, which knows nothing of
+# The share of the usual rates that is the floor under calibration data, which knows nothing of
 # crosstalk and little of dephasing; and the floor under another model's rates.
-_UNSEEN_SHARE, _FLOOR_SHARE = 0.6, 0.25
+_UNSEEN_SHARE, _FLOOR_SHARE = 0.5, 0.25
 
 
 def silent_noise(circuit: LayeredCircuit, readout: Mapping[int, float]) -> NoiseModel:
@@ -68,8 +68,9 @@ def guess_noise(
                 if (row := index.get((letters[::step], on[::step]))) is not None:
                     rates[row] = max(rates[row], rate)
         elif target is not None and entangling:
-            rates[rows], source = _UNSEEN_SHARE * usual[rows], "calibration data"
+            rates[rows], source = 0, "calibration data"
             _add_calibrated(rates, unknowns, key, target, entangling, pulses)
+            rates[rows] = np.maximum(rates[rows], _UNSEEN_SHARE * usual[rows])
     stated = {"readout": readout, "mid_circuit_readout": readout}
     for name, flips in unknowns.flips.items():
         known = {**stated.get(name, {}), **(getattr(earlier, name) if earlier else {})}
