@@ -79,6 +79,14 @@ def test_plan_and_budget(run):
     assert off_by(found.result, found.exact) < 4
 
 
+def test_symmetry(run):
+    found = run("symmetry", 3, SPINS=4, STEPS=24, PRECISION=0.03)
+    assert max(off_by(result, found.exact) for result in found.results.values()) < 4
+    assert off_by(found.raw, found.exact) > 4
+    plain, symmetric = found.overheads.values()
+    assert plain[-1] / symmetric[-1] > plain[1] / symmetric[1] > 1
+
+
 def test_validation(run):
     found = run("validation", 2, PRECISION=0.005)
     assert max(map(off_by, found.results, found.exact)) < 4
