@@ -136,7 +136,8 @@ def _cone(whole: CircuitFaults, observable: Any) -> np.ndarray:
         )
     if not terms:
         raise EDPECError("The observable is a constant, so it has no light cone. Pass a Pauli.")
-    return light_cones(whole.frame, whole.table, check_images(whole.frame, terms)).any(axis=1)
+    cones = light_cones(whole.frame, whole.table, check_images(whole.frame, terms))
+    return np.asarray(cones.any(axis=1))
 
 
 def _on_wires(circuit: LayeredCircuit, sites: np.ndarray, weights: np.ndarray) -> np.ndarray:
