@@ -16,6 +16,7 @@ import numpy as np
 from ..execution.experiment import Outcomes, count
 from ..logical.events import Events
 from ..logical.strategy import Weights
+from ..logical.syndrome_weighing import SyndromeWeigher
 from ..logical.weighing import Weigher
 from ..planning.setting import Setting
 from ..planning.twins import Twin
@@ -149,6 +150,23 @@ def _count(
     return columns.transpose(2, 0, 1), Moments.of(np.vstack(checks).T[:, None])
 
 
+def _count_characters(outcomes: Outcomes, setting: Setting, fired: np.ndarray) -> np.ndarray:
+    """Sum each term's kept outcomes, and the kept shots, with the signs of each character."""
+    signs = [np.zeros_like(outcomes.valid)]
+    for parity in fired[len(fired) - setting.weighed :]:
+        signs += [sign ^ parity for sign in signs]
+    found = np.empty((len(signs), len(outcomes.valid), 2, len(setting.terms)))
+    first, labels = group_rows(pack(setting.used.T))
+    for label, term in enumerate(first):
+        passing = outcomes.valid & ~np.bitwise_or.reduce(fired[setting.used[:, term]], axis=0)
+        kept, minus = count(passing).astype(int), np.array(signs) & passing
+        found[:, :, 1, labels == label] = (kept - 2 * count(minus))[..., None]
+        for member in np.flatnonzero(labels == label):
+            odd = outcomes.parity(np.flatnonzero(setting.letters[member])) & passing
+            found[:, :, 0, member] = kept - 2 * count(minus ^ odd)
+    return found
+
+
 def _fired(outcomes: Outcomes, read: Setting | Twin, offsets: np.ndarray) -> np.ndarray:
     fired = np.empty((len(read.checks), *outcomes.valid.shape), np.uint8)
     for index, check in enumerate(read.checks):
@@ -175,6 +193,8 @@ def tally_setting(
     fired = _fired(outcomes, setting, unpack(weights.offsets, len(setting.checks)).T)
     counts, checks = _count(outcomes, setting.letters > 0, fired, setting.used)
     size, terms, log_gamma = len(counts), len(setting.terms), setting.prediction.log_gamma
+    if setting.weighed:
+        log_gamma = setting.choice.strategy.drawing.log_gamma
     negative, usable = unpack(weights.negative, terms), ~unpack(weights.blocked, terms)
     factors = np.where(negative, -1.0, 1.0) * usable * np.exp(log_gamma)
     extra: dict[str, Any] = {"moments": size * np.exp(2 * log_gamma)}
@@ -184,8 +204,15 @@ def tally_setting(
         factors *= weigher.factors(events, size)
         extra = {"moments": size * np.exp(weigher.log_moment), "excess": size * weigher.log_excess}
     rows = np.stack([counts[:, 0] * factors, counts[:, 1] * usable, counts[:, 1] * factors], axis=1)
+    if isinstance(weigher, SyndromeWeigher):
+        coefficients = weigher.characters(events, size) * factors
+        parts = _count_characters(outcomes, setting, fired) * coefficients[:, :, None]
+        rows[:, ::2] = parts.sum(axis=0)
     if weigher is not None and weigher.model.num_deviations:
-        extra["slopes"] = weigher.slopes(events, (np.arange(size) + start) % 2, rows)
+        folds = (np.arange(size) + start) % 2
+        extra["slopes"] = weigher.slopes(events, folds, rows)
+        if isinstance(weigher, SyndromeWeigher):
+            extra["slopes"] += weigher.eta_slopes(folds, parts)
     # A run of version 1 keeps the values that it has always had.
     tally = _plain(rows if setting.worst_case is None else rows[:, :2], checks, start)
     return replace(

@@ -78,13 +78,16 @@ def series_bound(
     return np.where(converges, np.expm1(epsilon), np.inf)
 
 
-def overlap_bound(faults: FaultClasses, used: np.ndarray, cones: np.ndarray) -> np.ndarray:
+def overlap_bound(
+    faults: FaultClasses, used: np.ndarray, cones: np.ndarray, marked: bool = False
+) -> np.ndarray:
     """Bound the bias at order 2 by comparing two distributions over the faults in the cone.
 
     The true one and the modelled one both give weight to no fault, to one whose partner is outside
     the cone, and to a pair inside it. Faults far away then cancel out, unlike in ``series_bound``.
     The weight of a partner outside is at least tanh of its class's rate, by Griffiths' inequality,
-    which needs rates that are not negative.
+    which needs rates that are not negative. If the distributions are ``marked`` with the parities
+    that the partners flip, they still share the weight 1 − e^(−rate).
     """
     rates = faults.rates * (faults.classes > 0)
     if (rates < 0).any():
@@ -95,7 +98,8 @@ def overlap_bound(faults: FaultClasses, used: np.ndarray, cones: np.ndarray) -> 
         return (first * partner + (first**2 - second) / 2).sum(axis=0)
 
     away = faults.sums(rates, ~cones)
-    modelled, shared = weight(rates, away), weight(np.tanh(rates), np.tanh(away))
+    partners = -np.expm1(-away) if marked else np.tanh(away)
+    modelled, shared = weight(rates, away), weight(np.tanh(rates), partners)
     whole, outside = log_z_above(faults, used, rates, ~cones)
     overlap = (1 + shared) * np.exp(-np.maximum(whole - outside, modelled))
     distance = 2 * np.maximum(1 - overlap, 0) + _ROUNDING * used.any(axis=0)

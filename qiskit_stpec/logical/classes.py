@@ -56,6 +56,8 @@ class FaultClasses:
         """Sum a value for each fault by class, once for each column of ``weights``."""
         if weights is None:
             return np.bincount(self.classes, values, len(self.syndromes))[:, None]
+        if len(self.syndromes) == 1 and weights.shape[1] <= _COLUMNS_AT_ONCE:
+            return np.einsum("f,ft->t", values, weights)[None]
         shape = len(self.syndromes), len(values)
         matrix = sparse.csr_array((values, np.arange(len(values)), self.starts), shape=shape)
         blocks = range(0, max(weights.shape[1], 1), _COLUMNS_AT_ONCE)
@@ -63,6 +65,8 @@ class FaultClasses:
 
     def detected(self, used: np.ndarray) -> np.ndarray:
         """Mark the classes that trigger a check, for each column of used checks."""
+        if not used.any():
+            return np.zeros((len(self.syndromes), used.shape[1]), bool)
         return self.incidence @ used > 0
 
     def triggered(self, marked: np.ndarray) -> np.ndarray:
@@ -70,10 +74,10 @@ class FaultClasses:
         return self.incidence.T @ marked > 0
 
     def gather_cones(self, cones: np.ndarray) -> np.ndarray:
-        """Turn the table's cones into the faults'. A fault is outside if any of its forms is."""
-        gathered = np.full((len(self.rows) + 1, pack(cones[:0]).shape[1]), ~np.uint64(0))
-        np.bitwise_and.at(gathered, self.fault_of_row, pack(cones))
-        return unpack(gathered[:-1], cones.shape[1])
+        """Turn the table's packed cones into the faults'. One is outside if any of its forms is."""
+        order = np.argsort(self.fault_of_row, kind="stable")
+        starts = np.searchsorted(self.fault_of_row[order], np.arange(len(self.rows)))
+        return np.bitwise_and.reduceat(cones[order], starts, axis=0)
 
     def draw_members(self, classes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draw a fault from each given class, in proportion to the size of its rate."""

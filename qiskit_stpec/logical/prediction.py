@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from ..errors import EDPECError
 from ..noise.layer import flip_probability
 from ..noise.model import NoiseModel
+from ..spacetime.checks import Parity
 from ..spacetime.faults import FaultTable
+from ..spacetime.frame import Frame
 from .strategy import Strategy
 from .terms import TermFaults
 from .weighing import Weigher
@@ -46,7 +49,7 @@ def predict(term_faults: TermFaults, strategy: Strategy, trex: bool) -> Predicti
         term_faults.bias_bounds(strategy, trex),
         strategy.second_order_bounds,
         prepared(term_faults, term_faults.table, trex)[0],
-        *_passing(term_faults, term_faults.table),
+        *_passing(term_faults.frame, term_faults.table, term_faults.checks),
     )
 
 
@@ -55,7 +58,7 @@ def predict_weighed(weigher: Weigher, smooth: NoiseModel, trex: bool) -> Predict
 
     The bounds add up the sizes of rates, so they take ``smooth``, which is free of the fit's noise.
     """
-    term_faults, drawn = weigher.groups.term_faults, weigher.groups.strategy
+    term_faults, drawn = weigher.groups.term_faults, weigher.groups.chosen
     steady = weigher if smooth is weigher.model else Weigher(weigher.groups, smooth)
     strategy = replace(
         drawn, faults=replace(drawn.faults, rates=steady.aligned(steady.table.rates))
@@ -71,7 +74,7 @@ def predict_weighed(weigher: Weigher, smooth: NoiseModel, trex: bool) -> Predict
         bounds + (0 if trex else 1 - term_faults.flip_factors(smooth.readout)),
         strategy.second_order_bounds,
         prepared(term_faults, weigher.table, trex)[0],
-        *_passing(term_faults, weigher.table),
+        *_passing(term_faults.frame, weigher.table, term_faults.checks),
     )
 
 
@@ -84,10 +87,13 @@ def prepared(
     return np.exp(flips @ table.rates[rows]), flips @ table.deviations[table.sources[rows]]
 
 
-def _passing(term_faults: TermFaults, table: FaultTable) -> tuple[float, np.ndarray, np.ndarray]:
-    if not term_faults.checks:
+@lru_cache(maxsize=8)
+def _passing(
+    frame: Frame, table: FaultTable, checks: tuple[Parity, ...]
+) -> tuple[float, np.ndarray, np.ndarray]:
+    if not checks:
         return 1.0, np.zeros(0), np.zeros(1)
-    whole = CircuitFaults(term_faults.frame, table, term_faults.checks)
+    whole = CircuitFaults(frame, table, checks)
     faults, acceptance = whole.classes, whole.acceptance[0]
     firing = flip_probability(faults.incidence.T @ faults.sums(faults.rates)[:, 0])
     stds = np.zeros(1 + len(firing))

@@ -78,6 +78,11 @@ class Strategy:
     light_cone: bool
     drawn: np.ndarray | None = None
 
+    @property
+    def drawing(self) -> Strategy:
+        """The strategy whose rates are those at which the corrections are drawn."""
+        return self
+
     @cached_property
     def heeded(self) -> np.ndarray:
         """Whether each term takes notice of each fault."""
@@ -86,6 +91,8 @@ class Strategy:
     @cached_property
     def wanted(self) -> np.ndarray:
         """Whether each term cancels each fault at first order."""
+        if self.order != 0 and not self.used.any():
+            return self.heeded
         missed = ~self.faults.detected(self.used) & (self.order != 0)
         return self.heeded & missed[self.faults.classes]
 
@@ -111,6 +118,8 @@ class Strategy:
     @cached_property
     def log_acceptance(self) -> np.ndarray:
         """ln α of each term, with discarded randomizations. At order 1 it is the paper's ∏(1−p)."""
+        if not self.used.any():
+            return self.log_unblocked
         faults = self.faults
         passing = None if self.order == 1 else log_acceptance(faults, self.used, faults.rates)
         if passing is None:
@@ -120,6 +129,8 @@ class Strategy:
     @cached_property
     def log_unblocked(self) -> np.ndarray:
         """The logarithm of the share of randomizations that each term can use."""
+        if self.wanted is self.heeded:
+            return np.zeros(self.used.shape[1])
         sizes = np.abs(self.faults.rates) * self.sampled
         return -self.faults.sums(sizes, self.heeded & ~self.wanted).sum(axis=0)
 
@@ -131,6 +142,11 @@ class Strategy:
     @cached_property
     def bias_bounds(self) -> np.ndarray:
         """A bound on each term's bias under the model, which holds to all orders."""
+        # For a physical device, the estimate lies within ±γ.
+        return np.minimum(self.truncation_bounds(), 1 + np.exp(np.minimum(self.log_gamma, 100)))
+
+    def truncation_bounds(self, marked: bool = False) -> np.ndarray:
+        """Bound what the order leaves. With ``marked``, its flips of further parities count too."""
         given = self.faults, self.used, self.cones
         if self.order == 0:
             found = bounds.uncorrected_bound(*given)
@@ -139,15 +155,16 @@ class Strategy:
         elif isinstance(self.joint, Series):
             found = bounds.series_bound(self.faults, self.joint, self.used, self.cones)
             if self.order == 2:
-                found = np.minimum(found, bounds.overlap_bound(*given))
+                found = np.minimum(found, bounds.overlap_bound(*given, marked))
         else:
             found = bounds.first_order_bound(*given)
-        # For a physical device, the estimate lies within ±γ.
-        return np.minimum(found, 1 + np.exp(np.minimum(self.log_gamma, 100)))
+        return found
 
     @cached_property
     def second_order_bounds(self) -> np.ndarray:
         """The paper's figure for the bias that first order leaves in each term."""
+        if not self.used.any():
+            return np.zeros(self.used.shape[1])
         return bounds.second_order_bound(self.faults, self.used, self.cones)
 
     def draw(self, count: int, rng: np.random.Generator) -> Events:

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from ..noise.model import NoiseModel
-from ..spacetime.checks import Parity, record_matrix
-from ..spacetime.cones import light_cones
+from ..spacetime.checks import Parity
 from ..spacetime.faults import FaultTable, Kind, list_faults
 from ..spacetime.frame import Frame
-from .classes import classify
+from .pool import FaultPool, term_images
 from .selection import local_checks
 from .strategy import Order, Strategy
+from .syndromes import SyndromeStrategy
 
 
 class TermFaults:
@@ -24,6 +24,8 @@ class TermFaults:
     So none is corrected twice.
 
     Attributes:
+        weighed: How many of the last checks are symmetries for syndrome weights.
+        marks: For each fault, a bit for each of those that it flips.
         required: Whether each check shares a bit with each term, which then cannot do without it.
         calibrated: The wires on which TREX corrects each term.
     """
@@ -36,30 +38,48 @@ class TermFaults:
         checks: Sequence[Parity],
         terms: np.ndarray,
         merge: bool,
+        weighed: int = 0,
+        pool: FaultPool | None = None,
     ) -> None:
         self.frame, self.noise, self.basis, self.checks = frame, noise, basis, tuple(checks)
-        records = record_matrix(frame, checks)
-        self._records = np.flatnonzero(records.any(axis=0)).tolist()
-        self.table = self.table_of(noise)
-        self.faults = classify(frame, self.table, checks, merge)
-        self.terms, self._supports, self.merged = terms, terms > 0, merge
-        on_wires = records[:, : frame.circuit.width]
-        self.required = on_wires.astype(np.float32) @ self._supports.T > 0
-        self.calibrated = self._supports & ~on_wires.any(axis=0)
+        self.terms, self._supports, self.merged, self.weighed = terms, terms > 0, merge, weighed
+        self.pool = pool or FaultPool(frame, noise, terms, merge)
+        self._shared = shared = self.pool.checked(basis, self.checks, weighed)
+        self.table, self.faults, self.marks = shared.table, shared.faults, shared.marks
+        self.required = shared.read.astype(np.float32) @ self._supports.T > 0
+        self.required[len(checks) - weighed :] = False
+        self.calibrated = self._supports & ~shared.read.any(axis=0)
+
+    @classmethod
+    def of(
+        cls, pool: FaultPool, basis: str, checks: Sequence[Parity], terms: np.ndarray, weighed: int
+    ) -> TermFaults:
+        """Take the faults from a pool that has these terms."""
+        return cls(pool.frame, pool.noise, basis, checks, terms, pool.merge, weighed, pool)
 
     @cached_property
     def images(self) -> np.ndarray:
         """Each term, carried back to the input."""
-        return self.frame.parities(self.terms > 0, self.basis)
+        return term_images(self.frame, self.terms)
 
     @cached_property
     def cones(self) -> np.ndarray:
         """Whether each fault can change each term."""
-        return self.faults.gather_cones(light_cones(self.frame, self.table, self.images))
+        return self._shared.cones(self.terms)
 
     def table_of(self, noise: NoiseModel) -> FaultTable:
         """List a model's faults for this basis and these checks."""
-        return list_faults(self.frame.circuit, noise, self.basis, self._records)
+        return list_faults(self.frame.circuit, noise, self.basis, self._shared.records)
+
+    def marks_of(self, table: FaultTable) -> np.ndarray:
+        """Return the mark of each row of such a table."""
+        return self._shared.marks_of(table)
+
+    def with_weights(self, strategy: Strategy) -> Strategy:
+        """Add the syndrome weights to a strategy, if any check is weighed."""
+        if not self.weighed:
+            return strategy
+        return SyndromeStrategy.over(strategy, self.marks, self.weighed)
 
     def with_all_checks(self, order: Order, light_cone: bool) -> Strategy:
         """Post-select every term on every check."""
@@ -86,6 +106,7 @@ class TermFaults:
     def unmodelled_readout(self) -> list[int]:
         """List the qubits whose readout neither the model nor TREX accounts for."""
         left = (self._supports & ~self.calibrated).any(axis=0)
+        left |= self._shared.read[len(self.checks) - self.weighed :].any(axis=0)
         qubits = np.array(self.frame.circuit.qubits)[left].tolist()
         return sorted(set(qubits) - set(self.noise.readout))
 
@@ -94,8 +115,13 @@ class TermFaults:
 
         Returns their rows, and whether each flips each term's calibration.
         """
-        rows = np.flatnonzero(np.isin(table.kinds, (Kind.PREPARATION, Kind.JOINT_READOUT)))
+        rows = _seen_by_calibration(table)
         owners, sites, _ = table.expand(rows)
         flips = np.zeros((len(rows), len(self.terms)), bool)
         np.logical_xor.at(flips, owners, self.calibrated.T[sites % self.frame.circuit.width])
         return rows, flips
+
+
+@lru_cache(maxsize=4)
+def _seen_by_calibration(table: FaultTable) -> np.ndarray:
+    return np.flatnonzero(np.isin(table.kinds, (Kind.PREPARATION, Kind.JOINT_READOUT)))

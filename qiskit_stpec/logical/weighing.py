@@ -25,21 +25,25 @@ from .terms import TermFaults
 _SELDOM = 0.3
 _TINY = 1e-12
 _MAX_LOG = 300
+_MARK_TAG = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Groups:
     """For each Pauli term, the faults that it weighs, sorted by what they do to it.
 
     Attributes:
+        strategy: The one at whose rates the ``chosen`` strategy draws.
         labels: The group of each fault for each term. Group 0 holds those that are not weighed.
         terms: The term of each group.
         drawn: Each group's Σq.
         first_order: Whether a group's faults are drawn singly.
         inside: Whether they can change the term by themselves.
+        marks: The weighed parities that they flip.
     """
 
     def __init__(self, term_faults: TermFaults, strategy: Strategy) -> None:
-        self.term_faults, self.strategy = term_faults, strategy
+        self.term_faults, self.chosen = term_faults, strategy
+        self.strategy = strategy = strategy.drawing
         frame, table, faults = term_faults.frame, term_faults.table, strategy.faults
         effects = table.combine(frame.effects)
         order = np.argsort(effects, kind="stable")
@@ -54,6 +58,7 @@ class Groups:
         fault, term = np.nonzero(strategy.wanted | joint[:, None])
         tags = fixed_generator().integers(1 << 64, size=found.shape[1], dtype=np.uint64)
         keys = (found[fault, term] + tags[term]) ^ (faults.keys[faults.classes] * joint)[fault]
+        keys += _MARK_TAG * term_faults.marks[fault].astype(np.uint64)
         _, first, labels = np.unique(keys, return_index=True, return_inverse=True)
         self.labels = np.zeros(found.shape, np.int32)
         self.labels[fault, term] = labels + 1
@@ -62,6 +67,7 @@ class Groups:
         self.terms = np.r_[0, term[first]]
         self.first_order = np.r_[False, ~joint[fault[first]]]
         self.inside = np.r_[False, found[fault[first], term[first]] != 0]
+        self.marks = np.r_[0, term_faults.marks[fault[first]]]
         self.sizes = np.abs(faults.rates) * (strategy.sampled | joint)
         self.drawn = self.members @ self.sizes
 
@@ -75,6 +81,7 @@ class Weigher:
 
     Attributes:
         table: The model's faults.
+        lacking: Those of them that act as no drawn fault does.
         log_scale: What the model adds to ln γ of each term.
         log_excess: By how much ln of the second moment exceeds that of drawing from the model.
         log_moment: ln of each term's second moment, which takes the place of ln γ².
@@ -83,9 +90,11 @@ class Weigher:
     def __init__(self, groups: Groups, model: NoiseModel) -> None:
         self.groups, self.model = groups, model
         strategy, term_faults = groups.strategy, groups.term_faults
-        self._own = model is term_faults.noise
-        self.table = term_faults.table if self._own else term_faults.table_of(model)
-        self._places = strategy.faults.fault_of_row if self._own else self._align()
+        same = model is term_faults.noise
+        self._own = same and strategy is groups.chosen
+        self.table = term_faults.table if same else term_faults.table_of(model)
+        self.lacking = np.zeros(len(self.table), bool)
+        self._places = strategy.faults.fault_of_row if same else self._align()
         self.log_scale = self.log_excess = np.zeros(groups.labels.shape[1])
         self.log_moment = 2 * strategy.log_gamma
         self._rates = strategy.faults.rates[:, None]
@@ -99,8 +108,9 @@ class Weigher:
         known, faults = np.r_[groups.effects, np.uint64(0)], np.r_[groups.fault_of_effect, -1]
         places = np.searchsorted(groups.effects, effects)
         missing = (known[places] != effects) & (effects != 0)
-        if (lacking := missing & (self.table.rates != 0)).any():
-            self._require_harmless(lacking)
+        self.lacking = missing & (self.table.rates != 0)
+        if self.lacking.any():
+            self._require_harmless(self.lacking)
         return np.where(missing | (effects == 0), -1, faults[places])
 
     def _require_harmless(self, rows: np.ndarray) -> None:
@@ -110,7 +120,7 @@ class Weigher:
         if strategy.joint is not None:
             needed = needed | other.faults.detected(strategy.used)[other.faults.classes]
         if needed[other.faults.fault_of_row[rows]].any():
-            raise _uncovered()
+            raise uncovered()
 
     def aligned(self, rates: np.ndarray) -> np.ndarray:
         """Sum a value for each row of the model's table by drawn fault."""
@@ -122,7 +132,7 @@ class Weigher:
         rates = groups.members @ self.aligned(self.table.rates)
         matters = groups.inside | ~groups.first_order
         if ((groups.drawn == 0) & (np.abs(rates) > _TINY) & matters).any():
-            raise _uncovered()
+            raise uncovered()
         ratios = np.divide(rates, groups.drawn, np.zeros(len(rates)), where=groups.drawn > 0)
         rates = ratios * groups.drawn
         # A weight that is not quite zero still has a slope.
@@ -231,7 +241,8 @@ class Weigher:
         return found
 
 
-def _uncovered() -> EDPECError:
+def uncovered() -> EDPECError:
+    """Return the error for a model that the draws cannot be weighed by."""
     return EDPECError(
         "The run's corrections do not cover this model: it has faults that were never drawn, so "
         "the values would be biased. Start a new run with it."

@@ -1,19 +1,26 @@
-"""Group a PUB's terms into measurement bases, and find the checks that each basis reveals."""
+"""A PUB's measurement bases, and the checks and symmetries that each reveals."""
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from ..spacetime.bits import null_space, pack, set_bits, to_ints
 from ..spacetime.checks import Parity, record_matrix, validate
-from ..spacetime.discovery import choose_basis, find_checks, independent_of
+from ..spacetime.discovery import complete_basis, find_checks, independent_of, list_symmetries
 from ..spacetime.frame import Frame
-from ..spacetime.gates import LETTERS
+from ..spacetime.gates import LETTERS, X, Z, to_codes
 from ..spacetime.requests import Request
+from .grouping import group_terms
+from .task import Observables
 
 # More symmetries than this are tried only all together.
 _TRIED_ALONE = 4
+# What a symmetry is taken to leave of a basis's standard deviation, in the grouping that seeks it.
+_HOPED_FOR = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,49 +32,142 @@ class Basis:
         terms: Indices into the PUB's terms.
         checks: The checks that the paper's estimator uses.
         ancilla_checks: Those that share no bit with a term.
-        symmetries: Further sets of checks, each of which may be added if it pays.
+        symmetries: Further sets of checks, each of which may post-select too if it pays.
+        parities: Generators of what syndrome weights may use beside the ancilla checks.
+        bound: Whether earlier shots bind the basis to its checks and its one set of symmetries.
     """
 
     letters: str
     terms: np.ndarray
     checks: tuple[Parity, ...]
     ancilla_checks: tuple[Parity, ...]
-    symmetries: tuple[tuple[Parity, ...], ...]
+    symmetries: tuple[tuple[Parity, ...], ...] = ()
+    parities: tuple[Parity, ...] = ()
+    bound: bool = False
 
 
-def group_terms(frame: Frame, terms: np.ndarray, request: Request) -> list[Basis]:
-    """Put each term, the widest first, in the first basis that fits it."""
-    partial = np.zeros((0, terms.shape[1]), np.uint8)
-    labels = np.zeros(len(terms), int)
-    for index in np.argsort(-np.count_nonzero(terms, axis=1), kind="stable"):
-        support = np.flatnonzero(term := terms[index])
-        taken = partial[:, support]
-        fits = np.flatnonzero(((taken == 0) | (taken == term[support])).all(axis=1))
-        if not len(fits):
-            partial, fits = np.r_[partial, term[None]], np.array([len(partial)])
-        labels[index] = fits[0]
-        partial[fits[0]] |= term
-    if not isinstance(request, str):
-        request = tuple(validate(frame, check) for check in request)
-    return [
-        _with_checks(frame, codes, np.flatnonzero(labels == label), terms > 0, request)
-        for label, codes in enumerate(partial)
-    ]
+class Survey:
+    """The ways to measure a PUB's terms. It needs no noise model."""
+
+    def __init__(self, frame: Frame, observables: Observables, request: Request) -> None:
+        self.frame, self._terms = frame, observables.terms
+        self._weights = np.zeros(len(self._terms))
+        np.maximum.at(self._weights, observables.sizes.indices, observables.sizes.data**2)
+        self._request = request
+        if not isinstance(request, str):
+            self._request = tuple(validate(frame, check) for check in request)
+        self._checks: dict[Hashable, tuple[Parity, ...]] = {}
+        self._bases: dict[Hashable, Basis] = {}
+        self.bases = self._group(self._terms[:0], False)
+
+    @cached_property
+    def groupings(self) -> list[list[Basis]]:
+        """``bases``, and then any that give up some of their economy to read more symmetries."""
+        if self._request != "symmetries" or not self.bases:
+            return [self.bases]
+        observed = self._terms.any(axis=0)
+        wanted = self._generators[self._generators[:, observed].any(axis=1)]
+        if len(wanted) <= _TRIED_ALONE:
+            wanted = _products(wanted, range(1, 1 << len(wanted)))
+        other = self._group(wanted, True) if len(wanted) else self.bases
+        return [self.bases] + [other] * (set(other) != set(self.bases))
+
+    def checks(self, letters: str) -> tuple[Parity, ...]:
+        """Return the checks that the paper's estimator uses in a basis."""
+        if isinstance(self._request, str):
+            return self._find(letters, False)
+        return tuple(check for check in self._request if check.readable(self.frame, letters))
+
+    def _group(self, wanted: np.ndarray, near_first: bool) -> list[Basis]:
+        found = []
+        for members in group_terms(self._terms, self._weights, wanted, _HOPED_FOR):
+            letters = self._complete(np.bitwise_or.reduce(self._terms[members]), near_first)
+            if (key := (letters, members.tobytes())) not in self._bases:
+                self._bases[key] = self._with_checks(letters, members)
+            found.append(self._bases[key])
+        return found
+
+    @cached_property
+    def _generators(self) -> np.ndarray:
+        """The letters of the generators of all the Paulis whose final value is fixed."""
+        listed, circuit = list_symmetries(self.frame), self.frame.circuit
+        codes = np.zeros((len(listed), circuit.width), np.uint8)
+        for row, check in zip(codes, listed, strict=True):
+            row[check.records(circuit)] = to_codes(check.letters)
+        return codes
+
+    def _readable(self, codes: np.ndarray) -> list[int]:
+        """Find the subsets of the generators whose products agree with some letters."""
+        generators = self._generators
+        clashes = ((generators & X > 0) & (codes & Z > 0)) ^ (
+            (generators & Z > 0) & (codes & X > 0)
+        )
+        return null_space(to_ints(pack(clashes)))
+
+    def _complete(self, codes: np.ndarray, near_first: bool) -> str:
+        """Choose letters for the free wires: for short symmetries first, or those on the terms."""
+        if self._request != "symmetries":
+            given = () if isinstance(self._request, str) else self._request
+            return complete_basis(self.frame, _spell(codes), given)
+        options = _products(self._generators, self._readable(codes))
+        sizes, far = np.count_nonzero(options, axis=1), ~options[:, codes > 0].any(axis=1)
+        for option in options[np.lexsort((sizes, far & (sizes > 1) & near_first))]:
+            if ((option == codes) | (option * codes == 0)).all():
+                codes = codes | option
+        return _spell(codes).replace("I", "Z")
+
+    def _find(self, letters: str, symmetries: bool) -> tuple[Parity, ...]:
+        """Find checks, once for all the bases that can read the same group of them."""
+        circuit = self.frame.circuit
+        final = len(circuit.record_wires) == circuit.width
+        key = symmetries, tuple(self._readable(to_codes(letters))) if final else letters
+        if key not in self._checks:
+            supports = (self._terms[:0] if symmetries else self._terms) > 0
+            self._checks[key] = tuple(find_checks(self.frame, letters, supports, symmetries))
+        return self._checks[key]
+
+    def _with_checks(self, letters: str, members: np.ndarray) -> Basis:
+        checks, supports = self.checks(letters), self._terms[members] > 0
+        shared = record_matrix(self.frame, checks)[:, : len(letters)] @ supports.any(axis=0)
+        ancilla = tuple(check for check, reads in zip(checks, shared, strict=True) if not reads)
+        if self._request != "symmetries" or not (every := self._find(letters, True)):
+            return Basis(letters, members, checks, ancilla)
+        more = self._beside(checks, every, supports)
+        alone = [(check,) for check in more] if len(more) <= _TRIED_ALONE else []
+        parities = more if ancilla == checks else self._beside(ancilla, every, supports)
+        return Basis(
+            letters, members, checks, ancilla, (*alone, *[more] * (len(more) > 1)), parities
+        )
+
+    def _beside(
+        self, known: Sequence[Parity], more: Sequence[Parity], supports: np.ndarray
+    ) -> tuple[Parity, ...]:
+        """Keep the checks that add to ``known``, as long as no product fixes a term's value."""
+        more = independent_of(self.frame, known, more)
+        records = to_ints(pack(record_matrix(self.frame, [*known, *more])))
+        fixed = [records[: len(known)], to_ints(pack(supports))]
+        kept = []
+        for check, record in zip(more, records[len(known) :], strict=True):
+            trial = _remainders([*fixed[0], record], fixed[1])
+            if all(trial):
+                kept.append(check)
+                fixed[0].append(record)
+        return tuple(kept)
 
 
-def _with_checks(
-    frame: Frame, codes: np.ndarray, members: np.ndarray, supports: np.ndarray, request: Request
-) -> Basis:
-    basis = choose_basis(frame, "".join(LETTERS[code] for code in codes), request)
-    symmetries: list[tuple[Parity, ...]] = []
-    if isinstance(request, str):
-        checks = find_checks(frame, basis, supports, symmetries=False)
-        if request == "symmetries":
-            more = independent_of(frame, checks, find_checks(frame, basis, supports, True))
-            symmetries = [(check,) for check in more] if len(more) <= _TRIED_ALONE else []
-            symmetries += [tuple(more)] * (len(more) > 1)
-    else:
-        checks = [check for check in request if check.readable(frame, basis)]
-    shared = record_matrix(frame, checks)[:, : len(codes)] @ (codes > 0)
-    ancilla = tuple(check for check, reads in zip(checks, shared, strict=True) if not reads)
-    return Basis(basis, members, tuple(checks), ancilla, tuple(symmetries))
+def _remainders(span: Sequence[int], vectors: Sequence[int]) -> list[int]:
+    """Reduce each vector by a span, which leaves zero if it lies within."""
+    rows = [*span, *vectors]
+    for index in range(len(span)):
+        pivot = rows[index]
+        rows[index + 1 :] = [min(row, row ^ pivot) for row in rows[index + 1 :]]
+    return rows[len(span) :]
+
+
+def _products(generators: np.ndarray, subsets: Sequence[int]) -> np.ndarray:
+    rows = [np.bitwise_xor.reduce(generators[set_bits(subset)]) for subset in subsets]
+    return np.array(rows, np.uint8).reshape(len(subsets), generators.shape[1])
+
+
+def _spell(codes: np.ndarray) -> str:
+    return "".join(LETTERS[code] for code in codes.tolist())

@@ -13,11 +13,12 @@ from .._cache import Cache
 from ..learning.guess import guess_noise
 from ..learning.scope import MOST_LAYERS, count_pair_layers, scope_of
 from ..learning.unknowns import Unknowns
+from ..logical.pool import FaultPool
 from ..noise.calibration import readout_errors
 from ..noise.layer import PAIR_GATES
 from ..noise.model import NoiseModel
 from ..spacetime.frame import build_frame
-from .bases import group_terms
+from .bases import Survey
 from .choice import Menu, choose
 from .task import read_pub
 
@@ -42,9 +43,9 @@ def local_overhead(
         noise = guess_noise(
             Unknowns(scope), noise, target, {q: min(p, 0.49) for q, p in readout.items()}
         )
-    frame = build_frame(layered)
-    bases = group_terms(frame, task.observables.terms, task.request)
-    menus = [Menu(frame, noise, basis, task.observables, True, True) for basis in bases]
+    survey = Survey(build_frame(layered), task.observables, task.request)
+    pool = FaultPool(survey.frame, noise, task.observables.terms, True)
+    menus = [Menu(pool, basis, task.observables, True) for basis in survey.bases]
     choices = choose(menus, "auto", np.full(len(listed), _TOLERANCE))
     logs = np.concatenate([choice.strategy.log_overhead for choice in choices])
     return float(np.exp(np.minimum(logs, 600)).mean())

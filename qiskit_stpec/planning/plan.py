@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from ..learning.guess import silent_noise
 from ..learning.scope import count_pair_layers
+from ..logical.classes import FaultClasses
 from ..logical.noise import LogicalNoise, as_logical
+from ..logical.pool import FaultPool
 from ..logical.selection import paper_log_overhead
 from ..logical.strategy import Order
 from ..logical.terms import TermFaults
 from ..logical.whole import CircuitFaults
 from ..spacetime.faults import Kind, list_faults
-from ..spacetime.frame import Frame
 from ..spacetime.requests import METADATA_KEY
-from .bases import Basis
+from .bases import Survey
 from .budget import Piece, Role
 from .design import Design
 from .opening import in_rounds
+from .outlook import describe_cost, least_shots
+from .savings import symmetries_used, symmetry_savings
 from .setting import Setting
 from .sizing import Sizer, count_shots, share_out
 
@@ -60,6 +65,8 @@ class Plan:
         num_unique_layers: The distinct layers of two-qubit gates.
         observables: A short name for each value's observable.
         notes: What the plan assumes, and what the pass manager compared.
+        symmetries: The symmetries that each value uses, with "; " between them.
+        symmetry_savings: Γ without those over Γ with them, in the same bases and at the same order.
     """
 
     gamma: np.ndarray
@@ -85,6 +92,8 @@ class Plan:
     num_unique_layers: int
     observables: np.ndarray
     notes: list[str]
+    symmetries: np.ndarray
+    symmetry_savings: np.ndarray
 
     def __repr__(self) -> str:
         columns = {
@@ -97,6 +106,8 @@ class Plan:
             "bias ≤": self.bias_bounds,
             "std ≤": self.stds,
         }
+        if (self.symmetries != "").any():
+            columns["saving"] = self.symmetry_savings
         twins = self.total_shots - self.shots - self.calibration_shots - self.learning_shots
         parts = {
             "circuit": self.shots,
@@ -140,7 +151,7 @@ def _duration(seconds: float) -> str:
     return f"{seconds / size:.3g} {unit}"
 
 
-def write_plans(sizer: Sizer, analyses: Sequence[tuple[Frame, list[Basis]]]) -> list[Plan]:
+def write_plans(sizer: Sizer, surveys: Sequence[Survey]) -> list[Plan]:
     """Write each design up for the user, with its share of the bill."""
     budget = sizer.full()
     study, pieces = sizer.pieces(budget)
@@ -150,7 +161,7 @@ def write_plans(sizer: Sizer, analyses: Sequence[tuple[Frame, list[Basis]]]) -> 
         own[piece.pub].append(piece)
     shares, seconds = share_out(learning, sizer.designs), sizer.seconds(own[-1], study).sum()
     plans = []
-    for pub, (design, (frame, bases)) in enumerate(zip(sizer.designs, analyses, strict=True)):
+    for pub, (design, survey) in enumerate(zip(sizer.designs, surveys, strict=True)):
         counts = (
             np.ceil(budget.circuit[pub]),
             budget.calibration[pub],
@@ -159,7 +170,7 @@ def write_plans(sizer: Sizer, analyses: Sequence[tuple[Frame, list[Basis]]]) -> 
         shots = [sum(piece.total for piece in own[pub] if piece.role == role) for role in Role]
         plans.append(
             Plan(
-                **_figures(design, frame, bases),
+                **_figures(design, survey),
                 stds=np.sqrt(sizer.spreads[pub].variances(*counts)).reshape(
                     design.task.entries[0].shape
                 ),
@@ -176,7 +187,7 @@ def write_plans(sizer: Sizer, analyses: Sequence[tuple[Frame, list[Basis]]]) -> 
                     + seconds * (shares[pub] / max(learning, 1))
                 ),
                 num_unique_layers=count_pair_layers([design.task.circuit]),
-                notes=list(_notes(design, sizer)),
+                notes=list(_notes(design, sizer, shots[Role.CIRCUIT])),
             )
         )
     return plans
@@ -187,8 +198,8 @@ def _is_rough(design: Design) -> bool:
     return guessed or not (design.modelled or not design.task.circuit.layers)
 
 
-def _figures(design: Design, frame: Frame, bases: Sequence[Basis]) -> dict[str, Any]:
-    task, settings = design.task, design.current
+def _figures(design: Design, survey: Survey) -> dict[str, Any]:
+    task, settings, frame = design.task, design.current, survey.frame
     observables, shown = task.observables, task.entries[0]
 
     def mean(read: Callable[[Setting], np.ndarray | float]) -> np.ndarray:
@@ -198,17 +209,26 @@ def _figures(design: Design, frame: Frame, bases: Sequence[Basis]) -> dict[str, 
     def total(read: Callable[[Setting], np.ndarray]) -> np.ndarray:
         return np.asarray((observables.sizes @ design.by_term(read))[shown])
 
+    noise = settings[0].noise if settings else silent_noise(task.circuit, {})
+    merged, unmerged = (FaultPool(frame, noise, observables.terms, on) for on in (True, False))
+
+    @cache
+    def paper_of(faults: FaultClasses) -> float:
+        return paper_log_overhead(faults)
+
     def paper(setting: Setting) -> float:
-        given = setting.noise, setting.basis, bases[setting.group].checks, setting.letters
-        return paper_log_overhead(TermFaults(frame, *given, merge=False).faults)
+        return paper_of(unmerged.checked(setting.basis, survey.checks(setting.basis)).faults)
 
     def unchecked(setting: Setting) -> np.ndarray:
         found = setting.choice.term_faults
-        if found.required.any() or not found.merged:
-            found = TermFaults(frame, setting.noise, setting.basis, (), setting.letters, merge=True)
+        if found.merged and not setting.checks and setting.order != 0:
+            return setting.prediction.log_overhead
+        if found.required.any() or found.weighed or not found.merged:
+            found = TermFaults.of(
+                found.pool if found.merged else merged, setting.basis, (), setting.letters, 0
+            )
         return found.without_checks(1, True).log_overhead
 
-    noise = settings[0].noise if settings else silent_noise(task.circuit, {})
     if settings and design.post_select:
         table, checks = settings[0].choice.term_faults.table, settings[0].checks
     else:
@@ -216,7 +236,7 @@ def _figures(design: Design, frame: Frame, bases: Sequence[Basis]) -> dict[str, 
     plain = 4 * np.maximum(table.rates[table.kinds == Kind.GATE], 0).sum()
     squared = mean(lambda setting: 2 * setting.prediction.log_gamma)
     overhead = mean(lambda setting: setting.prediction.log_overhead)
-    used = (c.name for s in settings for c, on in zip(s.checks, s.used, strict=True) if on.any())
+    used = (c.name for s in settings for c, on in zip(s.checks, s.served, strict=True) if on.any())
     names = [observables.name(row, task.circuit.qubits) for row in range(len(observables.totals))]
     return {
         "gamma": np.asarray(np.sqrt(squared)),
@@ -229,11 +249,28 @@ def _figures(design: Design, frame: Frame, bases: Sequence[Basis]) -> dict[str, 
         "second_order_bounds": total(lambda setting: setting.prediction.second_order_bounds),
         "checks": list(dict.fromkeys(used)),
         "logical_noise": as_logical(CircuitFaults(frame, table, checks), design.order),
+        "symmetries": symmetries_used(design),
+        "symmetry_savings": symmetry_savings(design),
         "observables": np.asarray(np.array(names, str)[shown]),
     }
 
 
-def _notes(design: Design, sizer: Sizer) -> Iterator[str]:
+def _symmetry_notes(settings: Sequence[Setting]) -> Iterator[str]:
+    uses = Counter(
+        (setting.checks[-k].name, "weighs the shots" if setting.weighed else "post-selects")
+        for setting in settings
+        for k in range(setting.symmetries, 0, -1)
+        if setting.served[-k].any()
+    )
+    for (name, use), count in uses.most_common(_ROWS_SHOWN):
+        words = name.split()
+        short = (
+            name if len(words) <= 8 else f"{words[0]} {words[1]} … {words[-1]} ({len(words)} bits)"
+        )
+        yield f"The symmetry {short} {use} in {count} of {len(settings)} bases."
+
+
+def _notes(design: Design, sizer: Sizer, shots: int) -> Iterator[str]:
     circuit, settings = design.task.circuit, design.current
     if not settings:
         return
@@ -245,9 +282,14 @@ def _notes(design: Design, sizer: Sizer) -> Iterator[str]:
             "Layers are composed from their gates' rates, which assumes that a gate's noise does "
             "not depend on the gates beside it." + " The twins test that." * bool(design.twins)
         )
-    bare = sum(not setting.used.any() for setting in settings)
+    bare = sum(not setting.served.any() for setting in settings)
     if bare and design.post_select and circuit.edges:
         yield f"No check is used in {bare} of {len(settings)} bases, which are left to plain PEC."
+    yield from _symmetry_notes(settings)
+    if shots > (sizer.policy.max_shots or np.inf) and not sizer.policy.num_randomizations:
+        worst = max(settings, key=lambda s: least_shots(design.task, s.terms, s.choice.strategy))
+        cause = describe_cost(design.task, worst.terms, worst.choice.strategy)
+        yield f"The shots are above max_shots={sizer.policy.max_shots}. {cause}"
     if candidates := design.task.metadata.get(METADATA_KEY, {}).get("candidates"):
         listed = (f"{c['name']} {c['overhead']:.3g}{' (chosen)' * c['chosen']}" for c in candidates)
         yield f"The pass manager compared overheads for local observables: {', '.join(listed)}."

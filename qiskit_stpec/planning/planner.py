@@ -14,14 +14,16 @@ from ..errors import EDPECError, warn
 from ..execution.experiment import Device
 from ..learning.guess import silent_noise
 from ..learning.leakage import under_filter
+from ..logical.pool import FaultPool
 from ..noise.layer import FAILED_FIT_RATE
 from ..noise.model import NoiseModel
 from ..spacetime.circuit import LayeredCircuit
-from ..spacetime.frame import Frame, build_frame
-from .bases import Basis, group_terms
-from .choice import Menu, choose
+from ..spacetime.frame import build_frame
+from .bases import Basis, Survey
+from .choice import Choice, Menu, choose, choose_grouping
 from .design import Design
-from .policy import Policy
+from .outlook import MANY_BASES, describe_cost, least_shots, with_progress
+from .policy import DEFAULT_MAX_SHOTS, Policy
 from .setting import Setting
 from .spread import MOST_SHOTS, term_variances
 from .task import Task, read_pub
@@ -33,6 +35,8 @@ _BIAS_SHARE = 0.25
 # The bias grows at least as the square of the rates, which may be twice the guess.
 _GUESS_MARGIN = 4
 _HOPELESS_OVERHEAD = 1e100
+# One basis that needs this many times max_shots leaves no hope for any grouping or order.
+_BEYOND_HOPE = 100
 
 
 class Planner:
@@ -40,8 +44,8 @@ class Planner:
 
     def __init__(self) -> None:
         self._circuits: Cache[LayeredCircuit] = Cache(_KEPT)
-        self._bases: Cache[tuple[Frame, list[Basis]]] = Cache(_KEPT)
-        self._menus: Cache[tuple[NoiseModel, float, list[Menu]]] = Cache(_KEPT)
+        self._surveys: Cache[Survey] = Cache(_KEPT)
+        self._menus: Cache[tuple[NoiseModel, float, list[list[Menu]]]] = Cache(_KEPT)
         self._settings: Cache[list[Setting]] = Cache(_KEPT)
         self._twins: Cache[Any] = Cache(2 * _KEPT)
 
@@ -49,7 +53,7 @@ class Planner:
         """Validate a PUB."""
         try:
             task = read_pub(pub, precision, device.gates, self._circuits)
-            bases = self.bases(task)[1]
+            bases = self.survey(task).bases
         except EDPECError as error:
             raise EDPECError(f"{label}: {error}") from None
         if policy.post_select and bases and not isinstance(task.request, str):
@@ -61,60 +65,68 @@ class Planner:
                 )
         return task
 
-    def bases(self, task: Task) -> tuple[Frame, list[Basis]]:
+    def survey(self, task: Task) -> Survey:
         """Return a task's frame, and its bases with their checks."""
-        terms = task.observables.terms
-
-        def analyse() -> tuple[Frame, list[Basis]]:
-            frame = build_frame(task.circuit)
-            return frame, group_terms(frame, terms, task.request)
-
-        return self._bases.get((task.circuit.structure, task.request, terms.tobytes()), analyse)
+        observables, matrix = task.observables, task.observables.coefficients
+        arrays = observables.terms, matrix.data, matrix.indices, matrix.indptr
+        key = task.circuit.structure, task.request, *(part.tobytes() for part in arrays)
+        return self._surveys.get(
+            key, lambda: Survey(build_frame(task.circuit), observables, task.request)
+        )
 
     def needs_model(self, task: Task, policy: Policy) -> bool:
         """Order 0 cancels nothing, and needs a model only to budget for the discarded shots."""
-        bases = self.bases(task)[1]
+        bases = self.survey(task).bases
         if not (task.circuit.layers and bases):
             return False
         discarding = policy.post_select and any(basis.checks for basis in bases)
         return policy.order != 0 or (discarding and policy.num_randomizations is None)
 
     def design(
-        self, task: Task, noise: NoiseModel | None, learns: bool, policy: Policy, device: Device
+        self,
+        task: Task,
+        noise: NoiseModel | None,
+        learns: bool,
+        policy: Policy,
+        device: Device,
+        running: bool,
     ) -> Design:
         """Choose a PUB's strategies and twins. Without a model, only readout is noisy."""
-        frame, bases = self.bases(task)
+        survey = self.survey(task)
         circuit, observables, trex = task.circuit, task.observables, policy.measure_mitigation
         # Without a model nothing says which checks matter, so all are used.
         light_cone = policy.light_cone and noise is not None
 
-        def analyse() -> tuple[NoiseModel, float, list[Menu]]:
+        def analyse() -> tuple[NoiseModel, float, list[list[Menu]]]:
             given = noise or silent_noise(circuit, device.readout())
             spectators = device.spectators(circuit) if policy.leakage_filter == "edge" else ()
             filtered, survival = under_filter(given, circuit, policy.leakage_filter, spectators)
             model = given if learns else filtered
-            menus = [
-                Menu(frame, model, b, observables, policy.post_select, light_cone) for b in bases
-            ]
-            return model, survival, menus
+            hopeless = _forewarn(task, survey, model, light_cone, policy, running)
+            groupings = [survey.bases] if hopeless or not policy.post_select else survey.groupings
+            pool = FaultPool(survey.frame, model, observables.terms, light_cone)
+            menus = {
+                basis: Menu(pool, basis, observables, policy.post_select)
+                for bases in groupings
+                for basis in bases
+            }
+            return model, survival, [[menus[basis] for basis in bases] for bases in groupings]
 
-        matrix = observables.coefficients
-        key: Hashable = (
-            *(part.tobytes() for part in (matrix.data, matrix.indices, matrix.indptr)),
-            *(frame, noise, learns, policy.post_select, light_cone, policy.leakage_filter),
-        )
-        model, survival, menus = self._menus.get(key, analyse)
-        choices = choose(menus, policy.order, _tolerances(task, menus, model, policy))
+        key: Hashable = survey, noise, learns, policy.post_select, light_cone, policy.leakage_filter
+        model, survival, groupings = self._menus.get(key, analyse)
+        tolerances = _tolerances(task, groupings[0], model, policy)
+        menus, choices = choose_grouping(groupings, policy.order, tolerances)
         _check_rates(
             circuit, model, [choice.strategy.log_overhead for choice in choices], task, policy
         )
-        describe = partial(_describe, choices, bases, trex)
+        describe = partial(_describe, choices, menus, trex)
         settings = self._settings.get((*(choice.strategy for choice in choices), trex), describe)
         order = settings[0].order if settings else 1 if policy.order == "auto" else policy.order
         unread = sorted({q for choice in choices for q in choice.term_faults.unmodelled_readout()})
         if unread and order != 0 and trex:
             warn(
-                f"Qubits {unread} are read by both a check and an observable, so their readout "
+                f"Qubits {unread} are read by both a check and an observable, or by a weighed "
+                "symmetry, so their readout "
                 "flips are corrected from the noise model, which has none for them. Add their "
                 "readout to the model (0 if there is none), or the values may be biased beyond "
                 "their bound."
@@ -140,21 +152,53 @@ def redraw(design: Design, noise: NoiseModel, policy: Policy) -> Design:
     """Give each basis a setting that draws from a better guess. Its checks stay the same."""
     task, current = design.task, design.current
     frame = current[0].choice.term_faults.frame
-    bases = [Basis(s.basis, s.terms, s.checks, s.checks, ()) for s in current]
-    rest = task.observables, design.post_select, current[0].light_cone
-    menus = [Menu(frame, noise, basis, *rest) for basis in bases]
+    pool = FaultPool(frame, noise, task.observables.terms, current[0].light_cone)
+    menus = [Menu(pool, _bound(s), task.observables, design.post_select) for s in current]
     try:
         choices = choose(menus, policy.order, _tolerances(task, menus, noise, policy))
     except EDPECError:
         # An order that the new rates do not allow is no reason to lose the run.
         return design
-    added = _describe(choices, bases, design.measure_mitigation)
+    added = _describe(choices, menus, design.measure_mitigation)
     return replace(design, settings=[*design.settings, *added], order=added[0].order)
 
 
-def _describe(choices: Sequence[Any], bases: Sequence[Basis], trex: bool) -> list[Setting]:
-    pairs = enumerate(zip(choices, bases, strict=True))
-    return [Setting.describe(choice, group, basis.terms, trex) for group, (choice, basis) in pairs]
+def _bound(setting: Setting) -> Basis:
+    kept = len(setting.checks) - setting.symmetries
+    checks, symmetries = setting.checks[:kept], setting.checks[kept:]
+    return Basis(setting.basis, setting.terms, checks, checks, (symmetries,), bound=True)
+
+
+def _describe(choices: Sequence[Choice], menus: Sequence[Menu], trex: bool) -> list[Setting]:
+    pairs = enumerate(zip(with_progress(choices, "Planning"), menus, strict=True))
+    return [Setting.describe(choice, k, menu.basis.terms, trex) for k, (choice, menu) in pairs]
+
+
+def _forewarn(
+    task: Task, survey: Survey, noise: NoiseModel, light_cone: bool, policy: Policy, running: bool
+) -> bool:
+    """Cost the first of many bases, which has the largest term, and say if there is no hope."""
+    if len(survey.bases) < MANY_BASES or policy.num_randomizations:
+        return False
+    basis, observables = survey.bases[0], task.observables
+    pool = FaultPool(survey.frame, noise, observables.terms[basis.terms], light_cone)
+    menu = Menu(pool, basis, observables, policy.post_select)
+    strategy = min(menu.choices(0 if policy.order == 0 else 1), key=menu.log_cost).strategy
+    shots = least_shots(task, basis.terms, strategy)
+    if shots < _BEYOND_HOPE * (policy.max_shots or DEFAULT_MAX_SHOTS):
+        return False
+    message = (
+        f"The plan is hopeless: the first of its {len(survey.bases):,} bases alone needs "
+        f"{shots:.2g} shots, and max_shots is {policy.max_shots}. "
+        f"{describe_cost(task, basis.terms, strategy)} Use a shorter circuit or quieter qubits, or "
+        "ask for a looser precision."
+    )
+    # A flat guess says too little of a device to refuse a run.
+    sure = noise.stated("from") != "a flat default" or policy.max_shots != DEFAULT_MAX_SHOTS
+    if running and sure and policy.max_shots and policy.adaptive is not True:
+        raise EDPECError(message)
+    warn(message)
+    return True
 
 
 def _tolerances(task: Task, menus: Sequence[Menu], noise: NoiseModel, policy: Policy) -> np.ndarray:

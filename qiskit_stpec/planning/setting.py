@@ -13,6 +13,8 @@ from .._cache import Cache
 from ..errors import EDPECError
 from ..logical.prediction import Prediction, predict, predict_weighed
 from ..logical.strategy import Order, Strategy
+from ..logical.syndrome_weighing import SyndromeWeigher
+from ..logical.syndromes import SyndromeStrategy
 from ..logical.terms import TermFaults
 from ..logical.weighing import Groups, Weigher
 from ..noise.model import NoiseModel
@@ -30,8 +32,8 @@ _STORED = (
     "order",
     "light_cone",
     "calibrated",
-    "sampled",
-    "heeded",
+    "symmetries",
+    "weighed",
 )
 
 
@@ -46,8 +48,9 @@ class Setting:
         letters: Those terms' letters.
         used: Whether each check post-selects each term.
         calibrated: The wires on which TREX corrects each term.
-        sampled: The rows of the fault table whose first-order corrections are drawn.
-        heeded: The rows for which corrections of higher order are drawn.
+        symmetries: How many of the last checks are symmetries that the planner added.
+        weighed: How many of the last checks give syndrome weights. They post-select nothing.
+        drawn: ``rows``, unless they follow from the strategy.
         worst_case: In a run of version 1, each term's change under each error of the model.
         chosen: The strategy, if it is at hand. Otherwise it is worked out again when needed.
     """
@@ -63,9 +66,10 @@ class Setting:
     order: Order
     light_cone: bool
     calibrated: np.ndarray
-    sampled: np.ndarray
-    heeded: np.ndarray
+    symmetries: int
+    weighed: int
     prediction: Prediction
+    drawn: tuple[np.ndarray, np.ndarray] | None = None
     worst_case: np.ndarray | None = None
     chosen: Choice | None = None
     _weighers: Cache[Weigher] = field(default_factory=lambda: Cache(2))
@@ -74,8 +78,7 @@ class Setting:
     @classmethod
     def describe(cls, choice: Choice, group: int, terms: np.ndarray, trex: bool) -> Setting:
         """Record a strategy."""
-        term_faults, strategy, _ = choice
-        rows = term_faults.faults.rows
+        term_faults, strategy, symmetries = choice
         return cls(
             circuit=term_faults.frame.circuit,
             noise=term_faults.noise,
@@ -88,30 +91,51 @@ class Setting:
             order=strategy.order,
             light_cone=term_faults.merged,
             calibrated=term_faults.calibrated & trex,
-            sampled=rows[strategy.sampled],
-            heeded=rows[strategy.heeded.any(axis=1) & (strategy.joint is not None)],
+            symmetries=symmetries,
+            weighed=term_faults.weighed,
             prediction=predict(term_faults, strategy, trex),
             chosen=choice,
         )
 
-    def faults_for(self, letters: np.ndarray) -> TermFaults:
+    @property
+    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of the fault table whose corrections are drawn singly, and at higher orders."""
+        if self.drawn:
+            return self.drawn
+        rows, strategy = self.choice.term_faults.faults.rows, self.choice.strategy
+        joint = strategy.heeded.any(axis=1) & (strategy.joint is not None)
+        return rows[strategy.sampled], rows[joint]
+
+    @property
+    def served(self) -> np.ndarray:
+        """Whether each check post-selects or weighs each term."""
+        return self.used | (np.arange(len(self.checks))[::-1, None] < self.weighed)
+
+    def faults_for(self, letters: np.ndarray, weighed: int) -> TermFaults:
         """Rebuild the fault table, for any terms in this basis."""
         frame = self.chosen.term_faults.frame if self.chosen else build_frame(self.circuit)
-        return TermFaults(frame, self.noise, self.basis, self.checks, letters, self.light_cone)
+        given = self.basis, self.checks, letters, self.light_cone, weighed
+        return TermFaults(frame, self.noise, *given)
+
+    def strategy_for(self, found: TermFaults) -> Strategy:
+        """Apply the setting's order and checks to its terms' faults under any model."""
+        plain = Strategy(found.faults, self.order, found.cones, self.used, self.light_cone)
+        return found.with_weights(plain)
 
     @cached_property
     def choice(self) -> Choice:
         """The faults and the strategy."""
         if self.chosen:
             return self.chosen
-        found = self.faults_for(self.letters)
-        strategy = Strategy(found.faults, self.order, found.cones, self.used, self.light_cone)
-        if not np.allclose(strategy.log_gamma, self.prediction.log_gamma, rtol=1e-9, atol=1e-12):
+        strategy = self.strategy_for(found := self.faults_for(self.letters, self.weighed))
+        # The last digits of the syndrome weights differ between linear algebra libraries.
+        slack = 1e-5 if self.weighed else 1e-12
+        if not np.allclose(strategy.log_gamma, self.prediction.log_gamma, rtol=1e-9, atol=slack):
             raise EDPECError(
                 "This release weighs the run's corrections differently from the one that began it. "
                 "Take result(partial=True), or start a new run and merge the two."
             )
-        return Choice(found, strategy)
+        return Choice(found, strategy, self.symmetries)
 
     @cached_property
     def _groups(self) -> Groups:
@@ -119,6 +143,8 @@ class Setting:
 
     def weigher(self, model: NoiseModel) -> Weigher | None:
         """Return what a model makes of the draws, or ``None`` if it changes nothing."""
+        if self.weighed and isinstance(strategy := self.choice.strategy, SyndromeStrategy):
+            return self._weighers.get(model, lambda: SyndromeWeigher(self._groups, model, strategy))
         if model is self.noise and (self.worst_case is not None or not model.num_deviations):
             return None
         return self._weighers.get(model, lambda: Weigher(self._groups, model))
@@ -140,11 +166,16 @@ class Setting:
         np.logical_or.at(
             found, table.sites[table.starts[rows]] % width, term_faults.cones[places[rows]]
         )
+        for check in self.checks[len(self.checks) - self.weighed :]:
+            found[[self.circuit.wires[qubit] for qubit in check.qubits]] = True
         return found.T
 
     def to_tree(self, noises: Sequence[NoiseModel]) -> dict[str, Any]:
         """Write the setting as JSON types and arrays. Its model is one of ``noises``."""
+        sampled, heeded = self.rows
         return {name: getattr(self, name) for name in _STORED} | {
+            "sampled": sampled,
+            "heeded": heeded,
             "noise": noises.index(self.noise),
             "checks": [check.to_tree() for check in self.checks],
             "prediction": vars(self.prediction),
@@ -158,6 +189,7 @@ class Setting:
         """Undo :meth:`to_tree`."""
         return cls(
             **{name: tree[name] for name in _STORED},
+            drawn=(tree["sampled"], tree["heeded"]),
             circuit=task.circuit,
             noise=noises[tree["noise"]],
             letters=task.observables.terms[tree["terms"]],

@@ -52,6 +52,11 @@ def reanalyse(
         learns=old.learns and noise is None,
         aimed=False,
     )
+    if design.order != 0 and not design.post_select and any(s.weighed for s in old.settings):
+        raise EDPECError(
+            "The run's corrections were drawn for syndrome weights, which need its symmetries. "
+            "Keep post_select, or start a new run with post_select=False."
+        )
     ran = [piece for job in manifest.jobs for piece in job if piece.pub == index]
     cells = {(old.settings[p.place].group, p.point) for p in ran if p.role == Role.CIRCUIT}
     settings = _assign(design, cells, order if order in (0, 1) else None)
@@ -151,9 +156,10 @@ def _cover(
 ) -> tuple[Choice, np.ndarray]:
     """Find each term's checks, and say whether all the corrections that it needs were drawn."""
     order = setting.order if order is None else order
-    term_faults = setting.faults_for(terms)
+    # Without corrections a symmetry has no weights, and post-selects as any check does.
+    term_faults = setting.faults_for(terms, 0 if order == 0 else setting.weighed)
     faults = term_faults.faults
-    sampled, heeded = _marked(term_faults, setting.sampled), _marked(term_faults, setting.heeded)
+    sampled, heeded = (_marked(term_faults, rows) for rows in setting.rows)
     real = faults.rates != 0
 
     def covered(strategy: Strategy) -> np.ndarray:
@@ -166,13 +172,16 @@ def _cover(
     strategy = term_faults.without_checks(order, True)
     if design.post_select:
         local = term_faults.with_local_checks(order)
-        if order in (0, 1) or len(setting.heeded):
+        if order in (0, 1) or heeded.any():
             used = local.used if design.modelled else np.ones_like(local.used)
             strategy = replace(local, used=_own_checks(setting, terms, used, order))
+    if term_faults.weighed and not setting.used.any():
+        strategy = term_faults.without_checks(order, True)
     records = to_ints(pack(record_matrix(term_faults.frame, term_faults.checks)))
     known = len(null_space(records))
     free = [len(null_space([*records, term])) == known for term in to_ints(pack(terms > 0))]
-    return Choice(term_faults, replace(strategy, drawn=sampled)), covered(strategy) & free
+    chosen = term_faults.with_weights(replace(strategy, drawn=sampled))
+    return Choice(term_faults, chosen, setting.symmetries), covered(strategy) & free
 
 
 def _own_checks(setting: Setting, terms: np.ndarray, used: np.ndarray, order: Order) -> np.ndarray:

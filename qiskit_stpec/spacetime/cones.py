@@ -2,21 +2,55 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from .bits import fixed_generator, group_rows, unpack
+from .bits import fixed_generator, group_rows, pack, unpack
 from .faults import FaultTable
 from .frame import Frame, anticommuting
 
 
 def light_cones(frame: Frame, table: FaultTable, terms: np.ndarray) -> np.ndarray:
-    """Mark, for each fault and each term's image, whether the fault can change the term.
+    """Mark, for each fault and each term's image, in packed bits, whether it can change the term.
 
     Going backward, a term's set starts as the term and gains each rotation axis that anticommutes
     with a member. A fault that commutes with the whole set at its place changes nothing, whatever
     other faults occur.
     """
-    return _reversed_tags(frame, table, terms, np.ones(len(frame.axes) + 1, np.float32)) > 0
+    first, axis_of = group_rows(frame.axes)
+    axes = frame.axes[first]
+    crossing = unpack(anticommuting(axes, axes), len(axes))
+    meets_term = anticommuting(axes, terms)
+    members = np.zeros_like(meets_term)
+
+    images = table.combine(frame.images)
+    found, against_axes = anticommuting(images, terms), anticommuting(images, axes)
+    found[table.locations(frame.circuit) < 0] = pack(np.ones(len(terms), bool))
+    for rotations, faults in _backward(frame, table):
+        for axis in axis_of[rotations]:
+            members[axis] |= meets_term[axis] | np.bitwise_or.reduce(members[crossing[axis]])
+        # The sets soon fill up, so most axes belong to the same terms.
+        alike: dict[bytes, list[int]] = {}
+        for axis in np.flatnonzero(members.any(axis=1)).tolist():
+            alike.setdefault(members[axis].tobytes(), []).append(axis)
+        against, reached = unpack(against_axes[faults], len(axes)).T.copy(), found[faults]
+        for group in alike.values():
+            reached[against[group].any(axis=0)] |= members[group[0]]
+        found[faults] = reached
+    return found
+
+
+def _backward(frame: Frame, table: FaultTable) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield each slot's rotations and the faults before them, from the circuit's end."""
+    location = table.locations(frame.circuit)
+    order = np.argsort(location, kind="stable")
+    slots = np.arange(len(frame.circuit.layers) + 2)
+    faults_at = np.searchsorted(location[order], slots)
+    rotations_at = np.searchsorted(frame.circuit.rotations[:, 0], slots)
+    for slot in slots[-2::-1]:
+        rotations = np.arange(rotations_at[slot], rotations_at[slot + 1])[::-1]
+        yield rotations, order[faults_at[slot] : faults_at[slot + 1]]
 
 
 def signatures(frame: Frame, table: FaultTable, terms: np.ndarray) -> np.ndarray:
@@ -54,16 +88,11 @@ def _reversed_tags(
         return sums
 
     against_axes = anticommuting(images, axes)
-    order = np.argsort(location, kind="stable")
-    slots = np.arange(len(circuit.layers) + 2)
-    faults_at = np.searchsorted(location[order], slots)
-    rotations_at = np.searchsorted(circuit.rotations[:, 0], slots)
-    for slot in slots[-2::-1]:
-        for rotation in range(rotations_at[slot + 1] - 1, rotations_at[slot] - 1, -1):
+    for rotations, faults in _backward(frame, table):
+        for rotation in rotations:
             axis = axis_of[rotation]
             joins = meets_term[axis] | members[crossing[axis]].any(axis=0)
             members[axis] += tags[rotation] * joins
-        faults = order[faults_at[slot] : faults_at[slot + 1]]
         live = members.any(axis=1)
         sums[faults] += unpack(against_axes[faults], len(axes))[:, live] @ members[live]
     return sums

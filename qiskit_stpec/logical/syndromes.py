@@ -1,0 +1,208 @@
+"""Weigh each shot on its symmetries' syndrome, where post-selection would discard it.
+
+A fault's *mark* has a bit for each of these parities that it flips, and a *character* χ is a subset
+of them, which gives a shot the sign of their product. A shot's weight is that of plain PEC times
+
+    G = Σ_χ χ(measured parities) / η_χ × ∏_a g±[k_a],
+
+with g₋ for the parities a in χ and g₊ for the others, from ``parity_series``. Here k_a counts the
+term's corrections that flip a alone, and η_χ is the mean sign of χ under the faults outside the
+term's cone. Every other correction cancels its fault as in plain PEC, parity flips included.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import EDPECError
+from ..spacetime.bits import pack
+from .acceptance import log_acceptance
+from .events import Events
+from .parity_series import COUNTS, Mixture, best_mixture, poisson
+from .strategy import Strategy, Weights
+
+# Each further parity doubles the characters, and leaves more marks to plain PEC.
+MOST_PARITIES = 3
+# Corrections that flip one parity are drawn at this share of their rates. It is within 5% of the
+# best share for Λ from 0.1 to 4, and lower ones give the weights heavy tails.
+SHARE = 0.7
+_MAX_LOG = 50
+
+
+def odd(size: int) -> np.ndarray:
+    """Say whether each mark flips the sign of each character."""
+    values = np.arange(size)
+    return np.bitwise_count(values[:, None] & values) % 2 == 1
+
+
+def is_single(marks: np.ndarray) -> np.ndarray:
+    """Say which marks flip exactly one parity."""
+    return np.bitwise_count(marks) == 1
+
+
+@dataclass(frozen=True, eq=False)
+class SyndromeFactor:
+    """G for each term. Arrays have a row for each mark or character, and a column for each term.
+
+    Attributes:
+        rates: Σκ over the faults that the term cancels.
+        tilted: Σκ²/q over those.
+        log_eta: ln η.
+    """
+
+    rates: np.ndarray
+    tilted: np.ndarray
+    log_eta: np.ndarray
+
+    @cached_property
+    def singles(self) -> np.ndarray:
+        """The mark of each parity alone."""
+        return np.flatnonzero(is_single(np.arange(len(self.rates))))
+
+    @cached_property
+    def mixtures(self) -> list[list[Mixture]]:
+        """The series of each parity and term."""
+        given = self.rates, self.tilted, self.log_eta
+        return [list(map(best_mixture, *(part[mark] for part in given))) for mark in self.singles]
+
+    @cached_property
+    def _tables(self) -> np.ndarray:
+        """g₊ and g₋ for each parity, shaped (parities, 2, terms, counts)."""
+        return np.array([[each.factors for each in row] for row in self.mixtures]).swapaxes(1, 2)
+
+    @cached_property
+    def log_moment(self) -> np.ndarray:
+        """What G adds to ln of the second moment of plain PEC at the same draws."""
+        marks = np.arange(len(self.rates))
+        flips = self.rates + self.tilted * ~is_single(marks)[:, None]
+        contrast = self.log_eta - 2.0 * odd(len(marks)) @ flips
+        logs = contrast[marks[:, None] ^ marks] - self.log_eta[:, None] - self.log_eta
+        products = np.exp(np.minimum(logs, 2 * _MAX_LOG))
+        signs = np.where(np.eye(2, dtype=bool)[:, :, None], 1, (-1) ** np.arange(COUNTS + 1))
+        for mark, table in zip(self.singles, self._tables, strict=True):
+            sums = np.einsum("itk,jtk,ijk,tk->ijt", table, table, signs, poisson(self.tilted[mark]))
+            inside = np.sign(marks & mark)
+            products *= sums[inside[:, None], inside]
+        return np.log(np.maximum(products.sum(axis=(0, 1)), 1e-300))
+
+    def coefficients(self, counts: np.ndarray, flips: np.ndarray) -> np.ndarray:
+        """Return what multiplies each character's sign in G, for each randomization and term.
+
+        Args:
+            counts: k for each parity, randomization and term.
+            flips: The mark of all the corrections that each term cancels in each randomization.
+                The characters' signs are taken with those flips undone.
+        """
+        characters, terms = np.arange(len(self.rates)), np.arange(flips.shape[1])
+        found = np.where(odd(len(characters))[:, flips], -1.0, 1.0) * np.exp(-self.log_eta)[:, None]
+        for mark, table, count in zip(self.singles, self._tables, counts, strict=True):
+            found *= table[:, terms, np.minimum(count, COUNTS)][np.sign(characters & mark)]
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class SyndromeStrategy(Strategy):
+    """A strategy whose last ``parities`` checks are weighed, and post-select nothing.
+
+    Attributes:
+        marks: Each fault's mark. Its class does not depend on those checks.
+    """
+
+    marks: np.ndarray = field(kw_only=True)
+    parities: int = field(kw_only=True)
+
+    @classmethod
+    def over(cls, plain: Strategy, marks: np.ndarray, parities: int) -> SyndromeStrategy:
+        """Add weights to a strategy for the other checks."""
+        given = plain.faults, plain.order, plain.cones, plain.used, True, plain.drawn
+        return cls(*given, marks=marks, parities=parities)
+
+    @cached_property
+    def plain(self) -> Strategy:
+        """The same checks and faults, without the weights."""
+        return Strategy(self.faults, self.order, self.cones, self.used, True, self.drawn)
+
+    @cached_property
+    def drawing(self) -> Strategy:
+        """Plain PEC at the rates at which the corrections are drawn."""
+        rates = self.faults.rates * np.where(is_single(self.marks) & self.sampled, SHARE, 1)
+        return replace(self.plain, faults=replace(self.faults, rates=rates))
+
+    def by_mark(self, values: np.ndarray, among: np.ndarray) -> np.ndarray:
+        """Sum a value for each fault by mark, for each column of faults."""
+        size = 1 << self.parities
+        return np.transpose([np.bincount(self.marks, values * column, size) for column in among.T])
+
+    @property
+    def bystanders(self) -> np.ndarray:
+        """Whether each fault is outside each term's cone, and passes the term's checks."""
+        return ~self.cones & ~self.faults.detected(self.used)[self.faults.classes]
+
+    def log_eta(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return ln η under some rates, and the part of it that the checks' faults give."""
+        faults, flipping = self.faults, odd(1 << self.parities)
+        passing = -2.0 * flipping @ self.by_mark(rates, self.bystanders)
+        hidden = np.zeros_like(passing)
+        if self.used.any():
+            # With a character's signs on the rates, the acceptance turns into its sum.
+            outside = ~self.cones
+            for character, flipped in enumerate(flipping):
+                signed = np.where(flipped[self.marks], -rates, rates)
+                if (found := log_acceptance(faults, self.used, signed, outside)) is None:
+                    raise EDPECError("The checks are too densely connected to weigh a symmetry.")
+                hidden[character] = found
+            hidden -= hidden[0] + 2.0 * flipping @ self.by_mark(rates, outside) + passing
+        return np.clip(passing + hidden, -_MAX_LOG, _MAX_LOG), hidden
+
+    @cached_property
+    def _exposure(self) -> tuple[SyndromeFactor, np.ndarray, np.ndarray]:
+        """G, each mark's Σ|λ|, and the checks' part of ln η."""
+        rates = self.faults.rates
+        sums, sizes = (self.by_mark(part, self.wanted) for part in (rates, np.abs(rates)))
+        shares = np.where(is_single(np.arange(len(sums))), SHARE, 1)[:, None]
+        log_eta, hidden = self.log_eta(rates)
+        return SyndromeFactor(sums, sizes / shares, log_eta), sizes, hidden
+
+    @cached_property
+    def log_gamma(self) -> np.ndarray:
+        """Half of ln of the weights' second moment."""
+        factor, sizes, _ = self._exposure
+        thinning = (SHARE + 1 / SHARE - 2) * sizes[factor.singles].sum(axis=0)
+        return self.plain.log_gamma + (thinning + factor.log_moment) / 2
+
+    @cached_property
+    def log_unblocked(self) -> np.ndarray:
+        """The logarithm of the share of randomizations that each term can use."""
+        return self.drawing.log_unblocked if self.used.any() else np.zeros(self.used.shape[1])
+
+    @cached_property
+    def bias_bounds(self) -> np.ndarray:
+        """The cut series' residual, and what the order leaves as the weights magnify it."""
+        factor, sizes, hidden = self._exposure
+        norms = [
+            list(map(Mixture.norms, row, sizes[mark]))
+            for mark, row in zip(factor.singles, factor.mixtures, strict=True)
+        ]
+        cut, difference, both = np.transpose(norms, (2, 0, 1))
+        residual = np.expm1(np.log1p(cut).sum(axis=0))
+        if not self.used.any():
+            return residual
+        gain = np.maximum(1 + cut, difference).prod(axis=0)
+        gain += both.prod(axis=0) * np.abs(np.expm1(np.minimum(-hidden, _MAX_LOG))).max(axis=0)
+        return residual + gain * self.truncation_bounds(marked=True)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Events:
+        """Sample the corrections of ``count`` randomizations."""
+        return self.drawing.draw(count, rng)
+
+    def weigh(self, events: Events, count: int) -> Weights:
+        """Find what sampled corrections mean for each term, with their flips of the parities."""
+        found = self.drawing.weigh(events, count)
+        flips = np.zeros(count, self.marks.dtype)
+        np.bitwise_xor.at(flips, events.randomizations[events.owners], self.marks[events.faults])
+        flipped = np.zeros((count, len(self.used)), bool)
+        flipped[:, -self.parities :] = flips[:, None] >> np.arange(self.parities) & 1
+        return replace(found, offsets=found.offsets ^ pack(flipped))

@@ -1,0 +1,70 @@
+"""Which symmetries each value uses, and what they save."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+
+from ..errors import EDPECError
+from ..logical.pool import FaultPool
+from ..logical.strategy import Strategy
+from ..logical.terms import TermFaults
+from ..noise.model import NoiseModel
+from ..spacetime.frame import build_frame
+from .design import Design
+from .setting import Setting
+
+_MAX_LOG = 600
+
+
+def symmetries_used(design: Design) -> np.ndarray:
+    """Name the symmetries behind each value, with "; " between them."""
+    observables = design.task.observables
+    names: list[dict[str, None]] = [{} for _ in observables.totals]
+    for setting in design.current:
+        for index in range(len(setting.checks) - setting.symmetries, len(setting.checks)):
+            for row in observables.block(setting.terms[setting.served[index]])[0]:
+                names[row][setting.checks[index].name] = None
+    return np.asarray(np.array(["; ".join(row) for row in names], str)[design.task.entries[0]])
+
+
+def symmetry_savings(design: Design, model: NoiseModel | None = None) -> np.ndarray:
+    """Return each value's Γ without its symmetries over that with them, in the same bases.
+
+    Both are at the run's order, and under ``model`` or else the one that it was drawn from.
+    """
+    task, current = design.task, design.current
+    own = design.by_term(lambda setting: setting.prediction.log_overhead)
+    without = own.copy()
+    if symmetric := [setting for setting in current if setting.symmetries]:
+        first = symmetric[0]
+        pool = first.chosen.term_faults.pool if first.chosen else None
+        if pool is None or model not in (None, pool.noise) or len(design.settings) > len(current):
+            frame = pool.frame if pool else build_frame(task.circuit)
+            pool = FaultPool(frame, model or first.noise, task.observables.terms, first.light_cone)
+        for setting in symmetric:
+            own[setting.terms], without[setting.terms] = _log_overheads(setting, pool)
+    before, after = (
+        task.observables.average(np.exp(np.minimum(logs, _MAX_LOG)), 1.0) for logs in (without, own)
+    )
+    return np.asarray((before / after)[task.entries[0]])
+
+
+def _log_overheads(setting: Setting, pool: FaultPool) -> tuple[np.ndarray, np.ndarray]:
+    """Return each term's ln Γ with the symmetries, and the least without them."""
+    own, order = setting.prediction.log_overhead, setting.order
+    if pool.noise is not setting.noise:
+        found = TermFaults.of(pool, setting.basis, setting.checks, setting.letters, setting.weighed)
+        # The order may not converge at the new rates, and then the draws' own figure stands.
+        with suppress(EDPECError):
+            own = setting.strategy_for(found).log_overhead
+    kept = len(setting.checks) - setting.symmetries
+    bare = TermFaults.of(pool, setting.basis, setting.checks[:kept], setting.letters, 0)
+    without = bare.without_checks(order, setting.light_cone).log_overhead
+    with suppress(EDPECError):
+        same = Strategy(bare.faults, order, bare.cones, setting.used[:kept], setting.light_cone)
+        without = np.minimum(without, same.log_overhead)
+        if kept and setting.light_cone:
+            without = np.minimum(without, bare.with_local_checks(order).log_overhead)
+    return own, without
