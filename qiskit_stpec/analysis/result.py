@@ -9,6 +9,7 @@ from qiskit.primitives import DataBin, PubResult
 
 from ..errors import warn
 from ..planning.budget import Role
+from ..planning.savings import symmetries_used, symmetry_savings
 from .diagnosis import ALL, describe_bad_fit, describe_mismatch, pass_rates, survival
 from .evidence import Evidence
 from .statistics import Estimates
@@ -54,6 +55,8 @@ def pub_result(
         "model_stds": found.model_stds,
         "second_order_bounds": second_order,
         "checks": {name: rate._asdict() for name, rate in rates.items()},
+        "symmetries": symmetries_used(design),
+        "symmetry_savings": symmetry_savings(design, evidence.smooth),
         "survival": survival(evidence),
         "validation": validation,
         "circuit_metadata": design.task.metadata,

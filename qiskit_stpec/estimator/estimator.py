@@ -125,7 +125,9 @@ class EDPECEstimator(BaseEstimatorV2):
             ):
                 models[task] = model_of(newest.noise)
         learners = set(needy)
-        designs = [planner.design(t, models[t], t in learners, policy, device) for t in tasks]
+        designs = [
+            planner.design(t, models[t], t in learners, policy, device, running) for t in tasks
+        ]
         return Sizer(designs, study, policy, device).with_shots()
 
     def plan(
@@ -141,7 +143,7 @@ class EDPECEstimator(BaseEstimatorV2):
             rough: Has no effect, since a plan is rough whenever it has to be.
         """
         sizer = self._size(pubs, precision, running=False)
-        return write_plans(sizer, [self._planner.bases(design.task) for design in sizer.designs])
+        return write_plans(sizer, [self._planner.survey(design.task) for design in sizer.designs])
 
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> EDPECJob:
         """Submit all that a first answer needs, learning included, and return without waiting.

@@ -50,6 +50,7 @@ def _counts(setting: Setting, unknowns: Unknowns) -> tuple[sparse.csr_array, np.
         (np.ones(len(rows)), (places[rows], faults.fault_of_row[rows])), shape
     )
     felt = strategy.heeded.any(axis=1) | faults.detected(strategy.used)[faults.classes].any(axis=1)
+    felt |= setting.choice.term_faults.marks > 0
     return sparse.csr_array((members @ strategy.wanted).T), members @ felt > 0
 
 

@@ -43,6 +43,8 @@ def _design(pub: dict[str, Any]) -> dict[str, Any]:
         | {name: pub[name] for name in ("noise", "order", "light_cone")}
         | {
             "group": group,
+            "symmetries": 0,
+            "weighed": 0,
             "worst_case": setting["deviations"],
             "prediction": {name: setting[name] for name in (*_PREDICTED, "acceptance", "firing")}
             | {"stds": np.zeros(1 + len(setting["checks"]))},

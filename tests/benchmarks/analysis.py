@@ -7,6 +7,7 @@ from qiskit.transpiler import generate_preset_pass_manager
 from qiskit_ibm_runtime.fake_provider import FakeAachen
 from qiskit_mitigation.noise import create_postselected_noise_mask
 from qiskit_mitigation.utils import executor_expectation_values
+from qiskit_stpec.runs.preparation import prepare_run
 from samplomatic.transpiler import generate_boxing_pass_manager
 
 from qiskit_stpec import LogicalNoise, generate_edpec_pass_manager
@@ -16,7 +17,6 @@ from qiskit_stpec.execution.experiment import Outcomes
 from qiskit_stpec.library import load_workload
 from qiskit_stpec.logical.strategy import Strategy
 from qiskit_stpec.noise.physical import model_of
-from qiskit_stpec.runs.preparation import prepare_run
 from tests.benchmarks.common import compare, main, peak_megabytes, seconds
 from tests.support.common import budget, simulated
 from tests.support.peers import mask_inputs

@@ -21,8 +21,8 @@ from qiskit_stpec import (
 )
 from qiskit_stpec.execution.devices import as_device
 from qiskit_stpec.library import synthetic_noise
-from qiskit_stpec.logical import terms
-from qiskit_stpec.planning import planner, task
+from qiskit_stpec.logical import pool
+from qiskit_stpec.planning import bases, task
 from tests.support.common import budget, exact, gadget, gate_noise, sigmas, simulated
 
 A, B = Parameter("a"), Parameter("b")
@@ -230,8 +230,8 @@ def test_a_variational_loop_learns_and_analyses_once(monkeypatch):
     calls = []
     for module, name in (
         (task, "slice_operations"),
-        (planner, "group_terms"),
-        (terms, "light_cones"),
+        (bases, "group_terms"),
+        (pool, "light_cones"),
     ):
         original = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *a, f=original, n=name: calls.append(n) or f(*a))
