@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ..learning.study import Study
 from ..learning.unknowns import Unknowns
+from ..logical.classes import FaultClasses
 from ..noise.model import NoiseModel
 from ..spacetime.circuit import LayeredCircuit
 from .design import Design
@@ -40,19 +41,25 @@ def _gate_rows(
     return np.concatenate([found[key] for key in circuit.layer_keys]), rates[:-1]
 
 
-@lru_cache(maxsize=64)
-def _counts(setting: Setting, unknowns: Unknowns) -> tuple[sparse.csr_array, np.ndarray]:
-    """Count how often each term cancels each unknown, and mark those that matter at all."""
-    strategy, faults = setting.choice.strategy, setting.choice.strategy.faults
-    places = _gate_rows(setting.circuit, setting.noise, unknowns)[0]
+@lru_cache(maxsize=16)
+def _members(
+    circuit: LayeredCircuit, noise: NoiseModel, faults: FaultClasses, unknowns: Unknowns
+) -> sparse.csr_array:
+    """Count how often each unknown is part of each fault."""
+    places = _gate_rows(circuit, noise, unknowns)[0]
     rows = np.flatnonzero((places >= 0) & (faults.fault_of_row[: len(places)] >= 0))
     shape = unknowns.size, len(faults.rates)
-    members = sparse.csr_array(
-        (np.ones(len(rows)), (places[rows], faults.fault_of_row[rows])), shape
-    )
+    return sparse.csr_array((np.ones(len(rows)), (places[rows], faults.fault_of_row[rows])), shape)
+
+
+@lru_cache(maxsize=64)
+def _counts(setting: Setting, unknowns: Unknowns) -> tuple[np.ndarray, np.ndarray]:
+    """Count how often each term cancels each unknown, and mark those that matter at all."""
+    strategy, faults = setting.choice.strategy, setting.choice.strategy.faults
+    members = _members(setting.circuit, setting.noise, faults, unknowns)
     felt = strategy.heeded.any(axis=1) | faults.detected(strategy.used)[faults.classes].any(axis=1)
     felt |= setting.choice.term_faults.marks > 0
-    return sparse.csr_array((members @ strategy.wanted).T), members @ felt > 0
+    return (members @ strategy.wanted).T.astype(np.float32), members @ felt > 0
 
 
 def learning_variances(design: Design, study: Study) -> tuple[np.ndarray, np.ndarray]:
@@ -61,19 +68,25 @@ def learning_variances(design: Design, study: Study) -> tuple[np.ndarray, np.nda
     With it comes whether the cones or the checks feel each layer at all.
     """
     observables, unknowns, current = design.task.observables, study.unknowns, design.current
-    parts = [_counts(setting, unknowns) for setting in current]
-    order = np.concatenate([setting.terms for setting in current])
-    slopes = observables.sizes[:, order] @ sparse.vstack([counts for counts, _ in parts], "csr")
+    slopes = np.zeros((len(observables.totals), unknowns.size))
+    matters = np.zeros(unknowns.size, bool)
+    for setting in current:
+        (counts, marked), (rows, block) = (
+            _counts(setting, unknowns),
+            observables.block(setting.terms),
+        )
+        slopes[rows] += sparse.csr_array(np.abs(block)) @ counts
+        matters |= marked
     members = np.zeros((unknowns.size, len(study.scope.supports)))
     for column, support in enumerate(study.scope.supports):
         members[list(unknowns.layers[support.layer].values()), column] = 1
     rates = _gate_rows(current[0].circuit, current[0].noise, unknowns)[1]
     depths = np.array([max(depths) for depths in study.depths(current[0].noise)])
     shared = np.maximum(members.sum(axis=1, keepdims=True), 1)
-    deep = slopes.power(2) @ (4 * rates[:, None] * members / shared**2 / depths)
+    deep = slopes**2 @ (4 * rates[:, None] * members / shared**2 / depths)
     weights = np.count_nonzero(observables.terms, axis=1)
     shallow = (observables.sizes @ np.sqrt(weights))[:, None] ** 2 * (deep > 0)
-    felt = np.logical_or.reduce([felt for _, felt in parts]) @ members > 0
+    felt = matters @ members > 0
     flips = current[0].noise.readout, current[0].noise.preparation
     shallow *= sum(np.mean([*part.values()] or [0]) for part in flips)
     return _DEEP * path_share(design) ** 2 * deep + _SHALLOW * shallow / len(depths), felt

@@ -75,8 +75,8 @@ def term_variances(strategy: Strategy) -> tuple[np.ndarray, np.ndarray]:
 @lru_cache(maxsize=64)
 def _correlations(setting: Setting) -> np.ndarray:
     strategy = setting.choice.strategy
-    wanted = strategy.wanted[strategy.sampled].astype(np.float32)
-    shared = wanted.T @ (wanted * np.maximum(strategy.faults.rates[strategy.sampled], 0)[:, None])
+    wanted = strategy.wanted.astype(float)
+    shared = wanted.T @ (wanted * np.maximum(strategy.faults.rates, 0)[:, None])
     return np.exp(4 * shared - 2 * np.add.outer(np.diag(shared), np.diag(shared)))
 
 
