@@ -20,7 +20,7 @@ from .task import Observables
 # More symmetries than this are tried only all together.
 _TRIED_ALONE = 4
 # What a symmetry is taken to leave of a basis's standard deviation, in the grouping that seeks it.
-_HOPED_FOR = 0.6
+_HOPED_FOR = 0.8
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,8 +18,8 @@ from ..logical.syndromes import MOST_PARITIES
 from ..logical.terms import TermFaults
 from ..spacetime.checks import Parity
 from .bases import Basis
-from .outlook import with_progress
 from .parities import promising_parities, rates_seen
+from .progress import with_progress
 from .task import Observables
 
 _MAX_LOG = 600

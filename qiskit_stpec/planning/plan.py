@@ -25,7 +25,7 @@ from .bases import Survey
 from .budget import Piece, Role
 from .design import Design
 from .opening import in_rounds
-from .outlook import describe_cost, least_shots
+from .outlook import describe_cost
 from .savings import symmetries_used, symmetry_savings
 from .setting import Setting
 from .sizing import Sizer, count_shots, share_out
@@ -287,8 +287,7 @@ def _notes(design: Design, sizer: Sizer, shots: int) -> Iterator[str]:
         yield f"No check is used in {bare} of {len(settings)} bases, which are left to plain PEC."
     yield from _symmetry_notes(settings)
     if shots > (sizer.policy.max_shots or np.inf) and not sizer.policy.num_randomizations:
-        worst = max(settings, key=lambda s: least_shots(design.task, s.terms, s.choice.strategy))
-        cause = describe_cost(design.task, worst.terms, worst.choice.strategy)
+        cause = describe_cost(design.task, [(s.terms, s.choice.strategy) for s in settings])
         yield f"The shots are above max_shots={sizer.policy.max_shots}. {cause}"
     if candidates := design.task.metadata.get(METADATA_KEY, {}).get("candidates"):
         listed = (f"{c['name']} {c['overhead']:.3g}{' (chosen)' * c['chosen']}" for c in candidates)

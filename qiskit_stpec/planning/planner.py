@@ -22,8 +22,9 @@ from ..spacetime.frame import build_frame
 from .bases import Basis, Survey
 from .choice import Choice, Menu, choose, choose_grouping
 from .design import Design
-from .outlook import MANY_BASES, describe_cost, least_shots, with_progress
-from .policy import DEFAULT_MAX_SHOTS, Policy
+from .outlook import forewarn
+from .policy import Policy
+from .progress import with_progress
 from .setting import Setting
 from .spread import MOST_SHOTS, term_variances
 from .task import Task, read_pub
@@ -35,8 +36,6 @@ _BIAS_SHARE = 0.25
 # The bias grows at least as the square of the rates, which may be twice the guess.
 _GUESS_MARGIN = 4
 _HOPELESS_OVERHEAD = 1e100
-# One basis that needs this many times max_shots leaves no hope for any grouping or order.
-_BEYOND_HOPE = 100
 
 
 class Planner:
@@ -102,7 +101,7 @@ class Planner:
             spectators = device.spectators(circuit) if policy.leakage_filter == "edge" else ()
             filtered, survival = under_filter(given, circuit, policy.leakage_filter, spectators)
             model = given if learns else filtered
-            hopeless = _forewarn(task, survey, model, light_cone, policy, running)
+            hopeless = forewarn(task, survey, model, light_cone, policy, running)
             groupings = [survey.bases] if hopeless or not policy.post_select else survey.groupings
             pool = FaultPool(survey.frame, model, observables.terms, light_cone)
             menus = {
@@ -172,33 +171,6 @@ def _bound(setting: Setting) -> Basis:
 def _describe(choices: Sequence[Choice], menus: Sequence[Menu], trex: bool) -> list[Setting]:
     pairs = enumerate(zip(with_progress(choices, "Planning"), menus, strict=True))
     return [Setting.describe(choice, k, menu.basis.terms, trex) for k, (choice, menu) in pairs]
-
-
-def _forewarn(
-    task: Task, survey: Survey, noise: NoiseModel, light_cone: bool, policy: Policy, running: bool
-) -> bool:
-    """Cost the first of many bases, which has the largest term, and say if there is no hope."""
-    if len(survey.bases) < MANY_BASES or policy.num_randomizations:
-        return False
-    basis, observables = survey.bases[0], task.observables
-    pool = FaultPool(survey.frame, noise, observables.terms[basis.terms], light_cone)
-    menu = Menu(pool, basis, observables, policy.post_select)
-    strategy = min(menu.choices(0 if policy.order == 0 else 1), key=menu.log_cost).strategy
-    shots = least_shots(task, basis.terms, strategy)
-    if shots < _BEYOND_HOPE * (policy.max_shots or DEFAULT_MAX_SHOTS):
-        return False
-    message = (
-        f"The plan is hopeless: the first of its {len(survey.bases):,} bases alone needs "
-        f"{shots:.2g} shots, and max_shots is {policy.max_shots}. "
-        f"{describe_cost(task, basis.terms, strategy)} Use a shorter circuit or quieter qubits, or "
-        "ask for a looser precision."
-    )
-    # A flat guess says too little of a device to refuse a run.
-    sure = noise.stated("from") != "a flat default" or policy.max_shots != DEFAULT_MAX_SHOTS
-    if running and sure and policy.max_shots and policy.adaptive is not True:
-        raise EDPECError(message)
-    warn(message)
-    return True
 
 
 def _tolerances(task: Task, menus: Sequence[Menu], noise: NoiseModel, policy: Policy) -> np.ndarray:
