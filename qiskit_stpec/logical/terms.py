@@ -99,6 +99,11 @@ class TermFaults:
         chances = np.array([flips.get(qubit, default) for qubit in self.frame.circuit.qubits])
         return np.exp(self.calibrated @ np.log1p(-2 * chances))
 
+    @cached_property
+    def log_readout(self) -> np.ndarray:
+        """What TREX adds to ln of each term's variance. The other readout flips are part of Γ."""
+        return -2 * np.log(np.maximum(self.flip_factors(self.noise.readout), 1e-100))
+
     def bias_bounds(self, strategy: Strategy, trex: bool) -> np.ndarray:
         """Bound each term's bias, with that of the model's readout flips if TREX is off."""
         return strategy.bias_bounds + (0 if trex else 1 - self.flip_factors(self.noise.readout))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -158,26 +158,25 @@ class Menu:
         else:
             strategies = [term_faults.with_local_checks(order)]
             if order == 1:
-                strategies.append(
-                    cheaper_mixture(strategies[0], term_faults.required, self._log_cost)
-                )
+                cost = partial(self._log_cost, term_faults)
+                strategies.append(cheaper_mixture(strategies[0], term_faults.required, cost))
         strategies[0].joint  # noqa: B018 (an order that cannot be served is refused here)
         return [Choice(term_faults, strategy, symmetries) for strategy in strategies]
 
-    def _log_cost(self, strategy: Strategy) -> float:
-        spreads = self._sizes @ np.exp(np.minimum(strategy.log_overhead, _MAX_LOG) / 2)
+    def _log_cost(self, term_faults: TermFaults, strategy: Strategy) -> float:
+        spreads = self._sizes @ np.sqrt(_variances(term_faults, strategy))
         top = max(spreads.max(), 1e-300)
         # The worst observable sets the shots, and the mean says what the others get from them.
         return float(2 * np.log(top) + np.log(max(np.mean((spreads / top) ** 2), 1e-300)) / 2)
 
     def log_cost(self, choice: Choice) -> float:
         """Score a strategy by the observables' variances: the log of √(largest × mean)."""
-        return self._log_cost(choice.strategy) + _WEIGHTS_MARGIN * bool(choice.term_faults.weighed)
+        margin = _WEIGHTS_MARGIN * bool(choice.term_faults.weighed)
+        return self._log_cost(choice.term_faults, choice.strategy) + margin
 
     def deviations(self, choice: Choice) -> tuple[np.ndarray, np.ndarray]:
         """List the observables, and what a shot gives each if its terms are uncorrelated."""
-        overheads = np.exp(np.minimum(choice.strategy.log_overhead, _MAX_LOG))
-        return self._rows, np.sqrt(self._sizes**2 @ overheads)
+        return self._rows, np.sqrt(self._sizes**2 @ _variances(choice.term_faults, choice.strategy))
 
     def excess(self, choice: Choice, tolerances: np.ndarray) -> float:
         """Return the worst ratio of a bias bound to this basis's share of its tolerance."""
@@ -206,6 +205,11 @@ class Menu:
             ):
                 return choice
         return min(choices, key=lambda choice: self.excess(choice, tolerances))
+
+
+def _variances(term_faults: TermFaults, strategy: Strategy) -> np.ndarray:
+    """Count TREX too, since a check that reads a term's bits moves their flips into Γ."""
+    return np.exp(np.minimum(strategy.log_overhead + term_faults.log_readout, _MAX_LOG))
 
 
 def choose(

@@ -32,7 +32,8 @@ def symmetries_used(design: Design) -> np.ndarray:
 def symmetry_savings(design: Design, model: NoiseModel | None = None) -> np.ndarray:
     """Return each value's Γ without its symmetries over that with them, in the same bases.
 
-    Both are at the run's order, and under ``model`` or else the one that it was drawn from.
+    Both include the cost of correcting the readout. They are at the run's order, and under
+    ``model`` or else the one that it was drawn from.
     """
     task, current = design.task, design.current
     own = design.by_term(lambda setting: setting.prediction.log_overhead)
@@ -54,8 +55,8 @@ def symmetry_savings(design: Design, model: NoiseModel | None = None) -> np.ndar
 def _log_overheads(setting: Setting, pool: FaultPool) -> tuple[np.ndarray, np.ndarray]:
     """Return each term's ln Γ with the symmetries, and the least without them."""
     own, order = setting.prediction.log_overhead, setting.order
+    found = TermFaults.of(pool, setting.basis, setting.checks, setting.letters, setting.weighed)
     if pool.noise is not setting.noise:
-        found = TermFaults.of(pool, setting.basis, setting.checks, setting.letters, setting.weighed)
         # The order may not converge at the new rates, and then the draws' own figure stands.
         with suppress(EDPECError):
             own = setting.strategy_for(found).log_overhead
@@ -67,4 +68,4 @@ def _log_overheads(setting: Setting, pool: FaultPool) -> tuple[np.ndarray, np.nd
         without = np.minimum(without, same.log_overhead)
         if kept and setting.light_cone:
             without = np.minimum(without, bare.with_local_checks(order).log_overhead)
-    return own, without
+    return own + found.log_readout, without + bare.log_readout
