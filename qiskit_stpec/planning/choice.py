@@ -25,8 +25,8 @@ from .task import Observables
 _MAX_LOG = 600
 # Post-selection's series has diverged well before a symmetry sees this total rate.
 _DIVERGED = 1.6
-# Weights lean on the model outside the cones too, so they have to save at least this share.
-_WEIGHTS_MARGIN = 0.03
+# A symmetry leans on the model outside the cones and for the readout, so it has to save this share.
+_MARGIN = 0.1
 
 
 class Choice(NamedTuple):
@@ -171,8 +171,13 @@ class Menu:
 
     def log_cost(self, choice: Choice) -> float:
         """Score a strategy by the observables' variances: the log of √(largest × mean)."""
-        margin = _WEIGHTS_MARGIN * bool(choice.term_faults.weighed)
-        return self._log_cost(choice.term_faults, choice.strategy) + margin
+        term_faults, strategy, symmetries = choice
+        cost = self._log_cost(term_faults, strategy) + _MARGIN * bool(symmetries)
+        estimated = term_faults.noise.source in ("guess", "learned")
+        if estimated and self._light_cone and symmetries > term_faults.weighed and strategy.joint:
+            # Near its divergence post-selection magnifies errors in the rates, and weights do not.
+            cost += float(strategy.joint.log_gamma(strategy.cones).mean())
+        return cost
 
     def deviations(self, choice: Choice) -> tuple[np.ndarray, np.ndarray]:
         """List the observables, and what a shot gives each if its terms are uncorrelated."""
