@@ -29,9 +29,9 @@ def cases(small):
         "XXZ chain of 6, 2 steps": (xxz_chain(6, 2), 1, 0.005),
         "XXZ chain of 6, 24 steps": (xxz_chain(6, 24), 1, 0.03),
         "MaxCut on 6 nodes, 1 round": (maxcut(6, 1), 1, 0.003),
-        "MaxCut on 6 nodes, 16 rounds": (maxcut(6, 16), 1, 0.015),
+        "MaxCut on 6 nodes, 16 rounds": (maxcut(6, 16), 1, 0.03),
         "H₄": (h4, 1, 0.02),
-        "H₄, 5 times the noise": (h4, 5, 0.1),
+        "H₄, 5 times the noise": (h4, 5, 0.08),
     }
 
 
@@ -47,7 +47,9 @@ def bill(circuit, observable, scale, precision, checks, seeds):
             result = estimator.run([(isa, observable)], precision=precision).result()[0]
         shots, std = result.metadata["total_shots"], result.data.stds
         saving = result.metadata["symmetry_savings"]
-        rows.append([shots, shots * (std / precision) ** 2, ((result.data.evs - truth) / std) ** 2, saving])
+        rows.append(
+            [shots, shots * (std / precision) ** 2, ((result.data.evs - truth) / std) ** 2, saving]
+        )
     return np.mean(rows, axis=0)
 
 
@@ -65,7 +67,7 @@ def measure(small):
             ),
         )
     for name, (task, scale, precision) in cases(small).items():
-        plain, symmetric = (bill(*task, scale, precision, c, 1 if small else 6) for c in CHECKS)
+        plain, symmetric = (bill(*task, scale, precision, c, 1 if small else 5) for c in CHECKS)
         yield (
             name,
             f"{plain[0]:,.0f} to {symmetric[0]:,.0f} shots, {plain[0] / symmetric[0]:.2f} times "
