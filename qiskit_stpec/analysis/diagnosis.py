@@ -9,6 +9,7 @@ import numpy as np
 
 from ..learning.goodness import describe_misfit
 from ..planning.sensitivity import path_share
+from ..planning.setting import Setting
 from .evidence import Evidence
 from .shifts import ACCEPTANCE, describe_shift, implied, threshold
 from .statistics import Estimates
@@ -77,7 +78,10 @@ def describe_mismatch(evidence: Evidence, found: Estimates, rates: dict[str, Rat
         local = own @ near / np.maximum(near.sum(axis=0), 1)
         overall = wrong[ALL].excess if ALL in wrong else 0
         excess[setting.terms] = np.where(np.abs(local) > abs(overall), local, overall)
-    relative = np.expm1(-excess * path_share(design) * evidence.predicted("log_gamma"))
+    logs = -excess * evidence.predicted("log_gamma")
+    # A deep parity passes about half the time at any rate, so its mean sign tells the excess.
+    signs = design.by_term(lambda s: sum(map(_log_sign_ratio, _weighed_rates(s, wrong))) / 2)
+    relative = np.expm1(path_share(design) * np.where(np.abs(signs) > np.abs(logs), signs, logs))
     shift = describe_shift(implied(evidence, found, relative[:, None])[:, 0], found)
     listed = [
         f"{k} {r.measured:.4f} ± {r.std:.4f} against {r.predicted:.4f}" for k, r in wrong.items()
@@ -87,6 +91,15 @@ def describe_mismatch(evidence: Evidence, found: Estimates, rates: dict[str, Rat
         f"{'; '.join(listed[:4])}{f' and {len(wrong) - 4} more' * (len(wrong) > 4)}. {shift} "
         "Learn the noise again, readout included."
     )
+
+
+def _weighed_rates(setting: Setting, rates: dict[str, Rate]) -> list[Rate]:
+    weighed = setting.checks[len(setting.checks) - setting.weighed :]
+    return [rates[check.name] for check in weighed if check.name in rates]
+
+
+def _log_sign_ratio(rate: Rate) -> float:
+    return float(np.log(np.clip((rate.measured - 0.5) / max(rate.predicted - 0.5, 1e-9), 0.1, 10)))
 
 
 def describe_bad_fit(evidence: Evidence, found: Estimates) -> str:
