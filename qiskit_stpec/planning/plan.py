@@ -230,7 +230,8 @@ def _figures(design: Design, survey: Survey) -> dict[str, Any]:
         return found.without_checks(1, True).log_overhead
 
     if settings and design.post_select:
-        table, checks = settings[0].choice.term_faults.table, settings[0].checks
+        first = settings[0].choice.term_faults
+        table, checks = first.table, first.checks[: len(first.checks) - first.weighed]
     else:
         table, checks = list_faults(task.circuit, noise, "", ()), ()
     plain = 4 * np.maximum(table.rates[table.kinds == Kind.GATE], 0).sum()

@@ -38,14 +38,17 @@ def symmetry_savings(design: Design, model: NoiseModel | None = None) -> np.ndar
     task, current = design.task, design.current
     own = design.by_term(lambda setting: setting.prediction.log_overhead)
     without = own.copy()
-    if symmetric := [setting for setting in current if setting.symmetries]:
-        first = symmetric[0]
-        pool = first.chosen.term_faults.pool if first.chosen else None
-        if pool is None or model not in (None, pool.noise) or len(design.settings) > len(current):
-            frame = pool.frame if pool else build_frame(task.circuit)
-            pool = FaultPool(frame, model or first.noise, task.observables.terms, first.light_cone)
-        for setting in symmetric:
-            own[setting.terms], without[setting.terms] = _log_overheads(setting, pool)
+    pools: dict[NoiseModel, FaultPool] = {}
+    for setting in (setting for setting in current if setting.symmetries):
+        noise = model or setting.noise
+        if setting.chosen and noise is setting.noise:
+            pool = setting.chosen.term_faults.pool
+        else:
+            if noise not in pools:
+                frame, terms = build_frame(task.circuit), task.observables.terms
+                pools[noise] = FaultPool(frame, noise, terms, setting.light_cone)
+            pool = pools[noise]
+        own[setting.terms], without[setting.terms] = _log_overheads(setting, pool)
     before, after = (
         task.observables.average(np.exp(np.minimum(logs, _MAX_LOG)), 1.0) for logs in (without, own)
     )

@@ -2,11 +2,28 @@
 
 import pytest
 
-from tests.benchmarks import analysis, client, compiling, savings, simulation
+from tests.benchmarks import (
+    analysis,
+    client,
+    compiling,
+    hamiltonians,
+    savings,
+    simulation,
+    symmetries,
+)
 
 
 @pytest.mark.parametrize(
-    ("module", "rows"), [(analysis, 9), (simulation, 2), (client, 1), (savings, 6), (compiling, 4)]
+    ("module", "rows"),
+    [
+        (analysis, 9),
+        (simulation, 2),
+        (client, 1),
+        (savings, 6),
+        (compiling, 4),
+        (symmetries, 2),
+        (hamiltonians, 2),
+    ],
 )
 def test_it_reports_a_figure_in_each_row(module, rows):
     figures = [figure for _, figure in module.measure(small=True)]

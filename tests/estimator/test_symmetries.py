@@ -192,3 +192,13 @@ def test_a_weighed_parity_needs_the_readout_of_all_its_qubits():
     partial = PhysicalNoise(noise.layers, spacetime=tree, readout={1: 0.01})
     with pytest.warns(EDPECWarning, match=r"Qubits \[0, 2\] are read"):
         simulated(partial).plan([(with_symmetries(circuit), "IXI")])
+
+
+def test_a_parity_that_contradicts_the_model_gets_a_warning():
+    circuit, stale, _ = noisy_chain(1.3, 0)
+    device = PauliNoiseSimulator(noisy_chain(1.6, 0)[1], 1)
+    options = {"noise": stale, "seed": 1, "validation": False, **budget(40_000, 2)}
+    job = EDPECEstimator(device, options).run([(with_symmetries(circuit), "IXI")], precision=1e-3)
+    with pytest.warns(EDPECWarning, match="acceptance disagrees.*X0 X1 X2"):
+        result = job.result()[0]
+    assert sigmas(result, exact(circuit, ["IXI"])) > 3
