@@ -4,8 +4,12 @@ import pytest
 
 from tests.benchmarks import (
     analysis,
+    bill,
     client,
     compiling,
+    devices,
+    error_bars,
+    false_alarms,
     hamiltonians,
     savings,
     simulation,
@@ -21,6 +25,10 @@ from tests.benchmarks import (
         (client, 1),
         (savings, 6),
         (compiling, 4),
+        (bill, 1),
+        (error_bars, 6),
+        (devices, 8),
+        (false_alarms, 2),
         (symmetries, 2),
         (hamiltonians, 2),
     ],
