@@ -7,7 +7,7 @@ import pytest
 
 
 @pytest.mark.parametrize(
-    "page", ["transpiler", "checks", "estimator", "cost", "noise", "validation"]
+    "page", ["transpiler", "checks", "estimator", "cost", "noise", "validation", "symmetries"]
 )
 def test_the_example_runs(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -17,9 +17,9 @@ from .progress import MANY_BASES
 from .task import Task
 
 # The bases that are costed first. They hold the largest terms.
-_SAMPLED = 8
+_SAMPLED = 16
 # No other grouping makes up for this many times max_shots.
-_BEYOND_HOPE = 4
+_BEYOND_HOPE = 2
 
 
 def forewarn(

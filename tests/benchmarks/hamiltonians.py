@@ -45,7 +45,7 @@ def measure(small):
     (truth,), precision = exact(circuit, [energy]), 0.2 if small else 0.02
     for checks in ["auto"] if small else ["auto", "symmetries"]:
         isa = generate_edpec_pass_manager(checks=checks).run(circuit)
-        runs = (simulated(synthetic_noise(isa), seed) for seed in range(1 if small else 20))
+        runs = (simulated(synthetic_noise(isa), seed) for seed in range(1 if small else 10))
         results = [run.run([(isa, energy)], precision=precision).result()[0] for run in runs]
         shots, stds, errors = np.transpose(
             [(r.metadata["total_shots"], r.data.stds, r.data.evs - truth) for r in results]

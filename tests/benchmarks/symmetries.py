@@ -67,7 +67,9 @@ def measure(small):
             ),
         )
     for name, (task, scale, precision) in cases(small).items():
-        plain, symmetric = (bill(*task, scale, precision, c, 1 if small else 5) for c in CHECKS)
+        # Runs that start from a guess far below the noise are slow to simulate.
+        seeds = 1 if small else 5 if scale == 1 else 2
+        plain, symmetric = (bill(*task, scale, precision, c, seeds) for c in CHECKS)
         yield (
             name,
             f"{plain[0]:,.0f} to {symmetric[0]:,.0f} shots, {plain[0] / symmetric[0]:.2f} times "
