@@ -93,7 +93,7 @@ def sectors(count, steps=3):
     return circuit
 
 
-@pytest.mark.parametrize(("count", "scale"), [(2, 14), (3, 20)])
+@pytest.mark.parametrize(("count", "scale"), [(2, 20), (3, 20)])
 def test_several_parities_are_weighed_at_once(count, scale, monkeypatch):
     circuit = sectors(count)
     terms = [("Z", [2], 1), ("ZZ", [1, 2], 1), ("Z" * count, range(0, 2 * count, 2), 1)]
