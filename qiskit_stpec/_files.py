@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import errno
 import json
+import locale
 import os
 import re
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -18,6 +20,8 @@ from .errors import EDPECError
 PathLike = str | os.PathLike[str]
 MAX_JSON_BYTES = 128 << 20
 MAX_NESTING = 64
+# The last reads any bytes.
+_CODE_PAGES = ("cp1252", "cp932", "cp936", "cp950", "latin-1")
 _STRING = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+(?:"|\\?\Z)', re.DOTALL)
 
 
@@ -25,7 +29,8 @@ _STRING = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+(?:"|\\?\Z)', re.DOTALL)
 def replace_atomically(path: PathLike) -> Iterator[IO[bytes]]:
     """Write to a file that takes the place of ``path`` only once it is complete."""
     target = Path(os.path.realpath(path))
-    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+    # A name made from the target's could be too long where the target's is not.
+    partial = target.with_name(f".stpec-{uuid.uuid4().hex[:8]}.partial")
     try:
         with partial.open("xb") as file:
             yield file
@@ -34,20 +39,49 @@ def replace_atomically(path: PathLike) -> Iterator[IO[bytes]]:
         os.replace(partial, target)
     except OSError as error:
         raise EDPECError(
-            f"Cannot write {path}: {error.strerror}. Save to another place; nothing was lost."
+            f"Cannot write {path}: {_why_not_written(error, target)}; nothing was lost."
         ) from error
     finally:
-        if partial.exists():
+        with suppress(OSError):
             partial.unlink()
 
 
+def _why_not_written(error: OSError, target: Path) -> str:
+    if isinstance(error, FileNotFoundError | NotADirectoryError):
+        return f"{error.strerror}. The folder {target.parent} does not exist. Create it"
+    if os.path.isdir(target):
+        return "it is a folder. Give a file's name"
+    if error.errno == errno.ENOSPC:
+        return f"{error.strerror}. The disk is full. Make room, or save to another"
+    return f"{error.strerror or error}. Save to another place"
+
+
 def read_json(path: PathLike) -> Any:
-    """Parse a JSON file in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    """Parse a JSON file in UTF-8, UTF-16 or UTF-32, or with free text in a Windows code page."""
     try:
         with open(path, "rb") as file:
-            return parse_json(file.read(MAX_JSON_BYTES + 1))
+            raw = file.read(MAX_JSON_BYTES + 1)
     except OSError as error:
         raise EDPECError(f"cannot be read: {error.strerror}. Check the path.") from error
+    if len(raw) > MAX_JSON_BYTES or json.detect_encoding(raw) != "utf-8":
+        return parse_json(raw)
+    with suppress(UnicodeDecodeError):
+        return _parse_text(raw.decode())
+    return _parse_code_page(raw)
+
+
+def _parse_code_page(raw: bytes) -> Any:
+    """Every name and number that matters is ASCII, so a wrong guess spoils only free text."""
+    failures = []
+    # In the double-byte pages a character may end in a backslash, which the others trip over.
+    for page in dict.fromkeys([locale.getencoding(), *_CODE_PAGES]):
+        try:
+            return _parse_text(raw.decode(page))
+        except UnicodeDecodeError:
+            continue
+        except EDPECError as error:
+            failures.append(error)
+    raise failures[0]
 
 
 def parse_json(raw: bytes) -> Any:
@@ -60,6 +94,10 @@ def parse_json(raw: bytes) -> Any:
         raise EDPECError(
             f"byte {error.start} is not valid {error.encoding}. Save the file as UTF-8 JSON."
         ) from None
+    return _parse_text(text)
+
+
+def _parse_text(text: str) -> Any:
     marks = np.frombuffer(_STRING.sub("", text).encode("ascii", "ignore"), np.uint8) | 0x20
     steps = (marks == ord("{")).astype(np.int8) - (marks == ord("}"))
     if np.cumsum(steps[steps != 0], dtype=np.int32).max(initial=0) > MAX_NESTING:

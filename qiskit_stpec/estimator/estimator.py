@@ -3,30 +3,36 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2
+from qiskit_ibm_runtime.options_models import EstimatorOptions
 
 from ..errors import EDPECError
-from ..execution.devices import as_device
-from ..execution.experiment import Device
+from ..execution.runtime.calls import Unreachable
+from ..execution.runtime.device import RuntimeDevice
 from ..learning.study import Study
 from ..noise.model import NoiseModel
 from ..noise.physical import PhysicalNoise, model_of
 from ..planning.models import Guesser, given_model, learning_scope
 from ..planning.plan import Plan, write_plans
 from ..planning.planner import Planner
+from ..planning.policy import Policy
 from ..planning.sizing import Sizer
 from ..planning.task import Task
 from ..runs.memory import Memory, conditions
 from ..runs.run import Run
 from ..runs.submission import open_run
+from .connection import Connection
 from .job import EDPECJob, start
 from .options import EDPECOptions, policy_of
+from .runtime_names import changed_fields, divide_shots
 
 
 class EDPECEstimator(BaseEstimatorV2):
@@ -36,14 +42,15 @@ class EDPECEstimator(BaseEstimatorV2):
         mode: A backend, ``Session``, ``Batch`` or :class:`PauliNoiseSimulator`. ``None`` is the
             session of the enclosing ``with`` block.
         options: An :class:`EDPECOptions`, or a dictionary of its fields.
+
+    It can be copied and pickled, with what it has learned. A pickle holds no credentials.
     """
 
     def __init__(
         self, mode: Any = None, options: EDPECOptions | dict[str, Any] | None = None
     ) -> None:
         self.options = options
-        self._mode = mode
-        self._device = as_device(mode, self.options.executor, self.options.dynamical_decoupling)
+        self.mode = mode
         self._planner, self._guesser, self._memory = Planner(), Guesser(), Memory()
         self._learning: dict[Run, Hashable] = {}
         self._runs = 0
@@ -55,6 +62,8 @@ class EDPECEstimator(BaseEstimatorV2):
 
     @options.setter
     def options(self, options: EDPECOptions | dict[str, Any] | None) -> None:
+        if isinstance(options, EstimatorOptions):
+            options = changed_fields(options)
         if not isinstance(options, EDPECOptions | dict | None):
             raise TypeError(
                 f"options must be a dict or EDPECOptions, not {type(options).__name__}."
@@ -62,9 +71,24 @@ class EDPECEstimator(BaseEstimatorV2):
         self._options = _snapshot(EDPECOptions(**dict(options or {})))
 
     @property
+    def default_precision(self) -> float:
+        """The precision of a run that is given none."""
+        shots = self.options.default_shots
+        return self.options.default_precision if shots is None else shots**-0.5
+
+    @property
     def mode(self) -> Any:
-        """The mode that was given."""
-        return self._mode
+        """The mode that was given. Another can be assigned, and what was learned is kept."""
+        return self._connection.mode
+
+    @mode.setter
+    def mode(self, mode: Any) -> None:
+        self._connection = Connection(mode, self.options)
+
+    def backend(self) -> Any:
+        """Return the backend that runs the circuits, or the simulator if that is the mode."""
+        device = self._connection.device(self.options)
+        return device.backend if isinstance(device, RuntimeDevice) else self.mode
 
     @property
     def noise(self) -> PhysicalNoise | None:
@@ -76,25 +100,54 @@ class EDPECEstimator(BaseEstimatorV2):
                 run.collect()
             if run.poll() == {"DONE"}:
                 run.collect()
-                self._absorb(run)
-        under = conditions(self._configured(), policy_of(self.options).leakage_filter)
-        return kept.noise if (kept := self._memory.newest(under)) else None
+        self._absorb_ended()
+        kept = self._memory.newest(self._connection.conditions(self.options))
+        return kept.noise if kept else None
 
     def _absorb(self, run: Run) -> None:
         if run in self._learning:
             self._memory.absorb(self._learning.pop(run), run.reduction)
 
-    def _configured(self) -> Device:
-        options = self.options
-        self._device = self._device.with_options(options.executor, options.dynamical_decoupling)
-        return self._device
+    def _absorb_ended(self) -> None:
+        for run in [run for run in self._learning if run.complete and not run.open]:
+            self._absorb(run)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy gets what has been measured so far. The runs stay with their own Estimator."""
+        memory = self._memory.copy()
+        for run, under in self._learning.items():
+            with suppress(Unreachable):
+                run.fetch_finished()
+            if run.complete:
+                memory.absorb(under, run.reduction)
+        own = {"_options": _snapshot(self.options), "_connection": copy.copy(self._connection)}
+        return vars(self) | own | {"_memory": memory, "_learning": {}}
+
+    def _aim(self, pubs: Sequence[Any], precision: float | None) -> tuple[float, Policy]:
+        """Return the precision for PUBs that give none, and the run's policy."""
+        policy, total = policy_of(self.options), self.options.default_shots
+        if precision is not None:
+            return precision, policy
+        own = [_has_precision(pub) for pub in pubs]
+        if total is not None and not all(own):
+            if any(own):
+                raise EDPECError(
+                    "Some PUBs have a precision, and the others would take default_shots. Give "
+                    "each a precision, or run the two kinds apart."
+                )
+            counts = divide_shots(total, policy.num_randomizations, policy.shots_per_randomization)
+            policy = replace(
+                policy, num_randomizations=counts[0], shots_per_randomization=counts[1]
+            )
+        return self.default_precision, policy
 
     def _size(self, pubs: Iterable[Any], precision: float | None, running: bool) -> Sizer:
         """Read the PUBs, and design each from its given, kept or guessed model."""
         if isinstance(pubs, QuantumCircuit) or not isinstance(pubs, Iterable):
             raise EDPECError("Pass a list of PUBs, such as [(circuit, observables)].")
-        options, policy, device = self.options, policy_of(self.options), self._configured()
-        precision = options.default_precision if precision is None else precision
+        self._absorb_ended()
+        options, device = self.options, self._connection.device(self.options)
+        precision, policy = self._aim(pubs := list(pubs), precision)
         planner, given = self._planner, model_of(options.noise) if options.noise else None
         tasks = [
             planner.read(pub, precision, device, policy, f"PUB {k}") for k, pub in enumerate(pubs)
@@ -143,7 +196,9 @@ class EDPECEstimator(BaseEstimatorV2):
         sizer = self._size(pubs, precision, running=False)
         return write_plans(sizer, [self._planner.bases(design.task) for design in sizer.designs])
 
-    def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> EDPECJob:
+    def run(
+        self, pubs: Iterable[Any], *, precision: float | None = None, dry_run: bool = False
+    ) -> EDPECJob:
         """Submit all that a first answer needs, learning included, and return without waiting.
 
         Bad input is refused here, before any shot. Any later rounds are submitted by the job's
@@ -152,14 +207,29 @@ class EDPECEstimator(BaseEstimatorV2):
         Args:
             pubs: Each is (circuit, observables, parameter values, precision), as for any Estimator.
             precision: The standard error to aim for, for the PUBs that give none.
+            dry_run: Have Runtime's service check and cost the first round, without running it.
+                The job's ``usage`` is the service's figure, and its values are NaN.
         """
         sizer = self._size(pubs, precision, running=True)
-        self._runs += 1
-        seeds = np.random.SeedSequence(self.options.seed, spawn_key=(self._runs,))
-        run = Run(open_run(sizer, int(seeds.generate_state(1, np.uint64)[0])), sizer.device)
-        if sizer.study is not None:
+        if dry_run and not sizer.device.remote:
+            raise EDPECError(
+                "A dry run asks Runtime's service, and this mode is local. Use a backend of "
+                "QiskitRuntimeService, or estimator.plan for the cost."
+            )
+        # A dry run leaves the seeds alone, so that it sends what the real run will.
+        number, self._runs = self._runs + 1, self._runs + (not dry_run)
+        seeds = np.random.SeedSequence(self.options.seed, spawn_key=(number,))
+        manifest = open_run(sizer, int(seeds.generate_state(1, np.uint64)[0]))
+        run = Run(manifest, sizer.device, dry=dry_run)
+        if sizer.study is not None and not dry_run:
             self._learning[run] = conditions(sizer.device, sizer.policy.leakage_filter)
         return start(run, self._absorb)
+
+
+def _has_precision(pub: Any) -> bool:
+    if isinstance(pub, tuple | list):
+        return len(pub) > 3 and pub[3] is not None
+    return getattr(pub, "precision", None) is not None
 
 
 def _snapshot(options: EDPECOptions) -> EDPECOptions:

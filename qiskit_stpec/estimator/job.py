@@ -21,6 +21,7 @@ from ..noise.physical import PhysicalNoise, model_of
 from ..runs import archive
 from ..runs.manifest import check_mergeable
 from ..runs.reanalysis import reanalyse
+from ..runs.recovery import catch_up, gather
 from ..runs.reduction import Reduction
 from ..runs.run import Run, SubmissionStopped
 
@@ -63,10 +64,7 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
 
     def usage(self) -> float:
         """Return the QPU seconds that the service has charged, with a session's whole time."""
-        run = self._run
-        return (
-            run.device.usage(run.all_jobs) if run.device else sum(j.usage() for j in run.all_jobs)
-        )
+        return self._run.usage()
 
     def metrics(self) -> dict[str, Any]:
         """Return the total usage, and the service's own metrics under each job's id."""
@@ -129,11 +127,14 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
 
     def cancel(self) -> None:
         """Cancel the jobs that have not ended, and submit no more. Finished ones are kept."""
-        self._run.cancelled = self._run.sealed = True
-        for job in self._run.all_jobs:
-            job.cancel()
+        self._run.cancel()
 
     def _collect(self, partial: bool, timeout: float | None = None) -> Reduction:
+        if self._run.dry:
+            raise EDPECError("A dry run has no shots to keep or analyse. Run without dry_run.")
+        return self._wait(partial, timeout)
+
+    def _wait(self, partial: bool, timeout: float | None) -> Reduction:
         run = self._run
         try:
             with self._submitting():
@@ -163,7 +164,9 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
             timeout: Seconds to wait before raising ``TimeoutError``. The jobs go on.
             partial: If some jobs failed or were cancelled, estimate from the others.
         """
-        reduction = self._collect(partial, timeout)
+        reduction = self._wait(partial, timeout)
+        if self._run.dry:
+            return self._dry_result()
         if self._result is None or self._result[0] is not reduction:
             pubs = range(len(reduction.manifest.designs))
             results = [announce(reduction.result(pub)) for pub in pubs]
@@ -172,6 +175,14 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
                 PrimitiveResult(results, {"version": 2, "job_ids": self.job_ids}),
             )
         return self._result[1]
+
+    def _dry_result(self) -> PrimitiveResult[PubResult]:
+        """Give the result's shapes, with NaN where the random bits would pass for values."""
+        empty = Reduction(self._run.manifest, {})
+        results = [empty.result(pub) for pub in range(len(empty.manifest.designs))]
+        for result in results:
+            result.metadata["warnings"] = []
+        return PrimitiveResult(results, {"version": 2, "job_ids": self.job_ids, "dry_run": True})
 
     def resubmit(self, mode: Any = None) -> None:
         """Submit the jobs that failed, were cancelled or were never submitted, and go on.
@@ -187,7 +198,7 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         if run.device is None:
             raise EDPECError("A recovered or loaded run has no mode. Pass one to resubmit.")
         run.cancelled = run.sealed = False
-        run.device = run.device.reopened()
+        catch_up(run)
         with self._submitting():
             run.resume()
 
@@ -199,23 +210,22 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
             job_ids: Its :attr:`job_ids`, or any one of them: the others are found by their tag.
             service: The ``QiskitRuntimeService``. The default is the saved account's.
         """
-        return cls(run=Run.gather(fetch_jobs(job_ids, service)))
+        return cls(run=gather(fetch_jobs(job_ids, service)))
 
     def save(self, path: PathLike) -> None:
         """Wait for the jobs, and write the run with the raw bits of all that succeeded."""
-        reduction = self._collect(partial=True)
-        archive.save(path, reduction.manifest, reduction.jobs.values())
+        self._collect(partial=True)
+        archive.save(path, self._run)
 
     @classmethod
     def load(cls, path: PathLike) -> EDPECJob:
         """Read a saved run. No code from the file is run."""
         with archive.reading(path):
-            manifest, jobs = archive.load(path)
-            run = Run(manifest, jobs=jobs)
+            run = archive.load(path)
             run.collect()
             # A damaged file shows here. An incomplete run may lack the learning to be weighed by.
-            if run.complete or not manifest.study:
-                for pub in range(len(manifest.designs)):
+            if run.complete or not run.manifest.study:
+                for pub in range(len(run.manifest.designs)):
                     run.reduction.result(pub)
         return cls(run=run)
 
@@ -248,6 +258,8 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
     @staticmethod
     def merge(jobs: Sequence[EDPECJob], *, partial: bool = False) -> PrimitiveResult[PubResult]:
         """Combine independent runs of the same PUBs into one more precise result."""
+        if any(job._run.dry for job in jobs):
+            raise EDPECError("A dry run has no shots to merge. Leave it out.")
         results = [job.result(partial=partial) for job in jobs]
         reductions = [job._run.reduction for job in jobs]
         check_mergeable([reduction.manifest for reduction in reductions])
@@ -262,8 +274,14 @@ def start(run: Run, on_end: Callable[[Run], None]) -> EDPECJob:
     """Submit a run's first round. ``on_end`` is told when its results are collected."""
     job = EDPECJob(run.device, run)
     job._on_end = on_end
-    with job._submitting():
-        run.submit_missing()
+    try:
+        with job._submitting():
+            run.submit_missing()
+    except KeyboardInterrupt as interrupt:
+        # The caller gets no job with which to stop them.
+        run.cancel()
+        interrupt.add_note("Those that had not ended were cancelled.")
+        raise
     return job
 
 

@@ -7,11 +7,14 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, InstanceOf
 from qiskit_ibm_runtime.options_models import DynamicalDecouplingOptions, ExecutorOptions
 
+from ..errors import EDPECError
 from ..learning.options import LearningOptions
 from ..logical.strategy import coerce_order
 from ..noise.physical import PhysicalNoise
 from ..planning.policy import DEFAULT_MAX_SHOTS, Policy
+from .runtime_names import EXECUTOR_NAMES, INSTEAD, Twirling, changed_fields, refusal
 
+_RUNTIME_NAMES = (*EXECUTOR_NAMES, "twirling", *INSTEAD)
 _Order = Annotated[
     int | Literal["exact", "auto"], BeforeValidator(lambda v: coerce_order(v, "auto"))
 ]
@@ -19,6 +22,10 @@ _Order = Annotated[
 
 class EDPECOptions(BaseModel):
     """Options of :class:`EDPECEstimator`. They are validated when given and when assigned.
+
+    As in Runtime's Estimator, ``environment``, ``execution``, ``experimental``, ``simulator`` and
+    ``max_execution_time`` can be named directly. They are the fields of ``executor``. ``twirling``
+    holds ``num_randomizations`` and ``shots_per_randomization``.
 
     Attributes:
         noise: The device's noise. If ``None``, it is learned beside the circuits, and kept.
@@ -34,6 +41,8 @@ class EDPECOptions(BaseModel):
             ``False`` is one round, sized for the worst state. "auto" goes in rounds in a
             ``Session`` and on simulators, and sizes the first round in full where jobs queue.
         default_precision: The whole standard error to aim for, if a run and its PUB give none.
+        default_shots: The circuit's shots for each basis and set of parameter values, in place of
+            ``default_precision``. Learning, calibration and twins come on top.
         num_randomizations: For each basis and set of parameter values. Overrides the precision.
         shots_per_randomization: If ``None``, it is chosen with the number of randomizations.
         max_shots: A run's learning stays within this, and so does the rest of it. A plan that
@@ -56,6 +65,7 @@ class EDPECOptions(BaseModel):
     validation: bool = True
     adaptive: bool | Literal["auto"] = "auto"
     default_precision: float = Field(default=0.015625, gt=0, allow_inf_nan=False)
+    default_shots: int | None = Field(default=None, ge=2)
     num_randomizations: int | None = Field(default=None, ge=2)
     shots_per_randomization: int | None = Field(default=None, ge=1)
     max_shots: int | None = Field(default=DEFAULT_MAX_SHOTS, ge=1)
@@ -66,6 +76,33 @@ class EDPECOptions(BaseModel):
         default_factory=DynamicalDecouplingOptions
     )
     learning: LearningOptions = Field(default_factory=LearningOptions)
+
+    def __init__(self, **options: Any) -> None:
+        theirs = {name: options.pop(name) for name in list(options) if name in _RUNTIME_NAMES}
+        super().__init__(**options)
+        self.update(**theirs)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in EXECUTOR_NAMES:
+            return getattr(self.executor, name)
+        if name == "twirling":
+            return Twirling(self)
+        if name in INSTEAD:
+            raise AttributeError(refusal(name))
+        return super().__getattr__(name)  # type: ignore[misc]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in EXECUTOR_NAMES:
+            # Whoever gave the Executor's options may still hold them.
+            executor = self.executor.model_copy()
+            setattr(executor, name, value)
+            self.executor = executor
+        elif name == "twirling":
+            Twirling(self).update(**changed_fields(value))
+        elif name in INSTEAD:
+            raise EDPECError(refusal(name))
+        else:
+            super().__setattr__(name, value)
 
     def update(self, **changes: Any) -> None:
         """Set several options, or none if one is not valid. Nested dictionaries are merged."""

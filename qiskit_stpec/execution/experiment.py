@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
@@ -123,6 +123,8 @@ class Device(ABC):
     name = ""
     one_template_per_job = False
     gates = PAIR_GATES
+    # Whether it is reached through Runtime's service.
+    remote = False
     # Whether a further job has to wait in a queue again.
     queues = False
     # The fewest shots that a randomization gets by default.
@@ -186,9 +188,9 @@ class Device(ABC):
         """List the (circuit qubit, spectator) edges that the "edge" rule adds to the circuit's."""
         return []
 
-    def usage(self, jobs: Iterable[DeviceJob]) -> float:
-        """Return the seconds that are charged for jobs, with the whole of any session's time."""
-        return float(sum(job.usage() for job in jobs))
+    def jobs_of(self, run_id: str) -> list[DeviceJob]:
+        """List the jobs that the service holds for a run, whoever submitted them."""
+        return []
 
     def dry_run(
         self,

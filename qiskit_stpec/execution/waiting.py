@@ -18,6 +18,11 @@ FINAL_STATES = ("DONE", "CANCELLED", "ERROR")
 _LONGEST_PAUSE = 5.0
 
 
+class _Bar(tqdm):
+    # Otherwise tqdm starts a thread that outlives the bar, even a hidden one.
+    monitor_interval = 0
+
+
 class Progress:
     """A bar of the shots spent and the error reached. It appears once there is a wait."""
 
@@ -40,7 +45,7 @@ class Progress:
     def show(self, done: int, pending: int) -> None:
         """Draw the bar, with ``done`` of the ``pending`` shots behind it."""
         if self._bar is None:
-            self._bar = tqdm(
+            self._bar = _Bar(
                 desc=self._label, unit=" shots", unit_scale=True, leave=False, disable=None
             )
         self._bar.total = self.spent + pending

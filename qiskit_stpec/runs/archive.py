@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import json
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from .._files import PathLike, parse_json, replace_atomically
-from ..errors import EDPECError
+from ..errors import EDPECError, warn
 from ..execution.codec import decode, encode
 from ..execution.experiment import DeviceJob, Outcomes, Status
+from ..execution.runtime.calls import Unreachable
 from ..noise.schema import check_version
 from .manifest import Manifest
+from .run import Run
 
 FORMAT = "qiskit-stpec-run"
 VERSION = 2
@@ -23,21 +25,28 @@ VERSION = 2
 MAX_MEMBER_BYTES = 2 << 30
 
 
-def save(path: PathLike, manifest: Manifest, jobs: Iterable[DeviceJob]) -> None:
-    """Write finished jobs one at a time."""
+def save(path: PathLike, run: Run) -> None:
+    """Write a run's finished jobs one at a time."""
+    manifest, jobs = run.manifest, run.reduction.jobs.values()
+    try:
+        usages, total = [job.usage() for job in jobs], run.usage()
+    except Unreachable as error:
+        # The bits may be the only copy, and matter more than the bill.
+        warn(f"The run is saved with a usage of 0. {error}")
+        usages, total = [0.0] * len(jobs), 0.0
     with (
         replace_atomically(path) as file,
         zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
     ):
         archive.writestr("manifest", manifest.encoded.tobytes())
         index = []
-        for job in jobs:
+        for job, usage in zip(jobs, usages, strict=True):
             outcomes, payload = job.result()
             tree = {"corrections": payload["corrections"], "outcomes": list(map(vars, outcomes))}
             archive.writestr(f"jobs/{payload['slot']}", encode(tree).tobytes())
-            index.append({"slot": payload["slot"], "id": job.job_id(), "usage": job.usage()})
+            index.append({"slot": payload["slot"], "id": job.job_id(), "usage": usage})
         header = {"format": FORMAT, "version": VERSION, "run_id": manifest.run_id, "jobs": index}
-        archive.writestr("index.json", json.dumps(header))
+        archive.writestr("index.json", json.dumps(header | {"usage": total}))
 
 
 @contextmanager
@@ -60,7 +69,7 @@ def _member(archive: zipfile.ZipFile, name: str) -> bytes:
     return archive.read(name)
 
 
-def load(path: PathLike) -> tuple[Manifest, dict[int, DeviceJob]]:
+def load(path: PathLike) -> Run:
     """Read the manifest, and name the jobs, whose bits stay in the file."""
     with zipfile.ZipFile(path) as archive:
         header = parse_json(_member(archive, "index.json"))
@@ -69,10 +78,13 @@ def load(path: PathLike) -> tuple[Manifest, dict[int, DeviceJob]]:
         check_version(header["version"], VERSION)
         manifest = Manifest.from_bytes(_member(archive, "manifest"))
     where = Path(path).resolve()
-    return manifest, {
+    jobs: dict[int, DeviceJob] = {
         job["slot"]: _SavedJob(where, manifest, job["slot"], job["id"], job["usage"])
         for job in header["jobs"]
     }
+    run = Run(manifest, jobs=jobs)
+    run.charged_before = max(header.get("usage", 0) - run.usage(), 0.0)
+    return run
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ..execution.experiment import Device, LeakageFilter
@@ -22,6 +22,10 @@ class Kept:
     knowledge: Knowledge
     targets: tuple[Target, ...]
 
+    def __reduce__(self) -> tuple[type, tuple]:
+        # The fit and its models are large, and follow from the readings.
+        return Kept, (replace(self.knowledge), self.targets)
+
     @cached_property
     def noise(self) -> PhysicalNoise:
         """The model as the user gets it."""
@@ -30,7 +34,7 @@ class Kept:
 
 def conditions(device: Device, leakage_filter: LeakageFilter) -> Hashable:
     """Name the settings under which a learned model holds."""
-    return json.dumps([device.conditions, leakage_filter], sort_keys=True)
+    return json.dumps([device.name, device.conditions, leakage_filter], sort_keys=True)
 
 
 class Memory:
@@ -38,6 +42,12 @@ class Memory:
 
     def __init__(self) -> None:
         self._kept: dict[tuple[Hashable, bool], Kept] = {}
+
+    def copy(self) -> Memory:
+        """Return a memory that goes its own way from here."""
+        other = Memory()
+        other._kept = dict(self._kept)
+        return other
 
     def knowledge(self, under: Hashable, gate_level: bool) -> Knowledge | None:
         """Return what has been learned under some conditions."""

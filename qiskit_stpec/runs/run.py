@@ -6,13 +6,13 @@ import threading
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
 from ..errors import EDPECError
 from ..execution.experiment import Device, DeviceJob, JobFailed, Status
-from ..execution.runtime.device import RuntimeJob
+from ..execution.runtime.calls import Unreachable
+from ..execution.runtime.sessions import charged_seconds
 from ..execution.waiting import Progress, as_finished
 from .manifest import Manifest
 from .reduction import Reduction
@@ -36,6 +36,8 @@ class Run:
         sealed: Whether the run takes no more rounds.
         stopped_by: Why a submission last failed.
         replaced: Jobs that were paid for or attempted, and hold no slot.
+        charged_before: The usage of a loaded run that belongs to none of its saved jobs.
+        dry: Whether the service only checks the jobs, and answers with random bits.
     """
 
     def __init__(
@@ -43,61 +45,32 @@ class Run:
         manifest: Manifest,
         device: Device | None = None,
         jobs: Mapping[int, DeviceJob] | None = None,
+        dry: bool = False,
     ) -> None:
-        self.manifest, self.device = manifest, device
+        self.manifest, self.device, self.dry = manifest, device, dry
+        self.charged_before = 0.0
         self.jobs = dict(jobs or {})
         self.replaced: list[DeviceJob] = []
-        self.sealed = self.cancelled = False
+        self.sealed = self.cancelled = self._paused = False
         self.stopped_by = ""
         self._finished: set[int] = set()
         self._reduction = Reduction(manifest, {})
         self._lock = threading.RLock()
 
-    @classmethod
-    def gather(cls, found: Iterable[RuntimeJob]) -> Run:
-        """Put Runtime jobs back in their slots, under the longest manifest that they carry."""
-        listed = [(job, job.status()) for job in found]
-        carried, others = [], []
-        # A private result can be read only once, so whatever may be refused comes first.
-        for job, status in sorted(listed, key=lambda pair: pair[1] == "DONE"):
-            payload = _payload(job, status)
-            if "run" in payload:
-                carried.append((job, payload["slot"], bytes(payload["run"])))
-            elif not payload:
-                others.append(job)
-        manifests = {raw: Manifest.from_bytes(raw) for raw in {raw for *_, raw in carried}}
-        if not manifests:
-            raise EDPECError(
-                "None of the ids is a job of an Estimator run that can be read. If they are "
-                "learning jobs, pass them to learn_noise as job_ids, and run again with that noise."
-            )
-        order = {job: place for place, (job, _) in enumerate(listed)}
-        carried.sort(key=lambda entry: order[entry[0]])
-        run = cls(max((manifests[raw] for *_, raw in carried), key=lambda m: len(m.rounds)))
-        run.replaced += others
-        for job, slot, raw in carried:
-            own = manifests[raw]
-            if own.run_id != run.manifest.run_id:
-                raise EDPECError(
-                    f"Job {job.job_id()} belongs to another run than the other jobs. Recover each "
-                    "run by itself, and then merge them."
-                )
-            number, held = own.round_of[slot], run.jobs.get(slot)
-            stray = own.rounds[number].name != run.manifest.rounds[number].name
-            if stray or (held and (held.status() == "DONE" or job.status() in FAILED)):
-                run.replaced.append(job)
-            else:
-                run._fill(slot, job)
-        return run
-
-    def _fill(self, slot: int, job: DeviceJob) -> None:
+    def fill(self, slot: int, job: DeviceJob) -> None:
+        """Put a job in a slot, in place of any that it held."""
         self.replaced += [self.jobs[slot]] if slot in self.jobs else []
         self.jobs[slot] = job
 
     @property
     def all_jobs(self) -> list[DeviceJob]:
         """Every job that the run has had."""
-        return [*self.replaced, *(job for _, job in sorted(self.jobs.items()))]
+        jobs = [*self.replaced, *(job for _, job in sorted(self.jobs.items()))]
+        return list({job.job_id(): job for job in jobs}.values())
+
+    def usage(self) -> float:
+        """Return the seconds that the service has charged."""
+        return self.charged_before + charged_seconds(self.all_jobs)
 
     @property
     def complete(self) -> bool:
@@ -107,7 +80,7 @@ class Run:
     @property
     def open(self) -> bool:
         """Whether a further round may follow."""
-        return self.device is not None and not self.sealed and may_continue(self.manifest)
+        return bool(self.device) and not (self.sealed or self.dry) and may_continue(self.manifest)
 
     def statuses(self) -> Iterator[Status | None]:
         """Yield each slot's status, or ``None`` if it is empty."""
@@ -117,6 +90,8 @@ class Run:
 
     def poll(self) -> set[Status | None]:
         """Return the slots' statuses, after submitting the next round if it is due."""
+        if self._paused:
+            self.submit_missing()
         found = set(self.statuses())
         if found <= {"DONE"} and self.open:
             self.download(Progress("Running"))
@@ -141,13 +116,14 @@ class Run:
                 device.validate(design.task.circuit, manifest.policy.leakage_filter)
         self.device = device
 
-    def submit_missing(self, dry_run: bool = False) -> None:
+    def submit_missing(self) -> None:
         """Submit a job for each slot that is empty, failed or cancelled."""
         with self._lock:
+            self._paused = False
             try:
                 for slot, status in enumerate(list(self.statuses())):
                     if (status is None or status in FAILED) and self.device and not self.cancelled:
-                        self._fill(slot, submit(self.manifest, slot, self.device, dry_run))
+                        self.fill(slot, submit(self.manifest, slot, self.device, self.dry))
             except BaseException as error:
                 ids = [job.job_id() for job in self.all_jobs]
                 if not isinstance(error, Exception):
@@ -162,10 +138,46 @@ class Run:
 
     def resume(self) -> None:
         """Fill the slots that lack shots, or else submit the next round if one is called for."""
-        # A job may say that it is done, and have nothing to show.
-        self._fetch([slot for slot, status in enumerate(self.statuses()) if status == "DONE"])
-        self.submit_missing()
+        self._submit_anywhere()
         self.advance()
+
+    def _submit_anywhere(self) -> None:
+        """Submit what is missing, in job mode if the session has closed or does so meanwhile."""
+        try:
+            self._leave_closed_session()
+            self.submit_missing()
+        except SubmissionStopped:
+            if not self._leave_closed_session():
+                raise
+            self.submit_missing()
+
+    def _leave_closed_session(self) -> bool:
+        held = self.device
+        # If the service cannot say, a submission will tell.
+        with suppress(Unreachable):
+            self.device = held and held.reopened()
+        return self.device is not held
+
+    def cancel(self) -> None:
+        """Cancel the jobs that have not ended, and submit no more."""
+        self.cancelled = self.sealed = True
+        jobs = self.all_jobs
+        if self.device and len(self.jobs) < len(self.manifest.jobs):
+            # The service may have taken a job whose id never reached us.
+            with suppress(Unreachable):
+                jobs += self.unknown_jobs()
+        for job in jobs:
+            job.cancel()
+
+    def unknown_jobs(self) -> list[DeviceJob]:
+        """List the jobs that the service holds for this run, and that it does not know of."""
+        known = {job.job_id() for job in self.all_jobs}
+        listed = self.device.jobs_of(self.manifest.run_id) if self.device else []
+        return [job for job in listed if job.job_id() not in known]
+
+    def fetch_finished(self) -> None:
+        """Fetch the shots of the jobs that are done, without waiting or submitting."""
+        self._fetch([slot for slot, status in enumerate(self.statuses()) if status == "DONE"])
 
     def _fetch(self, slots: Iterable[int]) -> None:
         for slot in slots:
@@ -176,22 +188,34 @@ class Run:
 
     def download(self, progress: Progress, timeout: float | None = None) -> None:
         """Wait for the jobs under way, and fetch each one's shots as it ends."""
+        if self._paused:
+            self.submit_missing()
         pending = {slot: job for slot, job in self.jobs.items() if slot not in self._finished}
         shots = {slot: self.manifest.shots(slot) for slot in pending}
         ending = as_finished(pending, shots, progress, timeout)
-        self._fetch(slot for slot, status in ending if status == "DONE")
+        try:
+            self._fetch(slot for slot, status in ending if status == "DONE")
+        except KeyboardInterrupt:
+            self._pause_simulator()
+            raise
+
+    def _pause_simulator(self) -> None:
+        """Free the cores until the run is next asked about. Paid jobs keep their places."""
+        if self.device and not self.device.name:
+            for slot in [slot for slot, job in self.jobs.items() if job.status() == "RUNNING"]:
+                self.jobs.pop(slot).cancel()
+                self._paused = True
 
     def advance(self) -> bool:
         """Submit the next round, if all shots so far are at hand and call for one."""
         with self._lock:
             if not (self.complete and self.open and self.device):
                 return False
-            device = self.device.reopened()
-            if (manifest := next_round(self.reduction, device)) is None:
+            if (manifest := next_round(self.reduction, self.device)) is None:
                 self.sealed = True
                 return False
-            self.manifest, self.device = manifest, device
-            self.submit_missing()
+            self.manifest = manifest
+            self._submit_anywhere()
             return True
 
     def collect(self, timeout: float | None = None, until_submitted: bool = False) -> None:
@@ -223,16 +247,6 @@ class Run:
         reasons = [_reason(self.jobs.get(slot), self.stopped_by) for slot in missing[:3]]
         counted = f"{len(missing)} of {len(self.manifest.jobs)} jobs gave no shots"
         return f"{counted} ({'; '.join(dict.fromkeys(reasons))})" if missing else ""
-
-
-def _payload(job: RuntimeJob, status: Status) -> Mapping[str, Any]:
-    """Return what a job carries, or nothing if it has ended and the service no longer says."""
-    if status == "DONE":
-        with suppress(JobFailed):
-            return job.result()[1]
-    if job.private and job.status() in FAILED:
-        return {}
-    return job.submitted_payload()
 
 
 def _reason(job: DeviceJob | None, stopped_by: str) -> str:

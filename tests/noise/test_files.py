@@ -98,7 +98,7 @@ def test_limits_and_missing_files(tmp_path, monkeypatch):
     with pytest.raises(EDPECError, match="cannot be read"):
         PhysicalNoise.load(tmp_path / "absent.json")
     with pytest.raises(EDPECError, match="Save the file as UTF-8"):
-        load(tmp_path, TEXT.replace("synthetic", "é").encode("cp1252"))
+        load(tmp_path, TEXT.encode("utf-16") + b"!")
     assert load(tmp_path, TEXT.replace("synthetic", "[" * 100)).provenance == {"source": "[" * 100}
     monkeypatch.setattr(_files, "MAX_JSON_BYTES", 100)
     with pytest.raises(EDPECError, match="above the limit"):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextvars
 import copy
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -23,8 +23,10 @@ from .job import RuntimeJob, fetch_jobs
 from .leakage import Filter, edges_at
 from .options import JobOptions
 from .program import write_program
+from .reference import Reference
 from .sending import run_once, send
-from .sessions import charged_seconds, has_closed
+from .sessions import has_closed
+from .tags import run_tag, tagged
 from .template import Templates
 
 __all__ = ["RuntimeDevice", "RuntimeJob", "fetch_jobs"]
@@ -60,7 +62,8 @@ class RuntimeDevice(Device):
             self._service = None if mode.service.is_local else mode.service
         else:
             self._service = self.backend.service if isinstance(self.backend, IBMBackend) else None
-        self.queues = self._service is not None and (mode is None or isinstance(mode, Batch))
+        self.remote = self._service is not None
+        self.queues = self.remote and (mode is None or isinstance(mode, Batch))
 
     def _set_options(self, options: JobOptions) -> None:
         self._options, self._executor = options, copy.copy(self._executor)
@@ -195,9 +198,12 @@ class RuntimeDevice(Device):
                 executor.options.simulator.seed_simulator = int(self._seeds.integers(1 << 31))
             job = run_once(executor, program, dry_run)
         logger.info("Submitted job %s to %s, for run %s.", job.job_id(), self.name, run_id)
-        return RuntimeJob(job, dry_run)
+        return RuntimeJob(job, self._service, dry_run)
 
-    def usage(self, jobs: Iterable[DeviceJob]) -> float:
-        if self._service is None:
-            return super().usage(jobs)
-        return charged_seconds(jobs, self._service, self._executor.mode)
+    def jobs_of(self, run_id: str) -> list[DeviceJob]:
+        found = None if self._service is None else tagged(self._service, run_tag(run_id))
+        return [RuntimeJob(job, self._service) for job in found or ()]
+
+    def reference(self) -> Reference:
+        """Name the mode without its connection."""
+        return Reference.to(self._executor.mode or self.backend, self.backend)

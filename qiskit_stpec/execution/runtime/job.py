@@ -20,12 +20,15 @@ from .tags import run_tags, tagged
 
 _FINAL_STATES = ("DONE", "CANCELLED", "ERROR")
 
+# Private results that a failed recovery had read. The service does not return them again.
+_unclaimed: dict[str, KeptResult] = {}
+
 
 class RuntimeJob:
-    """A Runtime job whose result needs nothing else to be read."""
+    """A Runtime job whose result needs nothing else to be read. A local one has no service."""
 
-    def __init__(self, job: Any, dry_run: bool = False) -> None:
-        self._job = job
+    def __init__(self, job: Any, service: Any, dry_run: bool = False) -> None:
+        self._job, self.service = job, service
         self._dry_run = dry_run
         self._kept: KeptResult | None = None
         self._empty = False
@@ -107,8 +110,13 @@ class RuntimeJob:
     def result(self) -> tuple[list[Outcomes], Mapping[str, Any]]:
         with self._downloading:
             if self._kept is None:
-                self._kept = self._download()
+                self._kept = _unclaimed.pop(self.job_id(), None) or self._download()
         return self._kept.read()
+
+    def hand_on(self) -> None:
+        """Leave a private result to whoever next looks this job up."""
+        if self.private and self._kept is not None:
+            _unclaimed[self.job_id()] = self._kept
 
     def _wait(self) -> Status:
         # Each answered poll renews the attempts, so that a long wait survives many failures.
@@ -145,4 +153,4 @@ def fetch_jobs(job_ids: Iterable[str], service: Any) -> Iterator[RuntimeJob]:
     for tag in dict.fromkeys([tag for job in found.values() for tag in run_tags(job)]):
         for job in tagged(service, tag) or ():
             found.setdefault(job.job_id(), job)
-    return map(RuntimeJob, found.values())
+    return (RuntimeJob(job, service) for job in found.values())

@@ -1,0 +1,83 @@
+"""Put the jobs that a service holds back in the slots of their run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+from ..errors import EDPECError
+from ..execution.experiment import JobFailed
+from ..execution.runtime.job import RuntimeJob
+from .manifest import Manifest
+from .run import FAILED, Run
+
+
+def gather(found: Iterable[RuntimeJob]) -> Run:
+    """Rebuild a run under the longest manifest that its jobs carry."""
+    jobs = list(found)
+    try:
+        return _gather(jobs)
+    except BaseException:
+        for job in jobs:
+            job.hand_on()
+        raise
+
+
+def _gather(jobs: Sequence[RuntimeJob]) -> Run:
+    # A private result can be read only once, so whatever may be refused comes first.
+    read = {job: _payload(job) for job in sorted(jobs, key=lambda job: job.status() == "DONE")}
+    carried = {job: bytes(read[job]["run"]) for job in jobs if "run" in read[job]}
+    manifests = {raw: Manifest.from_bytes(raw) for raw in dict.fromkeys(carried.values())}
+    if not manifests and any(job.private for job in jobs):
+        raise EDPECError(
+            "The jobs are private, and have failed or been read already. The service returns a "
+            "private result only once. Use the job that read it, or the file that it saved."
+        )
+    if not manifests:
+        raise EDPECError(
+            "None of the ids is a job of an Estimator run. If they are learning jobs, pass them "
+            "to learn_noise as job_ids, and run again with that noise."
+        )
+    run = Run(max(manifests.values(), key=lambda manifest: len(manifest.rounds)))
+    run.replaced += [job for job in jobs if not read[job]]
+    for job, raw in carried.items():
+        if manifests[raw].run_id != run.manifest.run_id:
+            raise EDPECError(
+                f"Job {job.job_id()} belongs to another run than the other jobs. Recover each "
+                "run by itself, and then merge them."
+            )
+        _place(run, job, read[job]["slot"], manifests[raw])
+    return run
+
+
+def catch_up(run: Run) -> None:
+    """Before slots are paid for again, take up the jobs that another client submitted for them."""
+    # A job may say that it is done, and have nothing to show.
+    run.fetch_finished()
+    if not {None, *FAILED} & set(run.statuses()):
+        return
+    for job in run.unknown_jobs():
+        # Reading a private job would take it from the client that is waiting for it.
+        if isinstance(job, RuntimeJob) and not job.private and "run" in (payload := _payload(job)):
+            _place(run, job, payload["slot"], Manifest.from_bytes(payload["run"]))
+    run.fetch_finished()
+
+
+def _place(run: Run, job: RuntimeJob, slot: int, own: Manifest) -> None:
+    number, held, rounds = own.round_of[slot], run.jobs.get(slot), run.manifest.rounds
+    stray = number >= len(rounds) or own.rounds[number].name != rounds[number].name
+    if stray or (held and (held.status() == "DONE" or job.status() in FAILED)):
+        run.replaced.append(job)
+    else:
+        run.fill(slot, job)
+
+
+def _payload(job: RuntimeJob) -> Mapping[str, Any]:
+    """Return what a job carries, or nothing if it has ended and the service no longer says."""
+    if job.status() == "DONE":
+        with suppress(JobFailed):
+            return job.result()[1]
+    if job.private and job.status() in FAILED:
+        return {}
+    return job.submitted_payload()
