@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import EDPECError
 from ..execution.codec import decode, encode
-from ..execution.experiment import Device, DeviceJob, Experiment, Outcomes
+from ..execution.experiment import Device, DeviceJob, Experiment, JobFailed, Outcomes
 from ..execution.splitting import Demand, split
 from ..execution.waiting import Progress, as_finished
 from ..noise.schema import check_version
@@ -36,6 +36,12 @@ class Learner:
         for support in scope.supports:
             self._wanted += probes(support, options.depths, options.auxiliary_settings, rng, True)
         self._readings: list[Readings] = []
+
+    def follow(self, planned: Sequence[Probe]) -> None:
+        """Want a run's own probes in place of ours, for each layer that they span."""
+        for support in self._scope.supports:
+            if own := [probe for probe in planned if probe.spans(support)]:
+                self._wanted = [p for p in self._wanted if p.label.layer != support.layer] + own
 
     def _missing(self) -> list[Probe]:
         """List the probes that no reading stands for yet."""
@@ -97,7 +103,10 @@ class Learner:
             ]
         # Jobs end in any order, and a seed has to give one result.
         for key in sorted(done):
-            leakage_filter, readings = reader(*waiting[key].result())
+            try:
+                leakage_filter, readings = reader(*waiting[key].result())
+            except JobFailed:
+                continue
             if readings and leakage_filter != self._leakage_filter:
                 raise EDPECError(f"The jobs ran with leakage_filter={leakage_filter!r}. Pass that.")
             self._readings += readings
