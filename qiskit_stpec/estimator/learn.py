@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, Literal
 
 from qiskit.circuit import QuantumCircuit
@@ -14,8 +15,10 @@ from ..execution.runtime.device import fetch_jobs
 from ..learning.goodness import describe_misfit
 from ..learning.learner import Learner, read_learning_job
 from ..learning.options import LearningOptions
+from ..learning.probes import Probe
 from ..learning.readings import Readings
 from ..noise.physical import PhysicalNoise, as_physical
+from ..planning.budget import Role
 from ..planning.models import learning_scope
 from ..runs.manifest import Manifest
 from ..runs.reduction import read_probes
@@ -72,6 +75,7 @@ def learn_noise(
         executor: Options for Runtime's ``Executor``.
         dynamical_decoupling: As for the Estimator that will use the model.
         job_ids: Jobs of an interrupted learning, or of a run. What they measured is not run again.
+            Unless ``depths`` or ``num_randomizations`` is changed, a run's own learning suffices.
         service: The ``QiskitRuntimeService`` for those jobs. The default is the saved account's.
     """
     options = LearningOptions(
@@ -100,7 +104,10 @@ def learn_noise(
         raise EDPECError("There is nothing to learn. Pass at least one circuit with a gate.")
     learner = Learner(learning_scope(layered, options, device), options, leakage_filter, seed)
     if ids := [job_ids] if isinstance(job_ids, str) else list(job_ids):
-        learner.absorb(fetch_jobs(ids, service), _read_any_job)
+        planned: dict[Probe, None] = {}
+        learner.absorb(fetch_jobs(ids, service), partial(_read_any_job, planned))
+        if (options.depths, num_randomizations) == (_DEFAULTS.depths, _DEFAULTS.num_randomizations):
+            learner.follow(list(planned))
     knowledge = learner.learn(device, max_shots)
     if lost := knowledge.fit.lost:
         raise EDPECError(
@@ -115,10 +122,14 @@ def learn_noise(
 
 
 def _read_any_job(
-    outcomes: Sequence[Outcomes], payload: Mapping[str, Any]
+    planned: dict[Probe, None], outcomes: Sequence[Outcomes], payload: Mapping[str, Any]
 ) -> tuple[Any, list[Readings]]:
+    """Read a job of a learning or of a run. The probes of a run are added to ``planned``."""
     if "run" not in payload:
         return read_learning_job(outcomes, payload)
     manifest = Manifest.from_bytes(payload["run"])
+    if study := manifest.study:
+        pieces = (piece for job in manifest.jobs for piece in job if piece.role == Role.LEARNING)
+        planned.update((study.probes[piece.place], None) for piece in pieces)
     found = read_probes(manifest, payload["slot"], outcomes)
-    return manifest.policy.leakage_filter, [readings for _, readings in found]
+    return manifest.policy.leakage_filter, [r for role, r in found if role == Role.LEARNING]
