@@ -66,7 +66,9 @@ def run(name, seeds):
             "error": float(result.data.evs - truth) / precision,
             "std": float(result.data.stds) / precision,
             "learning": learning,
-            "total": found.get("total_shots", learning + found["shots"] + found["calibration_shots"]),
+            "total": found.get(
+                "total_shots", learning + found["shots"] + found["calibration_shots"]
+            ),
             "warned": bool(found["warnings"]),
         }
 

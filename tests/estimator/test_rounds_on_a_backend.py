@@ -146,7 +146,7 @@ def test_decoupling_reaches_the_learning_and_the_circuit_alike(cloud):
 
 def test_the_edge_rule_filters_a_run_and_its_budget_allows_for_it(cloud):
     backend, api = cloud
-    api.chip = Chip(scale=6, leakage={2: 0.3, 3: 1})
+    api.chip = Chip(scale=3, leakage={2: 0.3, 3: 1})
     estimator = estimator_on(backend, leakage_filter="edge", adaptive=False)
     assert right(result := estimator.run([PUB]).result())
     assert result[0].metadata["survival"]["leakage_filter"] == pytest.approx(0.7, abs=0.03)

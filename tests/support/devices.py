@@ -12,7 +12,9 @@ def altered(noise, factor=1.0, extra=(), **fields):
         for letters, qubits, rate in extra:
             rates[letters, tuple(qubits)] = rates.get((letters, tuple(qubits)), 0) + rate
         layers.append(layer | {"generators": [[p, q, r] for (p, q), r in rates.items()]})
-    return PhysicalNoise(layers, **{"readout": noise.readout, "preparation": noise.preparation} | fields)
+    return PhysicalNoise(
+        layers, **{"readout": noise.readout, "preparation": noise.preparation} | fields
+    )
 
 
 def with_crosstalk(noise, pairs, rate, seed):

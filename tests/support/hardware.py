@@ -10,11 +10,11 @@ from qiskit_stpec import EDPECEstimator, PhysicalNoise
 from qiskit_stpec.execution.runtime import job, sending
 from tests.support.cloud import Chip, connect
 
-# Raw values on it are 0.25 too low, which is eight of the tests' error bars.
-CHIP = Chip(scale=6)
+# Raw values on it are 0.2 too low, which is about eight of the tests' error bars.
+CHIP = Chip(scale=3)
 
 
-def chain(steps=4, qubits=(0, 1, 2)):
+def chain(steps=6, qubits=(0, 1, 2)):
     """Two sites with an ancilla between them. X on either site is ideally 1."""
     left, ancilla, right = qubits
     circuit = QuantumCircuit(max(qubits) + 1)
