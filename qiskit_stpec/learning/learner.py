@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import EDPECError
 from ..execution.codec import decode, encode
 from ..execution.experiment import Device, DeviceJob, Experiment, JobFailed, Outcomes
+from ..execution.instructions import Instructions, with_instructions
 from ..execution.splitting import Demand, split
 from ..execution.waiting import Progress, as_finished
 from ..noise.schema import check_version
@@ -28,9 +29,15 @@ class Learner:
     """Collects readings from its own jobs, and from those of an earlier attempt."""
 
     def __init__(
-        self, scope: Scope, options: LearningOptions, leakage_filter: Any, seed: int | None
+        self,
+        scope: Scope,
+        options: LearningOptions,
+        leakage_filter: Any,
+        seed: int | None,
+        instructions: Instructions = (),
     ) -> None:
         self._scope, self._options, self._leakage_filter = scope, options, leakage_filter
+        self._instructions = instructions
         rng = np.random.default_rng(seed)
         self._wanted = [reference(scope.qubits, scope.edges)]
         for support in scope.supports:
@@ -88,7 +95,10 @@ class Learner:
         return Knowledge(scope, readings, self._leakage_filter, rates=self._options.rates)
 
     def _submit(self, device: Device, chosen: Sequence[tuple[Probe, int]], shots: int) -> DeviceJob:
-        experiments = [Experiment(probe.circuit, probe.basis, count) for probe, count in chosen]
+        experiments = [
+            Experiment(with_instructions(probe.circuit, self._instructions), probe.basis, count)
+            for probe, count in chosen
+        ]
         settings = [[p.label, p.circuit.to_tree(), p.basis, p.edges] for p, _ in chosen]
         tree = {"version": VERSION, "leakage_filter": self._leakage_filter, "settings": settings}
         return device.submit(experiments, shots, self._leakage_filter, {"learning": encode(tree)})

@@ -1,0 +1,43 @@
+"""A backend's own mid-circuit instructions, such as ``measure_2``, which have their own noise.
+
+A noise model names a layer by its plain gate, so the learning has to be told which to probe.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from ..errors import EDPECError
+from ..noise.layer import ONE_QUBIT_LAYERS, LayerKey, describe_layer
+from ..spacetime.circuit import LayeredCircuit
+
+# For each layer that is not plain, the instruction on each of its qubits in ascending order.
+Instructions = tuple[tuple[LayerKey, tuple[str, ...]], ...]
+
+
+def own_instructions(circuits: Iterable[LayeredCircuit]) -> Instructions:
+    """List the instructions of circuits that are learned together."""
+    found: dict[LayerKey, tuple[str, ...]] = {}
+    for circuit in circuits:
+        for layer, key in dict(zip(circuit.layers, circuit.layer_keys, strict=True)).items():
+            if layer.gate not in ONE_QUBIT_LAYERS:
+                continue
+            named = zip(layer.pairs, layer.instructions, strict=False)
+            names = tuple(name for _, name in sorted(named))
+            if found.setdefault(key, names) != names:
+                used = sorted({*(names or [layer.gate]), *(found[key] or [layer.gate])})
+                raise EDPECError(
+                    f"In different places {describe_layer(key)} uses different instructions "
+                    f"({', '.join(used)}), and one model cannot hold the noise of both. Use the "
+                    "same instruction each time."
+                )
+    return tuple(sorted((key, names) for key, names in found.items() if names))
+
+
+def with_instructions(probe: LayeredCircuit, instructions: Instructions) -> LayeredCircuit:
+    """Give the repeated layer of a probe the instructions that the circuits have."""
+    if not (probe.layers and (names := dict(instructions).get(probe.layer_keys[0]))):
+        return probe
+    layer = replace(probe.layers[0], instructions=names)
+    return replace(probe, layers=(layer,) * len(probe.layers))
