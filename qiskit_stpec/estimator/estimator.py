@@ -15,6 +15,7 @@ from qiskit.primitives import BaseEstimatorV2
 from qiskit_ibm_runtime.options_models import EstimatorOptions
 
 from ..errors import EDPECError
+from ..execution.instructions import own_instructions
 from ..execution.runtime.calls import Unreachable
 from ..execution.runtime.device import RuntimeDevice
 from ..learning.study import Study
@@ -164,7 +165,8 @@ class EDPECEstimator(BaseEstimatorV2):
         unknown = [task for task in tasks if models[task] is None and len(task.angles)]
         needy, study = [task for task in unknown if planner.needs_model(task, policy)], None
         if needy:
-            recall = partial(self._memory.knowledge, under)
+            own = own_instructions(task.circuit for task in needy)
+            recall = partial(self._memory.knowledge, under, own)
             scope = learning_scope(
                 [task.circuit for task in needy], options.learning, device, recall
             )

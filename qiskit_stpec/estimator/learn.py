@@ -11,6 +11,7 @@ from qiskit.circuit import QuantumCircuit
 from ..errors import EDPECError, warn
 from ..execution.devices import as_device
 from ..execution.experiment import Outcomes
+from ..execution.instructions import own_instructions
 from ..execution.runtime.device import fetch_jobs
 from ..learning.goodness import describe_misfit
 from ..learning.learner import Learner, read_learning_job
@@ -102,7 +103,8 @@ def learn_noise(
             checks.append(checks_without_observables(build_frame(found), request)[1])
     if not layered:
         raise EDPECError("There is nothing to learn. Pass at least one circuit with a gate.")
-    learner = Learner(learning_scope(layered, options, device), options, leakage_filter, seed)
+    scope = learning_scope(layered, options, device)
+    learner = Learner(scope, options, leakage_filter, seed, own_instructions(layered))
     if ids := [job_ids] if isinstance(job_ids, str) else list(job_ids):
         planned: dict[Probe, None] = {}
         learner.absorb(fetch_jobs(ids, service), partial(_read_any_job, planned))

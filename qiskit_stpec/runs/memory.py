@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ..execution.experiment import Device, LeakageFilter
+from ..execution.instructions import Instructions, own_instructions
 from ..learning.gauge import Target
 from ..learning.knowledge import Knowledge
 from ..noise.physical import PhysicalNoise, as_physical
@@ -38,10 +39,10 @@ def conditions(device: Device, leakage_filter: LeakageFilter) -> Hashable:
 
 
 class Memory:
-    """Knowledge for each set of conditions, by layers and by gates."""
+    """Knowledge for each set of conditions and mid-circuit instructions, by layers and gates."""
 
     def __init__(self) -> None:
-        self._kept: dict[tuple[Hashable, bool], Kept] = {}
+        self._kept: dict[tuple[Hashable, Instructions, bool], Kept] = {}
 
     def copy(self) -> Memory:
         """Return a memory that goes its own way from here."""
@@ -49,9 +50,9 @@ class Memory:
         other._kept = dict(self._kept)
         return other
 
-    def knowledge(self, under: Hashable, gate_level: bool) -> Knowledge | None:
+    def knowledge(self, under: Hashable, own: Instructions, gate_level: bool) -> Knowledge | None:
         """Return what has been learned under some conditions."""
-        kept = self._kept.get((under, gate_level))
+        kept = self._kept.get((under, own, gate_level))
         return kept.knowledge if kept else None
 
     def newest(self, under: Hashable) -> Kept | None:
@@ -68,11 +69,12 @@ class Memory:
         known = reduction.knowledge()
         if reduction.drift or known is None or known is study.kept:
             return
-        held = self._kept.pop((under, study.scope.gate_level), None)
+        designs = [design for design in manifest.designs if design.learns]
+        key = under, own_instructions(d.task.circuit for d in designs), study.scope.gate_level
+        held = self._kept.pop(key, None)
         if held is not None and held.knowledge is not study.kept:
             # Another run has ended in the meantime.
             own = (readings for _, readings in reduction.readings(Role.LEARNING))
             known = held.knowledge.extended(study.scope, own)
-        designs = (design for design in manifest.designs if design.learns)
         targets = tuple((d.task.circuit, d.settings[0].checks * d.post_select) for d in designs)
-        self._kept[under, study.scope.gate_level] = Kept(known.compact(), targets[:8])
+        self._kept[key] = Kept(known.compact(), targets[:8])

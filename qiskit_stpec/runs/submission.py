@@ -11,6 +11,7 @@ import numpy as np
 
 from ..execution.codec import encode
 from ..execution.experiment import Device, DeviceJob, Experiment
+from ..execution.instructions import Instructions, own_instructions, with_instructions
 from ..execution.splitting import Demand, split
 from ..learning.learner import announce
 from ..logical.events import Events
@@ -67,7 +68,8 @@ def submit(manifest: Manifest, slot: int, device: Device, dry_run: bool = False)
     """Submit one job. Its corrections travel with it, so nothing has to be drawn again."""
     rng = np.random.default_rng(np.random.SeedSequence(int(manifest.entropy), spawn_key=(slot,)))
     pieces = manifest.jobs[slot]
-    experiments, drawn = zip(*(_draw(manifest, piece, rng) for piece in pieces), strict=True)
+    own = own_instructions(design.task.circuit for design in manifest.designs if design.learns)
+    experiments, drawn = zip(*(_draw(manifest, piece, own, rng) for piece in pieces), strict=True)
     payload = {
         "run": manifest.encoded,
         "run_id": manifest.run_id,
@@ -78,9 +80,13 @@ def submit(manifest: Manifest, slot: int, device: Device, dry_run: bool = False)
     return start(experiments, pieces[0].shots, manifest.policy.leakage_filter, payload)
 
 
-def _draw(manifest: Manifest, piece: Piece, rng: np.random.Generator) -> tuple[Experiment, Any]:
+def _draw(
+    manifest: Manifest, piece: Piece, own: Instructions, rng: np.random.Generator
+) -> tuple[Experiment, Any]:
     count = piece.randomizations
     bare = Experiment(*circuit_of(piece, manifest.designs, manifest.study), count)
+    if piece.role >= Role.LEARNING:
+        return replace(bare, circuit=with_instructions(bare.circuit, own)), None
     if piece.role != Role.CIRCUIT:
         return bare, None
     term_faults, strategy, _ = manifest.designs[piece.pub].settings[piece.place].choice

@@ -53,9 +53,7 @@ def test_vqe_finds_the_ground_state_and_spends_little_on_learning():
     vqe = VQE(estimator, ANSATZ, NFT(maxiter=25, maxfev=50), initial_point=[1.0, 0.5, 0.5])
     found = vqe.compute_minimum_eigenvalue(HAMILTONIAN)
     share = estimator.shots("learning_shots") / estimator.shots("total_shots")
-    print(
-        f"{len(estimator.jobs)} runs, {estimator.shots('total_shots'):,} shots, learning {share:.1%}"
-    )
+    print(f"Learning took {share:.1%} of the shots of {len(estimator.jobs)} runs.")
     assert len(estimator.jobs) >= 50 and 0 < share < 0.2
     assert energy(found.optimal_point) == pytest.approx(-(2**0.5), abs=0.03)
     assert found.eigenvalue == pytest.approx(energy(found.optimal_point), abs=0.06)

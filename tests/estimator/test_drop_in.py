@@ -94,7 +94,7 @@ def test_a_copy_keeps_what_was_learned_and_goes_its_own_way(duplicate):
     first = estimator.run([PUB]).result()[0].metadata["learning_shots"]
     other = duplicate(estimator)
     assert other.noise == estimator.noise and blank.noise is None
-    assert right(result := other.run([PUB], precision=0.05).result())
+    assert right(result := other.run([PUB]).result())
     assert result[0].metadata["learning_shots"] < first / 3
     other.options.environment.job_tags.append("other")
     assert (estimator.options.environment.job_tags, other.default_precision) == ([], 0.03)
@@ -109,7 +109,7 @@ def test_a_local_session_is_copied_too():
 def test_an_estimator_on_the_service_is_pickled_without_its_connection(cloud, monkeypatch):
     backend, api = cloud
     session, api.hold = Session(backend), True
-    estimator = estimator_on(session, default_precision=0.05)
+    estimator = estimator_on(session)
     job = estimator.run([PUB])
     assert all(duplicate(estimator).noise is None for duplicate in COPIES)
 

@@ -6,10 +6,18 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from qiskit import QuantumCircuit
+from qiskit.circuit import Clbit, QuantumCircuit
+from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import RuntimeDecoder, Session
 
-from qiskit_stpec import EDPECJob, EDPECWarning, PauliNoiseSimulator, PhysicalNoise
+from qiskit_stpec import (
+    EDPECError,
+    EDPECJob,
+    EDPECWarning,
+    PauliNoiseSimulator,
+    PhysicalNoise,
+    learn_noise,
+)
 from qiskit_stpec.execution import waiting
 from qiskit_stpec.execution.simulator.simulation import Simulation
 from tests.support.cloud import Chip
@@ -144,6 +152,42 @@ def test_decoupling_reaches_the_learning_and_the_circuit_alike(cloud):
     assert sum("reset" in ops for ops in counts) > 2
 
 
+@pytest.mark.parametrize("decoupling", [False, True])
+def test_a_backends_own_measurement_is_run_and_learned(cloud, decoupling):
+    backend, api = cloud
+
+    def checked(*names):
+        circuit, sites = chain(2)
+        circuit.add_bits([Clbit()])
+        for name in names:
+            circuit.append(backend.target.operation_from_name(name), [1], [0])
+            circuit.cz([0, 0], 1)
+        return circuit, sites
+
+    def measurements(name):
+        counts = [Counter(template.count_ops()) for template in templates(api, name)]
+        assert {ops["measure"] for ops in counts} == {3}
+        return {ops["measure_2"] for ops in counts}
+
+    estimator = estimator_on(backend, dynamical_decoupling={"enable": decoupling}, adaptive=False)
+    job = estimator.run([checked("measure_2")])
+    # The calibration has none, the circuit one, and a probe of that layer many.
+    assert measurements("job0") >= {0, 1} and max(measurements("job0")) > 1
+    if decoupling:
+        return
+    assert right(job.result())
+    same, plain = (estimator.plan([checked(name)], 0.1)[0] for name in ("measure_2", "measure"))
+    assert same.learning_shots < plain.learning_shots / 3
+    few = {"num_randomizations": 8, "depths": [2], "auxiliary_settings": 0}
+    learn_noise(backend, checked("measure_2")[0], **few)
+    assert measurements("job1") == {0, 1, 2}
+    with pytest.raises(EDPECError, match=r"measure, measure_2.*same instruction"):
+        estimator.run([checked("measure_2", "measure")])
+    with pytest.raises(EDPECError, match=r"measure_2 on qubit 1.*Use measure"):
+        estimator_on(AerSimulator()).run([checked("measure_2")])
+    assert len(api.jobs) == 2
+
+
 def test_the_edge_rule_filters_a_run_and_its_budget_allows_for_it(cloud):
     backend, api = cloud
     api.chip = Chip(scale=3, leakage={2: 0.3, 3: 1})
@@ -152,7 +196,7 @@ def test_the_edge_rule_filters_a_run_and_its_budget_allows_for_it(cloud):
     assert result[0].metadata["survival"]["leakage_filter"] == pytest.approx(0.7, abs=0.03)
     learned = estimator.noise
     lossy, whole = (
-        estimator_on(backend, noise=noise, leakage_filter="edge").plan([PUB])[0].total_shots
+        estimator_on(backend, noise=noise, leakage_filter="edge", shots_per_randomization=1).plan([PUB])[0].total_shots
         for provenance in (learned.provenance, {"leakage_filter": "edge"})
         for noise in [
             PhysicalNoise(MODEL["layers"], readout=MODEL["readout"], provenance=provenance)

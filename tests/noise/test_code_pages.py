@@ -31,5 +31,5 @@ def test_the_rates_load_from_any_code_page(tmp_path, page, note):
 
 def test_a_code_page_hides_no_other_fault(tmp_path):
     path = saved(tmp_path / "noise.json", "é", "cp1252", lambda text: text.replace("0.01", "–0.01"))
-    with pytest.raises(EDPECError, match="line 1, column .* not valid JSON"):
+    with pytest.raises(EDPECError, match=r"line 1, column .* not valid JSON"):
         PhysicalNoise.load(path)

@@ -5,12 +5,13 @@ from __future__ import annotations
 import zlib
 from collections.abc import Iterable
 from functools import lru_cache
+from itertools import repeat
 
 import numpy as np
 from qiskit.circuit import ParameterExpression
 from qiskit.transpiler import Target
 
-from ...spacetime.circuit import LayeredCircuit
+from ...spacetime.circuit import Layer, LayeredCircuit
 from .samplex import PAULIS_PER_BYTE
 
 # For instructions whose duration the backend does not state.
@@ -23,10 +24,17 @@ _ENCODING = 1.35
 
 
 def _slowest(target: Target, name: str, places: Iterable[tuple[int, ...]]) -> float:
-    typical = _TYPICAL_SECONDS.get(name, _TYPICAL_PAIR_SECONDS)
+    typical = _TYPICAL_SECONDS.get(name.partition("_")[0], _TYPICAL_PAIR_SECONDS)
     stated = target.get(name, {})
     found = (stated.get(place) or stated.get(place[::-1]) for place in places)
     return max(getattr(properties, "duration", None) or typical for properties in found)
+
+
+def _layer_seconds(target: Target, circuit: LayeredCircuit, layer: Layer) -> float:
+    places: dict[str, list[tuple[int, ...]]] = {}
+    for pair, name in zip(layer.pairs, layer.instructions or repeat(layer.gate), strict=False):
+        places.setdefault(name, []).append(tuple(circuit.qubits[wire] for wire in pair))
+    return max(_slowest(target, *entry) for entry in places.items())
 
 
 def circuit_seconds(
@@ -34,9 +42,9 @@ def circuit_seconds(
 ) -> float:
     """Return a template's length. Between barriers, the slowest gate sets the time."""
     qubits = [(qubit,) for qubit in circuit.qubits]
-    layers = {key: _slowest(target, *key) for key in set(circuit.layer_keys)}
+    layers = {layer: _layer_seconds(target, circuit, layer) for layer in set(circuit.layers)}
     readout = _slowest(target, "measure", qubits)
-    seconds = readout + sum(layers[key] for key in circuit.layer_keys)
+    seconds = readout + sum(layers[layer] for layer in circuit.layers)
     seconds += 2 * len(circuit.cliffords) * _slowest(target, "sx", qubits)
     if init_qubits:
         seconds += _slowest(target, "reset", qubits)

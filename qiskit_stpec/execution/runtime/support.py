@@ -26,6 +26,14 @@ def leakage_pulse(backend: BackendV2, target: Target) -> str:
 
 def check_gates(backend: BackendV2, target: Target, circuit: LayeredCircuit) -> None:
     """Refuse a circuit with a qubit or a gate that the backend lacks."""
+    for layer in dict.fromkeys(circuit.layers):
+        for (wire, *_), name in zip(layer.pairs, layer.instructions, strict=False):
+            qubit = circuit.qubits[wire]
+            if name != layer.gate and not target.instruction_supported(name, (qubit,)):
+                raise EDPECError(
+                    f"The circuit has {name} on qubit {qubit}, which {backend.name} does not "
+                    f"support. Use {layer.gate}, or a backend that has {name}."
+                )
     # Aer runs any gate on any qubits, whatever its noise model makes its target say.
     if isinstance(backend, AerSimulator) and backend.coupling_map is None:
         return

@@ -67,7 +67,11 @@ class Templates:
         gates = QuantumCircuit(qubits[-1] + 1, len(layer.pairs) * measuring)
         gates.barrier(qubits)
         for index, pair in enumerate(layer.pairs):
-            getattr(gates, layer.gate)(*(qubits[wire] for wire in pair), *[index] * measuring)
+            on, bits = [qubits[wire] for wire in pair], [index] * measuring
+            if layer.instructions and (name := layer.instructions[index]) != layer.gate:
+                gates.append(self._backend.target.operation_from_name(name), on, bits)
+            else:
+                getattr(gates, layer.gate)(*on, *bits)
         gates.barrier(qubits)
         if self._decoupling is None:
             return gates
