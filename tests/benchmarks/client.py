@@ -1,63 +1,100 @@
 """python -m tests.benchmarks.client"""
 
-import resource
-import sys
-import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
+import warnings
+from unittest import mock
 
-from qiskit_ibm_runtime.fake_provider import FakeAachen
+import numpy as np
+from qiskit.quantum_info import SparsePauliOp
+from qiskit_ibm_runtime import Session
 
-from qiskit_stpec import EDPECEstimator, generate_edpec_pass_manager
-from qiskit_stpec.library import load_workload
+from qiskit_stpec import (
+    EDPECEstimator,
+    EDPECWarning,
+    PauliNoiseSimulator,
+    generate_edpec_pass_manager,
+)
+from qiskit_stpec.execution.devices import as_device
+from qiskit_stpec.execution.runtime.arguments import record_flips
+from qiskit_stpec.execution.runtime.device import RuntimeDevice
+from qiskit_stpec.execution.runtime.program import group_items
+from qiskit_stpec.library import IsingLattice, load_workload, synthetic_noise
 from tests.benchmarks.common import main
+from tests.benchmarks.tasks import clifford_mean
+from tests.support.cloud import connect
 from tests.support.common import budget
-from tests.support.service import Service, StandInSession, random_bits
-
-PAPERS_QPU_SECONDS = 1806
 
 
-def elsewhere(work, *args):
-    """Run in a fresh process, so that its memory is counted apart."""
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(work, *args).result()
+def answer_by_simulator(api, noise):
+    """Have the stand-in answer from the simulator, which takes millions of shots and any angle."""
+    device, rng = as_device(PauliNoiseSimulator(noise, 1)), np.random.default_rng(1)
+    items, plain = {}, RuntimeDevice.program
+
+    def program(self, experiments, *rest):
+        groups = group_items(experiments, False)
+        items[f"job{len(api.jobs)}"] = [[experiments[i] for i in group] for group in groups]
+        return plain(self, experiments, *rest)
+
+    def answer(_, shots, job_id):
+        experiments = items[job_id].pop(0)
+        outcomes = device.submit(experiments, shots, False, {}).result()[0]
+        packed = np.concatenate([part.bits for part in outcomes], axis=1)
+        bits = np.unpackbits(packed, 2, shots, "little").transpose(1, 2, 0).astype(bool)
+        twirl = rng.integers(2, size=bits[:, :1].shape, dtype=bool)
+        undone = np.concatenate(list(map(record_flips, experiments)))[:, None]
+        return {"final": bits ^ (twirl ^ undone), "measurement_flips.final": twirl}
+
+    api._run = answer
+    return mock.patch.object(RuntimeDevice, "program", program)
 
 
-def client(steps, count):
-    workload, backend = load_workload("ising49"), FakeAachen()
-    lattice = workload.lattice
-    with tempfile.TemporaryDirectory() as folder:
-        service = Service(folder, random_bits, instant=False)
-        start = time.perf_counter()
-        isa = generate_edpec_pass_manager(backend, initial_layout=range(156)).run(
-            lattice.circuit(steps)
-        )
-        observables = lattice.site_observables() + lattice.bond_observables()
-        options = {"noise": workload.noise, "order": 2, **budget(count, 160)}
-        job = EDPECEstimator(StandInSession(service, backend), options).run([(isa, observables)])
-        spent = time.perf_counter() - start
-        elsewhere(service.work)
-        start = time.perf_counter()
-        (result,) = job._collect(partial=False).results()
-        spent += time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e3
+def client(make, precision, **options):
+    """Time all that the client does from the PUB to the result, in processor seconds."""
+    backend, api = connect()
+    noise, pub = make(backend)
+    options |= {"noise": noise if options.pop("given", False) else None, "seed": 1}
+    with answer_by_simulator(api, noise), warnings.catch_warnings():
+        warnings.simplefilter("ignore", EDPECWarning)
+        start = time.process_time()
+        estimator = EDPECEstimator(Session(backend), options)
+        (result,) = estimator.run([pub], precision=precision).result()
+        spent = time.process_time() - start - api.serving_seconds
+    qpu = result.metadata["qpu_seconds"]
+    return (
+        f"{api.shots:,} shots in {len(api.jobs)} job(s), {spent:.3g} s, "
+        f"{100 * spent / qpu:.2g}% of the QPU's {qpu:.0f} s"
     )
-    return result.metadata["shots"], len(job.job_ids), spent, peak
+
+
+def readme(backend):
+    circuit = IsingLattice.hexagonal(1, 1).plain_circuit(4)
+    manager = generate_edpec_pass_manager(backend, add_checks="mediators", seed_transpiler=1)
+    isa = manager.run(circuit)
+    return synthetic_noise(isa), (isa, SparsePauliOp("IIIIIX").apply_layout(isa.layout))
+
+
+def ising49(steps, mean):
+    def make(backend):
+        workload, _ = load_workload("ising49"), backend.target
+        circuit, signed, angles = clifford_mean(workload.lattice, steps)
+        every = workload.lattice.site_observables() + workload.lattice.bond_observables()
+        return workload.noise, (circuit, signed if mean else every, angles)
+
+    return make
 
 
 def measure(small):
-    """All the client's work for the paper's six-step budget, against a stand-in for the service."""
-    for steps, count in [(1, 20)] if small else [(6, 40_000), (6, 400_000)]:
-        shots, jobs, spent, peak = (client if small else lambda *a: elsewhere(client, *a))(
-            steps, count
-        )
-        share = 100 * spent / (PAPERS_QPU_SECONDS * shots / 6_400_000)
-        yield (
-            f"{shots:,} shots in {jobs} jobs",
-            f"{spent:.3g} s, {share:.2g}% of the QPU time, {peak:.0f} MB",
-        )
+    """The client's whole work on Runtime's classes, beside the QPU time of the shots."""
+    paper = {"order": 2, **budget(20 if small else 40_000, 160)}
+    steps = 2 if small else 6
+    yield (
+        "the paper's budget, model given",
+        client(ising49(steps, False), None, given=True, **paper),
+    )
+    if not small:
+        yield "the paper's budget, learning", client(ising49(6, False), None, **paper)
+        yield "the mean of ising49 at 0.005, learning", client(ising49(6, True), 0.005)
+        yield "the README's example, learning", client(readme, 0.01)
 
 
 if __name__ == "__main__":

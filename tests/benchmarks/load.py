@@ -7,10 +7,12 @@ import numpy as np
 import samplomatic
 from ibm_quantum_schemas.common.tensor import CompressedTensorModel
 from qiskit import QuantumCircuit
-from qiskit.circuit import ParameterVector
+from qiskit.circuit import Parameter, ParameterVector
+from qiskit_ibm_runtime import Session
 from qiskit_ibm_runtime.fake_provider.executor.broadcast_sample import broadcast_sample
 from samplomatic.annotations import InjectLocalClifford, Twirl
 
+from qiskit_stpec import EDPECEstimator
 from qiskit_stpec.execution.devices import as_device
 from qiskit_stpec.execution.experiment import Experiment
 from qiskit_stpec.library import load_workload
@@ -18,8 +20,9 @@ from qiskit_stpec.spacetime.circuit import LayeredCircuit
 from tests.benchmarks.common import compare, main
 from tests.support.cloud import Chip, connect
 from tests.support.common import layered
+from tests.support.hardware import chain
 
-SHOTS, SHOT_SECONDS = 32, 250e-6
+SHOTS = 32
 CORRECTIONS = 3
 
 
@@ -54,15 +57,20 @@ def timed(work):
     return time.process_time() - start, result
 
 
-def client(job):
-    """Build, serialise, download and read a job, against a service that answers random bits."""
-    backend, api = connect()
-    device = as_device(backend)
-    device.target()
-    sending, submitted = timed(lambda: device.submit(job, SHOTS, False, {}))
-    api.job_results(submitted.job_id())
-    reading = timed(submitted.result)[0]
-    return sending + reading, api.shots * SHOT_SECONDS, len(api.jobs[submitted.job_id()]["text"])
+def signed_mean(lattice):
+    """The mean of X over the sites, signed so that it is 1 after six Clifford steps."""
+    degrees = [sum(site in bond[:2] for bond in lattice.bonds) for site in lattice.sites]
+    pairs = zip(lattice.site_observables(), degrees, strict=True)
+    return sum(site * (-1) ** degree for site, degree in pairs) / len(degrees)
+
+
+def whole_run(pub, precision, **options):
+    """Run on the stand-in, and return the result, the client's time and the service."""
+    backend, api = connect(chip=Chip())
+    api.threads, _ = True, backend.target
+    estimator = EDPECEstimator(Session(backend), {"seed": 1, **options})
+    spent, result = timed(lambda: estimator.run([pub], precision=precision).result()[0])
+    return result, spent - api.serving_seconds, api
 
 
 def sampling(item):
@@ -89,33 +97,32 @@ def boxed_item(program, circuit, count):
 
 
 def measure(small):
-    """The service's and the client's work for a job of ``ising49``, beside its QPU time."""
-    steps, shape = (1, {"depths": (2,), "settings": 2}) if small else (6, {})
-    job = experiments(steps, 4 if small else 28_000, **shape)
-    spent, qpu, size = client(job)
+    """The service's and the client's work for a run of ``ising49``, beside its QPU time."""
+    steps = 1 if small else 6
+    lattice = load_workload("ising49").lattice
+    circuit = lattice.circuit(6, Parameter("a"), Parameter("b"))
+    pub = chain() if small else (circuit, signed_mean(lattice), [-np.pi / 2, 0.0])
+    result, spent, api = whole_run(pub, 0.03 if small else 1 / 64)
+    qpu = result.metadata["qpu_seconds"]
     yield (
-        f"client, {qpu / SHOT_SECONDS:,.0f} shots in {len(job)} experiments",
-        f"{spent:.3g} s, {100 * spent / qpu:.2g}% of the QPU time, {size / 1e6:.2g} MB sent",
+        "a run that learns",
+        f"{result.data.evs.flat[0]:.3f} ± {result.data.stds.flat[0]:.3f} in {result.metadata['rounds']} "
+        f"round(s), {qpu:.3g} s of QPU time",
     )
-
-    job = experiments(steps, 4 if small else 1000, **shape)
-    backend, api = connect(chip=Chip())
-    device = as_device(backend)
-    device.submit(job, SHOTS, False, {}).result()
-    spent, qpu, _ = client(job)
-    program = device.program(job, SHOTS, False, {})
-    # The stand-in counts its own thread, and the samplex hands its nodes to others.
-    everywhere = sum(sampling(item)[0] * item.size() for item in program.items)
+    yield (
+        "shots, by the result and by the service",
+        f"{result.metadata['total_shots']:,} and {api.shots:,}",
+    )
     for label, service in (
-        ("Api.sampling_seconds", api.sampling_seconds),
-        ("all threads", everywhere),
+        ("one thread", api.sampling_seconds),
+        ("all threads", api.all_sampling_seconds),
     ):
-        share = 100 * (service + spent) / qpu
         yield (
-            f"service ({label}) and client, {api.shots:,} shots",
-            f"{service:.3g} s and {spent:.3g} s, {share:.0f}% of the QPU time",
+            f"the service's sampling ({label}) and the client",
+            f"{service:.3g} s and {spent:.3g} s, {100 * (service + spent) / qpu:.0f}% of the QPU time",
         )
 
+    device = as_device(connect()[0])
     job = experiments(steps, 4 if small else 200, depths=(), settings=0)[:1]
     program = device.program(job, SHOTS, False, {})
     ours, angles = sampling(program.items[0])

@@ -89,15 +89,15 @@ def knows(estimator):
 
 @pytest.mark.parametrize("duplicate", COPIES)
 def test_a_copy_keeps_what_was_learned_and_goes_its_own_way(duplicate):
-    estimator = estimator_on(simulator())
+    estimator = estimator_on(simulator(), default_precision=0.01)
     blank = duplicate(estimator)
     first = estimator.run([PUB]).result()[0].metadata["learning_shots"]
     other = duplicate(estimator)
     assert other.noise == estimator.noise and blank.noise is None
-    assert right(result := other.run([PUB]).result())
+    assert right(result := other.run([PUB], precision=0.02).result())
     assert result[0].metadata["learning_shots"] < first / 3
     other.options.environment.job_tags.append("other")
-    assert (estimator.options.environment.job_tags, other.default_precision) == ([], 0.03)
+    assert (estimator.options.environment.job_tags, other.default_precision) == ([], 0.01)
 
 
 def test_a_local_session_is_copied_too():

@@ -157,41 +157,24 @@ def test_jobs_of_two_runs_are_not_mixed(service):
         EDPECJob.merge([first, other])
 
 
-LEARNING = {
-    "num_randomizations": 8,
-    "shots_per_randomization": 16,
-    "depths": (2,),
-    "auxiliary_settings": 2,
-}
-
-
 @pytest.mark.filterwarnings("ignore::qiskit_stpec.EDPECWarning")
-def test_learning_does_not_block_and_survives_a_failure(service):
-    service.instant, service.failing = False, {0, 1}
-    session = StandInSession(service)
-    estimator = EDPECEstimator(session, {"learning": LEARNING, "seed": 1, **budget(16, 10)})
+def test_a_fixed_learning_survives_a_failure_and_is_not_run_again(tmp_path):
+    service = Service(tmp_path, instant=False)
+    learning = {"depths": (2,), "auxiliary_settings": 2, **budget(8, 16)}
+    session, service.failing = StandInSession(service), {0}
+    estimator = EDPECEstimator(session, {"learning": learning, "seed": 1, **budget(16, 16)})
     job = estimator.run([PUB])
     assert not job.in_final_state()
-    stop = threading.Event()
-
-    def serve():
-        while not stop.wait(0.05):
-            service.work([path.stem for path in service.folder.glob("*.state")])
-
-    server = threading.Thread(target=serve)
-    server.start()
-    try:
-        with pytest.raises(EDPECError, match=r"learning is incomplete.*job-000.*job_ids"):
-            job.result(timeout=120)
-        job.resubmit()
-        assert np.isfinite(job.result(timeout=120)[0].data.evs).all()
-    finally:
-        stop.set()
-        server.join()
+    service.work()
+    with pytest.raises(EDPECJobError, match=r"job-000 failed.*resubmit"):
+        job.result()
+    job.resubmit()
+    service.work()
+    assert sigmas(job.result()[0], TRUTH).max() < 4
     ids = service.ids()
-    assert job.job_ids == ids
+    assert job.job_ids == ids == ["job-000", "job-001"]
     assert numbers(EDPECJob.recover(ids, service).result()) == numbers(job.result())
-    again = learn_noise(session, gadget(), job_ids=ids, service=service, **LEARNING)
+    again = learn_noise(session, gadget(), job_ids=ids, service=service, **learning)
     assert service.ids() == ids
     assert again.provenance["shots"] == estimator.noise.provenance["shots"] == 23 * 8 * 16
 
