@@ -108,7 +108,7 @@ class Fit:
 
     def _settle(self, prior: Prior) -> None:
         """Take Gauss-Newton steps. Weights from the readings themselves would favour lucky ones."""
-        size = self.unknowns.size
+        size, stride, moved = self.unknowns.size, 1.0, 0 * self.values
         for _ in range(_MAX_STEPS):
             before = self.predicted
             weights = 4 * before**2 * self.precisions
@@ -117,8 +117,10 @@ class Fit:
             pull = self._pull((self.values - before)[:, None])[:, 0]
             pull[:size] += self.matrix.T @ (weights * (self.matrix @ self.rates))
             rates, self._best = self.rates, self._solve(pull)
-            reach = np.abs(self.matrix @ (self.rates - rates))[before > 0.05].max(initial=0)
-            self._best[:size] = rates + (self.rates - rates) / max(1, 2 * reach)
+            last, moved = moved, self.matrix @ (self.rates - rates) * (before > 0.05)
+            # With few shots the weights swing with the fit, and whole steps go to and fro for ever.
+            stride /= 2 if last @ moved < -0.5 * np.linalg.norm(last) * np.linalg.norm(moved) else 1
+            self._best[:size] = rates + (self.rates - rates) * stride / max(1, 2 * abs(moved).max())
             if np.abs(self.predicted - before).max() < _SETTLED:
                 return
 
