@@ -7,7 +7,7 @@ import numpy as np
 import samplomatic
 from ibm_quantum_schemas.common.tensor import CompressedTensorModel
 from qiskit import QuantumCircuit
-from qiskit.circuit import Parameter, ParameterVector
+from qiskit.circuit import ParameterVector
 from qiskit_ibm_runtime import Session
 from qiskit_ibm_runtime.fake_provider.executor.broadcast_sample import broadcast_sample
 from samplomatic.annotations import InjectLocalClifford, Twirl
@@ -18,6 +18,7 @@ from qiskit_stpec.execution.experiment import Experiment
 from qiskit_stpec.library import load_workload
 from qiskit_stpec.spacetime.circuit import LayeredCircuit
 from tests.benchmarks.common import compare, main
+from tests.benchmarks.tasks import clifford_mean
 from tests.support.cloud import Chip, connect
 from tests.support.common import layered
 from tests.support.hardware import chain
@@ -57,13 +58,6 @@ def timed(work):
     return time.process_time() - start, result
 
 
-def signed_mean(lattice):
-    """The mean of X over the sites, signed so that it is 1 after six Clifford steps."""
-    degrees = [sum(site in bond[:2] for bond in lattice.bonds) for site in lattice.sites]
-    pairs = zip(lattice.site_observables(), degrees, strict=True)
-    return sum(site * (-1) ** degree for site, degree in pairs) / len(degrees)
-
-
 def whole_run(pub, precision, **options):
     """Run on the stand-in, and return the result, the client's time and the service."""
     backend, api = connect(chip=Chip())
@@ -99,9 +93,7 @@ def boxed_item(program, circuit, count):
 def measure(small):
     """The service's and the client's work for a run of ``ising49``, beside its QPU time."""
     steps = 1 if small else 6
-    lattice = load_workload("ising49").lattice
-    circuit = lattice.circuit(6, Parameter("a"), Parameter("b"))
-    pub = chain() if small else (circuit, signed_mean(lattice), [-np.pi / 2, 0.0])
+    pub = chain() if small else clifford_mean(load_workload("ising49").lattice, 6)
     result, spent, api = whole_run(pub, 0.03 if small else 1 / 64)
     qpu = result.metadata["qpu_seconds"]
     yield (

@@ -3,7 +3,6 @@
 import signal
 import subprocess
 import sys
-import threading
 from pathlib import Path
 
 import numpy as np
@@ -32,7 +31,7 @@ ROOT = Path(__file__).parents[2]
 NOISE = gate_noise([(0, 2), (1, 2)], {"IZ": 1e-5, "ZI": 1e-5})
 PUB = gadget(), ["IIX", "IZZ"]
 TRUTH = exact(*PUB)
-OPTIONS = {"noise": NOISE, "seed": 1, "order": 2, **budget(48, 50)}
+OPTIONS = {"noise": NOISE, "seed": 1, "order": 2, "validation": False, **budget(48, 50)}
 JOBS = 3
 
 
@@ -181,7 +180,7 @@ def test_a_fixed_learning_survives_a_failure_and_is_not_run_again(tmp_path):
 
 @given(
     st.lists(
-        st.tuples(st.integers(1, 400_000), st.sampled_from([1, 160, 5000]), st.sampled_from("XYZ")),
+        st.tuples(st.integers(1, 400_000), st.sampled_from([1, 160, 5000]), st.integers(0, 50)),
         min_size=1,
         max_size=4,
     )
@@ -189,7 +188,7 @@ def test_a_fixed_learning_survives_a_failure_and_is_not_run_again(tmp_path):
 @settings(max_examples=30)
 def test_splitting_keeps_every_randomization_within_the_limits(sizes):
     circuit = layered(IsingLattice.hexagonal(1, 1).circuit(3))
-    demands = [Demand(circuit, count, shots) for count, shots, _ in sizes]
+    demands = [Demand(circuit, *size) for size in sizes]
     jobs = split(demands, as_device(PauliNoiseSimulator(NOISE)))
     totals = np.zeros(len(demands), int)
     for job in jobs:

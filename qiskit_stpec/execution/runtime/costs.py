@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import zlib
+from collections import Counter
 from collections.abc import Iterable
 from functools import lru_cache
 from itertools import repeat
@@ -42,9 +43,11 @@ def circuit_seconds(
 ) -> float:
     """Return a template's length. Between barriers, the slowest gate sets the time."""
     qubits = [(qubit,) for qubit in circuit.qubits]
-    layers = {layer: _layer_seconds(target, circuit, layer) for layer in set(circuit.layers)}
     readout = _slowest(target, "measure", qubits)
-    seconds = readout + sum(layers[layer] for layer in circuit.layers)
+    seconds = readout + sum(
+        count * _layer_seconds(target, circuit, layer)
+        for layer, count in Counter(circuit.layers).items()
+    )
     seconds += 2 * len(circuit.cliffords) * _slowest(target, "sx", qubits)
     if init_qubits:
         seconds += _slowest(target, "reset", qubits)

@@ -14,6 +14,7 @@ from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import Batch, Executor, IBMBackend, QuantumProgram
 
+from ..._cache import Cache
 from ...errors import EDPECError
 from ...noise.layer import DEVICE_GATES
 from ...spacetime.circuit import LayeredCircuit
@@ -53,6 +54,7 @@ class RuntimeDevice(Device):
         self.name = self.backend.name
         # Aer builds its target anew each time that it is asked.
         self._target = self.backend.target if isinstance(self.backend, AerSimulator) else None
+        self._lengths: Cache[float] = Cache(64)
         self._set_mode(executor)
         self._set_options(JobOptions.coerce(options, dynamical_decoupling))
 
@@ -113,7 +115,11 @@ class RuntimeDevice(Device):
 
     def shot_seconds(self, circuit: LayeredCircuit, leakage_filter: LeakageFilter) -> float:
         init_qubits = self._executor.options.execution.init_qubits
-        length = costs.circuit_seconds(self.target(), circuit, init_qubits, bool(leakage_filter))
+        extras = init_qubits, bool(leakage_filter)
+        length = self._lengths.get(
+            (circuit.qubits, circuit.layers, extras),
+            lambda: costs.circuit_seconds(self.target(), circuit, *extras),
+        )
         return self.repetition_delay + length
 
     def template_bytes(self, circuit: LayeredCircuit) -> float:

@@ -87,9 +87,11 @@ class Templates:
 # Templates on the same qubits share their slots, since composing is far faster than appending.
 @lru_cache(256)
 def _slot(qubits: tuple[int, ...], slot: int) -> QuantumCircuit:
-    gates = QuantumCircuit(qubits[-1] + 1)
     # A circuit sorts its parameters by name, and the samplex relies on that order.
-    angles = iter(ParameterVector(f"slot{slot:07}", 3 * len(qubits)))
+    names = ParameterVector(f"slot{slot:07}", 3 * len(qubits))
+    if slot:
+        return _slot(qubits, 0).assign_parameters(names)
+    gates, angles = QuantumCircuit(qubits[-1] + 1), iter(names)
     for qubit in qubits:
         for _ in range(2):
             gates.rz(next(angles), qubit)
