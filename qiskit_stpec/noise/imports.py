@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from qiskit.circuit import CircuitInstruction, QuantumCircuit
+from qiskit.circuit import CircuitInstruction, QuantumCircuit, Qubit
 from qiskit.quantum_info import PauliLindbladMap
 
 from ..errors import EDPECError
@@ -84,8 +85,8 @@ def _read_item(item: Any) -> tuple[QuantumCircuit, Sequence[int], list[Term]]:
         return item.circuit, item.qubits, label_terms(labels, item.error.rates, item.qubits)
     match item:
         case (CircuitInstruction(name="box") as box, PauliLindbladMap() as noise):
-            qubits = [qubit._index for qubit in box.qubits]
-            if None in qubits or noise.num_qubits != len(qubits):
+            qubits = [index for index in map(_place, box.qubits) if index is not None]
+            if len(qubits) != len(box.qubits) or noise.num_qubits != len(qubits):
                 raise EDPECError(
                     f"A noise map on {noise.num_qubits} qubits does not fit its box on qubits "
                     f"{qubits}. Pass the learner's own instructions, in the same order."
@@ -97,6 +98,12 @@ def _read_item(item: Any) -> tuple[QuantumCircuit, Sequence[int], list[Term]]:
             ]
             return box.operation.body, qubits, terms
     raise _unknown(item)
+
+
+def _place(qubit: Qubit) -> int | None:
+    """Return a qubit's index in its register. Without its circuit, only its text gives that."""
+    found = re.search(r"index=(\d+)>$", repr(qubit))
+    return int(found[1]) if found else None
 
 
 def _unknown(value: Any) -> EDPECError:
