@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import threading
 from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -16,7 +17,6 @@ from qiskit_ibm_runtime.options_models import EstimatorOptions
 
 from ..errors import EDPECError
 from ..execution.instructions import own_instructions
-from ..execution.runtime.calls import Unreachable
 from ..execution.runtime.device import RuntimeDevice
 from ..learning.study import Study
 from ..noise.model import NoiseModel
@@ -34,6 +34,9 @@ from .connection import Connection
 from .job import EDPECJob, start
 from .options import EDPECOptions, policy_of
 from .runtime_names import changed_fields, divide_shots
+
+# Gradients call ``run`` from threads of their own. A lock for each Estimator would not pickle.
+_ABSORBING = threading.Lock()
 
 
 class EDPECEstimator(BaseEstimatorV2):
@@ -105,22 +108,22 @@ class EDPECEstimator(BaseEstimatorV2):
         kept = self._memory.newest(self._connection.conditions(self.options))
         return kept.noise if kept else None
 
-    def _absorb(self, run: Run) -> None:
-        if run in self._learning:
-            self._memory.absorb(self._learning.pop(run), run.reduction)
-
     def _absorb_ended(self) -> None:
-        for run in [run for run in self._learning if run.complete and not run.open]:
-            self._absorb(run)
+        """Take in what has been learned by the runs whose shots are all at hand."""
+        with _ABSORBING:
+            for run in [run for run in list(self._learning) if run.complete and not run.open]:
+                # A learning that cannot be fitted is its own run's error.
+                with suppress(EDPECError):
+                    self._memory.absorb(self._learning.pop(run), run.reduction)
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy gets what has been measured so far. The runs stay with their own Estimator."""
         memory = self._memory.copy()
-        for run, under in self._learning.items():
-            with suppress(Unreachable):
+        for run, under in list(self._learning.items()):
+            with suppress(EDPECError):
                 run.fetch_finished()
-            if run.complete:
-                memory.absorb(under, run.reduction)
+                if run.complete:
+                    memory.absorb(under, run.reduction)
         own = {"_options": _snapshot(self.options), "_connection": copy.copy(self._connection)}
         return vars(self) | own | {"_memory": memory, "_learning": {}}
 
@@ -225,7 +228,7 @@ class EDPECEstimator(BaseEstimatorV2):
         run = Run(manifest, sizer.device, dry=dry_run)
         if sizer.study is not None and not dry_run:
             self._learning[run] = conditions(sizer.device, sizer.policy.leakage_filter)
-        return start(run, self._absorb)
+        return start(run)
 
 
 def _has_precision(pub: Any) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -47,7 +47,6 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
             )
         super().__init__(job_id=run.manifest.run_id)
         self._run, run.device = run, device
-        self._on_end: Callable[[Run], None] = lambda _: None
         self._result: tuple[Reduction, PrimitiveResult[PubResult]] | None = None
 
     @contextmanager
@@ -151,8 +150,6 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
                     self,
                 )
             warn(f"{missing}. What remains is unbiased, with wider error bars.")
-        else:
-            self._on_end(run)
         return run.reduction
 
     def result(
@@ -270,13 +267,13 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         )
 
 
-def start(run: Run, on_end: Callable[[Run], None]) -> EDPECJob:
-    """Submit a run's first round. ``on_end`` is told when its results are collected."""
+def start(run: Run) -> EDPECJob:
+    """Submit a run's first round."""
     job = EDPECJob(run.device, run)
-    job._on_end = on_end
     try:
-        with job._submitting():
-            run.submit_missing()
+        run.submit_missing()
+    except SubmissionStopped as error:
+        raise EDPECJobError(str(error), job) from error.__cause__
     except KeyboardInterrupt as interrupt:
         # The caller gets no job with which to stop them.
         run.cancel()

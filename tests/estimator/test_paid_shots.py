@@ -11,11 +11,21 @@ from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import Batch, Session
 
-from qiskit_stpec import EDPECError, EDPECJob, EDPECJobError, EDPECWarning, learn_noise
+from qiskit_stpec import (
+    EDPECError,
+    EDPECEstimator,
+    EDPECJob,
+    EDPECJobError,
+    EDPECWarning,
+    generate_edpec_pass_manager,
+    learn_noise,
+)
+from qiskit_stpec.execution import splitting
 from qiskit_stpec.execution.runtime import calls
-from tests.support.cloud import connect
-from tests.support.common import RAW, budget
-from tests.support.hardware import GIVEN, PUB, estimator_on, numbers, right
+from qiskit_stpec.library import IsingLattice
+from tests.support.cloud import Chip, connect
+from tests.support.common import RAW, budget, sigmas
+from tests.support.hardware import GIVEN, PUB, estimator_on, fresh_service, numbers, right
 
 pytestmark = pytest.mark.usefixtures("several_jobs")
 # Three jobs, which the stand-in answers at once.
@@ -47,6 +57,32 @@ def test_a_run_that_learns_outlives_its_batch_and_its_client(cloud, tmp_path):
     noise = learn_noise(backend, PUB[0], job_ids=ids[0], service=backend.service)
     assert list(api.jobs) == ids
     assert noise.provenance["shots"] == result[0].metadata["learning_shots"]
+
+
+@pytest.mark.parametrize(
+    ("most", "seed"),
+    [
+        pytest.param(most, seed, marks=[pytest.mark.slow] * ((most, seed) != (20_000, 0)))
+        for most in (20_000, 10_000_000)
+        for seed in range(4)
+    ],
+)
+def test_noise_that_changes_from_job_to_job_leaves_the_values_right(monkeypatch, most, seed):
+    monkeypatch.setattr(splitting, "MAX_EXECUTIONS", most)
+    backend, api = fresh_service(Chip(scale=2, by_job=(1, 1.6, 1.3)), seed)
+    lattice = IsingLattice.hexagonal(1, 1)
+    manager = generate_edpec_pass_manager(backend, seed_transpiler=1)
+    isa = manager.run(lattice.circuit(4, -np.pi / 2, 0.0))
+    sites = [site.apply_layout(isa.layout) for site in lattice.site_observables()]
+    job = EDPECEstimator(backend, {"seed": seed}).run([(isa, sites)], precision=0.02)
+    (result,) = job.result()
+    off = sigmas(result, 1)
+    print(
+        f"{len(api.jobs)} jobs, {result.metadata['rounds']} rounds, {off.round(1)}σ",
+        result.data.stds.max(),
+    )
+    assert off.max() < 4 and result.data.stds.max() < 0.022
+    assert len(api.jobs) > 2 or most > 20_000
 
 
 def test_a_run_that_learns_survives_an_empty_job_and_merges(cloud, tmp_path):
