@@ -92,7 +92,8 @@ class Sizer:
         """Choose the shots of a randomization. PUBs that learn agree, so that they share jobs."""
         policy, given = self.policy, self.policy.shots_per_randomization
         powers = [1 << power for power in range(MOST_SHOTS.bit_length())]
-        trials = [given] if given else [s for s in powers if s >= self.device.least_shots]
+        least = max((self.device.least_shots(d.task.circuit) for d in self.designs), default=1)
+        trials = [given] if given else [s for s in powers if s >= min(least, MOST_SHOTS)]
         costs = np.zeros((len(self.designs), len(trials)))
         for row, design, worst in zip(costs, self.designs, self.worst_cases, strict=True):
             if count := policy.num_randomizations:
