@@ -102,10 +102,7 @@ class EDPECEstimator(BaseEstimatorV2):
         for run in list(self._learning):
             if run.sealed and not run.cancelled:
                 run.collect()
-            if run.poll() == {"DONE"}:
-                run.collect()
-        self._absorb_ended()
-        kept = self._memory.newest(self._connection.conditions(self.options))
+        kept = self._measured().newest(self._connection.conditions(self.options))
         return kept.noise if kept else None
 
     def _absorb_ended(self) -> None:
@@ -116,16 +113,23 @@ class EDPECEstimator(BaseEstimatorV2):
                 with suppress(EDPECError):
                     self._memory.absorb(self._learning.pop(run), run.reduction)
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A copy gets what has been measured so far. The runs stay with their own Estimator."""
-        memory = self._memory.copy()
-        for run, under in list(self._learning.items()):
+    def _measured(self) -> Memory:
+        """Return the memory with what the jobs finished so far add. Nothing is submitted."""
+        for run in list(self._learning):
             with suppress(EDPECError):
                 run.fetch_finished()
-                if run.complete:
+        self._absorb_ended()
+        memory = self._memory.copy()
+        for run, under in list(self._learning.items()):
+            if run.complete:
+                with suppress(EDPECError):
                     memory.absorb(under, run.reduction)
+        return memory
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy gets what has been measured so far. The runs stay with their own Estimator."""
         own = {"_options": _snapshot(self.options), "_connection": copy.copy(self._connection)}
-        return vars(self) | own | {"_memory": memory, "_learning": {}}
+        return vars(self) | own | {"_memory": self._measured(), "_learning": {}}
 
     def _aim(self, pubs: Sequence[Any], precision: float | None) -> tuple[float, Policy]:
         """Return the precision for PUBs that give none, and the run's policy."""

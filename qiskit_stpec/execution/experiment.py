@@ -127,8 +127,6 @@ class Device(ABC):
     remote = False
     # Whether a further job has to wait in a queue again.
     queues = False
-    # The fewest shots that a randomization gets by default.
-    least_shots = 1
     max_job_seconds = 3 * 3600.0
 
     @property
@@ -150,6 +148,10 @@ class Device(ABC):
         slow_layers = 1 + bool(leakage_filter)
         slow_layers += sum(len(layer.pairs[0]) == 1 for layer in circuit.layers)
         return 250e-6 + (len(circuit.layers) + 1) * 0.15e-6 + slow_layers * 2e-6
+
+    def least_shots(self, circuit: LayeredCircuit) -> float:
+        """Return the fewest shots that a randomization gets by default."""
+        return 1
 
     def template_bytes(self, circuit: LayeredCircuit) -> float:
         """Return what a circuit's template adds to a job's payload."""

@@ -95,23 +95,15 @@ def measure(small):
     steps = 1 if small else 6
     pub = chain() if small else clifford_mean(load_workload("ising49").lattice, 6)
     result, spent, api = whole_run(pub, 0.03 if small else 1 / 64)
-    qpu = result.metadata["qpu_seconds"]
-    yield (
-        "a run that learns",
-        f"{result.data.evs.flat[0]:.3f} ± {result.data.stds.flat[0]:.3f} in {result.metadata['rounds']} "
-        f"round(s), {qpu:.3g} s of QPU time",
-    )
-    yield (
-        "shots, by the result and by the service",
-        f"{result.metadata['total_shots']:,} and {api.shots:,}",
-    )
-    for label, service in (
-        ("one thread", api.sampling_seconds),
-        ("all threads", api.all_sampling_seconds),
-    ):
+    qpu, total = result.metadata["qpu_seconds"], result.metadata["total_shots"]
+    value = f"{result.data.evs.flat[0]:.3f} ± {result.data.stds.flat[0]:.3f}"
+    yield "a run that learns", f"{value}, {qpu:.3g} s of QPU time"
+    yield "shots, by the result and by the service", f"{total:,} and {api.shots:,}"
+    times = {"one thread": api.sampling_seconds, "all threads": api.all_sampling_seconds}
+    for label, service in times.items():
         yield (
             f"the service's sampling ({label}) and the client",
-            f"{service:.3g} s and {spent:.3g} s, {100 * (service + spent) / qpu:.0f}% of the QPU time",
+            f"{service:.3g} s and {spent:.3g} s, {(service + spent) / qpu:.0%} of the QPU time",
         )
 
     device = as_device(connect()[0])

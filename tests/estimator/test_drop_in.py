@@ -117,6 +117,7 @@ def test_an_estimator_on_the_service_is_pickled_without_its_connection(cloud, mo
     api.hold = False
     for other in (duplicate(estimator) for duplicate in COPIES):
         assert other.mode is session and knows(other)
+    assert estimator.noise == other.noise
     assert list(api.jobs) == job.job_ids == ["job0"]
     saved = pickle.dumps(estimator)
     assert b"QiskitRuntimeService" not in saved and len(saved) < 300_000

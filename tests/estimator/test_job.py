@@ -33,6 +33,7 @@ PUB = gadget(), ["IIX", "IZZ"]
 TRUTH = exact(*PUB)
 OPTIONS = {"noise": NOISE, "seed": 1, "order": 2, "validation": False, **budget(48, 50)}
 JOBS = 3
+LEARNING = {"depths": (2,), "auxiliary_settings": 2, **budget(8, 16)}
 
 
 @pytest.fixture(autouse=True)
@@ -159,9 +160,8 @@ def test_jobs_of_two_runs_are_not_mixed(service):
 @pytest.mark.filterwarnings("ignore::qiskit_stpec.EDPECWarning")
 def test_a_fixed_learning_survives_a_failure_and_is_not_run_again(tmp_path):
     service = Service(tmp_path, instant=False)
-    learning = {"depths": (2,), "auxiliary_settings": 2, **budget(8, 16)}
     session, service.failing = StandInSession(service), {0}
-    estimator = EDPECEstimator(session, {"learning": learning, "seed": 1, **budget(16, 16)})
+    estimator = EDPECEstimator(session, {"learning": LEARNING, "seed": 1, **budget(16, 16)})
     job = estimator.run([PUB])
     assert not job.in_final_state()
     service.work()
@@ -173,7 +173,7 @@ def test_a_fixed_learning_survives_a_failure_and_is_not_run_again(tmp_path):
     ids = service.ids()
     assert job.job_ids == ids == ["job-000", "job-001"]
     assert numbers(EDPECJob.recover(ids, service).result()) == numbers(job.result())
-    again = learn_noise(session, gadget(), job_ids=ids, service=service, **learning)
+    again = learn_noise(session, gadget(), job_ids=ids, service=service, **LEARNING)
     assert service.ids() == ids
     assert again.provenance["shots"] == estimator.noise.provenance["shots"] == 23 * 8 * 16
 

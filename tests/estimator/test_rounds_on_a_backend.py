@@ -194,12 +194,10 @@ def test_the_edge_rule_filters_a_run_and_its_budget_allows_for_it(cloud):
     estimator = estimator_on(backend, leakage_filter="edge", adaptive=False)
     assert right(result := estimator.run([PUB]).result())
     assert result[0].metadata["survival"]["leakage_filter"] == pytest.approx(0.7, abs=0.03)
-    learned = estimator.noise
-    lossy, whole = (
-        estimator_on(backend, noise=noise, leakage_filter="edge", shots_per_randomization=1).plan([PUB])[0].total_shots
-        for provenance in (learned.provenance, {"leakage_filter": "edge"})
-        for noise in [
-            PhysicalNoise(MODEL["layers"], readout=MODEL["readout"], provenance=provenance)
-        ]
-    )
-    assert lossy > 1.1 * whole
+
+    def shots(provenance):
+        noise = PhysicalNoise(MODEL["layers"], readout=MODEL["readout"], provenance=provenance)
+        options = {"noise": noise, "leakage_filter": "edge", "shots_per_randomization": 1}
+        return estimator_on(backend, **options).plan([PUB])[0].total_shots
+
+    assert shots(estimator.noise.provenance) > 1.2 * shots({"leakage_filter": "edge"})

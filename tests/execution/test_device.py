@@ -10,9 +10,11 @@ from qiskit_ibm_runtime import Batch, Session
 
 from qiskit_stpec import EDPECError, PauliNoiseSimulator, PhysicalNoise
 from qiskit_stpec.execution.devices import as_device
+from qiskit_stpec.library import load_workload
 from qiskit_stpec.spacetime.circuit import Layer
 from tests.execution.cases import CZ, flipped
 from tests.support.cloud import connect
+from tests.support.common import layered
 
 OPTIONS = {
     "execution": {"rep_delay": 1e-4, "init_qubits": False},
@@ -34,7 +36,9 @@ def test_only_a_session_and_local_mode_skip_the_queue():
     assert [as_device(mode).queues for mode in modes] == [True, True, False, False, False]
     with Session(backend):
         assert not as_device(backend).queues
-    assert (as_device(backend).name, as_device(backend).least_shots) == ("ibm_boston", 32)
+    device, wide = as_device(backend), layered(load_workload("ising49").lattice.circuit(6))
+    assert (device.name, device.least_shots(flipped().circuit)) == ("ibm_boston", 32)
+    assert 32 < device.least_shots(wide) <= 64
 
 
 @pytest.mark.parametrize(("name", "delay"), [("ibm_boston", 250e-6), ("ibm_miami", 4e-3)])

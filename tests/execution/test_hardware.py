@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime.circuit import MidCircuitMeasure
 from qiskit_ibm_runtime.options_models import DynamicalDecouplingOptions
 from qiskit_ibm_runtime.utils.utils import is_isa_circuit
 
-from qiskit_stpec import EDPECError
+from qiskit_stpec import EDPECError, EDPECWarning
 from qiskit_stpec.execution.devices import as_device
 from qiskit_stpec.execution.experiment import count
 from qiskit_stpec.execution.runtime.job import fetch_jobs
@@ -79,6 +80,16 @@ def test_decoupling_and_spectators_leave_the_answer_alone():
     (outcomes,), _ = device.submit([experiment], 300, "edge", {}).result()
     assert misfit(experiment, outcomes) > 1e-6
     assert (count(outcomes.valid) == 300).all()
+
+
+def test_local_mode_runs_a_backends_own_measurement_as_a_plain_one():
+    backend = GenericBackendV2(3, ["x", "sx", "rz", "cz"], seed=1)
+    backend.target.add_instruction(MidCircuitMeasure(), {(0,): None})
+    experiment = flipped(2, (Layer("measure", ((0,),), ("measure_2",)),))
+    with pytest.warns(EDPECWarning, match="cannot run measure_2"):
+        as_device(backend).validate(experiment.circuit, False)
+    (outcomes,), _ = as_device(backend).submit([experiment], 100, False, {}).result()
+    assert unpacked(outcomes).mean(axis=(1, 2)) == pytest.approx([1, 0, 0, 1], abs=0.1)
 
 
 def test_what_a_backend_cannot_do_is_refused():

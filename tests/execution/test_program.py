@@ -152,5 +152,5 @@ def test_the_payload_is_never_above_its_estimate(name):
 
 def test_the_load_benchmark_reports_its_figures():
     figures = [figure for _, figure in load.measure(small=True)]
-    assert len(figures) == 5
+    assert len(figures) == 6
     assert all(any(map(str.isdigit, figure)) and "nan" not in figure for figure in figures)

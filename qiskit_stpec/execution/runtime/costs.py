@@ -57,6 +57,11 @@ def circuit_seconds(
     return seconds
 
 
+def sampling_seconds(circuit: LayeredCircuit) -> float:
+    """Return the processor time that Runtime's local mode takes to sample a randomization."""
+    return 4e-3 + 4e-6 * circuit.cliffords.size
+
+
 def template_bytes(circuit: LayeredCircuit) -> float:
     """Bound the size of a template and its samplex, with any leakage filter and decoupling."""
     ranks = _longest_run(circuit.rotations[:, :2].astype(np.int64).tobytes())

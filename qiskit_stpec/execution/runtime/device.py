@@ -15,8 +15,8 @@ from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import Batch, Executor, IBMBackend, QuantumProgram
 
 from ..._cache import Cache
-from ...errors import EDPECError
-from ...noise.layer import DEVICE_GATES
+from ...errors import EDPECError, warn
+from ...noise.layer import DEVICE_GATES, ONE_QUBIT_LAYERS
 from ...spacetime.circuit import LayeredCircuit
 from ..experiment import Device, DeviceJob, Experiment, LeakageFilter
 from . import costs, support
@@ -39,8 +39,6 @@ class RuntimeDevice(Device):
     """A backend, ``Session`` or ``Batch``."""
 
     gates = DEVICE_GATES
-    # With fewer, the service would take longer to sample a randomization than to run it.
-    least_shots = 32
 
     def __init__(self, mode: Any, options: Any = None, dynamical_decoupling: Any = None) -> None:
         try:
@@ -70,7 +68,7 @@ class RuntimeDevice(Device):
     def _set_options(self, options: JobOptions) -> None:
         self._options, self._executor = options, copy.copy(self._executor)
         self._executor.options = options.executor
-        self._templates = Templates(self.backend, options.decoupling)
+        self._templates = Templates(self.backend, options.decoupling, self.remote)
         self.max_job_seconds = min(Device.max_job_seconds, options.time_limit or np.inf)
         self.repetition_delay = options.repetition_delay(self.backend)
         # With one seed, Aer would give all items and all jobs the same noise.
@@ -122,6 +120,10 @@ class RuntimeDevice(Device):
         )
         return self.repetition_delay + length
 
+    def least_shots(self, circuit: LayeredCircuit) -> float:
+        # With fewer, the service would take longer to sample a randomization than to run it.
+        return max(32, costs.sampling_seconds(circuit) / self.shot_seconds(circuit, False))
+
     def template_bytes(self, circuit: LayeredCircuit) -> float:
         return costs.template_bytes(circuit)
 
@@ -155,6 +157,9 @@ class RuntimeDevice(Device):
 
     def validate(self, circuit: LayeredCircuit, leakage_filter: LeakageFilter) -> None:
         support.check_gates(self.backend, self.target(), circuit)
+        own = {name for layer in circuit.layers for name in layer.instructions}
+        if not self.remote and (names := own.difference(ONE_QUBIT_LAYERS)):
+            warn(f"Aer cannot run {', '.join(sorted(names))}, so local mode runs the plain kind.")
         self._filter(circuit, leakage_filter)
         if self._options.decoupling is not None:
             support.check_durations(self.backend, self.target(), circuit)

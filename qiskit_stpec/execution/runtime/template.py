@@ -18,13 +18,15 @@ from .samplex import FINAL, MIDDLE
 class Templates:
     """Builds the templates for one backend and one kind of decoupling, and keeps the latest."""
 
-    def __init__(self, backend: BackendV2, decoupling: DynamicalDecouplingOptions | None) -> None:
-        self._backend, self._decoupling = backend, decoupling
+    def __init__(
+        self, backend: BackendV2, decoupling: DynamicalDecouplingOptions | None, remote: bool
+    ) -> None:
+        self._backend, self._decoupling, self._remote = backend, decoupling, remote
         self._built: Cache[QuantumCircuit] = Cache(64)
         self._layers: Cache[QuantumCircuit] = Cache(256)
 
     def __reduce__(self) -> tuple[type, tuple]:
-        return Templates, (self._backend, self._decoupling)
+        return Templates, (self._backend, self._decoupling, self._remote)
 
     def get(self, circuit: LayeredCircuit, leakage: Filter | None) -> QuantumCircuit:
         """Return the template of a circuit's skeleton."""
@@ -68,7 +70,8 @@ class Templates:
         gates.barrier(qubits)
         for index, pair in enumerate(layer.pairs):
             on, bits = [qubits[wire] for wire in pair], [index] * measuring
-            if layer.instructions and (name := layer.instructions[index]) != layer.gate:
+            name = layer.instructions[index] if layer.instructions and self._remote else layer.gate
+            if name != layer.gate:
                 gates.append(self._backend.target.operation_from_name(name), on, bits)
             else:
                 getattr(gates, layer.gate)(*on, *bits)
