@@ -234,7 +234,12 @@ def read_pub(
         )
     extra = frozenset(observed.union(requested_qubits(request)))
     flat = unroll(pub.circuit, gates)
-    key = tuple([(*op[:3], *op.instruction.params * op.is_one_qubit_gate) for op in flat])
+    key = tuple(
+        [
+            (op.instruction.name, *op[:3], *op.instruction.params * op.is_one_qubit_gate)
+            for op in flat
+        ]
+    )
     circuit = cache.get((key, extra), lambda: read_slices(slice_operations(flat), extra))
 
     parameters = list(pub.circuit.parameters)
