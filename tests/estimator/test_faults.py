@@ -127,7 +127,7 @@ def persevere(backend, api, cancels):
 
 @pytest.mark.filterwarnings("ignore:Job .* was not cancelled")
 @pytest.mark.parametrize(
-    "seed", [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 128))]
+    "seed", [*range(8), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(8, 128))]
 )
 def test_a_run_ends_right_and_pays_for_nothing_twice(seed):
     if not UNDISTURBED:

@@ -12,6 +12,7 @@ from qiskit_ibm_runtime import RuntimeDecoder, Session
 
 from qiskit_stpec import (
     EDPECError,
+    EDPECEstimator,
     EDPECJob,
     EDPECWarning,
     PauliNoiseSimulator,
@@ -191,7 +192,9 @@ def test_a_backends_own_measurement_is_run_and_learned(cloud, decoupling):
 def test_the_edge_rule_filters_a_run_and_its_budget_allows_for_it(cloud):
     backend, api = cloud
     api.chip = Chip(scale=3, leakage={2: 0.3, 3: 1})
-    estimator = estimator_on(backend, leakage_filter="edge", adaptive=False)
+    estimator = EDPECEstimator(
+        backend, {"seed": 1, "default_precision": 0.03, "leakage_filter": "edge"}
+    )
     assert right(result := estimator.run([PUB]).result())
     assert result[0].metadata["survival"]["leakage_filter"] == pytest.approx(0.7, abs=0.03)
 
