@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextvars
 import copy
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,8 +14,9 @@ from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import Batch, Executor, IBMBackend, QuantumProgram
 
-from ...errors import EDPECError
-from ...noise.layer import DEVICE_GATES
+from ..._cache import Cache
+from ...errors import EDPECError, warn
+from ...noise.layer import DEVICE_GATES, ONE_QUBIT_LAYERS
 from ...spacetime.circuit import LayeredCircuit
 from ..experiment import Device, DeviceJob, Experiment, LeakageFilter
 from . import costs, support
@@ -23,8 +24,10 @@ from .job import RuntimeJob, fetch_jobs
 from .leakage import Filter, edges_at
 from .options import JobOptions
 from .program import write_program
+from .reference import Reference
 from .sending import run_once, send
-from .sessions import charged_seconds, has_closed
+from .sessions import has_closed
+from .tags import run_tag, tagged
 from .template import Templates
 
 __all__ = ["RuntimeDevice", "RuntimeJob", "fetch_jobs"]
@@ -36,8 +39,6 @@ class RuntimeDevice(Device):
     """A backend, ``Session`` or ``Batch``."""
 
     gates = DEVICE_GATES
-    # With fewer, the service would take longer to sample a randomization than to run it.
-    least_shots = 32
 
     def __init__(self, mode: Any, options: Any = None, dynamical_decoupling: Any = None) -> None:
         try:
@@ -51,6 +52,7 @@ class RuntimeDevice(Device):
         self.name = self.backend.name
         # Aer builds its target anew each time that it is asked.
         self._target = self.backend.target if isinstance(self.backend, AerSimulator) else None
+        self._lengths: Cache[float] = Cache(64)
         self._set_mode(executor)
         self._set_options(JobOptions.coerce(options, dynamical_decoupling))
 
@@ -60,12 +62,13 @@ class RuntimeDevice(Device):
             self._service = None if mode.service.is_local else mode.service
         else:
             self._service = self.backend.service if isinstance(self.backend, IBMBackend) else None
-        self.queues = self._service is not None and (mode is None or isinstance(mode, Batch))
+        self.remote = self._service is not None
+        self.queues = self.remote and (mode is None or isinstance(mode, Batch))
 
     def _set_options(self, options: JobOptions) -> None:
         self._options, self._executor = options, copy.copy(self._executor)
         self._executor.options = options.executor
-        self._templates = Templates(self.backend, options.decoupling)
+        self._templates = Templates(self.backend, options.decoupling, self.remote)
         self.max_job_seconds = min(Device.max_job_seconds, options.time_limit or np.inf)
         self.repetition_delay = options.repetition_delay(self.backend)
         # With one seed, Aer would give all items and all jobs the same noise.
@@ -110,8 +113,16 @@ class RuntimeDevice(Device):
 
     def shot_seconds(self, circuit: LayeredCircuit, leakage_filter: LeakageFilter) -> float:
         init_qubits = self._executor.options.execution.init_qubits
-        length = costs.circuit_seconds(self.target(), circuit, init_qubits, bool(leakage_filter))
+        extras = init_qubits, bool(leakage_filter)
+        length = self._lengths.get(
+            (circuit.qubits, circuit.layers, extras),
+            lambda: costs.circuit_seconds(self.target(), circuit, *extras),
+        )
         return self.repetition_delay + length
+
+    def least_shots(self, circuit: LayeredCircuit) -> float:
+        # With fewer, the service would take longer to sample a randomization than to run it.
+        return max(32, costs.sampling_seconds(circuit) / self.shot_seconds(circuit, False))
 
     def template_bytes(self, circuit: LayeredCircuit) -> float:
         return costs.template_bytes(circuit)
@@ -146,6 +157,9 @@ class RuntimeDevice(Device):
 
     def validate(self, circuit: LayeredCircuit, leakage_filter: LeakageFilter) -> None:
         support.check_gates(self.backend, self.target(), circuit)
+        own = {name for layer in circuit.layers for name in layer.instructions}
+        if not self.remote and (names := own.difference(ONE_QUBIT_LAYERS)):
+            warn(f"Aer cannot run {', '.join(sorted(names))}, so local mode runs the plain kind.")
         self._filter(circuit, leakage_filter)
         if self._options.decoupling is not None:
             support.check_durations(self.backend, self.target(), circuit)
@@ -195,9 +209,12 @@ class RuntimeDevice(Device):
                 executor.options.simulator.seed_simulator = int(self._seeds.integers(1 << 31))
             job = run_once(executor, program, dry_run)
         logger.info("Submitted job %s to %s, for run %s.", job.job_id(), self.name, run_id)
-        return RuntimeJob(job, dry_run)
+        return RuntimeJob(job, self._service, dry_run)
 
-    def usage(self, jobs: Iterable[DeviceJob]) -> float:
-        if self._service is None:
-            return super().usage(jobs)
-        return charged_seconds(jobs, self._service, self._executor.mode)
+    def jobs_of(self, run_id: str) -> list[DeviceJob]:
+        found = None if self._service is None else tagged(self._service, run_tag(run_id))
+        return [RuntimeJob(job, self._service) for job in found or ()]
+
+    def reference(self) -> Reference:
+        """Name the mode without its connection."""
+        return Reference.to(self._executor.mode or self.backend, self.backend)
