@@ -10,7 +10,8 @@ import numpy as np
 
 from ..errors import EDPECError
 from ..execution.codec import decode, encode
-from ..execution.experiment import Device, DeviceJob, Experiment, Outcomes
+from ..execution.experiment import Device, DeviceJob, Experiment, JobFailed, Outcomes
+from ..execution.instructions import Instructions, with_instructions
 from ..execution.splitting import Demand, split
 from ..execution.waiting import Progress, as_finished
 from ..noise.schema import check_version
@@ -28,14 +29,26 @@ class Learner:
     """Collects readings from its own jobs, and from those of an earlier attempt."""
 
     def __init__(
-        self, scope: Scope, options: LearningOptions, leakage_filter: Any, seed: int | None
+        self,
+        scope: Scope,
+        options: LearningOptions,
+        leakage_filter: Any,
+        seed: int | None,
+        instructions: Instructions = (),
     ) -> None:
         self._scope, self._options, self._leakage_filter = scope, options, leakage_filter
+        self._instructions = instructions
         rng = np.random.default_rng(seed)
         self._wanted = [reference(scope.qubits, scope.edges)]
         for support in scope.supports:
             self._wanted += probes(support, options.depths, options.auxiliary_settings, rng, True)
         self._readings: list[Readings] = []
+
+    def follow(self, planned: Sequence[Probe]) -> None:
+        """Want a run's own probes in place of ours, for each layer that they span."""
+        for support in self._scope.supports:
+            if own := [probe for probe in planned if probe.spans(support)]:
+                self._wanted = [p for p in self._wanted if p.label.layer != support.layer] + own
 
     def _missing(self) -> list[Probe]:
         """List the probes that no reading stands for yet."""
@@ -82,7 +95,10 @@ class Learner:
         return Knowledge(scope, readings, self._leakage_filter, rates=self._options.rates)
 
     def _submit(self, device: Device, chosen: Sequence[tuple[Probe, int]], shots: int) -> DeviceJob:
-        experiments = [Experiment(probe.circuit, probe.basis, count) for probe, count in chosen]
+        experiments = [
+            Experiment(with_instructions(probe.circuit, self._instructions), probe.basis, count)
+            for probe, count in chosen
+        ]
         settings = [[p.label, p.circuit.to_tree(), p.basis, p.edges] for p, _ in chosen]
         tree = {"version": VERSION, "leakage_filter": self._leakage_filter, "settings": settings}
         return device.submit(experiments, shots, self._leakage_filter, {"learning": encode(tree)})
@@ -97,7 +113,10 @@ class Learner:
             ]
         # Jobs end in any order, and a seed has to give one result.
         for key in sorted(done):
-            leakage_filter, readings = reader(*waiting[key].result())
+            try:
+                leakage_filter, readings = reader(*waiting[key].result())
+            except JobFailed:
+                continue
             if readings and leakage_filter != self._leakage_filter:
                 raise EDPECError(f"The jobs ran with leakage_filter={leakage_filter!r}. Pass that.")
             self._readings += readings

@@ -10,8 +10,10 @@ from tests.benchmarks import (
     devices,
     error_bars,
     false_alarms,
+    hamiltonians,
     savings,
     simulation,
+    symmetries,
 )
 
 
@@ -27,6 +29,8 @@ from tests.benchmarks import (
         (error_bars, 6),
         (devices, 8),
         (false_alarms, 2),
+        (symmetries, 2),
+        (hamiltonians, 2),
     ],
 )
 def test_it_reports_a_figure_in_each_row(module, rows):

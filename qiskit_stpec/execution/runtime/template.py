@@ -18,13 +18,15 @@ from .samplex import FINAL, MIDDLE
 class Templates:
     """Builds the templates for one backend and one kind of decoupling, and keeps the latest."""
 
-    def __init__(self, backend: BackendV2, decoupling: DynamicalDecouplingOptions | None) -> None:
-        self._backend, self._decoupling = backend, decoupling
+    def __init__(
+        self, backend: BackendV2, decoupling: DynamicalDecouplingOptions | None, remote: bool
+    ) -> None:
+        self._backend, self._decoupling, self._remote = backend, decoupling, remote
         self._built: Cache[QuantumCircuit] = Cache(64)
         self._layers: Cache[QuantumCircuit] = Cache(256)
 
     def __reduce__(self) -> tuple[type, tuple]:
-        return Templates, (self._backend, self._decoupling)
+        return Templates, (self._backend, self._decoupling, self._remote)
 
     def get(self, circuit: LayeredCircuit, leakage: Filter | None) -> QuantumCircuit:
         """Return the template of a circuit's skeleton."""
@@ -67,7 +69,12 @@ class Templates:
         gates = QuantumCircuit(qubits[-1] + 1, len(layer.pairs) * measuring)
         gates.barrier(qubits)
         for index, pair in enumerate(layer.pairs):
-            getattr(gates, layer.gate)(*(qubits[wire] for wire in pair), *[index] * measuring)
+            on, bits = [qubits[wire] for wire in pair], [index] * measuring
+            name = layer.instructions[index] if layer.instructions and self._remote else layer.gate
+            if name != layer.gate:
+                gates.append(self._backend.target.operation_from_name(name), on, bits)
+            else:
+                getattr(gates, layer.gate)(*on, *bits)
         gates.barrier(qubits)
         if self._decoupling is None:
             return gates
@@ -83,9 +90,11 @@ class Templates:
 # Templates on the same qubits share their slots, since composing is far faster than appending.
 @lru_cache(256)
 def _slot(qubits: tuple[int, ...], slot: int) -> QuantumCircuit:
-    gates = QuantumCircuit(qubits[-1] + 1)
     # A circuit sorts its parameters by name, and the samplex relies on that order.
-    angles = iter(ParameterVector(f"slot{slot:07}", 3 * len(qubits)))
+    names = ParameterVector(f"slot{slot:07}", 3 * len(qubits))
+    if slot:
+        return _slot(qubits, 0).assign_parameters(names)
+    gates, angles = QuantumCircuit(qubits[-1] + 1), iter(names)
     for qubit in qubits:
         for _ in range(2):
             gates.rz(next(angles), qubit)
