@@ -66,8 +66,8 @@ def bill_table(
     )
 
 
-def plan_html(plan: Plan) -> str:
-    """Write a plan's overheads, its bill and its notes."""
+def plan_columns(plan: Plan) -> dict[str, np.ndarray]:
+    """Name the figures that a plan shows for each observable, as text and in a notebook."""
     columns = {
         "γ": plan.gamma,
         "α": plan.acceptance,
@@ -78,6 +78,13 @@ def plan_html(plan: Plan) -> str:
         "bias ≤": plan.bias_bounds,
         "std ≤": plan.stds,
     }
+    if (plan.symmetries != "").any():
+        columns["saving"] = plan.symmetry_savings
+    return columns
+
+
+def plan_html(plan: Plan) -> str:
+    """Write a plan's overheads, its bill and its notes."""
     shots = plan.total_shots, plan.shots, plan.calibration_shots, plan.learning_shots
     parts = [
         paragraph(
@@ -85,7 +92,9 @@ def plan_html(plan: Plan) -> str:
             f"{plan.num_unique_layers} distinct layers",
             "Rough plan, without a noise model:" if plan.rough else "Plan:",
         ),
-        value_table("observable", plan.observables.ravel()[:ROWS_SHOWN].tolist(), columns),
+        value_table(
+            "observable", plan.observables.ravel()[:ROWS_SHOWN].tolist(), plan_columns(plan)
+        ),
         bill_table("shots, at most", *shots, plan.qpu_seconds),
         *map(paragraph, plan.notes),
     ]

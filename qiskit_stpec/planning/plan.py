@@ -24,7 +24,7 @@ from ..spacetime.requests import METADATA_KEY
 from .bases import Survey
 from .budget import Piece, Role
 from .design import Design
-from .display import count, duration, plan_html
+from .display import count, duration, plan_columns, plan_html
 from .opening import in_rounds
 from .outlook import describe_cost
 from .savings import symmetries_used, symmetry_savings
@@ -97,18 +97,7 @@ class Plan:
     symmetry_savings: np.ndarray
 
     def __repr__(self) -> str:
-        columns = {
-            "γ": self.gamma,
-            "α": self.acceptance,
-            "overhead": self.overhead,
-            "no checks": self.unchecked_overhead,
-            "paper's": self.paper_overhead,
-            "plain PEC": self.pec_overhead,
-            "bias ≤": self.bias_bounds,
-            "std ≤": self.stds,
-        }
-        if (self.symmetries != "").any():
-            columns["saving"] = self.symmetry_savings
+        columns = plan_columns(self)
         twins = self.total_shots - self.shots - self.calibration_shots - self.learning_shots
         parts = {
             "circuit": self.shots,
