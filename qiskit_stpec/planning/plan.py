@@ -246,12 +246,12 @@ def _symmetry_notes(settings: Sequence[Setting]) -> Iterator[str]:
         for k in range(setting.symmetries, 0, -1)
         if setting.served[-k].any()
     )
-    for (name, use), count in uses.most_common(_ROWS_SHOWN):
+    for (name, use), bases in uses.most_common(_ROWS_SHOWN):
         words = name.split()
         short = (
             name if len(words) <= 8 else f"{words[0]} {words[1]} … {words[-1]} ({len(words)} bits)"
         )
-        yield f"The symmetry {short} {use} in {count} of {len(settings)} bases."
+        yield f"The symmetry {short} {use} in {bases} of {len(settings)} bases."
 
 
 def _notes(design: Design, sizer: Sizer, shots: int) -> Iterator[str]:
