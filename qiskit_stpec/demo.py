@@ -182,7 +182,7 @@ def _run(args: argparse.Namespace) -> None:
         f"simulated under {source}."
     )
     if not args.noise:
-        print("The circuit is rzz and rx gates. The pass manager adds a check to each bond.")
+        print("All methods run one circuit: rzz and rx gates, with a check added to each bond.")
     print("ED discards the shots whose checks fire. PEC cancels noise, at an overhead in shots.")
 
     results, plans = _simulate(args, noise, pubs)
