@@ -89,6 +89,7 @@ def _at_point(
         rows, block = observables.block(terms)
         own = tally.variance(block * scale)
         own += _unseen(tally, setting, block * scale, own)
+        own += _unseen_weights(tally, block * scale)
         variance[rows] += own
         # Weights far from the model's own are heavy-tailed, and show their variance late.
         excess = np.broadcast_to(tally.excess / tally.worth, len(terms))
@@ -139,6 +140,14 @@ def _unseen(tally: Tally, setting: Setting, weights: np.ndarray, seen: np.ndarra
     signs = (steps @ np.sqrt(missing / (1 + tally.negatives) ** 1.5)) ** 2
     flips = _UNSEEN_FLIPS * flip / (1 + (seen / np.maximum(_RARE * flip, 1e-150)) ** 2)
     return np.maximum(signs - seen, 0) + flips
+
+
+def _unseen_weights(tally: Tally, weights: np.ndarray) -> np.ndarray:
+    """Allow for large weights, which are rare. The models say how many a sample should have."""
+    spreads = np.sqrt(np.maximum(tally.unseen, 0)) * tally.count / np.maximum(tally.usable, 1)
+    stds = np.abs(weights * np.nan_to_num(tally.means)) * spreads / tally.worth
+    # Terms share some of their corrections, so they lie between independent and alike.
+    return stds.sum(axis=1) * np.linalg.norm(stds, axis=1)
 
 
 def _worst_case_variances(evidence: Evidence, values: np.ndarray) -> np.ndarray:

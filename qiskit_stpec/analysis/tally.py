@@ -29,7 +29,7 @@ _USUAL_CONTROL = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """The statistics of one experiment. The last five fields are sums over its randomizations.
+    """The statistics of one experiment. The fields from ``worth`` on are sums over its randomizations.
 
     Attributes:
         folds: S, N and, if there is a control variate, T.
@@ -43,6 +43,7 @@ class Tally:
         squares: The square of that.
         moments: That square times the second moment of each term's weights.
         excess: The worth times ln of that moment over the least that the model allows.
+        unseen: The square of the worth times the spread of weights that the sample lacks.
         slopes: What each of the model's plausible errors does, as ``Weigher.slopes`` gives it.
     """
 
@@ -56,6 +57,7 @@ class Tally:
     squares: float
     moments: Any
     excess: Any = 0.0
+    unseen: Any = 0.0
     slopes: Any = 0.0
 
     def __add__(self, other: Tally) -> Tally:
@@ -66,7 +68,8 @@ class Tally:
     def __mul__(self, factor: float) -> Tally:
         if factor == 1:
             return self
-        powers = {"checks": 1, "worth": 1, "squares": 2, "moments": 2, "excess": 1, "slopes": 1}
+        powers = {"checks": 1, "worth": 1, "squares": 2, "moments": 2, "excess": 1}
+        powers |= {"unseen": 2, "slopes": 1}
         scaled = {name: getattr(self, name) * factor**power for name, power in powers.items()}
         return replace(self, folds=(self.folds[0] * factor, self.folds[1] * factor), **scaled)
 
@@ -203,6 +206,7 @@ def tally_setting(
         events = replace(events, faults=places[events.faults])
         factors *= weigher.factors(events, size)
         extra = {"moments": size * np.exp(weigher.log_moment), "excess": size * weigher.log_excess}
+        extra["unseen"] = weigher.unseen_spread(factors)
     rows = np.stack([counts[:, 0] * factors, counts[:, 1] * usable, counts[:, 1] * factors], axis=1)
     if isinstance(weigher, SyndromeWeigher):
         coefficients = weigher.characters(events, size) * factors

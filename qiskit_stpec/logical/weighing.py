@@ -158,6 +158,17 @@ class Weigher:
         self.log_scale = np.minimum(self.log_scale, _MAX_LOG)
         self.log_moment = np.minimum(moment, _MAX_LOG)
         self.log_excess = np.clip(moment - least, 0, _MAX_LOG)
+        self._sizes = np.exp(np.minimum(least, _MAX_LOG) / 2), np.expm1(self.log_excess)
+
+    def unseen_spread(self, weights: np.ndarray) -> np.ndarray:
+        """Return by how much some weights' sizes scatter less than they should, for each term.
+
+        This is a sum of squares over the randomizations, in units of the mean size.
+        """
+        if self._own:
+            return np.zeros(weights.shape[1])
+        mean, variance = self._sizes
+        return (variance - (np.abs(weights) / mean - 1) ** 2).sum(axis=0, where=weights != 0)
 
     def factors(self, events: Events, count: int) -> np.ndarray:
         """Return each randomization's weight for each term, over the one that it was drawn with."""

@@ -29,6 +29,8 @@ _SPENT, _SLACK = 0.9, 1.1
 _TRUSTED = 40
 # Corrections are drawn anew if that lowers their variance by about this share.
 _WORTH_REDRAWING = 0.1
+# Above this, the learning grows whether or not the model's own error asks for that.
+_CALM = 0.4
 
 
 def may_continue(manifest: Manifest) -> bool:
@@ -126,17 +128,22 @@ def _hopeless(reduction: Reduction) -> bool:
     needs = 0.0
     for design, found in zip(reduction.manifest.designs, reduction.estimates, strict=True):
         stds = np.nan_to_num(found.spread.circuit.sqrt().sum(axis=1)) / design.task.precision
+        # While a few wild weights make up the variance, it says little of what is needed.
+        stds *= (found.survivors.ravel() >= _TRUSTED / 2) | (len(reduction.manifest.rounds) > 3)
         needs += stds.max(initial=0) ** 2 * design.shots_per_randomization
     return needs > 4 * policy.max_shots
 
 
+def _mean_excess(evidence: Evidence) -> float:
+    return float(np.mean([np.mean(t.excess) / t.worth for t in evidence.cells.values()] or [0]))
+
+
 def _redrawn(reduction: Reduction, pub: int) -> Design:
     evidence, manifest = reduction.evidence[pub], reduction.manifest
-    design, tallies = evidence.design, evidence.cells.values()
+    design = evidence.design
     if not design.learns or evidence.smooth is None or evidence.smooth is design.current[0].noise:
         return design
-    excess = np.mean([np.mean(tally.excess) / tally.worth for tally in tallies])
-    if design.current[0].noise.source != "guess" and excess < _WORTH_REDRAWING:
+    if design.current[0].noise.source != "guess" and _mean_excess(evidence) < _WORTH_REDRAWING:
         return design
     return redraw(design, evidence.smooth, manifest.policy)
 
@@ -203,7 +210,10 @@ class _Step:
                 targets.append(now * goal)
                 had.circuit[pub][:], had.calibration[pub] = counts, calibrated
         active = np.array([goal is not None for goal in goals], float)
-        floor = replace(least.scaled(active, 0).at_least(had), learning=max(learned, 1))
+        floor = replace(
+            least.scaled(active, 0).at_least(had),
+            learning=max(learned + self._steadying(active), 1),
+        )
         budget = allocate(spreads, targets, self._sizer.shots, floor) - had
         for counts, matched in zip(budget.circuit, self._matched, strict=True):
             if matched:
@@ -213,6 +223,12 @@ class _Step:
             on and _learns_more(manifest, d) for on, d in zip(active, manifest.designs, strict=True)
         )
         return replace(budget, learning=budget.learning * learning)
+
+    def _steadying(self, active: np.ndarray) -> float:
+        """Return the learning that calms the weights, which a noisy fit scatters."""
+        evidence = (e for e, on in zip(self._reduction.evidence, active, strict=True) if on)
+        excess = max((_mean_excess(e) for e in evidence if e.design.learns), default=0)
+        return self._learning.sum() * min(excess / _CALM, _GROWTH / 2) * (excess > _CALM)
 
     def worth(self, pieces: Sequence[Piece]) -> list[float]:
         """Weigh the new round of each PUB by its expected precision."""

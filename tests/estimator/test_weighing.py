@@ -177,3 +177,14 @@ def test_a_flat_guess_costs_little_on_49_qubits():
     default, even = np.divide(variances[1:], variances[0])
     print(f"variance over that from the true rates: {default:.2f} by default, {even:.2f} if even")
     assert default < 1.5
+
+
+def test_error_bars_cover_large_weights_that_were_not_drawn():
+    """From a third of the true rates, a run of 64 randomizations often draws no correction."""
+    lattice = IsingLattice.from_edges([(0, 1)])
+    pub = lattice.circuit(6, 0.0, 0.0), lattice.site_observables()[0]
+    noise = synthetic_noise(pub[0], 5)
+    options = {"noise": altered(noise, 0.3), "seed": 1, "validation": False, **budget(64, 64)}
+    job = EDPECEstimator(PauliNoiseSimulator(noise, 1), options).run([pub] * 40)
+    scores = [sigmas(job.reanalyse(pub=k, noise=noise), 1) for k in range(40)]
+    assert max(scores) < 4 < max(sigmas(result, 1) for result in job.result())
