@@ -28,8 +28,9 @@ def run(tmp_path, monkeypatch):
         for cell in cells(path, "code"):
             tree = ast.parse("".join(cell["source"]))
             last = tree.body.pop() if isinstance(tree.body[-1], ast.Expr) else None
-            exec(compile(tree, path.name, "exec"), found)
-            found |= {key: constants.pop(key) for key in constants.keys() & found.keys()}
+            for statement in tree.body:
+                exec(compile(ast.Module([statement], []), path.name, "exec"), found)
+                found |= {key: constants.pop(key) for key in constants.keys() & found.keys()}
             shown = last and eval(ast.unparse(last), found)
             if type(shown).__module__.startswith("qiskit_stpec"):
                 assert "<table>" in shown._repr_html_()
