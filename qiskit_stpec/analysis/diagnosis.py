@@ -15,6 +15,8 @@ from .shifts import ACCEPTANCE, describe_shift, implied, threshold
 from .statistics import Estimates
 
 ALL = "all checks"
+# In σ, with room for the correlation between neighbouring checks.
+_TOGETHER = 4
 
 
 class Rate(NamedTuple):
@@ -62,6 +64,12 @@ def pass_rates(evidence: Evidence) -> dict[str, Rate]:
         name: Rate(*map(float, (a / n, np.sqrt(b) / n, known * c / n, d / n)))
         for name, (n, a, b, c, d) in sums.items()
     }
+
+
+def checks_are_off(rates: dict[str, Rate]) -> bool:
+    """Say whether the checks, taken together, fire more or less often than predicted."""
+    scores = [rate.score for name, rate in rates.items() if name != ALL]
+    return abs(sum(scores)) > _TOGETHER * len(scores) ** 0.5
 
 
 def describe_mismatch(evidence: Evidence, found: Estimates, rates: dict[str, Rate]) -> str:

@@ -10,7 +10,14 @@ from qiskit.primitives import DataBin, PubResult
 from ..errors import warn
 from ..planning.budget import Role
 from ..planning.savings import symmetries_used, symmetry_savings
-from .diagnosis import ALL, describe_bad_fit, describe_mismatch, pass_rates, survival
+from .diagnosis import (
+    ALL,
+    checks_are_off,
+    describe_bad_fit,
+    describe_mismatch,
+    pass_rates,
+    survival,
+)
 from .evidence import Evidence
 from .statistics import Estimates
 from .validation import judge_exact_values, judge_twins
@@ -37,7 +44,8 @@ def pub_result(
         np.asarray(observables.average(np.exp(power * evidence.predicted(name)), 1.0)[shown])
         for name, power in (("log_gamma", 2), ("log_overhead", 1))
     )
-    rates, (validation, twins) = pass_rates(evidence), judge_twins(evidence, found)
+    rates = pass_rates(evidence)
+    validation, twins = judge_twins(evidence, found, checks_are_off(rates))
     selecting = design.post_select and bool(design.settings)
     metadata = {
         "acceptance": rates[ALL].measured if selecting else 1.0,

@@ -8,8 +8,8 @@ from scipy.special import ndtri
 from .evidence import Evidence
 from .statistics import Estimates
 
-# The chance of a false alarm from each kind of test, in one PUB. With the fit's they add to 0.55%.
-TWIN_SUMS, TWIN_TERMS, ACCEPTANCE, EXACT_VALUES = 0.002, 0.0005, 0.001, 0.001
+# The chance of a false alarm from each kind of test, in one PUB. With the fit's they add to 0.6%.
+TWIN_SUMS, TWIN_TERMS, TWIN_SCATTER, ACCEPTANCE, EXACT_VALUES = 0.0015, 0.0005, 0.001, 0.001, 0.001
 
 
 def threshold(level: float, tests: int = 1) -> float:

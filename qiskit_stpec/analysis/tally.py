@@ -29,7 +29,7 @@ _USUAL_CONTROL = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """The statistics of one experiment. The fields from ``worth`` on are sums over its randomizations.
+    """The statistics of one experiment, as sums over its randomizations.
 
     Attributes:
         folds: S, N and, if there is a control variate, T.

@@ -5,19 +5,28 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
+from scipy.special import gammaincc, ndtr, stdtrit
 
 from ..logical.stabilisers import ideal_values
 from ..planning.budget import Role
 from ..planning.task import name_term
 from ..spacetime.frame import build_frame
 from .evidence import Evidence
-from .shifts import EXACT_VALUES, TWIN_SUMS, TWIN_TERMS, describe_shift, implied, threshold
+from .shifts import (
+    EXACT_VALUES,
+    TWIN_SCATTER,
+    TWIN_SUMS,
+    TWIN_TERMS,
+    describe_shift,
+    implied,
+    threshold,
+)
 from .statistics import Estimates
 
 # A shift this many σ above the threshold is detected 95 times in 100.
 _POWER = 1.645
 _MOST_EXACT_POINTS = 16
+_WHEN_SUSPECT = 0.1
 REMEDY = (
     "Learn the noise in the run itself (noise=None). If it was, try leakage_filter=True, "
     "dynamical decoupling, or other qubits."
@@ -75,8 +84,22 @@ def _residuals(evidence: Evidence) -> _Residuals | None:
     )
 
 
-def judge_twins(evidence: Evidence, found: Estimates) -> tuple[dict[str, Any], str]:
-    """Return the twins' report, and a warning if they contradict the model where it matters."""
+def _scatter(values: np.ndarray, covariance: np.ndarray, level: float) -> float:
+    """Return the typical residual beyond chance, or 0 if their χ² is not significant."""
+    variances = np.diag(covariance)
+    found = (values**2 / variances).sum()
+    # Correlated residuals are like fewer independent ones.
+    scale = 2 * (covariance**2 / np.outer(variances, variances)).sum() / len(values)
+    if gammaincc(len(values) / scale, found / scale) > level:
+        return 0.0
+    return float(np.sqrt(max(found - len(values), 0) / (1 / variances).sum()))
+
+
+def judge_twins(evidence: Evidence, found: Estimates, suspect: bool) -> tuple[dict[str, Any], str]:
+    """Return the twins' report, and a warning if they contradict the model where it matters.
+
+    If the model is ``suspect`` already, less scatter is enough for that.
+    """
     task, unknown = evidence.design.task, np.full(found.evs.shape, np.nan)
     report: dict[str, Any] = {"passed": None, "shots": evidence.shots[Role.TWIN], "terms": []}
     report |= dict.fromkeys(("twins", "predicted", "measured", "residuals", "stds"), np.zeros(0))
@@ -103,10 +126,15 @@ def judge_twins(evidence: Evidence, found: Estimates) -> tuple[dict[str, Any], s
     shift = describe_shift(
         np.where(failing[:-1] | failing[-1], shifts[:-1], slopes @ (values * odd)), found
     )
+    scatter = _scatter(values, covariance, _WHEN_SUSPECT if suspect else TWIN_SCATTER)
+    # Residuals of both signs, as leakage leaves them, give the size of a shift but not its sign.
+    shift = shift or describe_shift(scatter * np.abs(slopes).sum(axis=1), found).replace(
+        "+", "±", 1
+    )
 
     names = [name_term(term, task.circuit.qubits) for term in letters]
     report |= {
-        "passed": not (failing.any() or odd.any()),
+        "passed": not (failing.any() or odd.any() or scatter),
         "terms": names,
         "twins": twins,
         "predicted": predicted,
