@@ -276,7 +276,8 @@ class Sizer:
             wanted = np.where((felt | study.fixed) & (had == 0), np.maximum(wanted, 1), wanted)
         listed = study.learn(self.guess, wanted, each, 1 + first)
         roles = [(Role.LEARNING, each)] * len(listed)
-        if first and beside:
+        # Every round checks, or the test would be as coarse as the first round's error bar.
+        if beside and study.kept:
             count = max(_LEAST_CHECK, int(_CHECK_SHARE * beside))
             checks = study.check(self.guess, felt & (wanted == 0), count)
             listed, roles = [*listed, *checks], roles + [(Role.CHECK, shots)] * len(checks)
