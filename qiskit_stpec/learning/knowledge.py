@@ -45,9 +45,14 @@ class Knowledge:
         """Keep only what a later run needs."""
         return replace(self, readings=tuple(readings.compact() for readings in self.readings))
 
-    def shots_on(self, support: Support) -> int:
-        """Count the shots that have probed a layer on all these qubits and edges."""
-        return sum(r.attempted for r in self.readings if r.probe.spans(support))
+    def shots_on(self, support: Support, symmetric: bool = True) -> int:
+        """Count the shots that have probed a layer on all these qubits and edges.
+
+        Unless the fit is to be ``symmetric``, they count only if some tell conjugate Paulis apart.
+        """
+        found = [readings for readings in self.readings if readings.probe.spans(support)]
+        enough = symmetric or any(readings.probe.depth == 1 for readings in found)
+        return enough * sum(readings.attempted for readings in found)
 
     @cached_property
     def fit(self) -> Fit:

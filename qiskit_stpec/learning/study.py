@@ -59,7 +59,8 @@ class Study:
     @cached_property
     def kept_shots(self) -> np.ndarray:
         """The shots that each layer has had before."""
-        return np.array([self.kept.shots_on(s) if self.kept else 0 for s in self.scope.supports])
+        kept, supports = self.kept, self.scope.supports
+        return np.array([kept.shots_on(s, self.scope.symmetric) if kept else 0 for s in supports])
 
     def depths(self, guess: NoiseModel) -> list[tuple[int, ...]]:
         """Choose each layer's depths: the user's, or a shallow and a deep one for its noise."""
@@ -111,7 +112,7 @@ class Study:
     ) -> list[tuple[Probe, int]]:
         """Spend few randomizations on the deepest probes of some layers, and on the readout."""
         listed = [
-            [probe for probe, _ in _shared(support, depths, 0, False) if probe.depth > 1][::-1][:9]
+            [p for p, _ in _shared(support, (max(depths),), 0, False) if p.depth > 1][::-1][:9]
             for support, depths, on in zip(
                 self.scope.supports, self.depths(guess), layers, strict=True
             )
