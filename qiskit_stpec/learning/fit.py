@@ -30,6 +30,8 @@ _STALE = 0.25
 _LEAST_VARIANCE = 0.004
 # The share of a guess that is spread evenly over each sort, and by how much it is high.
 _EVEN_SHARE, _MARGIN = 0.25, 1.02
+# How many times its usual size a rate may be if no reading depends on it.
+_UNSEEN = 10
 
 
 class Fit:
@@ -77,6 +79,9 @@ class Fit:
         draws = prior.usual[:, None] * rng.standard_normal((len(prior.usual), REPLICAS))
         self._refits = self._solve(self._shifts)
         self.deviations = (self._refits + self._solve(prior.rows.T @ draws))[: unknowns.size]
+        # The prior alone is no evidence, as for a layer whose jobs were lost.
+        unseen = _UNSEEN * USUAL_RATES[unknowns.sorts] * ~self.seen
+        self.deviations += np.outer(unseen, (-1) ** np.arange(REPLICAS))
         del self._solver, self._information
 
     @property
