@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from qiskit.primitives import DataBin, PubResult
 
-from .result import describe_bias
+from .result import UNRELIABLE, describe_bias
 from .shifts import threshold
 
 # The chance that runs of one device are said to disagree.
@@ -63,6 +63,9 @@ def merge_results(results: Sequence[PubResult], origins: Sequence[str]) -> PubRe
     )
     doubts = [describe_bias(data) * (orders != [0]), _describe_disagreement(results, data)]
     own = [f"Merged: {text}" for text in doubts if text]
+    # The merged error bar is made of the runs' own.
+    listed = enumerate(field("warnings"))
+    own += [f"Run {k}, {text}" for k, texts in listed for text in texts if UNRELIABLE in text]
     return PubResult(data, metadata | {"warnings": [*own, *metadata["validation"]["warnings"]]})
 
 

@@ -15,6 +15,7 @@ from .statistics import Estimates
 from .validation import judge_exact_values, judge_twins
 
 _FEW_SURVIVORS = 12
+UNRELIABLE = "their error bars are not reliable"
 
 
 def pub_result(
@@ -120,5 +121,5 @@ def _sampling_doubts(evidence: Evidence, found: Estimates) -> Iterator[str]:
         )
         yield (
             f"{few.sum()} value(s) rest on fewer than {_FEW_SURVIVORS} randomizations{cause}, so "
-            "their error bars are not reliable. Raise num_randomizations, or run again."
+            f"{UNRELIABLE}. Raise num_randomizations, or run again."
         )
