@@ -78,7 +78,8 @@ def _refuse_above_caps(sizer: Sizer, planned: Bought, least: bool = False) -> No
     policy, (study, pieces) = sizer.policy, planned
     most = policy.max_shots or _NO_LIMIT
     remedy = "See estimator.plan for the cause. Ask for a looser precision, use a shorter circuit"
-    stop = "" if least else " With adaptive=True the run starts, and stops at the cap."
+    stop = " With adaptive=True the run starts, and stops at the cap."
+    stop *= not (least or policy.num_randomizations)
     if max(count_shots(pieces)) > most:
         # The twins, and the room for the model's error, give way to the cap.
         bare = sizer.least if least else replace(sizer.full(bare=True), learning=0)
