@@ -133,12 +133,18 @@ def _unseen(tally: Tally, setting: Setting, weights: np.ndarray, seen: np.ndarra
     if setting.worst_case is not None:
         signs = (steps @ np.sqrt(missing / (1 + (tally.expected / _RARE) ** 2))) ** 2
         return np.maximum(signs, flip - seen)
+    # A correction that was drawn too seldom weighs more. Each adds its share of ln E w².
+    drawn = -2 * np.log(np.clip(1 - 2 * tally.expected / np.maximum(tally.usable, 1), 1e-9, 1))
+    drawn = np.maximum(drawn, 1e-100)
+    heavier = np.maximum(np.log(tally.moments / tally.squares) / drawn, 1)
+    # A few of those may all flip the outcome by chance, so allow for one that does not.
+    other = (heavier - 1) * np.minimum(tally.expected, 1) / (1 + (tally.negatives / _RARE) ** 2)
     # In a Clifford circuit a correction in the cone flips the outcome, which undoes its sign.
     if setting.light_cone and not len(setting.circuit.rotations):
-        missing = 0 * missing
-    signs = (steps @ np.sqrt(missing / (1 + tally.negatives) ** 1.5)) ** 2
+        heavier, other = tally.excess / tally.worth / drawn, 0 * other
+    signs = (steps @ np.sqrt(heavier * missing / (1 + tally.negatives) ** 1.5)) ** 2
     flips = _UNSEEN_FLIPS * flip / (1 + (seen / np.maximum(_RARE * flip, 1e-150)) ** 2)
-    return np.maximum(signs - seen, 0) + flips
+    return np.maximum(signs - seen, 0) + steps**2 @ other + flips
 
 
 def _worst_case_variances(evidence: Evidence, values: np.ndarray) -> np.ndarray:

@@ -74,3 +74,13 @@ def test_unreliable_error_bars_stay_so_in_a_merge():
 def test_a_fixed_budget_above_the_cap_is_not_told_to_go_in_rounds():
     with pytest.raises(EDPECError, match=r"raise max_shots\.$"):
         quietly(simulated(NOISE, max_shots=1000, **budget(100, 32)), PUB)
+
+
+@pytest.mark.parametrize("seed", [11, 13])
+def test_corrections_that_were_drawn_too_seldom_widen_the_error_bar(seed):
+    noise = synthetic_noise(CIRCUIT, 8)
+    options = {"seed": seed, "adaptive": False, "validation": False}
+    estimator = EDPECEstimator(PauliNoiseSimulator(noise, seed), options)
+    with quiet():
+        job = estimator.run([(CIRCUIT, ["IIX", "IXX"])], precision=0.025)
+        assert sigmas(job.reanalyse(noise=noise), TRUTH)[0] < 3
