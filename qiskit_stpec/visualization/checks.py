@@ -54,8 +54,9 @@ def plot_checks(
         noise: For instance a plan's ``logical_noise``.
         checks: The trajectories to shade, as names from ``noise.checks`` or indices into it. The
             default is all of them, or none if an observable is given.
-        observable: Shade its light cone, and draw only the faults that can change its value. For a
-            transpiled circuit, pass ``observable.apply_layout(circuit.layout)``.
+        observable: Shade its light cone, and draw only the faults that can change its value. A dot
+            outside the shade is a two-qubit fault's other half. For a transpiled circuit,
+            pass ``observable.apply_layout(circuit.layout)``.
     """
     whole = faults_of(noise)
     frame, circuit = whole.frame, whole.frame.circuit
