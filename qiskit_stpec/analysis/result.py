@@ -119,7 +119,7 @@ def _sampling_doubts(evidence: Evidence, found: Estimates) -> Iterator[str]:
             f"{wide.sum()} value(s) from the precision. It is in their error bars. Learn the "
             "noise with more randomizations."
         )
-    if design.aimed and (missed := found.statistical_stds > 1.2 * precision).any():
+    if design.aimed and (missed := (found.stds > 1.2 * precision) & ~wide).any():
         yield (
             f"{missed.sum()} error bar(s) miss the precision (up to "
             f"{found.stds[missed].max():.2g}), as the run stopped early or the device is noisier "

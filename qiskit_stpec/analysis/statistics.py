@@ -1,4 +1,4 @@
-"""Expectation values and their errors, from the evidence of a PUB."""
+"""Expectation values and their errors, from the evidence of a PUB (Appendices A.1 and C.4)."""
 
 from __future__ import annotations
 
@@ -118,8 +118,9 @@ def _at_point(
     elif errors.shape[1]:
         # The folds' sampling noise is independent, so their product is free of it.
         first, second = (observables.coefficients @ (s + known[:, None] * errors) for s in shifts)
-        model[:] = np.maximum((first * second).mean(axis=1), 0)
         blur[:] = ((first - second) ** 2).mean(axis=1) / 4
+        # An error that is lost in that noise is not known to be zero.
+        model[:] = np.maximum((first * second).mean(axis=1), blur / 10)
     rows, groups, ideal = np.hstack(entries)
     places = rows.astype(int), groups.astype(int)
     return values, sparse.coo_array((ideal, places), (len(evs), len(design.latest)))
@@ -142,8 +143,8 @@ def _unseen(tally: Tally, setting: Setting, weights: np.ndarray, seen: np.ndarra
     other = (heavier - 1) * np.minimum(tally.expected, 1) / (1 + (tally.negatives / _RARE) ** 2)
     # In a Clifford circuit a correction in the cone flips the outcome, which undoes its sign.
     if setting.light_cone and not len(setting.circuit.rotations):
-        heavier, other = tally.excess / tally.worth / drawn, 0 * other
-    signs = (steps @ np.sqrt(heavier * missing / (1 + tally.negatives) ** 1.5)) ** 2
+        missing, other = 0 * missing, 0 * other
+    signs = (steps @ np.sqrt(missing / (1 + tally.negatives) ** 1.5)) ** 2
     flips = _UNSEEN_FLIPS * flip / (1 + (seen / np.maximum(_RARE * flip, 1e-150)) ** 2)
     return np.maximum(signs - seen, 0) + steps**2 @ other + flips
 

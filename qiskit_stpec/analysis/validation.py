@@ -1,4 +1,4 @@
-"""Test the model on the twins, and on circuits whose values are known exactly."""
+"""Test the model on the twins, and on circuits whose values are known exactly (Appendix D.3)."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The joint fit of all rates to F = exp(−2 Σ count × λ), and its uncertainty.
+"""The joint fit of all rates to F = exp(−2 Σ count × λ), and its uncertainty (Appendix C.3).
 
 The readings are compared with F itself and the rates may have either sign. A logarithm of noisy
 readings, or a bound at zero, would bias the totals at small budgets.

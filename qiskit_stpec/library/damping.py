@@ -1,4 +1,4 @@
-"""The paper's amplitude-damping example."""
+"""The paper's amplitude-damping example, from its Appendix A.2."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Trotterised transverse-field Ising dynamics, with an ancilla on each bond."""
+"""Trotterised transverse-field Ising dynamics, with an ancilla on each bond (Eq. (7))."""
 
 from __future__ import annotations
 

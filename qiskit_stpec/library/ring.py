@@ -1,4 +1,4 @@
-"""The paper's graph-state preparation on a ring."""
+"""The paper's graph-state preparation on a ring, from its Appendix C.1."""
 
 from __future__ import annotations
 

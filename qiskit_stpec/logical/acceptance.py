@@ -1,4 +1,4 @@
-"""The probability that no check fires."""
+"""The probability that no check fires, from the paper's Appendices B.4 and B.5."""
 
 from __future__ import annotations
 

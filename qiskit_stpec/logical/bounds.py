@@ -1,4 +1,4 @@
-"""Bounds on the bias that a truncated inverse leaves in a Pauli term."""
+"""Bounds on the bias that a truncated inverse leaves in a Pauli term (Appendix D.5)."""
 
 from __future__ import annotations
 

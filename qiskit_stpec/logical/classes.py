@@ -1,4 +1,4 @@
-"""Faults sorted into classes of equal syndrome."""
+"""Faults sorted into classes of equal syndrome, as in the paper's Appendix B.1."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The exact inverse of what the detected faults leave after post-selection.
+"""The exact inverse of what the detected faults leave after post-selection (Appendix B.5).
 
 On one component of the syndrome graph that channel is (I + b)/z, where b sums the non-empty
 zero-syndrome sets. Its logarithm has the terms (−1)^(k+1) b^k/k. They are independent Poisson

@@ -1,5 +1,7 @@
 """The logical generator's terms of orders two to four, handled class by class.
 
+They are the paper's Eq. (4) and Appendix B.6.
+
 With the paper's subtracted products merged in, the terms are, for faults ν, μ, …:
 
 - a pair from one class: λνλμ, at fourth order times 1 − Q + ⅔(λν² + λμ²), with Q the class's Σλ²

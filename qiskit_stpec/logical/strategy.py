@@ -1,4 +1,7 @@
-"""Which checks each Pauli term uses, which corrections it weighs, and what that costs."""
+"""Which checks each Pauli term uses, which corrections it weighs, and what that costs.
+
+First order is the paper's Eq. (3), and the overhead its Eq. (5), or Eq. (6) without checks.
+"""
 
 from __future__ import annotations
 

@@ -7,6 +7,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from ..analysis.validation import judge_twins
 from ..execution.experiment import Device, LeakageFilter
 from ..execution.instructions import Instructions, own_instructions
 from ..learning.gauge import Target
@@ -64,10 +65,14 @@ class Memory:
         manifest = reduction.manifest
         if (study := manifest.study) is None:
             return
-        if reduction.drift or manifest.drift:
+        pairs = zip(reduction.evidence, reduction.estimates, strict=True)
+        refuted = reduction.drift or (
+            study.kept and any(judge_twins(*pair, False)[1] for pair in pairs)
+        )
+        if refuted or manifest.drift:
             self._kept = {key: kept for key, kept in self._kept.items() if key[0] != under}
         known = reduction.knowledge()
-        if reduction.drift or known is None or known is study.kept:
+        if refuted or known is None or known is study.kept:
             return
         designs = [design for design in manifest.designs if design.learns]
         key = under, own_instructions(d.task.circuit for d in designs), study.scope.gate_level

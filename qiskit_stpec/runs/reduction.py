@@ -129,7 +129,10 @@ class Reduction:
         rounds then cancels to first order.
         """
         if (study := self.manifest.study) is None or not self.learned.any():
-            return study.kept if study else None
+            kept = study.kept if study else None
+            if study and kept and kept.rates != study.options.rates:
+                return self._fits.get(None, lambda: replace(kept, rates=study.options.rates))
+            return kept
         weights = np.sign(self.learned)
         if pub is not None and study.kept is None and (self.shares[pub] * weights).any():
             shares = np.ceil(self.shares[pub] * _SHARE_STEPS - 0.01) * weights

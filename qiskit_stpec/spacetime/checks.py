@@ -1,4 +1,4 @@
-"""Checks: parities of measured bits whose value the ideal circuit fixes."""
+"""Checks: parities of measured bits whose value the ideal circuit fixes (Appendix B.3)."""
 
 from __future__ import annotations
 

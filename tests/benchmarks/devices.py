@@ -86,7 +86,7 @@ def on_the_service():
         noise,
         pub,
         truth,
-        {"default_precision": 0.008},
+        {"default_precision": 0.005, "shots_per_randomization": 256},
     )
 
 

@@ -1,4 +1,4 @@
-"""The leakage filter: read each qubit, flip it slowly, and read it again.
+"""The leakage filter: read each qubit, flip it slowly, and read it again (Appendix D.2).
 
 A leaked qubit does not flip. The "node" rule drops a shot if any qubit failed to. The "edge" rule
 drops it only if two neighbours both did, and reads the circuit's idle neighbours for that too.
