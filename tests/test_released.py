@@ -58,3 +58,22 @@ def test_a_learned_noise_file_still_mitigates():
     assert (job.result()[0].metadata["model_stds"] > 0).all()
     assert sigmas(job.result()[0], truth).max() < 4
     assert sigmas(job.reanalyse(order=0, post_select=False), truth).max() > 4
+
+
+def test_version_2_of_a_saved_run_opens():
+    """It has several rounds, twins, and a model that an earlier run began."""
+    expected = json.loads((DATA / "run-v2.expected.json").read_text())
+    (result,) = EDPECJob.load(DATA / "run-v2.stpec").result()
+    # The fit is made again, and its resampling may differ between versions of NumPy.
+    assert result.data.evs == pytest.approx(expected[:2], abs=5e-4)
+    assert result.data.stds == pytest.approx(expected[2:], rel=0.1)
+    assert result.metadata["rounds"] > 1
+    assert result.metadata["validation"]["passed"]
+    assert sigmas(result, exact(gadget(steps=2), ["IIX", "IZZ"])).max() < 4
+
+
+def test_version_2_of_a_noise_file_opens_whole(tmp_path):
+    stored = json.loads((DATA / "noise-v2.json").read_text())
+    assert (stored["version"], stored["model"], len(stored["joint_readout"])) == (2, "gates", 2)
+    PhysicalNoise.load(DATA / "noise-v2.json").save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == stored
