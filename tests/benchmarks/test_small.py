@@ -10,6 +10,7 @@ from tests.benchmarks import (
     devices,
     error_bars,
     false_alarms,
+    headline,
     savings,
     simulation,
 )
@@ -27,6 +28,7 @@ from tests.benchmarks import (
         (error_bars, 6),
         (devices, 8),
         (false_alarms, 2),
+        (headline, 7),
     ],
 )
 def test_it_reports_a_figure_in_each_row(module, rows):
