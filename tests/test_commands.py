@@ -104,12 +104,14 @@ def test_the_reproduction_resumes(monkeypatch):
     report = (folder / "report.md").read_text(encoding="utf-8")
     assert "| Overhead of plain PEC | 44.1 | 44.1 |" in report
     assert len(list(folder.glob("*.png"))) == 4
+    off, apart = re.search(r"^\| 1 \| 1 \|.* (\S+)σ .* (\S+)σ", report, re.MULTILINE).groups()
+    assert abs(float(off)) < 4 and float(apart) > 5
 
     rounds = sorted((folder / "ising").glob("*.stpec"))
     before = ising_runs.collect(folder / "ising", 2)["ED+PEC"].data.evs
     rounds[0].unlink()
     times = [path.stat().st_mtime_ns for path in rounds[1:]]
-    for part in reproduce.clifford, reproduce.damping:
+    for part in reproduce.clifford, reproduce.damping, reproduce.ising_learned:
         monkeypatch.setattr(part, "reproduce", lambda *_: None)
     monkeypatch.setattr(reproduce.ising, "figures", lambda *_: None)
     reproduce.main(["--small"])

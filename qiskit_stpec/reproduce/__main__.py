@@ -10,7 +10,7 @@ from pathlib import Path
 from ..demo import run_command
 from ..errors import EDPECError
 from ..library import IsingLattice, Workload, load_workload, synthetic_noise
-from . import clifford, damping, ising, ising_runs
+from . import clifford, damping, ising, ising_learned, ising_runs
 from .report import Report
 
 
@@ -27,6 +27,7 @@ def _reproduce(args: argparse.Namespace) -> None:
     ising.tables(report, paper)
     clifford.reproduce(report, 16 if args.small else 500)
     damping.reproduce(report, 16 if args.small else 400)
+    ising_learned.reproduce(report, workload, [1] if args.small else range(1, 6))
     ising_runs.simulate(workload, report.folder / "ising", 0 if args.small else args.minutes)
     ising.figures(report, workload)
     print(f"Saved {report.folder / 'report.md'}")

@@ -50,7 +50,14 @@ def simulate(workload: Workload, folder: Path, minutes: float) -> None:
                     f"({spent / 60:.0f} of {minutes:g} minutes)"
                 )
                 start, seed = time.monotonic(), 100 * number + 10 * index + steps
-                budget = {"num_randomizations": count, "shots_per_randomization": 1, "seed": seed}
+                budget = {
+                    # The first round is always run, so it is kept to a few minutes.
+                    "num_randomizations": count if number else count // 2,
+                    "shots_per_randomization": 1,
+                    "seed": seed,
+                    # The model is the simulator's own, so twins could only raise false alarms.
+                    "validation": False,
+                }
                 estimator = EDPECEstimator(
                     PauliNoiseSimulator(noise, seed), {"noise": noise, **options, **budget}
                 )
