@@ -10,9 +10,11 @@ from tests.benchmarks import (
     devices,
     error_bars,
     false_alarms,
+    hamiltonians,
     headline,
     savings,
     simulation,
+    symmetries,
 )
 
 
@@ -29,6 +31,8 @@ from tests.benchmarks import (
         (devices, 8),
         (false_alarms, 2),
         (headline, 7),
+        (symmetries, 2),
+        (hamiltonians, 2),
     ],
 )
 def test_it_reports_a_figure_in_each_row(module, rows):

@@ -3,7 +3,6 @@
 import signal
 import subprocess
 import sys
-import threading
 from pathlib import Path
 
 import numpy as np
@@ -32,8 +31,9 @@ ROOT = Path(__file__).parents[2]
 NOISE = gate_noise([(0, 2), (1, 2)], {"IZ": 1e-5, "ZI": 1e-5})
 PUB = gadget(), ["IIX", "IZZ"]
 TRUTH = exact(*PUB)
-OPTIONS = {"noise": NOISE, "seed": 1, "order": 2, **budget(48, 50)}
+OPTIONS = {"noise": NOISE, "seed": 1, "order": 2, "validation": False, **budget(48, 50)}
 JOBS = 3
+LEARNING = {"depths": (2,), "auxiliary_settings": 2, **budget(8, 16)}
 
 
 @pytest.fixture(autouse=True)
@@ -157,39 +157,21 @@ def test_jobs_of_two_runs_are_not_mixed(service):
         EDPECJob.merge([first, other])
 
 
-LEARNING = {
-    "num_randomizations": 8,
-    "shots_per_randomization": 16,
-    "depths": (2,),
-    "auxiliary_settings": 2,
-}
-
-
 @pytest.mark.filterwarnings("ignore::qiskit_stpec.EDPECWarning")
-def test_learning_does_not_block_and_survives_a_failure(service):
-    service.instant, service.failing = False, {0, 1}
-    session = StandInSession(service)
-    estimator = EDPECEstimator(session, {"learning": LEARNING, "seed": 1, **budget(16, 10)})
+def test_a_fixed_learning_survives_a_failure_and_is_not_run_again(tmp_path):
+    service = Service(tmp_path, instant=False)
+    session, service.failing = StandInSession(service), {0}
+    estimator = EDPECEstimator(session, {"learning": LEARNING, "seed": 1, **budget(16, 16)})
     job = estimator.run([PUB])
     assert not job.in_final_state()
-    stop = threading.Event()
-
-    def serve():
-        while not stop.wait(0.05):
-            service.work([path.stem for path in service.folder.glob("*.state")])
-
-    server = threading.Thread(target=serve)
-    server.start()
-    try:
-        with pytest.raises(EDPECError, match=r"learning is incomplete.*job-000.*job_ids"):
-            job.result(timeout=120)
-        job.resubmit()
-        assert np.isfinite(job.result(timeout=120)[0].data.evs).all()
-    finally:
-        stop.set()
-        server.join()
+    service.work()
+    with pytest.raises(EDPECJobError, match=r"job-000 failed.*resubmit"):
+        job.result()
+    job.resubmit()
+    service.work()
+    assert sigmas(job.result()[0], TRUTH).max() < 4
     ids = service.ids()
-    assert job.job_ids == ids
+    assert job.job_ids == ids == ["job-000", "job-001"]
     assert numbers(EDPECJob.recover(ids, service).result()) == numbers(job.result())
     again = learn_noise(session, gadget(), job_ids=ids, service=service, **LEARNING)
     assert service.ids() == ids
@@ -198,7 +180,7 @@ def test_learning_does_not_block_and_survives_a_failure(service):
 
 @given(
     st.lists(
-        st.tuples(st.integers(1, 400_000), st.sampled_from([1, 160, 5000]), st.sampled_from("XYZ")),
+        st.tuples(st.integers(1, 400_000), st.sampled_from([1, 160, 5000]), st.integers(0, 50)),
         min_size=1,
         max_size=4,
     )
@@ -206,7 +188,7 @@ def test_learning_does_not_block_and_survives_a_failure(service):
 @settings(max_examples=30)
 def test_splitting_keeps_every_randomization_within_the_limits(sizes):
     circuit = layered(IsingLattice.hexagonal(1, 1).circuit(3))
-    demands = [Demand(circuit, count, shots) for count, shots, _ in sizes]
+    demands = [Demand(circuit, *size) for size in sizes]
     jobs = split(demands, as_device(PauliNoiseSimulator(NOISE)))
     totals = np.zeros(len(demands), int)
     for job in jobs:
