@@ -153,7 +153,7 @@ def judge_twins(evidence: Evidence, found: Estimates, suspect: bool) -> tuple[di
     )
     return report, shift and (
         f"the Clifford twins disagree with the noise model, most of all in {'; '.join(worst)}. "
-        f"{shift} {REMEDY}"
+        f"{shift} That size is rough, since a twin feels errors in its own way. {REMEDY}"
     )
 
 

@@ -95,7 +95,7 @@ def plan_html(plan: Plan) -> str:
         value_table(
             "observable", plan.observables.ravel()[:ROWS_SHOWN].tolist(), plan_columns(plan)
         ),
-        bill_table("shots, at most", *shots, plan.qpu_seconds),
+        bill_table(f"shots, at most{' if the guess holds' * plan.rough}", *shots, plan.qpu_seconds),
         *map(paragraph, plan.notes),
     ]
     return f"<div>{''.join(parts)}</div>"

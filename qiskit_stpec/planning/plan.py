@@ -126,7 +126,7 @@ class Plan:
             lines.append(f"… {self.gamma.size - _ROWS_SHOWN} more")
         if self.gamma.size > 1:
             lines.append(row("mean", (column.mean() for column in columns.values())))
-        lines.append("Shots, at most:")
+        lines.append(f"Shots, at most{' if the guess holds' * self.rough}:")
         lines += [f"  {k:<12}{count(v):>16}{remarks.get(k, '')}" for k, v in parts.items()]
         return "\n".join([*lines, *self.notes])
 
