@@ -24,9 +24,8 @@ from .unknowns import Unknowns, unknowns_of
 _DEPTHS = (4, 8, 16, 32, 48)
 _DECAY, _CHANGE = 0.5, 3
 # The shares of a layer's shots.
-DEEP_SHARE = 0.75
 _SHARES = {"deepest": 0.45, "interleaved": 0.3, "once": 0.17, "shallow": 0.08}
-REFERENCE_SHARE = 0.08
+_REFERENCE_SHARE = 0.08
 # Two randomizations show a probe's spread.
 _LEAST = 2
 
@@ -100,7 +99,7 @@ class Study:
                 found += [(p, max(least, round(share * total / each))) for p, share in listed]
         if not found:
             return []
-        count = ceil(REFERENCE_SHARE * sum(count for _, count in found))
+        count = ceil(_REFERENCE_SHARE * sum(count for _, count in found))
         found.append((reference(self.scope.qubits, self.scope.edges), max(least, count)))
         if self.fixed:
             count = self.options.num_randomizations * self.options.shots_per_randomization // each

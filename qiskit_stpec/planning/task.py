@@ -164,11 +164,6 @@ class Task:
         observables, points = np.broadcast_arrays(*(np.arange(prod(s)).reshape(s) for s in shapes))
         return observables, points
 
-    def observables_at(self, point: int) -> np.ndarray:
-        """List the observables that are wanted at a point."""
-        observables, points = self.entries
-        return np.unique(observables[points == point])
-
     def bound(self, point: int) -> LayeredCircuit:
         """Return the circuit at a point."""
         return replace(self.circuit, angles=tuple(self.angles[point].tolist()))
