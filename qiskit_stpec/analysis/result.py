@@ -10,12 +10,21 @@ from qiskit.primitives import DataBin, PubResult
 from ..errors import warn
 from ..planning.budget import Role
 from ..planning.savings import symmetries_used, symmetry_savings
-from .diagnosis import ALL, describe_bad_fit, describe_mismatch, pass_rates, survival
+from .diagnosis import (
+    ALL,
+    checks_are_off,
+    describe_bad_fit,
+    describe_mismatch,
+    pass_rates,
+    survival,
+)
+from .display import EDPECPubResult
 from .evidence import Evidence
 from .statistics import Estimates
 from .validation import judge_exact_values, judge_twins
 
 _FEW_SURVIVORS = 12
+UNRELIABLE = "their error bars are not reliable"
 
 
 def pub_result(
@@ -37,7 +46,8 @@ def pub_result(
         np.asarray(observables.average(np.exp(power * evidence.predicted(name)), 1.0)[shown])
         for name, power in (("log_gamma", 2), ("log_overhead", 1))
     )
-    rates, (validation, twins) = pass_rates(evidence), judge_twins(evidence, found)
+    rates = pass_rates(evidence)
+    validation, twins = judge_twins(evidence, found, checks_are_off(rates))
     selecting = design.post_select and bool(design.settings)
     metadata = {
         "acceptance": rates[ALL].measured if selecting else 1.0,
@@ -75,7 +85,7 @@ def pub_result(
         [f"{label}: {t}" for t in texts if t] for texts in ([*notices, *violations], doubts)
     )
     validation["warnings"] = about_model
-    return PubResult(data, metadata | {"warnings": [*rest, *about_model]})
+    return EDPECPubResult(data, metadata | {"warnings": [*rest, *about_model]})
 
 
 def announce(result: PubResult) -> PubResult:
@@ -110,7 +120,7 @@ def _sampling_doubts(evidence: Evidence, found: Estimates) -> Iterator[str]:
             f"{wide.sum()} value(s) from the precision. It is in their error bars. Learn the "
             "noise with more randomizations."
         )
-    if design.aimed and (missed := found.statistical_stds > 1.2 * precision).any():
+    if design.aimed and (missed := (found.stds > 1.2 * precision) & ~wide).any():
         yield (
             f"{missed.sum()} error bar(s) miss the precision (up to "
             f"{found.stds[missed].max():.2g}), as the run stopped early or the device is noisier "
@@ -123,5 +133,5 @@ def _sampling_doubts(evidence: Evidence, found: Estimates) -> Iterator[str]:
         )
         yield (
             f"{few.sum()} value(s) rest on fewer than {_FEW_SURVIVORS} randomizations{cause}, so "
-            "their error bars are not reliable. Raise num_randomizations, or run again."
+            f"{UNRELIABLE}. Raise num_randomizations, or run again."
         )

@@ -1,4 +1,4 @@
-"""Expectation values and their errors, from the evidence of a PUB."""
+"""Expectation values and their errors, from the evidence of a PUB (Appendices A.1 and C.4)."""
 
 from __future__ import annotations
 
@@ -118,8 +118,9 @@ def _at_point(
     elif errors.shape[1]:
         # The folds' sampling noise is independent, so their product is free of it.
         first, second = (observables.coefficients @ (s + known[:, None] * errors) for s in shifts)
-        model[:] = np.maximum((first * second).mean(axis=1), 0)
         blur[:] = ((first - second) ** 2).mean(axis=1) / 4
+        # An error that is lost in that noise is not known to be zero.
+        model[:] = np.maximum((first * second).mean(axis=1), blur / 10)
     rows, groups, ideal = np.hstack(entries)
     places = rows.astype(int), groups.astype(int)
     return values, sparse.coo_array((ideal, places), (len(evs), len(design.latest)))
@@ -134,12 +135,18 @@ def _unseen(tally: Tally, setting: Setting, weights: np.ndarray, seen: np.ndarra
     if setting.worst_case is not None:
         signs = (steps @ np.sqrt(missing / (1 + (tally.expected / _RARE) ** 2))) ** 2
         return np.maximum(signs, flip - seen)
+    # A correction that was drawn too seldom weighs more. Each adds its share of ln E w².
+    drawn = -2 * np.log(np.clip(1 - 2 * tally.expected / np.maximum(tally.usable, 1), 1e-9, 1))
+    drawn = np.maximum(drawn, 1e-100)
+    heavier = np.maximum(np.log(tally.moments / tally.squares) / drawn, 1)
+    # A few of those may all flip the outcome by chance, so allow for one that does not.
+    other = (heavier - 1) * np.minimum(tally.expected, 1) / (1 + (tally.negatives / _RARE) ** 2)
     # In a Clifford circuit a correction in the cone flips the outcome, which undoes its sign.
     if setting.light_cone and not len(setting.circuit.rotations):
-        missing = 0 * missing
+        missing, other = 0 * missing, 0 * other
     signs = (steps @ np.sqrt(missing / (1 + tally.negatives) ** 1.5)) ** 2
     flips = _UNSEEN_FLIPS * flip / (1 + (seen / np.maximum(_RARE * flip, 1e-150)) ** 2)
-    return np.maximum(signs - seen, 0) + flips
+    return np.maximum(signs - seen, 0) + steps**2 @ other + flips
 
 
 def _unseen_weights(tally: Tally, weights: np.ndarray) -> np.ndarray:

@@ -24,6 +24,7 @@ from ..spacetime.requests import METADATA_KEY
 from .bases import Survey
 from .budget import Piece, Role
 from .design import Design
+from .display import count, duration, plan_columns, plan_html
 from .opening import in_rounds
 from .outlook import describe_cost
 from .savings import symmetries_used, symmetry_savings
@@ -96,18 +97,7 @@ class Plan:
     symmetry_savings: np.ndarray
 
     def __repr__(self) -> str:
-        columns = {
-            "γ": self.gamma,
-            "α": self.acceptance,
-            "overhead": self.overhead,
-            "no checks": self.unchecked_overhead,
-            "paper's": self.paper_overhead,
-            "plain PEC": self.pec_overhead,
-            "bias ≤": self.bias_bounds,
-            "std ≤": self.stds,
-        }
-        if (self.symmetries != "").any():
-            columns["saving"] = self.symmetry_savings
+        columns = plan_columns(self)
         twins = self.total_shots - self.shots - self.calibration_shots - self.learning_shots
         parts = {
             "circuit": self.shots,
@@ -117,8 +107,8 @@ class Plan:
             "total": self.total_shots,
         }
         remarks = {
-            "circuit": f"  ({_count(self.num_randomizations)} × {self.shots_per_randomization})",
-            "total": f"  ({_duration(self.qpu_seconds)} of QPU time)",
+            "circuit": f"  ({count(self.num_randomizations)} × {self.shots_per_randomization})",
+            "total": f"  ({duration(self.qpu_seconds)} of QPU time)",
         }
         names = [name[:_NAME_WIDTH] for name in self.observables.ravel()[:_ROWS_SHOWN]]
         width = max(map(len, ["observable", *names]))
@@ -136,19 +126,12 @@ class Plan:
             lines.append(f"… {self.gamma.size - _ROWS_SHOWN} more")
         if self.gamma.size > 1:
             lines.append(row("mean", (column.mean() for column in columns.values())))
-        lines.append("Shots, at most:")
-        lines += [f"  {k:<12}{_count(v):>16}{remarks.get(k, '')}" for k, v in parts.items()]
+        lines.append(f"Shots, at most{' if the guess holds' * self.rough}:")
+        lines += [f"  {k:<12}{count(v):>16}{remarks.get(k, '')}" for k, v in parts.items()]
         return "\n".join([*lines, *self.notes])
 
-
-def _count(number: int) -> str:
-    return f"{number:,}" if number < 1e12 else f"{number:.3g}"
-
-
-def _duration(seconds: float) -> str:
-    units = ((86400, "days"), (3600, "h"), (60, "min"))
-    size, unit = next(((size, unit) for size, unit in units if seconds >= 2 * size), (1, "s"))
-    return f"{seconds / size:.3g} {unit}"
+    def _repr_html_(self) -> str:
+        return plan_html(self)
 
 
 def write_plans(sizer: Sizer, surveys: Sequence[Survey]) -> list[Plan]:
@@ -263,12 +246,12 @@ def _symmetry_notes(settings: Sequence[Setting]) -> Iterator[str]:
         for k in range(setting.symmetries, 0, -1)
         if setting.served[-k].any()
     )
-    for (name, use), count in uses.most_common(_ROWS_SHOWN):
+    for (name, use), bases in uses.most_common(_ROWS_SHOWN):
         words = name.split()
         short = (
             name if len(words) <= 8 else f"{words[0]} {words[1]} … {words[-1]} ({len(words)} bits)"
         )
-        yield f"The symmetry {short} {use} in {count} of {len(settings)} bases."
+        yield f"The symmetry {short} {use} in {bases} of {len(settings)} bases."
 
 
 def _notes(design: Design, sizer: Sizer, shots: int) -> Iterator[str]:
