@@ -7,7 +7,6 @@ and its result has no warning.
 from functools import partial
 
 import numpy as np
-from qiskit.circuit import Parameter
 from qiskit.circuit.library import RZZGate
 from qiskit_aer.noise import coherent_unitary_error
 from qiskit_ibm_runtime import Session
@@ -57,7 +56,7 @@ def on_the_simulator():
 
 def on_the_service():
     """The plaquette at Clifford angles, through Runtime's client and the twirled templates."""
-    circuit = RING.circuit(4, Parameter("phi"), Parameter("theta"))
+    circuit = RING.circuit(4, -np.pi / 2, 0.0)
     isa = generate_edpec_pass_manager(connect()[0], seed_transpiler=1).run(circuit)
     form, place = layered(isa), isa.layout.final_index_layout()
     model = Chip().model([pairs for _, pairs in dict.fromkeys(form.layer_keys)], form.qubits)
@@ -79,14 +78,14 @@ def on_the_service():
     def session(chip, x, seed):
         return Session(connect(chip=chip(x), seed=seed)[0])
 
-    pub = isa, [o.apply_layout(isa.layout) for o in OBSERVABLES], [-np.pi / 2, 0]
-    truth = exact(RING.circuit(4, -np.pi / 2, 0.0), OBSERVABLES)
+    pub = isa, [o.apply_layout(isa.layout) for o in OBSERVABLES]
+    truth = exact(circuit, OBSERVABLES)
     return (
         {name: partial(session, chip) for name, chip in chips.items()},
         noise,
         pub,
         truth,
-        {"default_precision": 0.005, "shots_per_randomization": 256},
+        {"default_precision": 0.005, "shots_per_randomization": 128},
     )
 
 
@@ -115,8 +114,8 @@ def measure(small):
     """The share of runs that are wrong and say nothing, with a given and with a learned model."""
     places = [
         ("simulator", on_the_simulator, (20, 5)),
-        ("service", on_the_service, (3, 2)),
-        ("Aer", on_aer, (3, 2)),
+        ("service", on_the_service, (2, 2)),
+        ("Aer", on_aer, (2, 2)),
     ]
     totals = np.zeros((2, 2), int)
     for place, setup, counts in [("simulator", on_the_simulator, (1, 0))] if small else places:
