@@ -69,6 +69,11 @@ class Manifest:
         return [job for held in self.rounds for job in held.jobs]
 
     @cached_property
+    def pieces(self) -> list[Piece]:
+        """The pieces of all slots."""
+        return [piece for job in self.jobs for piece in job]
+
+    @cached_property
     def round_of(self) -> list[int]:
         """The round of each slot."""
         return [number for number, held in enumerate(self.rounds) for _ in held.jobs]

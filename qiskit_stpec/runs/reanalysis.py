@@ -57,7 +57,7 @@ def reanalyse(
             "The run's corrections were drawn for syndrome weights, which need its symmetries. "
             "Keep post_select, or start a new run with post_select=False."
         )
-    ran = [piece for job in manifest.jobs for piece in job if piece.pub == index]
+    ran = [piece for piece in manifest.pieces if piece.pub == index]
     cells = {(old.settings[p.place].group, p.point) for p in ran if p.role == Role.CIRCUIT}
     settings = _assign(design, cells, order if order in (0, 1) else None)
     design = replace(design, settings=list(settings.values()))

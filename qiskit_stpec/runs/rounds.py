@@ -47,7 +47,7 @@ def next_round(reduction: Reduction, device: Device) -> Manifest | None:
     manifest = reduction.manifest
     if reduction.drift:
         return _afresh(reduction, device)
-    spent = [piece for job in manifest.jobs for piece in job]
+    spent = manifest.pieces
     planned = manifest.stepwise & (
         shots_by_pub(spent, manifest.designs) < _SPENT * manifest.ceilings
     )
@@ -82,7 +82,7 @@ def _afresh(reduction: Reduction, device: Device) -> Manifest | None:
     manifest = reduction.manifest
     study = manifest.study and replace(manifest.study, kept=None)
     sizer = Sizer(manifest.designs, study, manifest.policy, device)
-    spent = [piece for job in manifest.jobs for piece in job]
+    spent = manifest.pieces
     if not (bought := within_caps(sizer, opening_budget(sizer), None, spent, _seconds(manifest))):
         return None
     restarted = replace(

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from qiskit import ClassicalRegister, QuantumCircuit
+from qiskit import QuantumCircuit
 from qiskit.circuit.library import RZZGate
 from qiskit.quantum_info import SparsePauliOp
 from qiskit.transpiler import generate_preset_pass_manager
@@ -23,6 +23,7 @@ from tests.support.common import (
     aer,
     aer_seed,
     budget,
+    checked_midway,
     exact,
     gadget,
     gate_noise,
@@ -119,13 +120,7 @@ def test_normalising_each_randomization_shows_the_papers_bias():
 
 @pytest.mark.parametrize("reset", [False, True])
 def test_mid_circuit_checks(reset):
-    circuit = gadget()
-    circuit.add_register(ClassicalRegister(1))
-    circuit.measure(2, 0)
-    if reset:
-        circuit.reset(2)
-    for step in gadget().data[2:]:
-        circuit.append(step)
+    circuit = checked_midway(reset)
     truth = exact(gadget(steps=2), [X0])
     terms = {"ZI": 0.015, "IZ": 0.02, "YY": 0.005}
     backend = aer({"cz": terms, "reset": pauli_error([("X", 0.04), ("I", 0.96)])}, (0.03, 0.03))

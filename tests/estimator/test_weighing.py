@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from qiskit import ClassicalRegister
 
 from qiskit_stpec import (
     EDPECError,
@@ -14,7 +13,15 @@ from qiskit_stpec import (
 )
 from qiskit_stpec.library import IsingLattice, load_workload, synthetic_noise
 from tests.benchmarks.tasks import clifford_mean
-from tests.support.common import budget, exact, gadget, gate_noise, sigmas, simulated
+from tests.support.common import (
+    budget,
+    checked_midway,
+    exact,
+    gadget,
+    gate_noise,
+    sigmas,
+    simulated,
+)
 from tests.support.devices import altered
 
 PAIRS = [(0, 2), (1, 2)]
@@ -24,16 +31,6 @@ FLIPS = {"readout": dict.fromkeys(range(3), 0.01), "preparation": dict.fromkeys(
 NOISE = gate_noise(PAIRS, TERMS, **FLIPS)
 
 pytestmark = pytest.mark.filterwarnings("ignore::qiskit_stpec.EDPECWarning")
-
-
-def with_mid_circuit_check():
-    circuit = gadget()
-    circuit.add_register(ClassicalRegister(1))
-    circuit.measure(2, 0)
-    circuit.reset(2)
-    for step in gadget().data[2:]:
-        circuit.append(step)
-    return circuit
 
 
 def drawn_from(guess, circuit, seed=1, **options):
@@ -50,7 +47,7 @@ def gaps(first, second):
 @pytest.mark.parametrize("middle", [False, True])
 def test_the_exact_order_is_unbiased_from_a_wrong_guess(factor, light_cone, middle):
     circuit, truth = (
-        with_mid_circuit_check() if middle else gadget(steps=2),
+        checked_midway() if middle else gadget(steps=2),
         exact(gadget(steps=2), OBSERVABLES),
     )
     job = drawn_from(altered(NOISE, factor), circuit, order="exact", light_cone=light_cone)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from qiskit import ClassicalRegister, QuantumCircuit
+from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import SparsePauliOp
@@ -30,6 +30,7 @@ from tests.support.common import (
     RAW,
     aer,
     aer_seed,
+    checked_midway,
     exact,
     gadget,
     gate_noise,
@@ -133,12 +134,7 @@ def test_negative_rates_are_kept_when_the_data_demand_them():
 
 
 def test_mid_circuit_flips_and_idle_noise_are_learned():
-    circuit = gadget()
-    circuit.add_register(ClassicalRegister(1))
-    circuit.measure(2, 0)
-    circuit.reset(2)
-    for step in gadget().data[2:]:
-        circuit.append(step)
+    circuit = checked_midway()
     idle = {"gate": "measure", "pairs": [[2]], "generators": [["Z", [0], 0.03], ["X", [2], 0.01]]}
     planted = PhysicalNoise(
         [*LOPSIDED.layers, idle], mid_circuit_readout={2: 0.05}, reset={2: 0.04}, **FLIPS

@@ -4,7 +4,7 @@ import json
 import warnings
 
 import numpy as np
-from qiskit import QuantumCircuit
+from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, PauliLindbladError, ReadoutError
@@ -78,6 +78,18 @@ def gadget(theta=0.9, phi=0.5, steps=1):
         circuit.cz([0, 1], 2)
         circuit.h(2)
         circuit.rx(theta, [0, 1])
+    return circuit
+
+
+def checked_midway(reset=True):
+    """Two steps of the gadget, with the ancilla measured between them."""
+    circuit = gadget()
+    circuit.add_register(ClassicalRegister(1))
+    circuit.measure(2, 0)
+    if reset:
+        circuit.reset(2)
+    for step in gadget().data[2:]:
+        circuit.append(step)
     return circuit
 
 
