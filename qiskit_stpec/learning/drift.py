@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse, stats
+from scipy.special import rel_entr
 
-from ..noise.layer import describe_layer
+from ..noise.layer import LayerKey, describe_layer
 from .knowledge import Knowledge
 from .readings import Readings
 from .scope import Support
@@ -23,7 +25,9 @@ def describe_drift(kept: Knowledge, fresh: Sequence[Readings]) -> str:
     stabiliser for each gate or idle qubit, so that their shot noise is independent.
     """
     fit, names = kept.fit, {"all layers": 0}
+    had, added = _shots_by_layer(kept.readings), _shots_by_layer(fresh)
     shots: list[float] = []
+    ratios: list[float] = []
     blocks, values, rows, places = [], [], [], []
     for readings in fresh:
         probe = readings.probe
@@ -47,6 +51,7 @@ def describe_drift(kept: Knowledge, fresh: Sequence[Readings]) -> str:
                 places += [names.setdefault(name, len(names)) for name in tests]
                 rows += [len(shots)] * len(tests)
                 shots.append(readings.shots)
+                ratios.append(added[layer] / max(had[layer], 1))
                 chosen.append(row)
         blocks.append(fit.unknowns.rows(probe)[chosen])
         values.append(readings.values[chosen])
@@ -59,17 +64,37 @@ def describe_drift(kept: Knowledge, fresh: Sequence[Readings]) -> str:
     usable = counts * (predicted > 0.2) / 2
     flips, expected = (tests @ (usable * (1 - v)) for v in (np.concatenate(values), predicted))
     shifts = tests @ (2 * (usable * predicted)[:, None] * (matrix @ fit.deviations))
-    residuals = fit.residuals()[1]
-    # On hardware, the shots of one twirl scatter more than independent ones.
-    dispersion = max(1, float((residuals**2).mean()))
-    middle = np.maximum((flips + 2 * expected) / 3, 0) + 1
-    scores = (flips - expected) / np.sqrt(dispersion * middle + (shifts**2).mean(axis=1))
+    # The kept model rests on a count too. If that was small, its own spread says too little.
+    variances, expected = (shifts**2).mean(axis=1), np.maximum(expected, 0)
+    ratio = np.fmax(
+        variances / (fit.dispersion * expected + np.sqrt(variances) + 1e-9),
+        tests @ np.array(ratios) / np.maximum(tests.sum(axis=1), 1) / 2,
+    )
+    scores = _compare_counts(flips / fit.dispersion, expected / fit.dispersion, ratio + 1e-9)
     levels = np.r_[_LEVEL / 2, np.full(len(names) - 1, _LEVEL / 2 / len(names))]
-    excess = np.abs(scores) - stats.norm.isf(levels / 2)
+    excess = scores - stats.norm.isf(levels / 2)
     if excess.max() <= 0:
         return ""
     worst = int(np.argmax(excess))
     return (
         f"{list(names)[worst]} had {flips[worst] / max(expected[worst], 1):.2f} times the errors "
-        f"that the kept model predicts ({abs(scores[worst]):.0f}σ)"
+        f"that the kept model predicts ({scores[worst]:.0f}σ)"
     )
+
+
+def _shots_by_layer(data: Sequence[Readings]) -> Counter[LayerKey | None]:
+    found: Counter[LayerKey | None] = Counter()
+    for readings in data:
+        found[readings.probe.label.layer] += readings.attempted
+    return found
+
+
+def _compare_counts(found: np.ndarray, expected: np.ndarray, ratio: np.ndarray) -> np.ndarray:
+    """Return the gap in σ between a count and one scaled up from ``ratio`` times fewer shots.
+
+    This is the root of the likelihood ratio, which keeps its level when the counts are few.
+    """
+    earlier = expected / ratio
+    pooled = (found + earlier) / (1 + ratio)
+    gain = rel_entr(found, ratio * pooled) + rel_entr(earlier, pooled)
+    return np.sqrt(2 * np.maximum(gain, 0))

@@ -23,11 +23,13 @@ from .unknowns import Sort, Unknowns
 
 REPLICAS = 64
 _CLEAR_OF_ZERO = 4
-# A fit has settled when a step moves the readings by this many σ. The first fit only sets scales.
-_MAX_STEPS, _ROUGH_STEPS, _SETTLED = 15, 2, 0.02
-_STALE = 0.25
-# Keeps a reading that is predicted to be perfect from taking all the weight.
-_LEAST_VARIANCE = 0.004
+# A fit has settled when a step moves no reading by this many σ. The first fit only sets scales.
+_MAX_STEPS, _ROUGH_STEPS, _SETTLED = 15, 2, 0.1
+# The Hessian is renewed when most weights have moved this far, or any has grown by this factor.
+_STALE, _GROWN = 0.25, 1.8
+# Keep a reading that is predicted to be perfect from taking all the weight: its variance has a
+# floor, and its decay is eased toward this share of what the mean rates would give it.
+_LEAST_VARIANCE, _LEAST_DECAY = 0.004, 0.4
 # The share of a guess that is spread evenly over each sort, and by how much it is high.
 _EVEN_SHARE, _MARGIN = 0.25, 1.02
 # How many times its usual size a rate may be if no reading depends on it.
@@ -96,8 +98,22 @@ class Fit:
 
     @property
     def precisions(self) -> np.ndarray:
-        """The inverse variance of each reading, if shots are independent."""
-        return self.shots / (np.maximum(1 - self.predicted**2, 0) + _LEAST_VARIANCE)
+        """About the inverse variance of each reading, if shots are independent.
+
+        It changes slowly with the rates, or the fit would chase the few flips of a shallow probe.
+        """
+        means = sort_means(self.unknowns, self.rates, self.seen)[self.unknowns.sorts]
+        decay, usual = self.matrix @ self.rates, np.maximum(self.matrix @ means, 0)
+        eased = (decay + np.hypot(decay, 2 * _LEAST_DECAY * np.minimum(usual, 0.25))) / 2
+        return self.shots / (_LEAST_VARIANCE - np.expm1(-4 * eased))
+
+    @property
+    def dispersion(self) -> float:
+        """How much more the readings scatter than independent shots would, as twirls make them."""
+        plain = (1 - self.values**2 + _LEAST_VARIANCE) / np.maximum(self.shots - 1, 1)
+        return max(
+            1.0, float(self.precisions @ (self.errors**2).mean(axis=1) / (self.precisions @ plain))
+        )
 
     def residuals(self) -> tuple[np.ndarray, np.ndarray]:
         """Return what the fit leaves of each reading, and of each resampled error, in σ."""
@@ -115,15 +131,13 @@ class Fit:
 
     def _settle(self, prior: Prior, steps: int) -> None:
         """Take Gauss-Newton steps. Weights from the readings themselves would favour lucky ones."""
-        size = self.unknowns.size
+        size, pace, moved = self.unknowns.size, 1.0, np.inf
         for step in range(steps):
             before, precisions = self.predicted, self.precisions
             weights = 4 * before**2 * precisions
             # The steps end at the same place with a Hessian that is somewhat out of date.
-            if (
-                stale := np.quantile(np.abs(np.log((weights + 1) / (self._weights + 1))), 0.9)
-                > _STALE
-            ):
+            growth = (weights + 1) / (self._weights + 1)
+            if stale := growth.max() > _GROWN or np.quantile(np.abs(np.log(growth)), 0.9) > _STALE:
                 self._weigh(weights)
             if stale or not step:
                 self._factorise(prior)
@@ -132,9 +146,15 @@ class Fit:
             pull[:size] += self._information @ self.rates
             rates, self._best = self.rates, self._solve(pull)
             reach = np.abs(self.matrix @ (self.rates - rates))[before > 0.05].max(initial=0)
-            self._best[:size] = rates + (self.rates - rates) / max(1, 2 * reach)
-            if reach < 0.5 and np.mean(precisions * (self.predicted - before) ** 2) < _SETTLED**2:
+            self._best[:size] = rates + pace * (self.rates - rates) / max(1, 2 * reach)
+            last, moved = (
+                moved,
+                np.abs(np.sqrt(precisions) * (self.predicted - before)).max() / pace,
+            )
+            if reach < 0.5 and moved < _SETTLED:
                 return
+            # Steps that do not shrink are overshooting.
+            pace /= 1 + (moved > last and reach < 0.5)
 
     def _weigh(self, weights: np.ndarray) -> None:
         self._weights = weights
