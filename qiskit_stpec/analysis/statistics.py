@@ -16,6 +16,8 @@ from .tally import Tally
 # Above about this many rare events, the sample's own variance can be trusted.
 _RARE = 8
 _UNSEEN_FLIPS = 2
+# The allowances for rare events fade as a sample grows, so further rounds count this share of them.
+_LASTING = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,9 +89,11 @@ def _at_point(
         moved = scale[:, None] * tally.shifts()
         shifts[:, terms, : moved.shape[2]] = moved
         rows, block = observables.block(terms)
-        own = tally.variance(block * scale)
-        own += _unseen(tally, setting, block * scale, own)
-        own += _unseen_weights(tally, block * scale)
+        seen = tally.variance(block * scale)
+        unseen = _unseen(tally, setting, block * scale, seen) + _unseen_weights(
+            tally, block * scale
+        )
+        own = seen + unseen
         variance[rows] += own
         # Weights far from the model's own are heavy-tailed, and show their variance late.
         excess = np.broadcast_to(tally.excess / tally.worth, len(terms))
@@ -97,7 +101,8 @@ def _at_point(
         fewest[rows] = np.minimum(fewest[rows], counts.min(axis=1))
         counts = counts * np.exp(-np.minimum(2 * excess, 50)) * tally.effective / tally.count
         doubt[rows] += own**2 / np.maximum(counts.min(axis=1), 1e-50)
-        ideal = own * tally.effective * np.exp(-(block**2 @ excess) / (block**2).sum(axis=1))
+        ideal = (seen + _LASTING * unseen) * tally.effective
+        ideal *= np.exp(-(block**2 @ excess) / (block**2).sum(axis=1))
         entries.append(np.array([rows, np.full(len(rows), setting.group), ideal]))
     known = np.nan_to_num(values)
     if (tally := evidence.calibration) is not None:

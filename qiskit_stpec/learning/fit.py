@@ -71,10 +71,9 @@ class Fit:
                 unknowns, np.abs(self.rates[: unknowns.num_generators]).max(initial=0)
             )
         else:
-            # A probe with few batches says too little of its own spread to find outliers by.
-            plain = rng.standard_normal(self.errors.shape) / np.sqrt(self.precisions)[:, None]
-            errors = self._solve(self._pull(plain * max(1, self.errors.std() / plain.std())))
-            prior = fitted_prior(unknowns, self.rates, errors, self.seen, USUAL_RATES)
+            prior = fitted_prior(
+                unknowns, self.rates, self._rough_errors(rng), self.seen, USUAL_RATES
+            )
             self._settle(prior, _MAX_STEPS)
         self._shifts = self._pull(self.errors)
         # The prior is resampled too, so that what the data leave open varies.
@@ -128,6 +127,17 @@ class Fit:
         self._weigh(clear * 4 * values**2 * self.shots / (1 - values**2 + 8 / self.shots))
         self._factorise(wide_prior(self.unknowns))
         self._best = self._solve(self.matrix.T @ (self._weights * -np.log(values) / 2))
+
+    def _rough_errors(self, rng: np.random.Generator) -> np.ndarray:
+        """Give each rate the wider of its resampled errors and those of independent readings.
+
+        A probe with few batches can miss its own spread, and its readings share their flips.
+        """
+        plain = rng.standard_normal(self.errors.shape) / np.sqrt(self.precisions)[:, None]
+        plain *= max(1, self.errors.std() / plain.std())
+        first, second = (self._solve(self._pull(errors)) for errors in (plain, self.errors))
+        wider = first.std(axis=1) > second.std(axis=1)
+        return np.where(wider[:, None], first, second)[: self.unknowns.size]
 
     def _settle(self, prior: Prior, steps: int) -> None:
         """Take Gauss-Newton steps. Weights from the readings themselves would favour lucky ones."""

@@ -31,6 +31,8 @@ _TRUSTED = 40
 _WORTH_REDRAWING = 0.1
 # Above this, the learning grows whether or not the model's own error asks for that.
 _CALM = 0.4
+# The most learning, for each of the circuit's shots, that an unmeasured model error can ask for.
+_MODEST = 0.4
 
 
 def may_continue(manifest: Manifest) -> bool:
@@ -127,11 +129,17 @@ def _hopeless(reduction: Reduction) -> bool:
         return False
     needs = 0.0
     for design, found in zip(reduction.manifest.designs, reduction.estimates, strict=True):
-        stds = np.nan_to_num(found.spread.circuit.sqrt().sum(axis=1)) / design.task.precision
         # While a few wild weights make up the variance, it says little of what is needed.
-        stds *= (found.survivors.ravel() >= _TRUSTED / 2) | (len(reduction.manifest.rounds) > 3)
-        needs += stds.max(initial=0) ** 2 * design.shots_per_randomization
+        trusted = (found.survivors.ravel() >= _TRUSTED / 2) | (len(reduction.manifest.rounds) > 3)
+        variances = _circuit_variances(found, design) * trusted
+        needs += variances.max(initial=0) / design.task.precision**2
     return needs > 4 * policy.max_shots
+
+
+def _circuit_variances(found: Estimates, design: Design) -> np.ndarray:
+    """Return each value's variance for one shot, shared at best among its bases."""
+    stds = np.nan_to_num(found.spread.circuit.sqrt().sum(axis=1))
+    return stds**2 * design.shots_per_randomization
 
 
 def _mean_excess(evidence: Evidence) -> float:
@@ -145,7 +153,9 @@ def _redrawn(reduction: Reduction, pub: int) -> Design:
         return design
     if design.current[0].noise.source != "guess" and _mean_excess(evidence) < _WORTH_REDRAWING:
         return design
-    return redraw(design, evidence.smooth, manifest.policy)
+    # A drift cannot bias the draws, so they take all the learning alike.
+    known = reduction.knowledge()
+    return redraw(design, known.smooth if known else evidence.smooth, manifest.policy)
 
 
 class _Step:
@@ -180,9 +190,17 @@ class _Step:
         shots = self._sizer.equivalent(self.probed)
         if self._matched[pub]:
             shots = 1 / (self._reduction.shares[pub] ** 2 / np.maximum(self._learning, 1)).sum()
-        # An error too small to be told from sampling noise still needs its share.
-        variances = np.maximum(found.model_stds**2, found.blur / 2).ravel()
-        return replace(found.spread, learning=variances * shots)
+        # An error that cannot be told from sampling noise gets a share, but no large one.
+        variances, blur = found.model_stds.ravel() ** 2, found.blur.ravel()
+        modest = _MODEST**2 * _circuit_variances(found, manifest.designs[pub])
+        most = np.maximum((variances - blur) * shots, modest)
+        learning = np.minimum(np.maximum(variances, blur / 2) * shots, most)
+        # Early rounds count on the next draws to fit the model. Late ones have seen otherwise.
+        late = len(manifest.rounds) >= _MOST_ROUNDS / 2
+        excess = min(_mean_excess(self._reduction.evidence[pub]), 1) * late
+        return replace(
+            found.spread, circuit=found.spread.circuit * np.exp(excess), learning=learning
+        )
 
     def budget(self, goals: Sequence[np.ndarray | None]) -> Budget:
         """Buy what brings each variance down to its goal."""
@@ -225,10 +243,17 @@ class _Step:
         return replace(budget, learning=budget.learning * learning)
 
     def _steadying(self, active: np.ndarray) -> float:
-        """Return the learning that calms the weights, which a noisy fit scatters."""
-        evidence = (e for e, on in zip(self._reduction.evidence, active, strict=True) if on)
-        excess = max((_mean_excess(e) for e in evidence if e.design.learns), default=0)
-        return self._learning.sum() * min(excess / _CALM, _GROWTH / 2) * (excess > _CALM)
+        """Return the learning that calms the weights, which a noisy fit scatters.
+
+        Their excess falls about as 1/n with n learning shots, and multiplies the circuit's shots.
+        """
+        gains, had = [0.0], self._learning.sum()
+        for pub in np.flatnonzero(active):
+            evidence = self._reduction.evidence[pub]
+            if (design := evidence.design).learns and (excess := _mean_excess(evidence)) > _CALM:
+                variances = _circuit_variances(self._reduction.estimates[pub], design)
+                gains.append(excess * variances.max() / design.task.precision**2)
+        return min(float(np.sqrt(had * sum(gains))), had * _GROWTH / 2)
 
     def worth(self, pieces: Sequence[Piece]) -> list[float]:
         """Weigh the new round of each PUB by its expected precision."""
