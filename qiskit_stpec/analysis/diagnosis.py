@@ -17,6 +17,8 @@ from .statistics import Estimates
 ALL = "all checks"
 # In σ, with room for the correlation between neighbouring checks.
 _TOGETHER = 4
+# A model's error is itself estimated from few flips, so its tails are wider than a Gaussian's.
+_TAILS = 1.25
 
 
 class Rate(NamedTuple):
@@ -75,7 +77,11 @@ def checks_are_off(rates: dict[str, Rate]) -> bool:
 def describe_mismatch(evidence: Evidence, found: Estimates, rates: dict[str, Rate]) -> str:
     """Warn if the checks show rates so far from the model's that the values would move."""
     limits = {name: threshold(ACCEPTANCE / 2, 1 if name == ALL else len(rates)) for name in rates}
-    wrong = {name: rate for name, rate in rates.items() if abs(rate.score) > limits[name]}
+    wrong = {
+        name: rate
+        for name, rate in rates.items()
+        if abs(rate._replace(model_std=_TAILS * rate.model_std).score) > limits[name]
+    }
     if not wrong:
         return ""
     # The faults that a term cancels are taken to be off as the ones that its checks see are.

@@ -110,3 +110,8 @@ class Evidence:
     def predicted(self, name: str) -> np.ndarray:
         """Gather a field of the predictions in the order of the PUB's terms."""
         return self.design.by_term(lambda setting: getattr(self.predictions[setting.group], name))
+
+    def bound(self, name: str) -> np.ndarray:
+        """Add up a bound on each term for each of the PUB's values."""
+        task, known = self.design.task, 1 if self.design.modelled else np.nan
+        return np.asarray((task.observables.sizes @ self.predicted(name))[task.entries[0]] * known)

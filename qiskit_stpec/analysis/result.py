@@ -10,18 +10,11 @@ from qiskit.primitives import DataBin, PubResult
 from ..errors import warn
 from ..planning.budget import Role
 from ..planning.savings import symmetries_used, symmetry_savings
-from .diagnosis import (
-    ALL,
-    checks_are_off,
-    describe_bad_fit,
-    describe_mismatch,
-    pass_rates,
-    survival,
-)
+from .diagnosis import ALL, pass_rates, survival
 from .display import EDPECPubResult
 from .evidence import Evidence
 from .statistics import Estimates
-from .validation import judge_exact_values, judge_twins
+from .validation import judge_model
 
 _FEW_SURVIVORS = 12
 UNRELIABLE = "their error bars are not reliable"
@@ -37,17 +30,13 @@ def pub_result(
     """Assemble a PUB's result. Its metadata lists anything that makes it doubtful."""
     design = evidence.design
     observables, shown = design.task.observables, design.task.entries[0]
-    known = 1 if design.modelled else np.nan
-    bounds, second_order = (
-        np.asarray((observables.sizes @ evidence.predicted(name))[shown] * known)
-        for name in ("bias_bounds", "second_order_bounds")
-    )
+    bounds, second_order = map(evidence.bound, ("bias_bounds", "second_order_bounds"))
     gammas, overheads = (
         np.asarray(observables.average(np.exp(power * evidence.predicted(name)), 1.0)[shown])
         for name, power in (("log_gamma", 2), ("log_overhead", 1))
     )
     rates = pass_rates(evidence)
-    validation, twins = judge_twins(evidence, found, checks_are_off(rates))
+    validation, violations = judge_model(evidence, found)
     selecting = design.post_select and bool(design.settings)
     metadata = {
         "acceptance": rates[ALL].measured if selecting else 1.0,
@@ -72,13 +61,6 @@ def pub_result(
         "circuit_metadata": design.task.metadata,
     }
     data = DataBin(evs=found.evs, stds=found.stds, bias_bounds=bounds, shape=shown.shape)
-    violations = [
-        describe_mismatch(evidence, found, rates),
-        twins,
-        describe_bad_fit(evidence, found),
-    ]
-    if design.twins and design.order != 0:
-        violations.append(judge_exact_values(evidence, found, bounds))
     # At order 0 the bias is what the user asked to see.
     doubts = [*_sampling_doubts(evidence, found), *[describe_bias(data)] * (design.order != 0)]
     about_model, rest = (

@@ -11,6 +11,7 @@ from ..logical.stabilisers import ideal_values
 from ..planning.budget import Role
 from ..planning.task import name_term
 from ..spacetime.frame import build_frame
+from .diagnosis import checks_are_off, describe_bad_fit, describe_mismatch, pass_rates
 from .evidence import Evidence
 from .shifts import (
     EXACT_VALUES,
@@ -42,6 +43,27 @@ class _Residuals(NamedTuple):
     values: np.ndarray
     covariance: np.ndarray
     chance: np.ndarray
+
+
+class Violations(NamedTuple):
+    """The warning from each test of the model, or nothing."""
+
+    acceptance: str
+    twins: str
+    fit: str
+    exact_values: str
+
+
+def judge_model(evidence: Evidence, found: Estimates) -> tuple[dict[str, Any], Violations]:
+    """Return the twins' report, and what contradicts the model where it matters."""
+    design, rates = evidence.design, pass_rates(evidence)
+    report, twins = _judge_twins(evidence, found, checks_are_off(rates))
+    return report, Violations(
+        describe_mismatch(evidence, found, rates),
+        twins,
+        describe_bad_fit(evidence, found),
+        _judge_exact_values(evidence, found) if design.twins and design.order != 0 else "",
+    )
 
 
 def _residuals(evidence: Evidence) -> _Residuals | None:
@@ -95,7 +117,7 @@ def _scatter(values: np.ndarray, covariance: np.ndarray, level: float) -> float:
     return float(np.sqrt(max(found - len(values), 0) / (1 / variances).sum()))
 
 
-def judge_twins(evidence: Evidence, found: Estimates, suspect: bool) -> tuple[dict[str, Any], str]:
+def _judge_twins(evidence: Evidence, found: Estimates, suspect: bool) -> tuple[dict[str, Any], str]:
     """Return the twins' report, and a warning if they contradict the model where it matters.
 
     If the model is ``suspect`` already, less scatter is enough for that.
@@ -157,7 +179,7 @@ def judge_twins(evidence: Evidence, found: Estimates, suspect: bool) -> tuple[di
     )
 
 
-def judge_exact_values(evidence: Evidence, found: Estimates, bounds: np.ndarray) -> str:
+def _judge_exact_values(evidence: Evidence, found: Estimates) -> str:
     """At Clifford angles the circuit is its own twin, with all its shots. Warn if it misses."""
     task = evidence.design.task
     turns = task.angles / (np.pi / 2)
@@ -173,6 +195,7 @@ def judge_exact_values(evidence: Evidence, found: Estimates, bounds: np.ndarray)
     limits = stdtrit(
         np.clip(found.survivors.ravel(), 2, 1e9), ndtr(threshold(EXACT_VALUES, max(tests, 4)))
     )
+    bounds = evidence.bound("bias_bounds")
     missed = np.abs(gaps) > limits * found.stds.ravel() + bounds.ravel() + 1e-9
     shift = describe_shift(np.where(missed, gaps, 0), found)
     return shift and (

@@ -70,7 +70,7 @@ def describe_drift(kept: Knowledge, fresh: Sequence[Readings]) -> str:
         variances / (fit.dispersion * expected + np.sqrt(variances) + 1e-9),
         tests @ np.array(ratios) / np.maximum(tests.sum(axis=1), 1) / 2,
     )
-    scores = _compare_counts(flips / fit.dispersion, expected / fit.dispersion, ratio + 1e-9)
+    scores = compare_counts(flips / fit.dispersion, expected / fit.dispersion, ratio + 1e-9)
     levels = np.r_[_LEVEL / 2, np.full(len(names) - 1, _LEVEL / 2 / len(names))]
     excess = scores - stats.norm.isf(levels / 2)
     if excess.max() <= 0:
@@ -89,7 +89,7 @@ def _shots_by_layer(data: Sequence[Readings]) -> Counter[LayerKey | None]:
     return found
 
 
-def _compare_counts(found: np.ndarray, expected: np.ndarray, ratio: np.ndarray) -> np.ndarray:
+def compare_counts(found: np.ndarray, expected: np.ndarray, ratio: np.ndarray) -> np.ndarray:
     """Return the gap in σ between a count and one scaled up from ``ratio`` times fewer shots.
 
     This is the root of the likelihood ratio, which keeps its level when the counts are few.

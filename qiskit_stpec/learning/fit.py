@@ -77,7 +77,7 @@ class Fit:
             self._settle(prior, _MAX_STEPS)
         self._shifts = self._pull(self.errors)
         # The prior is resampled too, so that what the data leave open varies.
-        draws = prior.usual[:, None] * rng.standard_normal((len(prior.usual), REPLICAS))
+        draws = prior.draw(unknowns.gauge(), REPLICAS, rng)
         self._refits = self._solve(self._shifts)
         self.deviations = (self._refits + self._solve(prior.rows.T @ draws))[: unknowns.size]
         # The prior alone is no evidence, as for a layer whose jobs were lost.

@@ -32,6 +32,15 @@ class Prior(NamedTuple):
     rows: sparse.csr_array
     usual: np.ndarray
 
+    def draw(self, gauge: sparse.csc_array, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw the rows as a device might have them, but for what would only move the gauge.
+
+        No value depends on the gauge, and no learning would shrink an error in it.
+        """
+        draws = self.usual[:, None] * rng.standard_normal((len(self.usual), count))
+        moves = self.rows[:, : gauge.shape[0]] @ gauge
+        return draws - moves @ np.linalg.solve((moves.T @ moves).toarray(), moves.T @ draws)
+
 
 def wide_prior(unknowns: Unknowns, scale: float = 0) -> Prior:
     """Pull each rate weakly toward zero, conjugate Paulis alike. ``scale`` is their usual size."""

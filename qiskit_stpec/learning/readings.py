@@ -26,6 +26,7 @@ class Readings:
         weights: What each batch counts for.
         attempted: All shots.
         correlations: The covariance of each two wires' flips, summed over shots, and its variance.
+        starts: The first batch of each job after the first.
     """
 
     probe: Probe
@@ -34,6 +35,7 @@ class Readings:
     weights: np.ndarray
     attempted: int
     correlations: np.ndarray | int = 0
+    starts: tuple[int, ...] = ()
 
     def __add__(self, other: Readings) -> Readings:
         return Readings(
@@ -43,6 +45,7 @@ class Readings:
             np.r_[self.weights, other.weights],
             self.attempted + other.attempted,
             self.correlations + other.correlations,
+            (*self.starts, *(len(self.kept) + start for start in (0, *other.starts))),
         )
 
     @property
@@ -65,12 +68,22 @@ class Readings:
         return Readings(self.probe, sums, kept, np.ones(len(kept)), self.attempted)
 
     def resample(self, predicted: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
-        """Draw errors of the values with their measured covariance, twirl included."""
-        shares = self.weights * self.kept / (self.weights @ self.kept)
-        alone = shares.max() > 0.95
-        residuals = self.sums - np.outer(predicted if alone else self.values, self.kept)
-        factors = self.weights / (self.weights @ self.kept) / np.sqrt(1 - shares * (not alone))
-        return (residuals * factors) @ rng.choice([-1.0, 1.0], (len(shares), draws))
+        """Draw errors of the values with their measured covariance, twirl included.
+
+        A batch is compared with its own job. A drift between jobs is no error of the fit, since the
+        circuit's shots share it.
+        """
+        parts = []
+        for sums, kept in zip(
+            np.split(self.sums, self.starts, axis=1), np.split(self.kept, self.starts), strict=True
+        ):
+            shares = kept / max(kept.sum(), 1)
+            if np.count_nonzero(kept) < 2:
+                parts.append(sums - np.outer(predicted, kept))
+            else:
+                parts.append((sums - np.outer(sums.sum(axis=1), shares)) / np.sqrt(1 - shares))
+        residuals = np.hstack(parts) * self.weights / (self.weights @ self.kept)
+        return residuals @ rng.choice([-1.0, 1.0], (len(self.kept), draws))
 
     def to_tree(self) -> list[Any]:
         """Write compact readings as JSON types and arrays."""

@@ -11,9 +11,10 @@ import numpy as np
 from ..errors import EDPECError
 from ..learning.learner import too_much_learning
 from ..learning.study import Study
+from .bill import count_shots, shots_by_pub
 from .budget import Budget, Piece
 from .policy import DEFAULT_MAX_SHOTS
-from .sizing import Sizer, count_shots, shots_by_pub
+from .sizing import Sizer
 
 # A first round has this many randomizations at each point, and expects this many corrections.
 _RANDOMIZATIONS, _CORRECTIONS = 200, 20

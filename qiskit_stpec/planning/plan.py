@@ -22,6 +22,7 @@ from ..logical.whole import CircuitFaults
 from ..spacetime.faults import Kind, list_faults
 from ..spacetime.requests import METADATA_KEY
 from .bases import Survey
+from .bill import count_shots, split_bill
 from .budget import Piece, Role
 from .design import Design
 from .display import count, duration, plan_columns, plan_html
@@ -29,7 +30,7 @@ from .opening import in_rounds
 from .outlook import describe_cost
 from .savings import symmetries_used, symmetry_savings
 from .setting import Setting
-from .sizing import Sizer, count_shots, share_out
+from .sizing import Sizer
 
 _ROWS_SHOWN = 12
 _NAME_WIDTH = 22
@@ -139,10 +140,10 @@ def write_plans(sizer: Sizer, surveys: Sequence[Survey]) -> list[Plan]:
     budget = sizer.full()
     study, pieces = sizer.pieces(budget)
     learning = count_shots(pieces)[0]
+    bills = split_bill(zip(pieces, sizer.seconds(pieces, study), strict=True), sizer.designs)
     own: list[list[Piece]] = [[] for _ in range(len(sizer.designs) + 1)]
     for piece in pieces:
         own[piece.pub].append(piece)
-    shares, seconds = share_out(learning, sizer.designs), sizer.seconds(own[-1], study).sum()
     plans = []
     for pub, (design, survey) in enumerate(zip(sizer.designs, surveys, strict=True)):
         counts = (
@@ -163,12 +164,7 @@ def write_plans(sizer: Sizer, surveys: Sequence[Survey]) -> list[Plan]:
                 num_randomizations=shots[Role.CIRCUIT] // design.shots_per_randomization,
                 shots_per_randomization=design.shots_per_randomization,
                 rough=_is_rough(design),
-                learning_shots=shares[pub],
-                total_shots=sum(shots) + shares[pub],
-                qpu_seconds=float(
-                    sizer.seconds(own[pub], study).sum()
-                    + seconds * (shares[pub] / max(learning, 1))
-                ),
+                **bills[pub]._asdict(),
                 num_unique_layers=count_pair_layers([design.task.circuit]),
                 notes=list(_notes(design, sizer, shots[Role.CIRCUIT])),
             )

@@ -49,31 +49,6 @@ def circuit_of(
     return design.task.bound(piece.point), design.settings[piece.place].basis
 
 
-def count_shots(pieces: Iterable[Piece]) -> tuple[int, int]:
-    """Count the shots of the learning, and of the rest."""
-    totals = [0, 0]
-    for piece in pieces:
-        totals[piece.role < Role.LEARNING] += piece.total
-    return totals[0], totals[1]
-
-
-def share_out(shots: int, designs: Sequence[Design]) -> list[int]:
-    """Divide the learning's shots evenly among the PUBs that need it."""
-    learners = [pub for pub, design in enumerate(designs) if design.learns]
-    found = [0] * len(designs)
-    for rank, pub in enumerate(learners):
-        found[pub] = (shots + len(learners) - 1 - rank) // len(learners)
-    return found
-
-
-def shots_by_pub(pieces: Iterable[Piece], designs: Sequence[Design]) -> np.ndarray:
-    """Count each PUB's shots, with its share of the learning."""
-    totals = [0] * (len(designs) + 1)
-    for piece in pieces:
-        totals[piece.pub] += piece.total
-    return np.array(totals[:-1], float) + np.array(share_out(totals[-1], designs), float)
-
-
 @dataclass(frozen=True, eq=False)
 class Sizer:
     """Budgets for some designs, which share a study and a device."""

@@ -7,7 +7,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from ..analysis.validation import judge_twins
+from ..analysis.validation import judge_model
 from ..execution.experiment import Device, LeakageFilter
 from ..execution.instructions import Instructions, own_instructions
 from ..learning.gauge import Target
@@ -66,9 +66,9 @@ class Memory:
         if (study := manifest.study) is None:
             return
         pairs = zip(reduction.evidence, reduction.estimates, strict=True)
-        refuted = reduction.drift or (
-            study.kept and any(judge_twins(*pair, False)[1] for pair in pairs)
-        )
+        judged = (judge_model(*pair)[1] for pair in pairs if study.kept and pair[0].design.learns)
+        # Learning again would not mend a fit that fails.
+        refuted = reduction.drift or any(any(found._replace(fit="")) for found in judged)
         if refuted or manifest.drift:
             self._kept = {key: kept for key, kept in self._kept.items() if key[0] != under}
         known = reduction.knowledge()

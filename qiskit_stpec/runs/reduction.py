@@ -24,9 +24,9 @@ from ..learning.readings import Readings, pool, read
 from ..logical.events import Events
 from ..logical.strategy import Weights
 from ..noise.model import NoiseModel
+from ..planning.bill import split_bill
 from ..planning.budget import Piece, Role
 from ..planning.design import Design
-from ..planning.sizing import count_shots, share_out
 from .manifest import Manifest
 
 # PUBs whose shares of the rounds agree this closely share one fit.
@@ -210,21 +210,10 @@ class Reduction:
 
     @cached_property
     def _spent(self) -> list[dict[str, float]]:
-        designs, rounds = self.manifest.designs, self.manifest.rounds
-        shots, seconds = np.zeros(len(designs) + 1, int), np.zeros(len(designs) + 1)
-        for number, piece in self.pieces():
-            shots[piece.pub] += piece.total
-            seconds[piece.pub] += piece.total * rounds[number].seconds
-        learning = count_shots(piece for _, piece in self.pieces())[0]
-        return [
-            {
-                "learning_shots": share,
-                "total_shots": int(shots[pub]) + share,
-                "qpu_seconds": float(seconds[pub] + seconds[-1] * share / max(learning, 1)),
-                "rounds": len(rounds),
-            }
-            for pub, share in enumerate(share_out(learning, designs))
-        ]
+        rounds = self.manifest.rounds
+        timed = ((piece, piece.total * rounds[number].seconds) for number, piece in self.pieces())
+        bills = split_bill(timed, self.manifest.designs)
+        return [bill._asdict() | {"rounds": len(rounds)} for bill in bills]
 
     def result(self, pub: int, evidence: Evidence | None = None) -> PubResult:
         """Write a PUB's result, from its own evidence or from another reading of its shots."""

@@ -9,12 +9,14 @@ import numpy as np
 
 from ..analysis.evidence import Evidence
 from ..analysis.statistics import Estimates
+from ..analysis.validation import judge_model
 from ..execution.experiment import Device
+from ..planning.bill import count_shots, shots_by_pub
 from ..planning.budget import Budget, Piece, Role, allocate
 from ..planning.design import Design
 from ..planning.opening import opening_budget, within_caps
 from ..planning.planner import redraw
-from ..planning.sizing import Sizer, count_shots, shots_by_pub
+from ..planning.sizing import Sizer
 from ..planning.spread import Spread
 from .manifest import Manifest
 from .reduction import Reduction
@@ -117,6 +119,9 @@ def _goal(
     # A guess that was far off says nothing of what the run needs.
     unsure |= (found.survivors.ravel() < _TRUSTED / 2) & design.learns
     if not ((variances > allowed * (1 if planned else _SLACK**2)) | unsure).any():
+        return None
+    # Shots beyond the plan would only sharpen an error bar that is known not to hold.
+    if manifest.stepwise and not planned and any(judge_model(evidence, found)[1]):
         return None
     shares = np.maximum(_AIM**2 * allowed / np.fmax(variances, 1e-300), 1 / _GROWTH)
     return np.where(unsure, np.minimum(shares, 1 / 3), shares)

@@ -68,7 +68,7 @@ def measure(small):
         )
     for name, (task, scale, precision) in cases(small).items():
         # Runs that start from a guess far below the noise are slow to simulate.
-        seeds = 1 if small else 5 if scale == 1 else 2
+        seeds = 1 if small else 10 if scale == 1 else 5
         plain, symmetric = (bill(*task, scale, precision, c, seeds) for c in CHECKS)
         yield (
             name,

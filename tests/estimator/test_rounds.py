@@ -22,6 +22,7 @@ from qiskit_stpec.execution.devices import as_device
 from qiskit_stpec.library import IsingLattice, synthetic_noise
 from qiskit_stpec.planning.budget import Budget, allocate
 from qiskit_stpec.planning.spread import Spread
+from qiskit_stpec.runs import reduction
 from tests.benchmarks import tasks
 from tests.support.common import RAW, budget, exact, quietly, sigmas, simulated
 from tests.support.devices import Drifting, altered
@@ -270,3 +271,28 @@ def test_the_allocation_is_feasible_and_near_the_optimum(seed):
         lambda x: np.log(costs @ np.exp(x)), np.log(counts), constraints=limits
     )
     assert costs @ counts < 1.03 * np.exp(best.fun)
+
+
+def test_a_kept_model_that_the_checks_refute_is_dropped(monkeypatch):
+    monkeypatch.setattr(reduction, "describe_drift", lambda *_: "")
+    estimator = EDPECEstimator(PauliNoiseSimulator(NOISE, 1), {"seed": 1, "validation": False})
+    estimator.run([PUB], precision=0.003).result()
+    as_device(estimator.mode).submit = as_device(PauliNoiseSimulator(altered(NOISE, 1.7), 2)).submit
+    with pytest.warns(EDPECWarning, match="acceptance disagrees"):
+        stale = estimator.run([PUB], precision=0.004).result()[0]
+    fresh = estimator.run([PUB], precision=0.004).result()[0]
+    assert sigmas(fresh, TRUTH) < 4 < sigmas(stale, TRUTH)
+
+
+def test_a_run_whose_model_has_failed_stops_at_its_plan():
+    pub = CHAIN.circuit(2, -np.pi / 2, 0.0), CHAIN.site_observables()[1]
+    shares = []
+    for noise in None, NOISE:
+        estimator = EDPECEstimator(
+            PauliNoiseSimulator(altered(NOISE, 8), 1), {"noise": noise, "seed": 1}
+        )
+        planned = estimator.plan([pub], precision=0.01)[0].total_shots
+        result = quietly(estimator, pub, 0.01)
+        assert bool(result.metadata["warnings"]) == (noise is not None)
+        shares.append(result.metadata["total_shots"] / planned)
+    assert shares[1] <= 1 < shares[0]

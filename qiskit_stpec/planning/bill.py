@@ -1,0 +1,49 @@
+"""What some pieces cost, and each PUB's part of that."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .budget import Piece, Role
+from .design import Design
+
+
+class Bill(NamedTuple):
+    """One PUB's cost. The total and the time include its share of the learning."""
+
+    learning_shots: int
+    total_shots: int
+    qpu_seconds: float
+
+
+def count_shots(pieces: Iterable[Piece]) -> tuple[int, int]:
+    """Count the shots of the learning, and of the rest."""
+    totals = [0, 0]
+    for piece in pieces:
+        totals[piece.role < Role.LEARNING] += piece.total
+    return totals[0], totals[1]
+
+
+def split_bill(timed: Iterable[tuple[Piece, float]], designs: Sequence[Design]) -> list[Bill]:
+    """Bill pieces with their seconds. The learning is shared evenly by the PUBs that need it."""
+    shots, seconds = [0] * (len(designs) + 1), [0.0] * (len(designs) + 1)
+    for piece, time in timed:
+        shots[piece.pub] += piece.total
+        seconds[piece.pub] += float(time)
+    learners = [pub for pub, design in enumerate(designs) if design.learns]
+    shares = [0] * len(designs)
+    for rank, pub in enumerate(learners):
+        shares[pub] = (shots[-1] + len(learners) - 1 - rank) // len(learners)
+    return [
+        Bill(share, shots[pub] + share, seconds[pub] + seconds[-1] * (share / max(shots[-1], 1)))
+        for pub, share in enumerate(shares)
+    ]
+
+
+def shots_by_pub(pieces: Iterable[Piece], designs: Sequence[Design]) -> np.ndarray:
+    """Count each PUB's shots, with its share of the learning."""
+    bills = split_bill(((piece, 0) for piece in pieces), designs)
+    return np.array([bill.total_shots for bill in bills], float)
