@@ -11,7 +11,7 @@ from ..learning.goodness import describe_misfit
 from ..planning.sensitivity import path_share
 from ..planning.setting import Setting
 from .evidence import Evidence
-from .shifts import ACCEPTANCE, describe_shift, implied, threshold
+from .shifts import ACCEPTANCE, describe_loss, describe_shift, implied, threshold
 from .statistics import Estimates
 
 ALL = "all checks"
@@ -96,7 +96,9 @@ def describe_mismatch(evidence: Evidence, found: Estimates, rates: dict[str, Rat
     # A deep parity passes about half the time at any rate, so its mean sign tells the excess.
     signs = design.by_term(lambda s: sum(map(_log_sign_ratio, _weighed_rates(s, wrong))) / 2)
     relative = np.expm1(path_share(design) * np.where(np.abs(signs) > np.abs(logs), signs, logs))
-    shift = describe_shift(implied(evidence, found, relative[:, None])[:, 0], found)
+    shift = describe_loss(evidence, found, relative) or describe_shift(
+        implied(evidence, found, relative[:, None])[:, 0], found
+    )
     listed = [
         f"{k} {r.measured:.4f} ± {r.std:.4f} against {r.predicted:.4f}" for k, r in wrong.items()
     ]
@@ -135,8 +137,10 @@ def describe_bad_fit(evidence: Evidence, found: Estimates) -> str:
     # Readings that scatter more than they should leave the model that much less certain.
     exposed = design.task.observables.sizes @ feels(report["qubits"] or list(circuit.qubits)) > 0
     scatter = found.model_stds * exposed[design.task.entries[0]] * 3 * np.sqrt(report["excess"] - 1)
-    shift = describe_shift(np.hypot(crosstalk, scatter.ravel()), found)
-    return shift and f"{describe_misfit(report)} {shift.replace('+', '±', 1)}"
+    shift = describe_loss(evidence, found, np.expm1(-relative)) or describe_shift(
+        np.hypot(crosstalk, scatter.ravel()), found
+    ).replace("+", "±", 1)
+    return shift and f"{describe_misfit(report)} {shift}"
 
 
 def survival(evidence: Evidence) -> dict[str, float]:

@@ -10,6 +10,8 @@ from .statistics import Estimates
 
 # The chance of a false alarm from each kind of test, in one PUB. With the fit's they add to 0.6%.
 TWIN_SUMS, TWIN_TERMS, TWIN_SCATTER, ACCEPTANCE, EXACT_VALUES = 0.0015, 0.0005, 0.001, 0.001, 0.001
+# A term that has lost this share of its signal is no guide to its own size.
+_LOST = 1 / 3
 
 
 def threshold(level: float, tests: int = 1) -> float:
@@ -28,7 +30,7 @@ def implied(evidence: Evidence, found: Estimates, relative: np.ndarray) -> np.nd
     return shifts
 
 
-def describe_shift(shifts: np.ndarray, found: Estimates) -> str:
+def describe_shift(shifts: np.ndarray, found: Estimates, claim: str = "is likely off by ") -> str:
     """Name the shift that matters most, or return nothing if all are within their error bars."""
     stds = found.stds.ravel()
     ratios = np.nan_to_num(np.abs(shifts) / np.where(stds > 0, stds, np.inf))
@@ -36,6 +38,14 @@ def describe_shift(shifts: np.ndarray, found: Estimates) -> str:
         return ""
     worst, others = int(np.argmax(ratios)), int((ratios > 1).sum()) - 1
     return (
-        f"Value {worst} is likely off by {shifts[worst]:+.2g}, or {ratios[worst]:.1f} error bars"
+        f"Value {worst} {claim}{shifts[worst]:+.2g}, or {ratios[worst]:.1f} error bars"
         f"{f', and {others} more by over one' * bool(others)}."
     )
+
+
+def describe_loss(evidence: Evidence, found: Estimates, relative: np.ndarray) -> str:
+    """Bound the shift from terms that the noise has wiped out, which ``implied`` takes for 0."""
+    task, lost = evidence.design.task, np.minimum(-relative, 1) * (relative < -_LOST)
+    bounds = np.asarray(task.observables.sizes @ lost)[task.entries[0]].ravel()
+    claim = "has lost much of its signal, and may be off by up to "
+    return describe_shift(bounds, found, claim).replace("+", "±", 1)

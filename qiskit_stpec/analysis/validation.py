@@ -18,6 +18,7 @@ from .shifts import (
     TWIN_SCATTER,
     TWIN_SUMS,
     TWIN_TERMS,
+    describe_loss,
     describe_shift,
     implied,
     threshold,
@@ -138,14 +139,16 @@ def _judge_twins(evidence: Evidence, found: Estimates, suspect: bool) -> tuple[d
         if (place := places.get(term.tobytes())) is not None:
             mixing[place, entry] = 1 / chance[entry]
     mixing[~mixing.any(axis=1)] = pooled
-    slopes = implied(evidence, found, mixing / mixing.sum(axis=1, keepdims=True))
+    mixing /= mixing.sum(axis=1, keepdims=True)
+    slopes = implied(evidence, found, mixing)
     sums = np.vstack([slopes, pooled])
     shifts, errors = sums @ values, np.sqrt(((sums @ covariance) * sums).sum(axis=1))
     limit = threshold(TWIN_SUMS, min(len(sums), len(values)))
     failing = np.abs(shifts) > limit * errors
     scores = values / np.sqrt(np.diag(covariance))
     odd = np.abs(scores) > threshold(TWIN_TERMS, len(values))
-    shift = describe_shift(
+    shift = describe_loss(evidence, found, mixing @ (values * (odd | failing[-1])))
+    shift = shift or describe_shift(
         np.where(failing[:-1] | failing[-1], shifts[:-1], slopes @ (values * odd)), found
     )
     scatter = _scatter(values, covariance, _WHEN_SUSPECT if suspect else TWIN_SCATTER)

@@ -35,6 +35,8 @@ _WORTH_REDRAWING = 0.1
 _CALM = 0.4
 # The most learning, for each of the circuit's shots, that an unmeasured model error can ask for.
 _MODEST = 0.4
+# An error bar that stays this many times the precision comes from a dead qubit, and would overflow.
+_ABSURD = 1e12
 
 
 def may_continue(manifest: Manifest) -> bool:
@@ -130,10 +132,14 @@ def _goal(
 def _hopeless(reduction: Reduction) -> bool:
     """Only a run that was told to stop at the cap spends up to a cap that it cannot meet."""
     policy = reduction.manifest.policy
+    pubs = list(zip(reduction.manifest.designs, reduction.estimates, strict=True))
+    absurd = any((found.stds > _ABSURD * design.task.precision).any() for design, found in pubs)
+    if absurd and len(reduction.manifest.rounds) > 1:
+        return True
     if policy.adaptive is True or not policy.max_shots:
         return False
     needs = 0.0
-    for design, found in zip(reduction.manifest.designs, reduction.estimates, strict=True):
+    for design, found in pubs:
         # While a few wild weights make up the variance, it says little of what is needed.
         trusted = (found.survivors.ravel() >= _TRUSTED / 2) | (len(reduction.manifest.rounds) > 3)
         variances = _circuit_variances(found, design) * trusted

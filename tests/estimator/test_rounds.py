@@ -285,14 +285,20 @@ def test_a_kept_model_that_the_checks_refute_is_dropped(monkeypatch):
 
 
 def test_a_run_whose_model_has_failed_stops_at_its_plan():
-    pub = CHAIN.circuit(2, -np.pi / 2, 0.0), CHAIN.site_observables()[1]
-    shares = []
-    for noise in None, NOISE:
-        estimator = EDPECEstimator(
-            PauliNoiseSimulator(altered(NOISE, 8), 1), {"noise": noise, "seed": 1}
-        )
-        planned = estimator.plan([pub], precision=0.01)[0].total_shots
-        result = quietly(estimator, pub, 0.01)
-        assert bool(result.metadata["warnings"]) == (noise is not None)
-        shares.append(result.metadata["total_shots"] / planned)
-    assert shares[1] <= 1 < shares[0]
+    pub = CHAIN.circuit(2), CHAIN.site_observables()[1]
+    device = PauliNoiseSimulator(altered(NOISE, 40), 1)
+    estimator = EDPECEstimator(device, {"noise": NOISE, "seed": 1})
+    planned = estimator.plan([pub], precision=0.01)[0].total_shots
+    result = quietly(estimator, pub, 0.01)
+    assert result.metadata["validation"]["passed"] is False
+    assert result.metadata["total_shots"] <= planned
+    assert result.data.stds > 0.015
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_run_that_learns_of_a_dead_qubit_gives_up_and_keeps_its_shots(seed):
+    device = Counting(altered(NOISE, extra=[("Z", [1], 0.5)]), seed)
+    result = quietly(EDPECEstimator(device, {"seed": seed}), PUB, 0.01)
+    assert result.data.stds > 1
+    assert any("miss the precision" in text for text in result.metadata["warnings"])
+    assert result.metadata["total_shots"] == device.shots < 1_000_000

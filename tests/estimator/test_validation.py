@@ -94,6 +94,20 @@ def test_faults_that_no_check_sees_are_caught_by_the_twins_alone(tmp_path):
     assert jobs[0].reanalyse(noise=DEPHASED).metadata["validation"]["passed"]
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    ("device", "validation"),
+    [(altered(NOISE, 100), False), (altered(NOISE, extra=[("Z", [0], 0.5)]), True)],
+)
+def test_a_value_that_the_noise_has_wiped_out_warns_although_it_is_zero(device, validation, seed):
+    options = {"noise": NOISE, "seed": seed, "validation": validation}
+    estimator = EDPECEstimator(PauliNoiseSimulator(device, seed), options)
+    with pytest.warns(EDPECWarning) as caught:
+        result = estimator.run([(PUB[0], PUB[1][0])], precision=0.01).result()[0]
+    assert sigmas(result, 0) < 4 < sigmas(result, TRUTH[0])
+    assert any("has lost much of its signal" in str(w.message) for w in caught)
+
+
 def test_a_departure_that_is_too_small_to_matter_does_not_warn():
     """The ancillas' readout is worse than stated, which costs shots and moves no value."""
     readout = {q: p * (1.6 if q not in RING.sites else 1) for q, p in NOISE.readout.items()}
