@@ -93,7 +93,7 @@ def on_aer():
     """Every CZ also turns about ZZ. The given model knows nothing of it."""
 
     def device(x, _):
-        return aer({"cz": coherent_unitary_error(RZZGate(0.25 * x**0.5).to_matrix())})
+        return aer({"cz": coherent_unitary_error(RZZGate(0.4 * x**0.5).to_matrix())})
 
     pub, options = (gadget(steps=2), ["IIX", "IXI"]), budget(160, 128)
     noise = gate_noise([(0, 2), (1, 2)], {"ZZ": 1e-4})
@@ -114,8 +114,8 @@ def measure(small):
     """The share of runs that are wrong and say nothing, with a given and with a learned model."""
     places = [
         ("simulator", on_the_simulator, (20, 5)),
-        ("service", on_the_service, (2, 2)),
-        ("Aer", on_aer, (2, 2)),
+        ("service", on_the_service, (5, 3)),
+        ("Aer", on_aer, (3, 3)),
     ]
     totals = np.zeros((2, 2), int)
     for place, setup, counts in [("simulator", on_the_simulator, (1, 0))] if small else places:
