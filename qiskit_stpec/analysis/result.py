@@ -61,8 +61,10 @@ def pub_result(
         "circuit_metadata": design.task.metadata,
     }
     data = DataBin(evs=found.evs, stds=found.stds, bias_bounds=bounds, shape=shown.shape)
+    guessed = design.learns and any(s.noise.source == "guess" for s in design.settings)
     # At order 0 the bias is what the user asked to see.
-    doubts = [*_sampling_doubts(evidence, found), *[describe_bias(data)] * (design.order != 0)]
+    bias = describe_bias(data, guessed) * (design.order != 0)
+    doubts = [*_sampling_doubts(evidence, found), bias]
     about_model, rest = (
         [f"{label}: {t}" for t in texts if t] for texts in ([*notices, *violations], doubts)
     )
@@ -77,14 +79,15 @@ def announce(result: PubResult) -> PubResult:
     return result
 
 
-def describe_bias(data: DataBin) -> str:
-    """Say so if a bias bound exceeds its error bar."""
+def describe_bias(data: DataBin, guessed: bool = False) -> str:
+    """Say so if a bias bound exceeds its error bar. A plan from ``guessed`` noise may be why."""
     if not (over := data.bias_bounds > data.stds + 1e-9).any():
         return ""
+    again = " This run was planned before its noise was learned, so running again may be enough."
     return (
         f"the bias bound of {over.sum()} value(s) exceeds the error bar (up to "
         f'{data.bias_bounds[over].max():.2g}). Use a higher order, or order="auto" with a finer '
-        "precision, and keep measure_mitigation on."
+        f"precision, and keep measure_mitigation on.{again * guessed}"
     )
 
 

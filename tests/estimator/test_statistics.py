@@ -209,3 +209,13 @@ def test_the_leakage_filter_removes_the_bias_of_leakage():
     assert survival["leakage_filter"] == pytest.approx(0.99**80 * 0.99**11, rel=0.05)
     quiet = simulated(synthetic_noise(circuit, 0), leakage_filter=True).run([pub]).result()[0]
     assert quiet.metadata["survival"]["leakage_filter"] == 1
+
+
+def test_a_bias_from_a_poor_guess_warns_and_is_gone_in_the_next_run():
+    device = PauliNoiseSimulator(gate_noise(PAIRS, {"ZZ": 0.05}), 1)
+    estimator = EDPECEstimator(device, {"seed": 1, **budget(160, 128)})
+    pub = gadget(steps=2), ["IIX"]
+    with pytest.warns(EDPECWarning, match="bias bound .* running again may be enough"):
+        estimator.run([pub]).result()
+    again = estimator.run([pub]).result()[0]
+    assert again.data.bias_bounds < again.data.stds and sigmas(again, exact(*pub)) < 4
