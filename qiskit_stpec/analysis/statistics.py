@@ -118,9 +118,7 @@ def _at_point(
     evs += observables.coefficients @ values
     survivors[:] = np.divide(variance**2, doubt, fewest.copy(), where=doubt > 0)
     variance[np.isnan(evs) | (fewest < 2)] = np.nan
-    if design.settings[0].worst_case is not None:
-        model[:] = _worst_case_variances(evidence, known)
-    elif errors.shape[1]:
+    if errors.shape[1]:
         # The folds' sampling noise is independent, so their product is free of it.
         first, second = (observables.coefficients @ (s + known[:, None] * errors) for s in shifts)
         blur[:] = ((first - second) ** 2).mean(axis=1) / 4
@@ -137,9 +135,6 @@ def _unseen(tally: Tally, setting: Setting, weights: np.ndarray, seen: np.ndarra
     steps = np.abs(weights) * np.nan_to_num(2 * np.abs(tally.means) / np.maximum(tally.usable, 1))
     kept = np.where(tally.kept > 0, tally.kept, np.inf)
     flip = weights**2 @ (4 * tally.moments / tally.count / kept**2)
-    if setting.worst_case is not None:
-        signs = (steps @ np.sqrt(missing / (1 + (tally.expected / _RARE) ** 2))) ** 2
-        return np.maximum(signs, flip - seen)
     # A correction that was drawn too seldom weighs more. Each adds its share of ln E w².
     drawn = -2 * np.log(np.clip(1 - 2 * tally.expected / np.maximum(tally.usable, 1), 1e-9, 1))
     drawn = np.maximum(drawn, 1e-100)
@@ -160,21 +155,3 @@ def _unseen_weights(tally: Tally, weights: np.ndarray) -> np.ndarray:
     stds = np.abs(weights * np.nan_to_num(tally.means)) * spreads / tally.worth
     # Terms share some of their corrections, so they lie between independent and alike.
     return stds.sum(axis=1) * np.linalg.norm(stds, axis=1)
-
-
-def _worst_case_variances(evidence: Evidence, values: np.ndarray) -> np.ndarray:
-    """Carry the model's errors into the values as a run of version 1 did.
-
-    A fault scales a Clifford circuit's value. Elsewhere it can shift a value of any size, so the
-    scale of a Pauli, 1, stands in for the value, and no term's error offsets another's.
-    """
-    design, observables = evidence.design, evidence.design.task.observables
-    order = np.argsort(np.concatenate([setting.terms for setting in design.settings]))
-    deviations = np.vstack([s.worst_case for s in design.settings if s.worst_case is not None])[
-        order
-    ]
-    if not deviations.size:
-        return np.zeros(len(observables.constants))
-    if len(design.task.circuit.rotations):
-        return (observables.sizes @ np.sqrt((deviations**2).mean(axis=1))) ** 2
-    return ((observables.coefficients @ (values[:, None] * deviations)) ** 2).mean(axis=1)

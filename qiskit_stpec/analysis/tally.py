@@ -13,15 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from ..execution.experiment import Outcomes, count
+from ..execution.experiment import Outcomes
 from ..logical.events import Events
 from ..logical.strategy import Weights
 from ..logical.syndrome_weighing import SyndromeWeigher
 from ..logical.weighing import Weigher
 from ..planning.setting import Setting
 from ..planning.twins import Twin
-from ..spacetime.bits import group_rows, pack, unpack
+from ..spacetime.bits import unpack
 from .moments import Moments
+from .shots import count_characters, count_checks, count_terms, fired_checks
 
 # The size that c is expected to have. With few corrections in a fold, c stays near 0.
 _USUAL_CONTROL = 0.5
@@ -138,44 +139,8 @@ def _count(
     outcomes: Outcomes, supports: np.ndarray, fired: np.ndarray, used: np.ndarray
 ) -> tuple[np.ndarray, Moments]:
     """Return each term's sum and number of kept outcomes, and the checks' counts."""
-    valid = outcomes.valid
-    columns = np.empty((2, len(supports), len(valid)), np.int32)
-    first, labels = group_rows(pack(used.T))
-    for label, term in enumerate(first):
-        passing = valid & ~np.bitwise_or.reduce(fired[used[:, term]], axis=0)
-        kept = count(passing)
-        for member in np.flatnonzero(labels == label):
-            odd = count(outcomes.parity(np.flatnonzero(supports[member])) & passing)
-            columns[0, member], columns[1, member] = kept - 2 * odd, kept
-    quiet = ~np.bitwise_or.reduce(fired, axis=0)
-    exists = np.packbits(np.ones(outcomes.shots, bool), bitorder="little")
-    checks = [count(valid), count(quiet & valid), count(fired & valid), count(quiet & exists)]
-    return columns.transpose(2, 0, 1), Moments.of(np.vstack(checks).T[:, None])
-
-
-def _count_characters(outcomes: Outcomes, setting: Setting, fired: np.ndarray) -> np.ndarray:
-    """Sum each term's kept outcomes, and the kept shots, with the signs of each character."""
-    signs = [np.zeros_like(outcomes.valid)]
-    for parity in fired[len(fired) - setting.weighed :]:
-        signs += [sign ^ parity for sign in signs]
-    found = np.empty((len(signs), len(outcomes.valid), 2, len(setting.terms)))
-    first, labels = group_rows(pack(setting.used.T))
-    for label, term in enumerate(first):
-        passing = outcomes.valid & ~np.bitwise_or.reduce(fired[setting.used[:, term]], axis=0)
-        kept, minus = count(passing).astype(int), np.array(signs) & passing
-        found[:, :, 1, labels == label] = (kept - 2 * count(minus))[..., None]
-        for member in np.flatnonzero(labels == label):
-            odd = outcomes.parity(np.flatnonzero(setting.letters[member])) & passing
-            found[:, :, 0, member] = kept - 2 * count(minus ^ odd)
-    return found
-
-
-def _fired(outcomes: Outcomes, read: Setting | Twin, offsets: np.ndarray) -> np.ndarray:
-    fired = np.empty((len(read.checks), *outcomes.valid.shape), np.uint8)
-    for index, check in enumerate(read.checks):
-        expected = (offsets[index] ^ bool(check.value)) * np.uint8(255)
-        fired[index] = outcomes.parity(check.records(read.circuit)) ^ expected[:, None]
-    return fired
+    counts = np.array([part.T for part in count_terms(outcomes, supports, fired, used)])
+    return counts.transpose(2, 0, 1), Moments.of(count_checks(outcomes, fired)[:, None])
 
 
 def _plain(rows: np.ndarray, checks: Moments, start: int = 0) -> Tally:
@@ -193,7 +158,7 @@ def tally_setting(
     start: int,
 ) -> Tally:
     """Reduce the shots of a setting. The first randomization goes to the fold ``start``."""
-    fired = _fired(outcomes, setting, unpack(weights.offsets, len(setting.checks)).T)
+    fired = fired_checks(outcomes, setting, unpack(weights.offsets, len(setting.checks)).T)
     counts, checks = _count(outcomes, setting.letters > 0, fired, setting.used)
     size, terms, log_gamma = len(counts), len(setting.terms), setting.prediction.log_gamma
     if setting.weighed:
@@ -210,15 +175,14 @@ def tally_setting(
     rows = np.stack([counts[:, 0] * factors, counts[:, 1] * usable, counts[:, 1] * factors], axis=1)
     if isinstance(weigher, SyndromeWeigher):
         coefficients = weigher.characters(events, size) * factors
-        parts = _count_characters(outcomes, setting, fired) * coefficients[:, :, None]
+        parts = count_characters(outcomes, setting, fired) * coefficients[:, :, None]
         rows[:, ::2] = parts.sum(axis=0)
     if weigher is not None and weigher.model.num_deviations:
         folds = (np.arange(size) + start) % 2
         extra["slopes"] = weigher.slopes(events, folds, rows)
         if isinstance(weigher, SyndromeWeigher):
             extra["slopes"] += weigher.eta_slopes(folds, parts)
-    # A run of version 1 keeps the values that it has always had.
-    tally = _plain(rows if setting.worst_case is None else rows[:, :2], checks, start)
+    tally = _plain(rows, checks, start)
     return replace(
         tally,
         usable=usable.sum(axis=0),
@@ -230,7 +194,7 @@ def tally_setting(
 
 def tally_twin(outcomes: Outcomes, twin: Twin) -> Tally:
     """Reduce the shots of a twin, which has no corrections."""
-    fired = _fired(outcomes, twin, np.zeros((len(twin.checks), len(outcomes.valid)), bool))
+    fired = fired_checks(outcomes, twin, np.zeros((len(twin.checks), len(outcomes.valid)), bool))
     return _plain(*_count(outcomes, twin.letters > 0, fired, twin.used))
 
 

@@ -12,14 +12,17 @@ from .._files import PathLike
 from ..analysis.merging import merge_results
 from ..analysis.result import announce
 from ..errors import EDPECError, warn
+from ..execution.codec import encode
 from ..execution.devices import as_device
 from ..execution.experiment import Device, DeviceJob, Status
 from ..execution.runtime.device import fetch_jobs
 from ..execution.waiting import FINAL_STATES
+from ..formats.archive import reading
+from ..formats.circuits import write_task
 from ..logical.strategy import Order, coerce_order
 from ..noise.physical import PhysicalNoise, model_of
+from ..planning.manifest import Manifest
 from ..runs import archive
-from ..runs.manifest import check_mergeable
 from ..runs.reanalysis import reanalyse
 from ..runs.recovery import catch_up, gather
 from ..runs.reduction import Reduction
@@ -217,7 +220,7 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
     @classmethod
     def load(cls, path: PathLike) -> EDPECJob:
         """Read a saved run. No code from the file is run."""
-        with archive.reading(path):
+        with reading(path):
             run = archive.load(path)
             run.collect()
             # A damaged file shows here. An incomplete run may lack the learning to be weighed by.
@@ -259,7 +262,7 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
             raise EDPECError("A dry run has no shots to merge. Leave it out.")
         results = [job.result(partial=partial) for job in jobs]
         reductions = [job._run.reduction for job in jobs]
-        check_mergeable([reduction.manifest for reduction in reductions])
+        _check_mergeable([reduction.manifest for reduction in reductions])
         origins = [known.origin if (known := r.knowledge()) else "" for r in reductions]
         merged = [announce(merge_results(pubs, origins)) for pubs in zip(*results, strict=True)]
         return PrimitiveResult(
@@ -285,3 +288,27 @@ def start(run: Run) -> EDPECJob:
 def finished_jobs(job: EDPECJob) -> list[DeviceJob]:
     """Wait for a run, and return the jobs that hold its raw bits."""
     return list(job._collect(partial=False).jobs.values())
+
+
+def _check_mergeable(manifests: Sequence[Manifest]) -> None:
+    """Refuse runs that are not independent estimates of the same values."""
+    if not manifests:
+        raise EDPECError("There is nothing to merge. Pass a list of jobs.")
+    if len({manifest.entropy for manifest in manifests}) < len(manifests):
+        raise EDPECError(
+            "Two of the runs are the same run, or drew the same corrections from one seed, so "
+            "merging would shrink the error bars falsely. Give each run its own seed."
+        )
+    questions = {
+        encode(
+            [write_task(d.task) | {"precision": 0, "metadata": 0} for d in manifest.designs]
+            + [(d.order == 0, d.order == 0 and d.post_select) for d in manifest.designs]
+            + [d.measure_mitigation for d in manifest.designs]
+        ).tobytes()
+        for manifest in manifests
+    }
+    if len(questions) > 1:
+        raise EDPECError(
+            "The runs differ in their circuits, observables, parameter values or method. Merge "
+            "only runs of the same PUBs, on the same qubits."
+        )

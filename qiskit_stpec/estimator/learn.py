@@ -13,15 +13,16 @@ from ..execution.devices import as_device
 from ..execution.experiment import Outcomes
 from ..execution.instructions import own_instructions
 from ..execution.runtime.device import fetch_jobs
+from ..formats.jobs import read_origin
+from ..formats.manifest import read_manifest
 from ..learning.goodness import describe_misfit
-from ..learning.learner import Learner, read_learning_job
 from ..learning.options import LearningOptions
 from ..learning.probes import Probe
 from ..learning.readings import Readings
 from ..noise.physical import PhysicalNoise, as_physical
 from ..planning.budget import Role
 from ..planning.models import learning_scope
-from ..runs.manifest import Manifest
+from ..runs.learner import Learner, read_learning_job
 from ..runs.reduction import read_probes
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.discovery import checks_without_observables
@@ -127,11 +128,11 @@ def _read_any_job(
     planned: dict[Probe, None], outcomes: Sequence[Outcomes], payload: Mapping[str, Any]
 ) -> tuple[Any, list[Readings]]:
     """Read a job of a learning or of a run. The probes of a run are added to ``planned``."""
-    if "run" not in payload:
+    if (origin := read_origin(payload)) is None:
         return read_learning_job(outcomes, payload)
-    manifest = Manifest.from_bytes(payload["run"])
+    manifest = read_manifest(origin.manifest)
     if study := manifest.study:
         pieces = (piece for job in manifest.jobs for piece in job if piece.role == Role.LEARNING)
         planned.update((study.probes[piece.place], None) for piece in pieces)
-    found = read_probes(manifest, payload["slot"], outcomes)
+    found = read_probes(manifest, origin.slot, outcomes)
     return manifest.policy.leakage_filter, [r for role, r in found if role == Role.LEARNING]

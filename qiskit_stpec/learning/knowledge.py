@@ -108,20 +108,3 @@ class Knowledge:
         }
         rates = choose_gauge(fit.unknowns, rates, nonnegative, targets)
         return fit.unknowns.to_noise(rates, np.round(deviations, 8), provenance)
-
-    def to_tree(self) -> dict[str, Any]:
-        """Write compact knowledge as JSON types and arrays."""
-        return {
-            "scope": self.scope.to_tree(),
-            "readings": [readings.to_tree() for readings in self.readings],
-            "leakage_filter": self.leakage_filter,
-            "origin": self.origin,
-            "rates": self.rates,
-        }
-
-    @classmethod
-    def from_tree(cls, tree: dict[str, Any]) -> Knowledge:
-        """Undo :meth:`to_tree`."""
-        readings = tuple(map(Readings.from_tree, tree["readings"]))
-        rest = tree["leakage_filter"], tree["origin"], tree["rates"]
-        return cls(Scope.from_tree(tree["scope"]), readings, *rest)

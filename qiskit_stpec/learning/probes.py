@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import rustworkx as rx
 
-from ..noise.layer import ONE_QUBIT_LAYERS, LayerKey, layer_key
+from ..noise.layer import ONE_QUBIT_LAYERS, LayerKey
 from ..spacetime.circuit import Layer, LayeredCircuit
 from ..spacetime.gates import LETTERS, PUSHED_LETTER, X, Y, Z, pulled_pair
 from .scope import Edges, Support
@@ -70,17 +70,6 @@ class Probe:
             and set(self.qubits).issuperset(support.qubits)
             and set(self.edges).issuperset(support.edges)
         )
-
-    def to_tree(self) -> list[Any]:
-        """Write the probe as JSON types."""
-        return [getattr(self, name) for name in self.__dataclass_fields__]
-
-    @classmethod
-    def from_tree(cls, tree: Sequence[Any]) -> Probe:
-        """Undo :meth:`to_tree`."""
-        (layer, kind, number), qubits, edges, depth, first, between, basis = tree
-        label, edges = Label(layer and layer_key(*layer), kind, number), tuple(map(tuple, edges))
-        return cls(label, tuple(qubits), edges, depth, tuple(first), tuple(between), basis)
 
 
 def _on_wires(key: LayerKey, qubits: Sequence[int]) -> Layer:

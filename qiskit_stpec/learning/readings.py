@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -84,16 +83,6 @@ class Readings:
                 parts.append((sums - np.outer(sums.sum(axis=1), shares)) / np.sqrt(1 - shares))
         residuals = np.hstack(parts) * self.weights / (self.weights @ self.kept)
         return residuals @ rng.choice([-1.0, 1.0], (len(self.kept), draws))
-
-    def to_tree(self) -> list[Any]:
-        """Write compact readings as JSON types and arrays."""
-        return [self.probe.to_tree(), self.sums, self.kept, self.attempted]
-
-    @classmethod
-    def from_tree(cls, tree: list[Any]) -> Readings:
-        """Undo :meth:`to_tree`."""
-        probe, sums, kept, attempted = tree
-        return cls(Probe.from_tree(probe), sums, kept, np.ones(len(kept)), attempted)
 
 
 def _batched(values: np.ndarray) -> np.ndarray:

@@ -57,19 +57,6 @@ class Scope:
         )
         return Scope(supports, qubits, self.gate_level, self.symmetric and other.symmetric)
 
-    def to_tree(self) -> dict[str, Any]:
-        """Write the scope as JSON types."""
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
-
-    @classmethod
-    def from_tree(cls, tree: dict[str, Any]) -> Scope:
-        """Undo :meth:`to_tree`."""
-        supports = tuple(
-            Support(layer_key(*layer), tuple(qubits), tuple(map(tuple, edges)))
-            for layer, qubits, edges in tree["supports"]
-        )
-        return cls(supports, tuple(tree["qubits"]), tree["gate_level"], tree["symmetric"])
-
 
 def _union(groups: Iterable[Iterable[Any]]) -> tuple[Any, ...]:
     return tuple(sorted({item for group in groups for item in group}))

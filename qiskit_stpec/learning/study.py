@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from math import ceil
-from typing import Any
 
 import numpy as np
 
@@ -133,25 +132,6 @@ class Study:
         places = {probe: index for index, probe in enumerate(self.probes)}
         indices = [places.setdefault(probe, len(places)) for probe in added]
         return replace(self, probes=tuple(places)), indices
-
-    def to_tree(self) -> dict[str, Any]:
-        """Write the study as JSON types and arrays."""
-        return {
-            "scope": self.scope.to_tree(),
-            "options": self.options.model_dump(exclude_unset=True),
-            "kept": self.kept and self.kept.to_tree(),
-            "probes": [probe.to_tree() for probe in self.probes],
-        }
-
-    @classmethod
-    def from_tree(cls, tree: dict[str, Any]) -> Study:
-        """Undo :meth:`to_tree`."""
-        return cls(
-            Scope.from_tree(tree["scope"]),
-            LearningOptions(**tree["options"]),
-            tree["kept"] and Knowledge.from_tree(tree["kept"]),
-            tuple(map(Probe.from_tree, tree["probes"])),
-        )
 
 
 @lru_cache(maxsize=128)

@@ -34,7 +34,7 @@ class Piece(NamedTuple):
         shots: The shots of each randomization.
     """
 
-    role: int
+    role: Role
     pub: int
     place: int
     point: int

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ..logical.strategy import Order
-from ..noise.model import NoiseModel
 from .setting import Setting
 from .task import Task
 from .twins import Twin
@@ -64,19 +62,3 @@ class Design:
         for setting in self.current:
             own[setting.terms] = setting.calibrated
         return np.vstack([own, *(twin.calibrated & self.measure_mitigation for twin in self.twins)])
-
-    def to_tree(self, noises: Sequence[NoiseModel]) -> dict[str, Any]:
-        """Write the design as JSON types and arrays. Its models are among ``noises``."""
-        return {name: getattr(self, name) for name in self.__dataclass_fields__} | {
-            "task": self.task.to_tree(),
-            "settings": [setting.to_tree(noises) for setting in self.settings],
-            "twins": [twin.to_tree() for twin in self.twins],
-        }
-
-    @classmethod
-    def from_tree(cls, tree: Mapping[str, Any], noises: Sequence[NoiseModel]) -> Design:
-        """Undo :meth:`to_tree`."""
-        task = Task.from_tree(tree["task"])
-        settings = [Setting.from_tree(setting, task, noises) for setting in tree["settings"]]
-        twins = [Twin.from_tree(twin, task) for twin in tree["twins"]]
-        return cls(**{**tree, "task": task, "settings": settings, "twins": twins})

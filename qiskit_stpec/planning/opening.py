@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ..errors import EDPECError
-from ..learning.learner import too_much_learning
 from ..learning.study import Study
 from .bill import count_shots, shots_by_pub
 from .budget import Budget, Piece
@@ -147,4 +146,12 @@ def _fitting(left: Any, wanted: Any) -> Any:
     wanted = np.asarray(wanted, float)
     return np.where(
         (wanted <= left) | (wanted == 0), 1, 0.98 * np.maximum(left, 0) / np.maximum(wanted, 1e-300)
+    )
+
+
+def too_much_learning(shots: int, max_shots: int) -> EDPECError:
+    """Refuse a learning that would take more than ``max_shots``."""
+    return EDPECError(
+        f"Learning the noise takes {shots:,} shots, above max_shots={max_shots:,}. Raise "
+        "max_shots, or lower the learning's num_randomizations."
     )

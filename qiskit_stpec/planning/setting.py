@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,19 +21,13 @@ from ..spacetime.checks import Parity
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.frame import build_frame
 from .choice import Choice
-from .task import Task
 
-_STORED = (
-    "basis",
-    "group",
-    "terms",
-    "used",
-    "order",
-    "light_cone",
-    "calibrated",
-    "symmetries",
-    "weighed",
-)
+
+class DrawnRows(NamedTuple):
+    """Rows of a fault table whose corrections are drawn singly, and in products of higher order."""
+
+    single: np.ndarray
+    joint: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +44,6 @@ class Setting:
         symmetries: How many of the last checks are symmetries that the planner added.
         weighed: How many of the last checks give syndrome weights. They post-select nothing.
         drawn: ``rows``, unless they follow from the strategy.
-        worst_case: In a run of version 1, each term's change under each error of the model.
         chosen: The strategy, if it is at hand. Otherwise it is worked out again when needed.
     """
 
@@ -69,8 +61,7 @@ class Setting:
     symmetries: int
     weighed: int
     prediction: Prediction
-    drawn: tuple[np.ndarray, np.ndarray] | None = None
-    worst_case: np.ndarray | None = None
+    drawn: DrawnRows | None = None
     chosen: Choice | None = None
     _weighers: Cache[Weigher] = field(default_factory=lambda: Cache(2))
     _predictions: Cache[Prediction] = field(default_factory=lambda: Cache(2))
@@ -98,13 +89,13 @@ class Setting:
         )
 
     @property
-    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+    def rows(self) -> DrawnRows:
         """The rows of the fault table whose corrections are drawn singly, and at higher orders."""
         if self.drawn:
             return self.drawn
         rows, strategy = self.choice.term_faults.faults.rows, self.choice.strategy
         joint = strategy.heeded.any(axis=1) & (strategy.joint is not None)
-        return rows[strategy.sampled], rows[joint]
+        return DrawnRows(rows[strategy.sampled], rows[joint])
 
     @property
     def served(self) -> np.ndarray:
@@ -145,7 +136,7 @@ class Setting:
         """Return what a model makes of the draws, or ``None`` if it changes nothing."""
         if self.weighed and isinstance(strategy := self.choice.strategy, SyndromeStrategy):
             return self._weighers.get(model, lambda: SyndromeWeigher(self._groups, model, strategy))
-        if model is self.noise and (self.worst_case is not None or not model.num_deviations):
+        if model is self.noise and not model.num_deviations:
             return None
         return self._weighers.get(model, lambda: Weigher(self._groups, model))
 
@@ -169,31 +160,3 @@ class Setting:
         for check in self.checks[len(self.checks) - self.weighed :]:
             found[[self.circuit.wires[qubit] for qubit in check.qubits]] = True
         return found.T
-
-    def to_tree(self, noises: Sequence[NoiseModel]) -> dict[str, Any]:
-        """Write the setting as JSON types and arrays. Its model is one of ``noises``."""
-        sampled, heeded = self.rows
-        return {name: getattr(self, name) for name in _STORED} | {
-            "sampled": sampled,
-            "heeded": heeded,
-            "noise": noises.index(self.noise),
-            "checks": [check.to_tree() for check in self.checks],
-            "prediction": vars(self.prediction),
-            "worst_case": self.worst_case,
-        }
-
-    @classmethod
-    def from_tree(
-        cls, tree: Mapping[str, Any], task: Task, noises: Sequence[NoiseModel]
-    ) -> Setting:
-        """Undo :meth:`to_tree`."""
-        return cls(
-            **{name: tree[name] for name in _STORED},
-            drawn=(tree["sampled"], tree["heeded"]),
-            circuit=task.circuit,
-            noise=noises[tree["noise"]],
-            letters=task.observables.terms[tree["terms"]],
-            checks=tuple(map(Parity.from_tree, tree["checks"])),
-            prediction=Prediction(**tree["prediction"]),
-            worst_case=tree["worst_case"],
-        )

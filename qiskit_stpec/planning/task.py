@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -105,25 +104,6 @@ class Observables:
         totals = squares.sum(axis=1)
         return np.divide(squares @ values, totals, np.full(len(totals), empty), where=totals > 0)
 
-    def to_tree(self) -> dict[str, Any]:
-        """Write the observables as JSON types and arrays."""
-        matrix = self.coefficients
-        parts = [matrix.data, matrix.indices.astype(np.int64), matrix.indptr.astype(np.int64)]
-        return {
-            "shape": list(self.shape),
-            "terms": self.terms,
-            "coefficients": parts,
-            "constants": self.constants,
-        }
-
-    @classmethod
-    def from_tree(cls, tree: Mapping[str, Any]) -> Observables:
-        """Undo :meth:`to_tree`."""
-        size = len(tree["constants"]), len(tree["terms"])
-        matrix = sparse.csr_array(tuple(tree["coefficients"]), shape=size)
-        matrix.check_format()
-        return cls(tuple(tree["shape"]), tree["terms"], matrix, tree["constants"])
-
 
 def name_term(letters: np.ndarray, qubits: Sequence[int]) -> str:
     """Write a Pauli term with its physical qubits, as in "X3 Z5"."""
@@ -167,39 +147,6 @@ class Task:
     def bound(self, point: int) -> LayeredCircuit:
         """Return the circuit at a point."""
         return replace(self.circuit, angles=tuple(self.angles[point].tolist()))
-
-    def to_tree(self) -> dict[str, Any]:
-        """Write the task as JSON types and arrays."""
-        return {
-            "circuit": self.circuit.to_tree(),
-            "observables": self.observables.to_tree(),
-            "angles": self.angles,
-            "points_shape": list(self.points_shape),
-            "precision": self.precision,
-            "num_qubits": self.num_qubits,
-            "metadata": _as_text(self.metadata),
-        }
-
-    @classmethod
-    def from_tree(cls, tree: Mapping[str, Any]) -> Task:
-        """Undo :meth:`to_tree`."""
-        circuit = LayeredCircuit.from_tree(tree["circuit"])
-        observables = Observables.from_tree(tree["observables"])
-        shape = tuple(tree["points_shape"])
-        rest = tree["precision"], tree["num_qubits"], json.loads(tree.get("metadata", "{}"))
-        return cls(circuit, observables, tree["angles"], shape, *rest)
-
-
-def _as_text(metadata: Mapping[str, Any]) -> str:
-    """Write metadata as JSON. What JSON cannot hold is kept as its ``repr``."""
-
-    def plain(value: Any) -> Any:
-        return value.tolist() if isinstance(value, np.ndarray | np.generic) else repr(value)
-
-    try:
-        return json.dumps(metadata, default=plain)
-    except (TypeError, ValueError):
-        return json.dumps({str(key): repr(value) for key, value in metadata.items()})
 
 
 def read_pub(

@@ -6,7 +6,7 @@ own terms have the ideal value ±1. It then follows one of the Pauli paths that 
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -76,21 +76,6 @@ class Twin:
             return found[0] * readout / factors, found[1] - errors
 
         return self._predictions.get((model, trex), predict)
-
-    def to_tree(self) -> dict[str, Any]:
-        """Write the twin as JSON types and arrays. The layers are its task's."""
-        tree = {name: getattr(self, name) for name in ("basis", "letters", "used", "ideal")}
-        checks = [check.to_tree() for check in self.checks]
-        return tree | {"cliffords": self.circuit.cliffords, "checks": checks}
-
-    @classmethod
-    def from_tree(cls, tree: Mapping[str, Any], task: Task) -> Twin:
-        """Undo :meth:`to_tree`."""
-        circuit = LayeredCircuit.of_cliffords(
-            task.circuit.qubits, task.circuit.layers, tree["cliffords"]
-        )
-        checks = tuple(map(Parity.from_tree, tree["checks"]))
-        return cls(circuit, tree["basis"], checks, tree["letters"], tree["used"], tree["ideal"])
 
 
 def _roundings(task: Task) -> Iterator[np.ndarray]:

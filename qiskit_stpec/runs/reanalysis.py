@@ -76,7 +76,7 @@ def reanalyse(
             if piece.role == Role.CIRCUIT:
                 piece, drawn = (
                     piece._replace(place=places[piece.place]),
-                    {"events": drawn["events"]},
+                    drawn._replace(weights=None),
                 )
             tally = tally_piece(design, piece, shots, drawn, models[0], slot)
             parts.append((piece, tally * reduction.worth(slot, piece)))

@@ -9,7 +9,9 @@ from typing import Any
 from ..errors import EDPECError
 from ..execution.experiment import JobFailed
 from ..execution.runtime.job import RuntimeJob
-from .manifest import Manifest
+from ..formats.jobs import read_origin
+from ..formats.manifest import read_manifest
+from ..planning.manifest import Manifest
 from .run import FAILED, Run
 
 
@@ -27,8 +29,10 @@ def gather(found: Iterable[RuntimeJob]) -> Run:
 def _gather(jobs: Sequence[RuntimeJob]) -> Run:
     # A private result can be read only once, so whatever may be refused comes first.
     read = {job: _payload(job) for job in sorted(jobs, key=lambda job: job.status() == "DONE")}
-    carried = {job: bytes(read[job]["run"]) for job in jobs if "run" in read[job]}
-    manifests = {raw: Manifest.from_bytes(raw) for raw in dict.fromkeys(carried.values())}
+    carried = {job: origin for job in jobs if (origin := read_origin(read[job]))}
+    manifests = {
+        raw: read_manifest(raw) for raw in dict.fromkeys(o.manifest for o in carried.values())
+    }
     if not manifests and any(job.private for job in jobs):
         raise EDPECError(
             "The jobs are private, and have failed or been read already. The service returns a "
@@ -41,13 +45,13 @@ def _gather(jobs: Sequence[RuntimeJob]) -> Run:
         )
     run = Run(max(manifests.values(), key=lambda manifest: len(manifest.rounds)))
     run.replaced += [job for job in jobs if not read[job]]
-    for job, raw in carried.items():
+    for job, (raw, slot) in carried.items():
         if manifests[raw].run_id != run.manifest.run_id:
             raise EDPECError(
                 f"Job {job.job_id()} belongs to another run than the other jobs. Recover each "
                 "run by itself, and then merge them."
             )
-        _place(run, job, read[job]["slot"], manifests[raw])
+        _place(run, job, slot, manifests[raw])
     return run
 
 
@@ -59,8 +63,12 @@ def catch_up(run: Run) -> None:
         return
     for job in run.unknown_jobs():
         # Reading a private job would take it from the client that is waiting for it.
-        if isinstance(job, RuntimeJob) and not job.private and "run" in (payload := _payload(job)):
-            _place(run, job, payload["slot"], Manifest.from_bytes(payload["run"]))
+        if (
+            isinstance(job, RuntimeJob)
+            and not job.private
+            and (origin := read_origin(_payload(job)))
+        ):
+            _place(run, job, origin.slot, read_manifest(origin.manifest))
     run.fetch_finished()
 
 

@@ -13,21 +13,21 @@ from qiskit.primitives import PubResult
 from .._cache import Cache
 from ..analysis.evidence import Evidence
 from ..analysis.result import pub_result
+from ..analysis.shots import PieceShots
 from ..analysis.statistics import Estimates, estimate
 from ..analysis.tally import Tally, tally_calibration, tally_setting, tally_twin
 from ..errors import EDPECError
-from ..execution.codec import decode
 from ..execution.experiment import DeviceJob, Outcomes
+from ..formats.jobs import read_corrections
+from ..formats.version_1 import estimate_as_version_1, without_model_errors
 from ..learning.drift import describe_drift
 from ..learning.knowledge import Knowledge
 from ..learning.readings import Readings, pool, read
-from ..logical.events import Events
-from ..logical.strategy import Weights
 from ..noise.model import NoiseModel
 from ..planning.bill import split_bill
 from ..planning.budget import Piece, Role
 from ..planning.design import Design
-from .manifest import Manifest
+from ..planning.manifest import Manifest
 
 # PUBs whose shares of the rounds agree this closely share one fit.
 _SHARE_STEPS = 32
@@ -55,10 +55,8 @@ def tally_piece(
         return tally_calibration(outcomes, design.calibrated)
     if piece.role == Role.TWIN:
         return tally_twin(outcomes, design.twins[piece.place])
-    setting, events = design.settings[piece.place], Events(**drawn["events"])
-    if "weights" in drawn:
-        weights = Weights(**drawn["weights"])
-    else:
+    setting, events = design.settings[piece.place], drawn.events
+    if (weights := drawn.weights) is None:
         strategy = setting.choice.strategy
         own = replace(events, faults=strategy.faults.fault_of_row[events.faults])
         weights = strategy.weigh(own, piece.randomizations)
@@ -173,9 +171,7 @@ class Reduction:
     def records(self, slot: int) -> Iterator[tuple[Piece, Outcomes, Any]]:
         """Yield each piece of a job that belongs to a PUB and counts, with its shots and draws."""
         outcomes, payload = self.jobs[slot].result()
-        records = zip(
-            self.manifest.jobs[slot], outcomes, decode(payload["corrections"]), strict=True
-        )
+        records = zip(self.manifest.jobs[slot], outcomes, read_corrections(payload), strict=True)
         return (record for record in records if record[0].pub >= 0 and self.worth(slot, record[0]))
 
     def worth(self, slot: int, piece: Piece) -> float:
@@ -217,6 +213,14 @@ class Reduction:
 
     def result(self, pub: int, evidence: Evidence | None = None) -> PubResult:
         """Write a PUB's result, from its own evidence or from another reading of its shots."""
+        if evidence is None and (errors := self.manifest.version_1_errors) is not None:
+            plain = Reduction(without_model_errors(self.manifest), self.jobs)
+            shots = (
+                PieceShots(s, *r) for s in self.jobs for r in self.records(s) if r[0].pub == pub
+            )
+            design, today = self.manifest.designs[pub], plain.estimates[pub]
+            found = estimate_as_version_1(design, errors[pub], shots, today)
+            return pub_result(plain.evidence[pub], found, self._spent[pub], [], f"PUB {pub}")
         found = self.estimates[pub] if evidence is None else estimate(evidence)
         evidence = evidence or self.evidence[pub]
         notices = self._notices(pub, evidence) if evidence.design.learns else []

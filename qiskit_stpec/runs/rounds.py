@@ -14,11 +14,11 @@ from ..execution.experiment import Device
 from ..planning.bill import count_shots, shots_by_pub
 from ..planning.budget import Budget, Piece, Role, allocate
 from ..planning.design import Design
+from ..planning.manifest import Manifest
 from ..planning.opening import opening_budget, within_caps
 from ..planning.planner import redraw
 from ..planning.sizing import Sizer
 from ..planning.spread import Spread
-from .manifest import Manifest
 from .reduction import Reduction
 from .submission import add_round
 

@@ -14,7 +14,7 @@ from ..execution.experiment import Device, DeviceJob, JobFailed, Status
 from ..execution.runtime.calls import Unreachable
 from ..execution.runtime.sessions import charged_seconds
 from ..execution.waiting import Progress, as_finished
-from .manifest import Manifest
+from ..planning.manifest import Manifest
 from .reduction import Reduction
 from .rounds import may_continue, next_round
 from .submission import submit

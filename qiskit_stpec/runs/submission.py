@@ -9,16 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from ..execution.codec import encode
+from ..analysis.shots import Corrections
 from ..execution.experiment import Device, DeviceJob, Experiment
 from ..execution.instructions import Instructions, own_instructions, with_instructions
 from ..execution.splitting import Demand, split
-from ..learning.learner import announce
+from ..formats.jobs import write_payload
+from ..formats.manifest import write_manifest
 from ..logical.events import Events
 from ..planning.budget import Piece, Role
+from ..planning.manifest import Manifest, Round
 from ..planning.opening import first_round, in_rounds
 from ..planning.sizing import Sizer, circuit_of
-from .manifest import Manifest, Round
+from .learner import announce
 
 # A piece takes about this much of the manifest's JSON, in each job that holds a part of it.
 _PIECE_BYTES = 32
@@ -52,7 +54,7 @@ def add_round(
         for whole in wholes
     ]
     # Runtime's base64 adds a third, which its compression more than takes back.
-    reserved = len(manifest.encoded) + _PIECE_BYTES * len(wholes)
+    reserved = len(write_manifest(manifest)) + _PIECE_BYTES * len(wholes)
     jobs = split(demands, device, reserved, manifest.policy.leakage_filter)
     pieces = [[wholes[i]._replace(randomizations=count) for i, count in job] for job in jobs]
     seconds = Sizer(designs, study, manifest.policy, device).seconds(wholes, study).sum()
@@ -70,12 +72,7 @@ def submit(manifest: Manifest, slot: int, device: Device, dry_run: bool = False)
     pieces = manifest.jobs[slot]
     own = own_instructions(design.task.circuit for design in manifest.designs if design.learns)
     experiments, drawn = zip(*(_draw(manifest, piece, own, rng) for piece in pieces), strict=True)
-    payload = {
-        "run": manifest.encoded,
-        "run_id": manifest.run_id,
-        "slot": slot,
-        "corrections": encode(drawn),
-    }
+    payload = write_payload(write_manifest(manifest), manifest.run_id, slot, drawn)
     start = device.dry_run if dry_run else device.submit
     return start(experiments, pieces[0].shots, manifest.policy.leakage_filter, payload)
 
@@ -96,5 +93,5 @@ def _draw(
     insertions = np.c_[events.randomizations[events.owners[members]], sites, letters]
     insertions = insertions[np.argsort(insertions[:, 0], kind="stable")]
     stored = Events(events.randomizations, events.negative, events.sizes, rows)
-    record = {"events": vars(stored), "weights": vars(strategy.weigh(events, count))}
+    record = Corrections(stored, strategy.weigh(events, count))
     return replace(bare, insertions=insertions), record

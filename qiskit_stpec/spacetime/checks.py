@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -30,16 +29,6 @@ class Parity:
     qubits: tuple[int, ...]
     middle: tuple[int, ...] = ()
     value: int | None = None
-
-    def to_tree(self) -> dict[str, Any]:
-        """Write the check as JSON types."""
-        return vars(self) | {"qubits": list(self.qubits), "middle": list(self.middle)}
-
-    @classmethod
-    def from_tree(cls, tree: Mapping[str, Any]) -> Parity:
-        """Undo :meth:`to_tree`."""
-        qubits, middle = tuple(tree["qubits"]), tuple(tree["middle"])
-        return cls(tree["name"], tree["letters"], qubits, middle, tree["value"])
 
     def records(self, circuit: LayeredCircuit) -> list[int]:
         """List the records that the check reads."""

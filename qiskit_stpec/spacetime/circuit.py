@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from qiskit.circuit import Parameter, ParameterExpression
@@ -28,17 +27,6 @@ class Layer:
     gate: str
     pairs: tuple[tuple[int, ...], ...]
     instructions: tuple[str, ...] = ()
-
-    def to_tree(self) -> list[Any]:
-        """Write the layer as JSON types."""
-        own = [list(self.instructions)] if self.instructions else []
-        return [self.gate, [list(pair) for pair in self.pairs], *own]
-
-    @classmethod
-    def from_tree(cls, tree: Sequence[Any]) -> Layer:
-        """Undo :meth:`to_tree`."""
-        gate, pairs, *own = tree
-        return cls(gate, tuple(map(tuple, pairs)), *map(tuple, own))
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,19 +143,3 @@ class LayeredCircuit:
     def idle(cls, qubits: tuple[int, ...]) -> LayeredCircuit:
         """Make the circuit that does nothing between preparation and readout."""
         return cls.of_cliffords(qubits, (), np.zeros((1, len(qubits))))
-
-    def to_tree(self) -> dict[str, Any]:
-        """Write the structure as JSON types and arrays."""
-        return {
-            "qubits": list(self.qubits),
-            "layers": [layer.to_tree() for layer in self.layers],
-            "cliffords": self.cliffords,
-            "rotations": self.rotations,
-        }
-
-    @classmethod
-    def from_tree(cls, tree: Mapping[str, Any]) -> LayeredCircuit:
-        """Undo :meth:`to_tree`. The angles are zero."""
-        layers = tuple(map(Layer.from_tree, tree["layers"]))
-        angles = (0.0,) * len(tree["rotations"])
-        return cls(tuple(tree["qubits"]), layers, tree["cliffords"], tree["rotations"], angles)

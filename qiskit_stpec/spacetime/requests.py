@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -85,10 +85,32 @@ def requested_qubits(request: Request) -> list[int]:
     return [] if isinstance(request, str) else [q for check in request for q in check.qubits]
 
 
+def write_check(check: Parity) -> dict[str, Any]:
+    """Return a check as JSON types, in the form that annotations and manifests store."""
+    return {
+        "name": check.name,
+        "letters": check.letters,
+        "qubits": list(check.qubits),
+        "middle": list(check.middle),
+        "value": check.value,
+    }
+
+
+def read_check(tree: Mapping[str, Any]) -> Parity:
+    """Return the check that :func:`write_check` stored."""
+    return Parity(
+        name=tree["name"],
+        letters=tree["letters"],
+        qubits=tuple(tree["qubits"]),
+        middle=tuple(tree["middle"]),
+        value=tree["value"],
+    )
+
+
 def annotation(request: Request, checks: Sequence[Parity]) -> dict[str, Any]:
     """Write a request, and the checks that it gives, as JSON types."""
     mode = request if isinstance(request, str) else "given"
-    return {"version": METADATA_VERSION, "mode": mode, "checks": [c.to_tree() for c in checks]}
+    return {"version": METADATA_VERSION, "mode": mode, "checks": list(map(write_check, checks))}
 
 
 def annotated_request(circuit: QuantumCircuit) -> Request:
@@ -100,7 +122,7 @@ def annotated_request(circuit: QuantumCircuit) -> Request:
         if tree["version"] <= METADATA_VERSION:
             if tree["mode"] in MODES:
                 return tree["mode"]
-            return tuple(map(Parity.from_tree, tree["checks"]))
+            return tuple(map(read_check, tree["checks"]))
     except (KeyError, TypeError):
         pass
     raise EDPECError(

@@ -8,7 +8,7 @@ from qiskit_ibm_runtime.circuit import MidCircuitMeasure
 from qiskit_ibm_runtime.fake_provider import FakeBoston
 
 from qiskit_stpec import EDPECError, EDPECWarning, generate_edpec_pass_manager
-from qiskit_stpec.spacetime.circuit import LayeredCircuit
+from qiskit_stpec.formats.circuits import read_circuit, write_circuit
 from tests.benchmarks.compiling import counts, rzz_chain
 from tests.support.common import layered, unboxed
 from tests.transpiler.support import device
@@ -112,7 +112,7 @@ def test_a_devices_own_measurement_is_kept():
         own = isa.layout.final_index_layout()[0] if backend else 0
         assert layer.instructions[layer.pairs.index((read.wires[own],))] == "measure_2"
         assert sorted(layer.instructions) == ["measure", "measure_2"]
-        assert LayeredCircuit.from_tree(read.to_tree()).layers == read.layers
+        assert read_circuit(write_circuit(read)).layers == read.layers
 
 
 def test_another_devices_measurement_is_replaced_with_a_warning():

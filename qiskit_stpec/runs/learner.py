@@ -9,18 +9,19 @@ from typing import Any
 import numpy as np
 
 from ..errors import EDPECError
-from ..execution.codec import decode, encode
+from ..execution.codec import encode
 from ..execution.experiment import Device, DeviceJob, Experiment, JobFailed, Outcomes
 from ..execution.instructions import Instructions, with_instructions
 from ..execution.splitting import Demand, split
 from ..execution.waiting import Progress, as_finished
-from ..noise.schema import check_version
-from ..spacetime.circuit import LayeredCircuit
-from .knowledge import Knowledge
-from .options import LearningOptions
-from .probes import Probe, probes, reference
-from .readings import Readings, pool, read
-from .scope import Scope, Support
+from ..formats import jobs
+from ..formats.circuits import write_circuit
+from ..learning.knowledge import Knowledge
+from ..learning.options import LearningOptions
+from ..learning.probes import Probe, probes, reference
+from ..learning.readings import Readings, pool, read
+from ..learning.scope import Scope, Support
+from ..planning.opening import too_much_learning
 
 VERSION = 1
 
@@ -99,7 +100,7 @@ class Learner:
             Experiment(with_instructions(probe.circuit, self._instructions), probe.basis, count)
             for probe, count in chosen
         ]
-        settings = [[p.label, p.circuit.to_tree(), p.basis, p.edges] for p, _ in chosen]
+        settings = [[p.label, write_circuit(p.circuit), p.basis, p.edges] for p, _ in chosen]
         tree = {"version": VERSION, "leakage_filter": self._leakage_filter, "settings": settings}
         return device.submit(experiments, shots, self._leakage_filter, {"learning": encode(tree)})
 
@@ -129,29 +130,12 @@ def read_learning_job(
     outcomes: Sequence[Outcomes], payload: Mapping[str, Any]
 ) -> tuple[Any, list[Readings]]:
     """Return the leakage filter and the readings of a job that :class:`Learner` submitted."""
-    if "learning" not in payload:
+    if (job := jobs.read_learning_job(payload)) is None:
         return None, []
-    tree = decode(payload["learning"])
-    check_version(tree["version"], VERSION)
-    found = []
-    for (label, stored, basis, edges), shots in zip(tree["settings"], outcomes, strict=True):
-        circuit = LayeredCircuit.from_tree(stored)
-        depth, cliffords = len(circuit.layers), circuit.cliffords.tolist()
-        first, between = cliffords[:2] if depth else ((), ())
-        probe = Probe.from_tree([label, circuit.qubits, edges, depth, first, between, basis])
-        found.append(read(probe, shots))
-    return tree["leakage_filter"], found
+    return job.leakage_filter, [read(*pair) for pair in zip(job.probes, outcomes, strict=True)]
 
 
 def announce(settings: int, shots: int) -> None:
     """State the cost of learning before it is submitted."""
     if settings:
         print(f"Learning noise: {settings} settings, {shots:,} shots", file=sys.stderr)
-
-
-def too_much_learning(shots: int, max_shots: int) -> EDPECError:
-    """Refuse a learning that would take more than ``max_shots``."""
-    return EDPECError(
-        f"Learning the noise takes {shots:,} shots, above max_shots={max_shots:,}. Raise "
-        "max_shots, or lower the learning's num_randomizations."
-    )

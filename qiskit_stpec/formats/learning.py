@@ -1,0 +1,118 @@
+"""The stored form of probes, of their readings, and of what a run learns."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..learning.knowledge import Knowledge
+from ..learning.options import LearningOptions
+from ..learning.probes import Label, Probe
+from ..learning.readings import Readings
+from ..learning.scope import Scope, Support
+from ..learning.study import Study
+from ..noise.layer import layer_key
+
+
+def write_study(study: Study) -> dict[str, Any]:
+    """Return the tree of a study.
+
+    The keys of its options are public names, which never change. Only those that the user gave are
+    stored, since a budget that was given is obeyed, and the default one is not.
+    """
+    return {
+        "scope": _write_scope(study.scope),
+        "options": study.options.model_dump(exclude_unset=True),
+        "kept": study.kept and write_fit(study.kept),
+        "probes": [_write_probe(probe) for probe in study.probes],
+    }
+
+
+def read_study(tree: Mapping[str, Any]) -> Study:
+    """Return the study of a tree."""
+    return Study(
+        scope=_read_scope(tree["scope"]),
+        options=LearningOptions(**tree["options"]),
+        kept=tree["kept"] and read_fit(tree["kept"]),
+        probes=tuple(read_probe(probe) for probe in tree["probes"]),
+    )
+
+
+def write_fit(fit: Knowledge) -> dict[str, Any]:
+    """Return the tree of a compact fit. It holds the readings, from which the rates follow."""
+    return {
+        "scope": _write_scope(fit.scope),
+        "readings": [_write_readings(readings) for readings in fit.readings],
+        "leakage_filter": fit.leakage_filter,
+        "origin": fit.origin,
+        "rates": fit.rates,
+    }
+
+
+def read_fit(tree: Mapping[str, Any]) -> Knowledge:
+    """Return the fit of a tree."""
+    return Knowledge(
+        scope=_read_scope(tree["scope"]),
+        readings=tuple(_read_readings(readings) for readings in tree["readings"]),
+        leakage_filter=tree["leakage_filter"],
+        origin=tree["origin"],
+        rates=tree["rates"],
+    )
+
+
+def _write_scope(scope: Scope) -> dict[str, Any]:
+    return {
+        "supports": [[each.layer, each.qubits, each.edges] for each in scope.supports],
+        "qubits": scope.qubits,
+        "gate_level": scope.gate_level,
+        "symmetric": scope.symmetric,
+    }
+
+
+def _read_scope(tree: Mapping[str, Any]) -> Scope:
+    supports = tuple(
+        Support(layer=layer_key(*layer), qubits=tuple(qubits), edges=tuple(map(tuple, edges)))
+        for layer, qubits, edges in tree["supports"]
+    )
+    return Scope(
+        supports=supports,
+        qubits=tuple(tree["qubits"]),
+        gate_level=tree["gate_level"],
+        symmetric=tree["symmetric"],
+    )
+
+
+def _write_probe(probe: Probe) -> list[Any]:
+    label = [probe.label.layer, probe.label.kind, probe.label.number]
+    return [label, probe.qubits, probe.edges, probe.depth, probe.first, probe.between, probe.basis]
+
+
+def read_probe(tree: Sequence[Any]) -> Probe:
+    """Return the probe of a list [label, qubits, edges, depth, first, between, basis]."""
+    (layer, kind, number), qubits, edges, depth, first, between, basis = tree
+    return Probe(
+        label=Label(layer=layer and layer_key(*layer), kind=kind, number=number),
+        qubits=tuple(qubits),
+        edges=tuple(map(tuple, edges)),
+        depth=depth,
+        first=tuple(first),
+        between=tuple(between),
+        basis=basis,
+    )
+
+
+def _write_readings(readings: Readings) -> list[Any]:
+    return [_write_probe(readings.probe), readings.sums, readings.kept, readings.attempted]
+
+
+def _read_readings(tree: Sequence[Any]) -> Readings:
+    probe, sums, kept, attempted = tree
+    return Readings(
+        probe=read_probe(probe),
+        sums=sums,
+        kept=kept,
+        weights=np.ones(len(kept)),
+        attempted=attempted,
+    )

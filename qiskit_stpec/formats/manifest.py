@@ -1,0 +1,134 @@
+"""The stored form of a manifest, which travels with each job and is part of a saved run."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..execution.codec import decode, encode
+from ..noise.file import read_tree, write_tree
+from ..noise.schema import check_version
+from ..planning.budget import Piece, Role
+from ..planning.manifest import Manifest, Round
+from ..planning.policy import Policy
+from .learning import read_study, write_study
+from .migrations import from_version_1
+from .settings import read_design, write_design
+
+VERSION = 2
+# A role is stored as its place in this list.
+_ROLES = (Role.CIRCUIT, Role.CALIBRATION, Role.TWIN, Role.LEARNING, Role.CHECK)
+
+
+def write_manifest(manifest: Manifest) -> np.ndarray:
+    """Return a manifest as an array of bytes, in the newest version."""
+    noises = list(dict.fromkeys(s.noise for design in manifest.designs for s in design.settings))
+    designs = [write_design(design, noises) for design in manifest.designs]
+    for pub, design in enumerate(designs):
+        for place, setting in enumerate(design["settings"]):
+            errors = manifest.version_1_errors
+            setting["worst_case"] = None if errors is None else errors[pub][place]
+    return encode(
+        {
+            "run_id": manifest.run_id,
+            "entropy": manifest.entropy,
+            "policy": _write_policy(manifest.policy),
+            "designs": designs,
+            "study": manifest.study and write_study(manifest.study),
+            "rounds": [_write_round(each) for each in manifest.rounds],
+            "stepwise": manifest.stepwise,
+            "ceilings": manifest.ceilings,
+            "device": manifest.device,
+            "device_settings": manifest.device_settings,
+            "drift": manifest.drift,
+            "noises": [write_tree(noise) for noise in noises],
+            "version": VERSION,
+        }
+    )
+
+
+def read_manifest(data: np.ndarray | bytes) -> Manifest:
+    """Return the manifest that some bytes hold, in any version."""
+    tree = decode(data)
+    check_version(tree["version"], VERSION)
+    if tree["version"] == 1:
+        tree = from_version_1(tree)
+    noises = [read_tree(noise) for noise in tree["noises"]]
+    errors = [[s["worst_case"] for s in design["settings"]] for design in tree["designs"]]
+    began_in_version_1 = any(part is not None for parts in errors for part in parts)
+    return Manifest(
+        run_id=tree["run_id"],
+        entropy=tree["entropy"],
+        policy=_read_policy(tree["policy"]),
+        designs=[read_design(design, noises) for design in tree["designs"]],
+        study=tree["study"] and read_study(tree["study"]),
+        rounds=[_read_round(each) for each in tree["rounds"]],
+        stepwise=tree["stepwise"],
+        ceilings=tree["ceilings"],
+        device=tree["device"],
+        device_settings=tree["device_settings"],
+        drift=tree["drift"],
+        version_1_errors=errors if began_in_version_1 else None,
+    )
+
+
+def _write_policy(policy: Policy) -> dict[str, Any]:
+    return {
+        "order": policy.order,
+        "post_select": policy.post_select,
+        "light_cone": policy.light_cone,
+        "measure_mitigation": policy.measure_mitigation,
+        "leakage_filter": policy.leakage_filter,
+        "validation": policy.validation,
+        "adaptive": policy.adaptive,
+        "num_randomizations": policy.num_randomizations,
+        "shots_per_randomization": policy.shots_per_randomization,
+        "max_shots": policy.max_shots,
+        "max_qpu_seconds": policy.max_qpu_seconds,
+    }
+
+
+def _read_policy(tree: Mapping[str, Any]) -> Policy:
+    return Policy(
+        order=tree["order"],
+        post_select=tree["post_select"],
+        light_cone=tree["light_cone"],
+        measure_mitigation=tree["measure_mitigation"],
+        leakage_filter=tree["leakage_filter"],
+        validation=tree["validation"],
+        adaptive=tree["adaptive"],
+        num_randomizations=tree["num_randomizations"],
+        shots_per_randomization=tree["shots_per_randomization"],
+        max_shots=tree["max_shots"],
+        max_qpu_seconds=tree["max_qpu_seconds"],
+    )
+
+
+def _write_round(stored: Round) -> list[Any]:
+    jobs = [[_write_piece(piece) for piece in job] for job in stored.jobs]
+    return [stored.name, jobs, stored.worth, stored.seconds]
+
+
+def _read_round(tree: Sequence[Any]) -> Round:
+    name, jobs, weights, shot_seconds = tree
+    pieces = [[_read_piece(piece) for piece in job] for job in jobs]
+    return Round(name=name, jobs=pieces, worth=weights, seconds=shot_seconds)
+
+
+def _write_piece(piece: Piece) -> list[Any]:
+    role = _ROLES.index(piece.role)
+    return [role, piece.pub, piece.place, piece.point, piece.randomizations, piece.shots]
+
+
+def _read_piece(tree: Sequence[Any]) -> Piece:
+    role, pub, place, point, randomizations, shots = tree
+    return Piece(
+        role=_ROLES[role],
+        pub=pub,
+        place=place,
+        point=point,
+        randomizations=randomizations,
+        shots=shots,
+    )

@@ -1,0 +1,96 @@
+"""Rewrite the tree of a manifest in the next version. Only stored keys appear here."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+Tree = dict[str, Any]
+
+
+def from_version_1(tree: Tree) -> Tree:
+    """Return version 2 of a manifest of version 1: one round, a fixed model and no twins."""
+    pubs = tree["pubs"]
+    jobs = [[_piece_from_version_1(pubs, *piece) for piece in job] for job in tree["jobs"]]
+    return {
+        "version": 2,
+        "run_id": tree["run_id"],
+        "entropy": tree["entropy"],
+        "noises": tree["noises"],
+        "policy": {
+            "order": "auto",
+            "post_select": True,
+            "light_cone": True,
+            "measure_mitigation": True,
+            "leakage_filter": tree["leakage_filter"],
+            "validation": False,
+            "adaptive": False,
+            "num_randomizations": None,
+            "shots_per_randomization": None,
+            "max_shots": None,
+            "max_qpu_seconds": None,
+        },
+        "designs": [_design_from_version_1(pub) for pub in pubs],
+        "study": None,
+        "rounds": [["", jobs, [1.0] * len(pubs), np.nan]],
+        "stepwise": False,
+        "ceilings": np.zeros(len(pubs)),
+        "device": None,
+        "device_settings": {},
+        "drift": "",
+    }
+
+
+def _piece_from_version_1(
+    pubs: list[Tree], pub: int, setting: int, point: int, randomizations: int
+) -> list[int]:
+    """The setting −1 stood for the calibration, which is now role 1. The circuit is role 0."""
+    role, place = (1, 0) if setting == -1 else (0, setting)
+    return [role, pub, place, point, randomizations, pubs[pub]["shots_per_randomization"]]
+
+
+def _design_from_version_1(pub: Tree) -> Tree:
+    return {
+        "task": pub["task"],
+        "settings": [_setting_from_version_1(pub, k) for k in range(len(pub["settings"]))],
+        "twins": [],
+        "order": pub["order"],
+        "post_select": pub["post_select"],
+        "measure_mitigation": pub["measure_mitigation"],
+        "modelled": pub["modelled"],
+        "learns": False,
+        "aimed": pub.get("aimed", False),
+        "survival": 1.0,
+        "shots_per_randomization": pub["shots_per_randomization"],
+    }
+
+
+def _setting_from_version_1(pub: Tree, place: int) -> Tree:
+    setting = pub["settings"][place]
+    return {
+        "basis": setting["basis"],
+        "group": place,
+        "terms": setting["terms"],
+        "used": setting["used"],
+        "order": pub["order"],
+        "light_cone": pub["light_cone"],
+        "calibrated": setting["calibrated"],
+        "symmetries": 0,
+        "weighed": 0,
+        "sampled": setting["sampled"],
+        "heeded": setting["heeded"],
+        "noise": pub["noise"],
+        "checks": setting["checks"],
+        "prediction": {
+            "log_gamma": setting["log_gamma"],
+            "log_overhead": setting["log_overhead"],
+            "bias_bounds": setting["bias_bounds"],
+            "second_order_bounds": setting["second_order_bounds"],
+            "prepared": setting["prepared"],
+            "acceptance": setting["acceptance"],
+            "firing": setting["firing"],
+            "stds": np.zeros(1 + len(setting["checks"])),
+        },
+        "worst_case": setting["deviations"],
+    }

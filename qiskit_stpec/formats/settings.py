@@ -1,0 +1,141 @@
+"""The stored form of a design, with its settings and its twins."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ..logical.prediction import Prediction
+from ..noise.model import NoiseModel
+from ..planning.design import Design
+from ..planning.setting import DrawnRows, Setting
+from ..planning.task import Task
+from ..planning.twins import Twin
+from ..spacetime.circuit import LayeredCircuit
+from ..spacetime.requests import read_check, write_check
+from .circuits import read_task, write_task
+
+
+def write_design(design: Design, noises: Sequence[NoiseModel]) -> dict[str, Any]:
+    """Return the tree of a design. Each setting's model is stored as its index in ``noises``."""
+    return {
+        "task": write_task(design.task),
+        "settings": [_write_setting(setting, noises) for setting in design.settings],
+        "twins": [_write_twin(twin) for twin in design.twins],
+        "order": design.order,
+        "post_select": design.post_select,
+        "measure_mitigation": design.measure_mitigation,
+        "modelled": design.modelled,
+        "learns": design.learns,
+        "aimed": design.aimed,
+        "survival": design.survival,
+        "shots_per_randomization": design.shots_per_randomization,
+    }
+
+
+def read_design(tree: Mapping[str, Any], noises: Sequence[NoiseModel]) -> Design:
+    """Return the design of a tree."""
+    task = read_task(tree["task"])
+    return Design(
+        task=task,
+        settings=[_read_setting(setting, task, noises) for setting in tree["settings"]],
+        twins=[_read_twin(twin, task) for twin in tree["twins"]],
+        order=tree["order"],
+        post_select=tree["post_select"],
+        measure_mitigation=tree["measure_mitigation"],
+        modelled=tree["modelled"],
+        learns=tree["learns"],
+        aimed=tree["aimed"],
+        survival=tree["survival"],
+        shots_per_randomization=tree["shots_per_randomization"],
+    )
+
+
+def _write_setting(setting: Setting, noises: Sequence[NoiseModel]) -> dict[str, Any]:
+    rows = setting.rows
+    return {
+        "basis": setting.basis,
+        "group": setting.group,
+        "terms": setting.terms,
+        "used": setting.used,
+        "order": setting.order,
+        "light_cone": setting.light_cone,
+        "calibrated": setting.calibrated,
+        "symmetries": setting.symmetries,
+        "weighed": setting.weighed,
+        "sampled": rows.single,
+        "heeded": rows.joint,
+        "noise": noises.index(setting.noise),
+        "checks": [write_check(check) for check in setting.checks],
+        "prediction": _write_prediction(setting.prediction),
+    }
+
+
+def _read_setting(tree: Mapping[str, Any], task: Task, noises: Sequence[NoiseModel]) -> Setting:
+    return Setting(
+        circuit=task.circuit,
+        noise=noises[tree["noise"]],
+        basis=tree["basis"],
+        group=tree["group"],
+        terms=tree["terms"],
+        letters=task.observables.terms[tree["terms"]],
+        checks=tuple(read_check(check) for check in tree["checks"]),
+        used=tree["used"],
+        order=tree["order"],
+        light_cone=tree["light_cone"],
+        calibrated=tree["calibrated"],
+        symmetries=tree["symmetries"],
+        weighed=tree["weighed"],
+        prediction=_read_prediction(tree["prediction"]),
+        drawn=DrawnRows(single=tree["sampled"], joint=tree["heeded"]),
+    )
+
+
+def _write_prediction(prediction: Prediction) -> dict[str, Any]:
+    return {
+        "log_gamma": prediction.log_gamma,
+        "log_overhead": prediction.log_overhead,
+        "bias_bounds": prediction.bias_bounds,
+        "second_order_bounds": prediction.second_order_bounds,
+        "prepared": prediction.prepared,
+        "acceptance": prediction.acceptance,
+        "firing": prediction.firing,
+        "stds": prediction.stds,
+    }
+
+
+def _read_prediction(tree: Mapping[str, Any]) -> Prediction:
+    return Prediction(
+        log_gamma=tree["log_gamma"],
+        log_overhead=tree["log_overhead"],
+        bias_bounds=tree["bias_bounds"],
+        second_order_bounds=tree["second_order_bounds"],
+        prepared=tree["prepared"],
+        acceptance=tree["acceptance"],
+        firing=tree["firing"],
+        stds=tree["stds"],
+    )
+
+
+def _write_twin(twin: Twin) -> dict[str, Any]:
+    """Return the tree of a twin. Its layers are its task's, so they are not stored."""
+    return {
+        "basis": twin.basis,
+        "letters": twin.letters,
+        "used": twin.used,
+        "ideal": twin.ideal,
+        "cliffords": twin.circuit.cliffords,
+        "checks": [write_check(check) for check in twin.checks],
+    }
+
+
+def _read_twin(tree: Mapping[str, Any], task: Task) -> Twin:
+    qubits, layers = task.circuit.qubits, task.circuit.layers
+    return Twin(
+        circuit=LayeredCircuit.of_cliffords(qubits, layers, tree["cliffords"]),
+        basis=tree["basis"],
+        checks=tuple(read_check(check) for check in tree["checks"]),
+        letters=tree["letters"],
+        used=tree["used"],
+        ideal=tree["ideal"],
+    )

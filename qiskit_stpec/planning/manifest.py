@@ -1,0 +1,79 @@
+"""Everything but the shots that a run's result needs. A copy travels with each of its jobs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..learning.study import Study
+from .budget import Piece
+from .design import Design
+from .policy import Policy
+
+
+class Round(NamedTuple):
+    """Jobs that are submitted together.
+
+    Attributes:
+        name: Tells it from a round that another process added to the same run.
+        jobs: The pieces of each job.
+        worth: What one of its randomizations counts for, in each PUB.
+        seconds: The QPU time of one of its shots, on average.
+    """
+
+    name: str
+    jobs: list[list[Piece]]
+    worth: list[float]
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class Manifest:
+    """A run, as far as it has been laid out. Its jobs are numbered by their *slots*.
+
+    Attributes:
+        entropy: Seeds the corrections. They are stored too, so no result depends on a generator.
+        stepwise: Whether the first round was a small one.
+        ceilings: The shots of each PUB's plan.
+        device: The backend's name, which is empty for the simulator, or ``None`` if unknown.
+        device_settings: The options under which the jobs are submitted.
+        drift: Why a kept model was given up, if one was.
+        version_1_errors: Only in a run that began in format version 1: for each PUB and setting,
+            what each error of the model does to each term.
+    """
+
+    run_id: str
+    entropy: str
+    policy: Policy
+    designs: Sequence[Design]
+    study: Study | None
+    rounds: Sequence[Round]
+    stepwise: bool
+    ceilings: np.ndarray
+    device: str | None
+    device_settings: dict[str, Any]
+    drift: str = ""
+    version_1_errors: Sequence[Sequence[np.ndarray]] | None = None
+
+    @cached_property
+    def jobs(self) -> list[list[Piece]]:
+        """The pieces of each slot."""
+        return [job for held in self.rounds for job in held.jobs]
+
+    @cached_property
+    def pieces(self) -> list[Piece]:
+        """The pieces of all slots."""
+        return [piece for job in self.jobs for piece in job]
+
+    @cached_property
+    def round_of(self) -> list[int]:
+        """The round of each slot."""
+        return [number for number, held in enumerate(self.rounds) for _ in held.jobs]
+
+    def shots(self, slot: int) -> int:
+        """Count the shots of a job."""
+        return sum(piece.total for piece in self.jobs[slot])
