@@ -21,11 +21,11 @@ from . import (
     PhysicalNoise,
     generate_edpec_pass_manager,
 )
-from .analysis.display import describe_twins
 from .execution.waiting import tqdm
 from .library import IsingLattice, synthetic_noise
-from .planning.display import duration
-from .planning.plan import Plan
+from .report.display import describe_twins
+from .report.plan import Plan
+from .report.tables import duration
 from .visualization.values import plot_curve
 
 Pub = tuple[QuantumCircuit, SparsePauliOp]

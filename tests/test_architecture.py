@@ -13,8 +13,8 @@ from qiskit_stpec import library, visualization
 PACKAGE = Path(qiskit_stpec.__file__).parent
 ORDER = [
     "errors", "_files", "_cache", "noise", "spacetime", "logical", "execution", "learning",
-    "planning", "transpiler", "analysis", "formats", "runs", "estimator", "__init__", "library",
-    "visualization", "demo", "reproduce",
+    "design", "transpiler", "shots", "analysis", "report", "formats", "runs", "estimator",
+    "__init__", "library", "visualization", "demo", "reproduce",
 ]  # fmt: skip
 
 

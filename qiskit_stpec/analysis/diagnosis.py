@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..design.setting import Setting
 from ..learning.goodness import describe_misfit
-from ..planning.sensitivity import path_share
-from ..planning.setting import Setting
-from .evidence import Evidence
+from ..shots.sensitivity import path_share
 from .shifts import ACCEPTANCE, describe_loss, describe_shift, implied, threshold
 from .statistics import Estimates
+from .tallies import Tallies
 
 ALL = "all checks"
 # In σ, with room for the correlation between neighbouring checks.
@@ -41,14 +41,14 @@ class Rate(NamedTuple):
         return float(np.clip(measured / min(predicted, -1e-9) - 1, -1, 100))
 
 
-def pass_rates(evidence: Evidence) -> dict[str, Rate]:
+def pass_rates(tallies: Tallies) -> dict[str, Rate]:
     """Pool the passing rate of all checks together, and of each, over a PUB's experiments."""
-    design = evidence.design
+    design = tallies.design
     sums: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(5))
-    for (group, _), tally in evidence.cells.items():
+    for (group, _), tally in tallies.cells.items():
         if not (filtered := tally.checks.total[0, 0]):
             continue
-        counts, prediction = tally.checks.total[0, 1:-1], evidence.predictions[group]
+        counts, prediction = tally.checks.total[0, 1:-1], tallies.predictions[group]
         weights = np.c_[-counts / filtered, np.eye(len(counts)), np.zeros(len(counts))]
         spread = tally.checks.products(np.ones(tally.checks.total.shape), weights)
         spread *= tally.count / max(tally.count - 1, 1)
@@ -74,7 +74,7 @@ def checks_are_off(rates: dict[str, Rate]) -> bool:
     return abs(sum(scores)) > _TOGETHER * len(scores) ** 0.5
 
 
-def describe_mismatch(evidence: Evidence, found: Estimates, rates: dict[str, Rate]) -> str:
+def describe_mismatch(tallies: Tallies, found: Estimates, rates: dict[str, Rate]) -> str:
     """Warn if the checks show rates so far from the model's that the values would move."""
     limits = {name: threshold(ACCEPTANCE / 2, 1 if name == ALL else len(rates)) for name in rates}
     wrong = {
@@ -85,19 +85,19 @@ def describe_mismatch(evidence: Evidence, found: Estimates, rates: dict[str, Rat
     if not wrong:
         return ""
     # The faults that a term cancels are taken to be off as the ones that its checks see are.
-    design, excess = evidence.design, np.zeros(len(found.terms.T))
+    design, excess = tallies.design, np.zeros(len(found.terms.T))
     for setting in design.current:
         own = np.array([wrong[c.name].excess if c.name in wrong else 0 for c in setting.checks])
         near = setting.used | ~setting.used.any(axis=0)
         local = own @ near / np.maximum(near.sum(axis=0), 1)
         overall = wrong[ALL].excess if ALL in wrong else 0
         excess[setting.terms] = np.where(np.abs(local) > abs(overall), local, overall)
-    logs = -excess * evidence.predicted("log_gamma")
+    logs = -excess * tallies.predicted("log_gamma")
     # A deep parity passes about half the time at any rate, so its mean sign tells the excess.
     signs = design.by_term(lambda s: sum(map(_log_sign_ratio, _weighed_rates(s, wrong))) / 2)
     relative = np.expm1(path_share(design) * np.where(np.abs(signs) > np.abs(logs), signs, logs))
-    shift = describe_loss(evidence, found, relative) or describe_shift(
-        implied(evidence, found, relative[:, None])[:, 0], found
+    shift = describe_loss(tallies, found, relative) or describe_shift(
+        implied(tallies, found, relative[:, None])[:, 0], found
     )
     listed = [
         f"{k} {r.measured:.4f} ± {r.std:.4f} against {r.predicted:.4f}" for k, r in wrong.items()
@@ -118,9 +118,9 @@ def _log_sign_ratio(rate: Rate) -> float:
     return float(np.log(np.clip((rate.measured - 0.5) / max(rate.predicted - 0.5, 1e-9), 0.1, 10)))
 
 
-def describe_bad_fit(evidence: Evidence, found: Estimates) -> str:
+def describe_bad_fit(tallies: Tallies, found: Estimates) -> str:
     """Warn if the learning's data reject the model on qubits that the values depend on."""
-    design, report = evidence.design, evidence.fit
+    design, report = tallies.design, tallies.goodness
     if not report or report["passed"] or design.order == 0 or not design.settings:
         return ""
     circuit = design.task.circuit
@@ -133,21 +133,21 @@ def describe_bad_fit(evidence: Evidence, found: Estimates) -> str:
     relative = np.zeros(len(found.terms.T))
     for pair, rate in zip(report["pairs"], report["pair_rates"], strict=True):
         relative += 2 * rate * len(circuit.layers) * feels(pair)
-    crosstalk = implied(evidence, found, relative[:, None])[:, 0]
+    crosstalk = implied(tallies, found, relative[:, None])[:, 0]
     # Readings that scatter more than they should leave the model that much less certain.
     exposed = design.task.observables.sizes @ feels(report["qubits"] or list(circuit.qubits)) > 0
     scatter = found.model_stds * exposed[design.task.entries[0]] * 3 * np.sqrt(report["excess"] - 1)
-    shift = describe_loss(evidence, found, np.expm1(-relative)) or describe_shift(
+    shift = describe_loss(tallies, found, np.expm1(-relative)) or describe_shift(
         np.hypot(crosstalk, scatter.ravel()), found
     ).replace("+", "±", 1)
     return shift and f"{describe_misfit(report)} {shift}"
 
 
-def survival(evidence: Evidence) -> dict[str, float]:
+def survival(tallies: Tallies) -> dict[str, float]:
     """Return the share of attempted shots that passes each stage, and both."""
-    tallies = evidence.cells.values()
-    shots = sum(tally.worth for tally in tallies) * evidence.design.shots_per_randomization
+    cells = tallies.cells.values()
+    shots = sum(tally.worth for tally in cells) * tallies.design.shots_per_randomization
     return {
-        name: float(sum(t.checks.total[0, column] for t in tallies) / shots) if shots else np.nan
+        name: float(sum(t.checks.total[0, column] for t in cells) / shots) if shots else np.nan
         for name, column in (("leakage_filter", 0), ("checks", -1), ("both", 1))
     }

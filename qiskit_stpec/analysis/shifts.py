@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtri
 
-from .evidence import Evidence
 from .statistics import Estimates
+from .tallies import Tallies
 
 # The chance of a false alarm from each kind of test, in one PUB. With the fit's they add to 0.6%.
 TWIN_SUMS, TWIN_TERMS, TWIN_SCATTER, ACCEPTANCE, EXACT_VALUES = 0.0015, 0.0005, 0.001, 0.001, 0.001
@@ -19,9 +19,9 @@ def threshold(level: float, tests: int = 1) -> float:
     return float(-ndtri(level / 2 / max(tests, 1)))
 
 
-def implied(evidence: Evidence, found: Estimates, relative: np.ndarray) -> np.ndarray:
+def implied(tallies: Tallies, found: Estimates, relative: np.ndarray) -> np.ndarray:
     """Shift each value by relative changes of its terms, which have a column for each cause."""
-    task = evidence.design.task
+    task = tallies.design.task
     observables, points = (part.ravel() for part in task.entries)
     shifts = np.zeros((len(points), relative.shape[1]))
     for point, values in enumerate(np.nan_to_num(found.terms)):
@@ -43,9 +43,9 @@ def describe_shift(shifts: np.ndarray, found: Estimates, claim: str = "is likely
     )
 
 
-def describe_loss(evidence: Evidence, found: Estimates, relative: np.ndarray) -> str:
+def describe_loss(tallies: Tallies, found: Estimates, relative: np.ndarray) -> str:
     """Bound the shift from terms that the noise has wiped out, which ``implied`` takes for 0."""
-    task, lost = evidence.design.task, np.minimum(-relative, 1) * (relative < -_LOST)
+    task, lost = tallies.design.task, np.minimum(-relative, 1) * (relative < -_LOST)
     bounds = np.asarray(task.observables.sizes @ lost)[task.entries[0]].ravel()
     claim = "has lost much of its signal, and may be off by up to "
     return describe_shift(bounds, found, claim).replace("+", "±", 1)

@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..planning.setting import Setting
-from ..planning.spread import Spread
-from .evidence import Evidence
+from ..design.setting import Setting
+from ..shots.variances import Variances
+from .tallies import Tallies
 from .tally import Tally
 
 # Above about this many rare events, the sample's own variance can be trusted.
@@ -37,7 +37,7 @@ class Estimates:
     survivors: np.ndarray
     blur: np.ndarray
     terms: np.ndarray
-    spread: Spread
+    spread: Variances
 
     @cached_property
     def stds(self) -> np.ndarray:
@@ -45,9 +45,9 @@ class Estimates:
         return np.asarray(np.hypot(self.statistical_stds, self.model_stds))
 
 
-def estimate(evidence: Evidence) -> Estimates:
+def estimate(tallies: Tallies) -> Estimates:
     """Divide each term's estimate by its TREX factor, and combine the terms."""
-    task, groups = evidence.design.task, len(evidence.design.latest)
+    task, groups = tallies.design.task, len(tallies.design.latest)
     observables, points = task.entries
     found = np.zeros((6, len(task.angles), len(task.observables.constants)))
     found[0], found[3] = task.observables.constants, np.inf
@@ -55,7 +55,7 @@ def estimate(evidence: Evidence) -> Estimates:
     cells = []
     for point in range(len(task.angles)):
         if groups:
-            terms[point], own = _at_point(evidence, point, found[:, point])
+            terms[point], own = _at_point(tallies, point, found[:, point])
             cells.append(own)
     evs, statistical, model, survivors, blur, calibration = (
         np.asarray(part[points, observables]) for part in found
@@ -65,23 +65,21 @@ def estimate(evidence: Evidence) -> Estimates:
     if cells:
         rows = points.ravel() * found.shape[2] + observables.ravel()
         circuit = sparse.csr_array(sparse.block_diag(cells, "csr")[rows])
-    spread = Spread(circuit, calibration.ravel(), np.zeros(points.size), np.zeros(points.size))
+    spread = Variances(circuit, calibration.ravel(), np.zeros(points.size), np.zeros(points.size))
     stds = (np.asarray(np.sqrt(variance)) for variance in (statistical, model))
     return Estimates(evs, next(stds), next(stds), survivors, blur, terms, spread)
 
 
-def _at_point(
-    evidence: Evidence, point: int, out: np.ndarray
-) -> tuple[np.ndarray, sparse.coo_array]:
+def _at_point(tallies: Tallies, point: int, out: np.ndarray) -> tuple[np.ndarray, sparse.coo_array]:
     """Fill in each observable's figures. Return the terms' values, and the spread by basis."""
     evs, variance, model, survivors, blur, calibration = out
-    design, observables = evidence.design, evidence.design.task.observables
-    factors, (prepared, errors) = evidence.factors[: len(observables.terms)], evidence.prepared
+    design, observables = tallies.design, tallies.design.task.observables
+    factors, (prepared, errors) = tallies.factors[: len(observables.terms)], tallies.prepared
     values, fewest = np.full(len(factors), np.nan), np.full(len(evs), np.inf)
     shifts, doubt = np.zeros((2, *errors.shape)), np.zeros(len(evs))
     entries = [np.zeros((3, 0))]
     for setting in design.current:
-        if (tally := evidence.cells.get((setting.group, point))) is None:
+        if (tally := tallies.cells.get((setting.group, point))) is None:
             continue
         terms = setting.terms
         scale = prepared[terms] / factors[terms]
@@ -105,8 +103,8 @@ def _at_point(
         ideal *= np.exp(-(block**2 @ excess) / (block**2).sum(axis=1))
         entries.append(np.array([rows, np.full(len(rows), setting.group), ideal]))
     known = np.nan_to_num(values)
-    if (tally := evidence.calibration) is not None:
-        slopes = np.zeros((len(evs), len(evidence.factors)))
+    if (tally := tallies.calibration) is not None:
+        slopes = np.zeros((len(evs), len(tallies.factors)))
         slopes[:, : len(known)] = observables.coefficients.toarray() * np.nan_to_num(
             values / factors
         )

@@ -13,16 +13,16 @@ from typing import Any
 
 import numpy as np
 
+from ..design.setting import Setting
+from ..design.twins import Twin
 from ..execution.experiment import Outcomes
 from ..logical.events import Events
 from ..logical.strategy import Weights
 from ..logical.syndrome_weighing import SyndromeWeigher
 from ..logical.weighing import Weigher
-from ..planning.setting import Setting
-from ..planning.twins import Twin
 from ..spacetime.bits import unpack
+from .counts import count_characters, count_checks, count_terms, fired_checks
 from .moments import Moments
-from .shots import count_characters, count_checks, count_terms, fired_checks
 
 # The size that c is expected to have. With few corrections in a fold, c stays near 0.
 _USUAL_CONTROL = 0.5

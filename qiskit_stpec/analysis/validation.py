@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gammaincc, ndtr, stdtrit
 
+from ..design.task import name_term
 from ..logical.stabilisers import ideal_values
-from ..planning.budget import Role
-from ..planning.task import name_term
+from ..shots.budget import Role
 from ..spacetime.frame import build_frame
 from .diagnosis import checks_are_off, describe_bad_fit, describe_mismatch, pass_rates
-from .evidence import Evidence
 from .shifts import (
     EXACT_VALUES,
     TWIN_SCATTER,
@@ -24,6 +23,7 @@ from .shifts import (
     threshold,
 )
 from .statistics import Estimates
+from .tallies import Tallies
 
 # A shift this many σ above the threshold is detected 95 times in 100.
 _POWER = 1.645
@@ -55,33 +55,33 @@ class Violations(NamedTuple):
     exact_values: str
 
 
-def judge_model(evidence: Evidence, found: Estimates) -> tuple[dict[str, Any], Violations]:
+def judge_model(tallies: Tallies, found: Estimates) -> tuple[dict[str, Any], Violations]:
     """Return the twins' report, and what contradicts the model where it matters."""
-    design, rates = evidence.design, pass_rates(evidence)
-    report, twins = _judge_twins(evidence, found, checks_are_off(rates))
+    design, rates = tallies.design, pass_rates(tallies)
+    report, twins = _judge_twins(tallies, found, checks_are_off(rates))
     return report, Violations(
-        describe_mismatch(evidence, found, rates),
+        describe_mismatch(tallies, found, rates),
         twins,
-        describe_bad_fit(evidence, found),
-        _judge_exact_values(evidence, found) if design.twins and design.order != 0 else "",
+        describe_bad_fit(tallies, found),
+        _judge_exact_values(tallies, found) if design.twins and design.order != 0 else "",
     )
 
 
-def _residuals(evidence: Evidence) -> _Residuals | None:
-    design = evidence.design
-    if not evidence.twins or not design.settings:
+def _residuals(tallies: Tallies) -> _Residuals | None:
+    design = tallies.design
+    if not tallies.twins or not design.settings:
         return None
-    model, start = evidence.model or design.settings[0].noise, len(design.task.observables.terms)
-    size = len(evidence.factors) - start
+    model, start = tallies.model or design.settings[0].noise, len(design.task.observables.terms)
+    size = len(tallies.factors) - start
     predicted, measured, chance = np.full((3, size), np.nan)
     covariance, errors = np.zeros((size, size)), np.zeros((size, model.num_deviations))
     sizes = [len(twin.ideal) for twin in design.twins]
     for index, (twin, end) in enumerate(zip(design.twins, np.cumsum(sizes), strict=True)):
-        tally, own = evidence.twins.get(index), slice(end - len(twin.ideal), end)
+        tally, own = tallies.twins.get(index), slice(end - len(twin.ideal), end)
         if tally is None or not (found := twin.predicted(model, design.measure_mitigation)):
             continue
         predicted[own], errors[own, : found[1].shape[1]] = twin.ideal * found[0], found[1]
-        raw = predicted[own] * evidence.factors[start:][own]
+        raw = predicted[own] * tallies.factors[start:][own]
         raw = np.where(np.abs(raw) > 1e-6, raw, np.nan)
         measured[own] = np.where(tally.survivors > 1, tally.means / raw, np.nan)
         covariance[own, own] = tally.variance(np.diag(np.nan_to_num(1 / raw)), every=True)
@@ -91,11 +91,9 @@ def _residuals(evidence: Evidence) -> _Residuals | None:
         return None
     # The sample's own spread is too small when a flip is rare.
     covariance += np.diag(np.maximum(np.nan_to_num(chance) - np.diag(covariance), 0))
-    if evidence.calibration is not None:
-        slopes = np.c_[
-            np.zeros((size, start)), np.diag(np.nan_to_num(1 / evidence.factors[start:]))
-        ]
-        covariance += evidence.calibration.variance(slopes, every=True)
+    if tallies.calibration is not None:
+        slopes = np.c_[np.zeros((size, start)), np.diag(np.nan_to_num(1 / tallies.factors[start:]))]
+        covariance += tallies.calibration.variance(slopes, every=True)
     covariance += errors @ errors.T / max(errors.shape[1], 1)
     return _Residuals(
         np.repeat(np.arange(len(sizes)), sizes)[good],
@@ -118,17 +116,17 @@ def _scatter(values: np.ndarray, covariance: np.ndarray, level: float) -> float:
     return float(np.sqrt(max(found - len(values), 0) / (1 / variances).sum()))
 
 
-def _judge_twins(evidence: Evidence, found: Estimates, suspect: bool) -> tuple[dict[str, Any], str]:
+def _judge_twins(tallies: Tallies, found: Estimates, suspect: bool) -> tuple[dict[str, Any], str]:
     """Return the twins' report, and a warning if they contradict the model where it matters.
 
     If the model is ``suspect`` already, less scatter is enough for that.
     """
-    task, unknown = evidence.design.task, np.full(found.evs.shape, np.nan)
-    report: dict[str, Any] = {"passed": None, "shots": evidence.shots[Role.TWIN], "terms": []}
+    task, unknown = tallies.design.task, np.full(found.evs.shape, np.nan)
+    report: dict[str, Any] = {"passed": None, "shots": tallies.shots[Role.TWIN], "terms": []}
     report |= dict.fromkeys(("twins", "predicted", "measured", "residuals", "stds"), np.zeros(0))
     report |= dict.fromkeys(("shifts", "shift_stds", "detectable_shifts"), unknown)
-    if (residuals := _residuals(evidence)) is None:
-        return report | {"fit": evidence.fit}, ""
+    if (residuals := _residuals(tallies)) is None:
+        return report | {"fit": tallies.goodness}, ""
     twins, letters, predicted, values, covariance, chance = residuals
 
     # Each of the user's terms takes the residual of its own twins, or else that of all of them.
@@ -140,14 +138,14 @@ def _judge_twins(evidence: Evidence, found: Estimates, suspect: bool) -> tuple[d
             mixing[place, entry] = 1 / chance[entry]
     mixing[~mixing.any(axis=1)] = pooled
     mixing /= mixing.sum(axis=1, keepdims=True)
-    slopes = implied(evidence, found, mixing)
+    slopes = implied(tallies, found, mixing)
     sums = np.vstack([slopes, pooled])
     shifts, errors = sums @ values, np.sqrt(((sums @ covariance) * sums).sum(axis=1))
     limit = threshold(TWIN_SUMS, min(len(sums), len(values)))
     failing = np.abs(shifts) > limit * errors
     scores = values / np.sqrt(np.diag(covariance))
     odd = np.abs(scores) > threshold(TWIN_TERMS, len(values))
-    shift = describe_loss(evidence, found, mixing @ (values * (odd | failing[-1])))
+    shift = describe_loss(tallies, found, mixing @ (values * (odd | failing[-1])))
     shift = shift or describe_shift(
         np.where(failing[:-1] | failing[-1], shifts[:-1], slopes @ (values * odd)), found
     )
@@ -169,7 +167,7 @@ def _judge_twins(evidence: Evidence, found: Estimates, suspect: bool) -> tuple[d
         "shifts": shifts[:-1].reshape(unknown.shape),
         "shift_stds": errors[:-1].reshape(unknown.shape),
         "detectable_shifts": (limit + _POWER) * errors[:-1].reshape(unknown.shape),
-        "fit": evidence.fit,
+        "fit": tallies.goodness,
     }
     worst = (
         f"{names[k]} {report['measured'][k]:.4f} ± {report['stds'][k]:.4f} "
@@ -182,9 +180,9 @@ def _judge_twins(evidence: Evidence, found: Estimates, suspect: bool) -> tuple[d
     )
 
 
-def _judge_exact_values(evidence: Evidence, found: Estimates) -> str:
+def _judge_exact_values(tallies: Tallies, found: Estimates) -> str:
     """At Clifford angles the circuit is its own twin, with all its shots. Warn if it misses."""
-    task = evidence.design.task
+    task = tallies.design.task
     turns = task.angles / (np.pi / 2)
     exact = np.full((len(turns), len(task.observables.constants)), np.nan)
     for point in np.flatnonzero((np.abs(turns - np.rint(turns)) < 1e-10).all(axis=1))[
@@ -198,7 +196,7 @@ def _judge_exact_values(evidence: Evidence, found: Estimates) -> str:
     limits = stdtrit(
         np.clip(found.survivors.ravel(), 2, 1e9), ndtr(threshold(EXACT_VALUES, max(tests, 4)))
     )
-    bounds = evidence.bound("bias_bounds")
+    bounds = tallies.bound("bias_bounds")
     missed = np.abs(gaps) > limits * found.stds.ravel() + bounds.ravel() + 1e-9
     shift = describe_shift(np.where(missed, gaps, 0), found)
     return shift and (

@@ -15,21 +15,17 @@ from qiskit.circuit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2
 from qiskit_ibm_runtime.options_models import EstimatorOptions
 
+from ..design.models import NoiseSources
+from ..design.planner import Planner
+from ..design.policy import Policy
 from ..errors import EDPECError
-from ..execution.instructions import own_instructions
 from ..execution.runtime.device import RuntimeDevice
-from ..learning.study import Study
-from ..noise.model import NoiseModel
 from ..noise.physical import PhysicalNoise, model_of
-from ..planning.models import Guesser, given_model, learning_scope
-from ..planning.plan import Plan, write_plans
-from ..planning.planner import Planner
-from ..planning.policy import Policy
-from ..planning.sizing import Sizer
-from ..planning.task import Task
+from ..report.plan import Plan, write_plans
 from ..runs.memory import Memory, conditions
 from ..runs.run import Run
 from ..runs.submission import open_run
+from ..shots.sizing import Sizer
 from .connection import Connection
 from .job import EDPECJob, start
 from .options import EDPECOptions, policy_of
@@ -55,7 +51,7 @@ class EDPECEstimator(BaseEstimatorV2):
     ) -> None:
         self.options = options
         self.mode = mode
-        self._planner, self._guesser, self._memory = Planner(), Guesser(), Memory()
+        self._planner, self._memory = Planner(), Memory()
         self._learning: dict[Run, Hashable] = {}
         self._runs = 0
 
@@ -156,40 +152,14 @@ class EDPECEstimator(BaseEstimatorV2):
         self._absorb_ended()
         options, device = self.options, self._connection.device(self.options)
         precision, policy = self._aim(pubs := list(pubs), precision)
-        planner, given = self._planner, model_of(options.noise) if options.noise else None
-        tasks = [
-            planner.read(pub, precision, device, policy, f"PUB {k}") for k, pub in enumerate(pubs)
-        ]
-        for task in tasks:
-            if running and len(task.observables.terms):
-                device.validate(task.circuit, policy.leakage_filter)
-
-        models: dict[Task, NoiseModel | None] = {
-            t: given and given_model(t, given, device) for t in tasks
-        }
         under = conditions(device, policy.leakage_filter)
-        newest = self._memory.newest(under)
-        unknown = [task for task in tasks if models[task] is None and len(task.angles)]
-        needy, study = [task for task in unknown if planner.needs_model(task, policy)], None
-        if needy:
-            own = own_instructions(task.circuit for task in needy)
-            recall = partial(self._memory.knowledge, under, own)
-            scope = learning_scope(
-                [task.circuit for task in needy], options.learning, device, recall
-            )
-            study = Study(scope, copy.deepcopy(options.learning), recall(scope.gate_level))
-            earlier = given or (newest.knowledge.smooth if newest else None)
-            models |= dict.fromkeys(needy, self._guesser.guess(study, earlier, device))
-        for task in set(unknown) - set(needy) if newest else ():
-            # Raw values need no model, but one that is at hand gives their bounds.
-            if newest and model_of(newest.noise).covers(
-                task.circuit.layer_keys, task.circuit.wires
-            ):
-                models[task] = model_of(newest.noise)
-        learners = set(needy)
-        designs = [
-            planner.design(t, models[t], t in learners, policy, device, running) for t in tasks
-        ]
+        sources = NoiseSources(
+            given=model_of(options.noise) if options.noise else None,
+            recall=partial(self._memory.fit, under),
+            newest=self._memory.newest(under),
+            learning=copy.deepcopy(options.learning),
+        )
+        designs, study = self._planner.design_all(pubs, precision, sources, policy, device, running)
         return Sizer(designs, study, policy, device).with_shots()
 
     def plan(

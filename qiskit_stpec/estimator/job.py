@@ -9,8 +9,9 @@ from typing import Any
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult, PubResult
 
 from .._files import PathLike
-from ..analysis.merging import merge_results
-from ..analysis.result import announce
+from ..analysis.reanalysis import reanalyse
+from ..analysis.reduction import Reduction
+from ..analysis.statistics import estimate
 from ..errors import EDPECError, warn
 from ..execution.codec import encode
 from ..execution.devices import as_device
@@ -21,12 +22,12 @@ from ..formats.archive import reading
 from ..formats.circuits import write_task
 from ..logical.strategy import Order, coerce_order
 from ..noise.physical import PhysicalNoise, model_of
-from ..planning.manifest import Manifest
+from ..report.merging import merge_results
+from ..report.result import announce, write_result
 from ..runs import archive
-from ..runs.reanalysis import reanalyse
 from ..runs.recovery import catch_up, gather
-from ..runs.reduction import Reduction
 from ..runs.run import Run, SubmissionStopped
+from ..shots.manifest import Manifest
 
 
 class EDPECJobError(EDPECError):
@@ -169,7 +170,7 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
             return self._dry_result()
         if self._result is None or self._result[0] is not reduction:
             pubs = range(len(reduction.manifest.designs))
-            results = [announce(reduction.result(pub)) for pub in pubs]
+            results = [announce(self._run.result(pub)) for pub in pubs]
             self._result = (
                 reduction,
                 PrimitiveResult(results, {"version": 2, "job_ids": self.job_ids}),
@@ -178,7 +179,7 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
 
     def _dry_result(self) -> PrimitiveResult[PubResult]:
         """Give the result's shapes, with NaN where the random bits would pass for values."""
-        empty = Reduction(self._run.manifest, {})
+        empty = Run(self._run.manifest)
         results = [empty.result(pub) for pub in range(len(empty.manifest.designs))]
         for result in results:
             result.metadata["warnings"] = []
@@ -226,7 +227,7 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
             # A damaged file shows here. An incomplete run may lack the learning to be weighed by.
             if run.complete or not run.manifest.study:
                 for pub in range(len(run.manifest.designs)):
-                    run.reduction.result(pub)
+                    run.result(pub)
         return cls(run=run)
 
     def reanalyse(
@@ -253,7 +254,9 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
             raise EDPECError(f"pub is {pub!r}, and the run has {count} PUB(s).")
         order = None if order is None else coerce_order(order)
         asked = observables, post_select, order, model_of(noise) if noise else None
-        return announce(reanalyse(self._collect(partial=True), pub, *asked))
+        reduction = self._collect(partial=True)
+        tallies = reanalyse(reduction, pub, *asked)
+        return announce(write_result(reduction, pub, tallies, estimate(tallies)))
 
     @staticmethod
     def merge(jobs: Sequence[EDPECJob], *, partial: bool = False) -> PrimitiveResult[PubResult]:
@@ -263,7 +266,7 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         results = [job.result(partial=partial) for job in jobs]
         reductions = [job._run.reduction for job in jobs]
         _check_mergeable([reduction.manifest for reduction in reductions])
-        origins = [known.origin if (known := r.knowledge()) else "" for r in reductions]
+        origins = [fit.origin if (fit := r.fits.fit()) else "" for r in reductions]
         merged = [announce(merge_results(pubs, origins)) for pubs in zip(*results, strict=True)]
         return PrimitiveResult(
             merged, {"version": 2, "job_ids": [i for j in jobs for i in j.job_ids]}
@@ -287,7 +290,8 @@ def start(run: Run) -> EDPECJob:
 
 def finished_jobs(job: EDPECJob) -> list[DeviceJob]:
     """Wait for a run, and return the jobs that hold its raw bits."""
-    return list(job._collect(partial=False).jobs.values())
+    job._collect(partial=False)
+    return list(job._run.finished_jobs.values())
 
 
 def _check_mergeable(manifests: Sequence[Manifest]) -> None:

@@ -8,22 +8,22 @@ from typing import Any, Literal
 
 from qiskit.circuit import QuantumCircuit
 
+from ..analysis.fits import read_probes
+from ..design.models import learning_scope
 from ..errors import EDPECError, warn
 from ..execution.devices import as_device
 from ..execution.experiment import Outcomes
 from ..execution.instructions import own_instructions
 from ..execution.runtime.device import fetch_jobs
-from ..formats.jobs import read_origin
+from ..formats.jobs import read_origin, read_shots
 from ..formats.manifest import read_manifest
 from ..learning.goodness import describe_misfit
 from ..learning.options import LearningOptions
 from ..learning.probes import Probe
 from ..learning.readings import Readings
 from ..noise.physical import PhysicalNoise, as_physical
-from ..planning.budget import Role
-from ..planning.models import learning_scope
 from ..runs.learner import Learner, read_learning_job
-from ..runs.reduction import read_probes
+from ..shots.budget import Role
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.discovery import checks_without_observables
 from ..spacetime.frame import build_frame
@@ -111,16 +111,16 @@ def learn_noise(
         learner.absorb(fetch_jobs(ids, service), partial(_read_any_job, planned))
         if (options.depths, num_randomizations) == (_DEFAULTS.depths, _DEFAULTS.num_randomizations):
             learner.follow(list(planned))
-    knowledge = learner.learn(device, max_shots)
-    if lost := knowledge.fit.lost:
+    fit = learner.learn(device, max_shots)
+    if lost := fit.solution.lost:
         raise EDPECError(
             f"The signal on qubits {lost} is lost in the noise even at the least depth, so "
             "their rates cannot be learned. Avoid those qubits, or spend more shots."
         )
-    learned = knowledge.stored(list(zip(layered, checks, strict=True)))
+    learned = fit.stored(list(zip(layered, checks, strict=True)))
     learned.warn_of_failed_fits()
-    if not knowledge.goodness["passed"]:
-        warn(f"T{describe_misfit(knowledge.goodness)[1:]}")
+    if not fit.goodness["passed"]:
+        warn(f"T{describe_misfit(fit.goodness)[1:]}")
     return as_physical(learned)
 
 
@@ -134,5 +134,6 @@ def _read_any_job(
     if study := manifest.study:
         pieces = (piece for job in manifest.jobs for piece in job if piece.role == Role.LEARNING)
         planned.update((study.probes[piece.place], None) for piece in pieces)
-    found = read_probes(manifest, origin.slot, outcomes)
-    return manifest.policy.leakage_filter, [r for role, r in found if role == Role.LEARNING]
+    shots = read_shots(origin.slot, manifest.jobs[origin.slot], outcomes, payload)
+    probes = read_probes(manifest, shots)
+    return manifest.policy.leakage_filter, [p.readings for p in probes if p.role == Role.LEARNING]

@@ -13,7 +13,7 @@ from ..errors import EDPECError
 from ..execution.codec import decode, encode
 from ..execution.experiment import Outcomes
 from ..noise.schema import check_version
-from ..planning.manifest import Manifest
+from ..shots.manifest import Manifest
 from .jobs import Payload
 from .manifest import VERSION, read_manifest, write_manifest
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..planning.task import Observables, Task
+from ..design.task import Observables, Task
 from ..spacetime.circuit import Layer, LayeredCircuit
 
 

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..analysis.shots import Corrections
+from ..analysis.counts import Corrections, PieceShots
 from ..execution.codec import decode, encode
-from ..execution.experiment import LeakageFilter
+from ..execution.experiment import LeakageFilter, Outcomes
 from ..learning.probes import Probe
 from ..logical.events import Events
 from ..logical.strategy import Weights
 from ..noise.schema import check_version
+from ..shots.budget import Piece
 from .circuits import read_circuit
 from .learning import read_probe
 
@@ -41,9 +42,12 @@ def read_origin(payload: Payload) -> Origin | None:
     return Origin(bytes(payload["run"]), payload["slot"]) if "run" in payload else None
 
 
-def read_corrections(payload: Payload) -> list[Corrections | None]:
-    """Return the corrections of each of a job's pieces, or ``None`` for a piece that has none."""
-    return [tree and _read_corrections(tree) for tree in decode(payload["corrections"])]
+def read_shots(
+    slot: int, pieces: Sequence[Piece], outcomes: Sequence[Outcomes], payload: Payload
+) -> list[PieceShots]:
+    """Return the shots of each of a job's pieces, with the corrections that its payload holds."""
+    corrections = [tree and _read_corrections(tree) for tree in decode(payload["corrections"])]
+    return [PieceShots(slot, *each) for each in zip(pieces, outcomes, corrections, strict=True)]
 
 
 def _write_corrections(corrections: Corrections) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..learning.knowledge import Knowledge
+from ..learning.noise_fit import NoiseFit
 from ..learning.options import LearningOptions
 from ..learning.probes import Label, Probe
 from ..learning.readings import Readings
@@ -40,7 +40,7 @@ def read_study(tree: Mapping[str, Any]) -> Study:
     )
 
 
-def write_fit(fit: Knowledge) -> dict[str, Any]:
+def write_fit(fit: NoiseFit) -> dict[str, Any]:
     """Return the tree of a compact fit. It holds the readings, from which the rates follow."""
     return {
         "scope": _write_scope(fit.scope),
@@ -51,9 +51,9 @@ def write_fit(fit: Knowledge) -> dict[str, Any]:
     }
 
 
-def read_fit(tree: Mapping[str, Any]) -> Knowledge:
+def read_fit(tree: Mapping[str, Any]) -> NoiseFit:
     """Return the fit of a tree."""
-    return Knowledge(
+    return NoiseFit(
         scope=_read_scope(tree["scope"]),
         readings=tuple(_read_readings(readings) for readings in tree["readings"]),
         leakage_filter=tree["leakage_filter"],

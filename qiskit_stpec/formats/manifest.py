@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ..design.policy import Policy
 from ..execution.codec import decode, encode
 from ..noise.file import read_tree, write_tree
 from ..noise.schema import check_version
-from ..planning.budget import Piece, Role
-from ..planning.manifest import Manifest, Round
-from ..planning.policy import Policy
+from ..shots.budget import Piece, Role
+from ..shots.manifest import Manifest, Round
 from .learning import read_study, write_study
 from .migrations import from_version_1
 from .settings import read_design, write_design

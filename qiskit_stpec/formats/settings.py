@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ..design.design import Design
+from ..design.setting import DrawnRows, Setting
+from ..design.task import Task
+from ..design.twins import Twin
 from ..logical.prediction import Prediction
 from ..noise.model import NoiseModel
-from ..planning.design import Design
-from ..planning.setting import DrawnRows, Setting
-from ..planning.task import Task
-from ..planning.twins import Twin
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.requests import read_check, write_check
 from .circuits import read_task, write_task

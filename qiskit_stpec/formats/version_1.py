@@ -12,13 +12,16 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from qiskit.primitives import PubResult
 
-from ..analysis.shots import PieceShots, count_terms, fired_checks
+from ..analysis.counts import PieceShots, count_terms, fired_checks
+from ..analysis.reduction import Reduction
 from ..analysis.statistics import Estimates
-from ..planning.budget import Role
-from ..planning.design import Design
-from ..planning.manifest import Manifest
-from ..planning.setting import Setting
+from ..design.design import Design
+from ..design.setting import Setting
+from ..report.result import write_result
+from ..shots.budget import Role
+from ..shots.manifest import Manifest
 from ..spacetime.bits import unpack
 
 
@@ -48,7 +51,17 @@ class _Sample(NamedTuple):
         return ((self.residuals @ weights.T) ** 2).sum(axis=0) * size / max(size - 1, 1)
 
 
-def without_model_errors(manifest: Manifest) -> Manifest:
+def result_as_version_1(reduction: Reduction, pub: int) -> PubResult:
+    """Return the result of one PUB of a run that began in version 1."""
+    manifest = reduction.manifest
+    assert manifest.version_1_errors is not None
+    plain = Reduction(_without_model_errors(manifest), reduction.slots, reduction.read_shots)
+    design, errors = manifest.designs[pub], manifest.version_1_errors[pub]
+    estimates = _estimate(design, errors, reduction.shots_of(pub), plain.estimates[pub])
+    return write_result(reduction, pub, plain.tallies[pub], estimates)
+
+
+def _without_model_errors(manifest: Manifest) -> Manifest:
     """Return a manifest whose models state no errors, so that its shots are not weighed anew.
 
     Version 1 stored what those errors do to each term, in ``version_1_errors``.
@@ -62,7 +75,7 @@ def without_model_errors(manifest: Manifest) -> Manifest:
     return replace(manifest, designs=designs)
 
 
-def estimate_as_version_1(
+def _estimate(
     design: Design, errors: Sequence[np.ndarray], shots: Iterable[PieceShots], today: Estimates
 ) -> Estimates:
     """Return ``today`` with the values and the standard errors that version 1 gave.

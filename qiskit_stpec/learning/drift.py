@@ -10,7 +10,7 @@ from scipy import sparse, stats
 from scipy.special import rel_entr
 
 from ..noise.layer import LayerKey, describe_layer
-from .knowledge import Knowledge
+from .noise_fit import NoiseFit
 from .readings import Readings
 from .scope import Support
 
@@ -18,13 +18,13 @@ from .scope import Support
 _LEVEL = 0.001
 
 
-def describe_drift(kept: Knowledge, fresh: Sequence[Readings]) -> str:
+def describe_drift(kept: NoiseFit, fresh: Sequence[Readings]) -> str:
     """Say where fresh readings contradict the kept model, or return nothing.
 
     The rates' scale is tested over all layers, in each layer and on each qubit. Each test takes one
     stabiliser for each gate or idle qubit, so that their shot noise is independent.
     """
-    fit, names = kept.fit, {"all layers": 0}
+    solution, names = kept.solution, {"all layers": 0}
     had, added = _shots_by_layer(kept.readings), _shots_by_layer(fresh)
     shots: list[float] = []
     ratios: list[float] = []
@@ -53,24 +53,26 @@ def describe_drift(kept: Knowledge, fresh: Sequence[Readings]) -> str:
                 shots.append(readings.shots)
                 ratios.append(added[layer] / max(had[layer], 1))
                 chosen.append(row)
-        blocks.append(fit.unknowns.rows(probe)[chosen])
+        blocks.append(solution.unknowns.rows(probe)[chosen])
         values.append(readings.values[chosen])
     if not shots:
         return ""
     matrix, counts = sparse.vstack(blocks), np.array(shots)
     tests = sparse.csr_array((np.ones(len(rows)), (places, rows)), (len(names), len(shots)))
-    predicted = np.exp(-2 * (matrix @ fit.rates))
+    predicted = np.exp(-2 * (matrix @ solution.rates))
     # Counting flips is nearly the best test of a scale, and a flip's effect on it is known.
     usable = counts * (predicted > 0.2) / 2
     flips, expected = (tests @ (usable * (1 - v)) for v in (np.concatenate(values), predicted))
-    shifts = tests @ (2 * (usable * predicted)[:, None] * (matrix @ fit.deviations))
+    shifts = tests @ (2 * (usable * predicted)[:, None] * (matrix @ solution.deviations))
     # The kept model rests on a count too. If that was small, its own spread says too little.
     variances, expected = (shifts**2).mean(axis=1), np.maximum(expected, 0)
     ratio = np.fmax(
-        variances / (fit.dispersion * expected + np.sqrt(variances) + 1e-9),
+        variances / (solution.dispersion * expected + np.sqrt(variances) + 1e-9),
         tests @ np.array(ratios) / np.maximum(tests.sum(axis=1), 1) / 2,
     )
-    scores = compare_counts(flips / fit.dispersion, expected / fit.dispersion, ratio + 1e-9)
+    scores = compare_counts(
+        flips / solution.dispersion, expected / solution.dispersion, ratio + 1e-9
+    )
     levels = np.r_[_LEVEL / 2, np.full(len(names) - 1, _LEVEL / 2 / len(names))]
     excess = scores - stats.norm.isf(levels / 2)
     if excess.max() <= 0:

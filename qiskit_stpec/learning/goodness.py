@@ -9,21 +9,21 @@ import numpy as np
 from scipy import sparse, stats
 
 from ..noise.layer import LayerKey, describe_layer
-from .fit import Fit
+from .solution import Solution
 
 # The chance that a device which obeys the model fails.
 LEVEL = 0.001
 _NAMED = 8
 
 
-def judge_fit(fit: Fit) -> dict[str, Any]:
+def judge_fit(solution: Solution) -> dict[str, Any]:
     """Compare χ² with that of the resampled readings: in all, in each layer and on each qubit.
 
     Returns JSON types. ``excess`` is the worst failing χ² over its expected size, or 1.
     """
     keys: dict[LayerKey | None, int] = {}
     rows, places, start = [], [], 0
-    for readings in fit.data:
+    for readings in solution.data:
         probe, records = readings.probe, readings.probe.stabilisers.records
         layer = keys.setdefault(probe.label.layer, len(keys))
         qubits = np.r_[np.take(probe.qubits, probe.circuit.record_wires), -1][records]
@@ -34,9 +34,9 @@ def judge_fit(fit: Fit) -> dict[str, Any]:
         start += len(records)
     names, columns = np.unique(np.concatenate(places), return_inverse=True)
     members = sparse.csr_array((np.ones(len(columns)), (columns, np.concatenate(rows))))
-    residuals, resampled = fit.residuals()
+    residuals, resampled = solution.residuals()
     found, expected = members @ residuals**2, members @ resampled**2
-    means = np.maximum(expected.mean(axis=1), 0.5 * members.sum(axis=1) * _share(fit))
+    means = np.maximum(expected.mean(axis=1), 0.5 * members.sum(axis=1) * _share(solution))
     # The resampled spread misses part of the true one when a probe has few batches.
     variances = 2 * expected.var(axis=1) + 8 * means + (0.05 * means) ** 2
     chances = stats.gamma.sf(found, means**2 / variances, scale=variances / means)
@@ -44,7 +44,7 @@ def judge_fit(fit: Fit) -> dict[str, Any]:
     failing = failing[np.argsort(chances[failing], kind="stable")]
 
     layers = list(keys)
-    pairs = _correlated_pairs(fit)
+    pairs = _correlated_pairs(solution)
     whole = int(np.flatnonzero(names == -1)[0])
     return {
         "passed": not (len(failing) or pairs),
@@ -63,15 +63,15 @@ def judge_fit(fit: Fit) -> dict[str, Any]:
     }
 
 
-def _share(fit: Fit) -> float:
+def _share(solution: Solution) -> float:
     """Return the share of the readings' variance that a fit can leave."""
-    return max(1 - fit.seen.sum() / len(fit.values), 0.1)
+    return max(1 - solution.seen.sum() / len(solution.values), 0.1)
 
 
-def _correlated_pairs(fit: Fit) -> dict[tuple[int, int], float]:
+def _correlated_pairs(solution: Solution) -> dict[tuple[int, int], float]:
     """Find the qubits that flip together though the model does not join them, with their rate."""
     sums: dict[tuple[int, ...], np.ndarray] = defaultdict(lambda: np.zeros((3, 1, 1)))
-    for readings in fit.data:
+    for readings in solution.data:
         if isinstance(readings.correlations, int):
             continue
         probe, circuit = readings.probe, readings.probe.circuit

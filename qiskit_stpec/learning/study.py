@@ -13,7 +13,7 @@ import numpy as np
 from ..noise.layer import ONE_QUBIT_LAYERS
 from ..noise.model import NoiseModel
 from ..spacetime.bits import fixed_generator
-from .knowledge import Knowledge
+from .noise_fit import NoiseFit
 from .options import LearningOptions
 from .probes import Probe, probes, reference
 from .scope import Scope, Support
@@ -41,7 +41,7 @@ class Study:
 
     scope: Scope
     options: LearningOptions
-    kept: Knowledge | None = None
+    kept: NoiseFit | None = None
     probes: tuple[Probe, ...] = ()
 
     @cached_property

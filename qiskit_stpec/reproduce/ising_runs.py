@@ -10,8 +10,8 @@ from typing import Any
 from qiskit.primitives import PubResult
 
 from .. import EDPECEstimator, EDPECJob, EDPECWarning, PauliNoiseSimulator
-from ..analysis.merging import merge_results
 from ..library import Workload
+from ..report.merging import merge_results
 
 DEPTHS = (2, 4, 6)
 # The shots of one round at each depth. As in the paper, raw and ED share a smaller budget.

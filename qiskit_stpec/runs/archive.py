@@ -24,7 +24,7 @@ from .run import Run
 
 def save(path: PathLike, run: Run) -> None:
     """Write a run's finished jobs to a file, which is replaced only once the new one is whole."""
-    jobs = run.reduction.jobs
+    jobs = run.finished_jobs
     try:
         seconds, total = {slot: job.usage() for slot, job in jobs.items()}, run.usage()
     except Unreachable as error:

@@ -16,12 +16,12 @@ from ..execution.splitting import Demand, split
 from ..execution.waiting import Progress, as_finished
 from ..formats import jobs
 from ..formats.circuits import write_circuit
-from ..learning.knowledge import Knowledge
+from ..learning.noise_fit import NoiseFit
 from ..learning.options import LearningOptions
 from ..learning.probes import Probe, probes, reference
 from ..learning.readings import Readings, pool, read
 from ..learning.scope import Scope, Support
-from ..planning.opening import too_much_learning
+from ..shots.opening import too_much_learning
 
 VERSION = 1
 
@@ -66,7 +66,7 @@ class Learner:
             )
         ]
 
-    def learn(self, device: Device, max_shots: int | None) -> Knowledge:
+    def learn(self, device: Device, max_shots: int | None) -> NoiseFit:
         """Run what is missing, unless that takes more than ``max_shots``."""
         count, shots = self._options.num_randomizations, self._options.shots_per_randomization
         missing = self._missing()
@@ -93,7 +93,7 @@ class Learner:
             supports = (Support(layer, probe.qubits, probe.edges),) if layer else ()
             scope |= Scope(supports, probe.qubits, symmetric=probe.label.kind != "once")
         readings = tuple(pool(self._readings))
-        return Knowledge(scope, readings, self._leakage_filter, rates=self._options.rates)
+        return NoiseFit(scope, readings, self._leakage_filter, rates=self._options.rates)
 
     def _submit(self, device: Device, chosen: Sequence[tuple[Probe, int]], shots: int) -> DeviceJob:
         experiments = [

@@ -11,7 +11,7 @@ from ..execution.experiment import JobFailed
 from ..execution.runtime.job import RuntimeJob
 from ..formats.jobs import read_origin
 from ..formats.manifest import read_manifest
-from ..planning.manifest import Manifest
+from ..shots.manifest import Manifest
 from .run import FAILED, Run
 
 

@@ -7,19 +7,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..analysis.evidence import Evidence
+from ..analysis.reduction import Reduction
 from ..analysis.statistics import Estimates
+from ..analysis.tallies import Tallies
 from ..analysis.validation import judge_model
+from ..design.design import Design
+from ..design.planner import redraw
 from ..execution.experiment import Device
-from ..planning.bill import count_shots, shots_by_pub
-from ..planning.budget import Budget, Piece, Role, allocate
-from ..planning.design import Design
-from ..planning.manifest import Manifest
-from ..planning.opening import opening_budget, within_caps
-from ..planning.planner import redraw
-from ..planning.sizing import Sizer
-from ..planning.spread import Spread
-from .reduction import Reduction
+from ..shots.bill import count_shots, shots_by_pub
+from ..shots.budget import Budget, Piece, Role, allocate
+from ..shots.manifest import Manifest
+from ..shots.opening import opening_budget, within_caps
+from ..shots.sizing import Sizer
+from ..shots.variances import Variances
 from .submission import add_round
 
 _MOST_ROUNDS = 8
@@ -51,7 +51,7 @@ def may_continue(manifest: Manifest) -> bool:
 def next_round(reduction: Reduction, device: Device) -> Manifest | None:
     """Return the manifest with one more round, or ``None`` if the run is over."""
     manifest = reduction.manifest
-    if reduction.drift:
+    if reduction.fits.drift:
         return _afresh(reduction, device)
     spent = manifest.pieces
     planned = manifest.stepwise & (
@@ -59,7 +59,7 @@ def next_round(reduction: Reduction, device: Device) -> Manifest | None:
     )
     goals = [
         _goal(manifest, *given)
-        for given in zip(reduction.evidence, reduction.estimates, planned, strict=True)
+        for given in zip(reduction.tallies, reduction.estimates, planned, strict=True)
     ]
     if all(goal is None for goal in goals) or _hopeless(reduction):
         return None
@@ -96,7 +96,7 @@ def _afresh(reduction: Reduction, device: Device) -> Manifest | None:
         study=bought[0],
         rounds=[held._replace(worth=[0.0] * len(held.worth)) for held in manifest.rounds],
         ceilings=shots_by_pub([*spent, *sizer.pieces(sizer.full())[1]], manifest.designs),
-        drift=reduction.drift,
+        drift=reduction.fits.drift,
     )
     return add_round(restarted, bought[1], [1.0] * len(manifest.designs), device)
 
@@ -106,10 +106,10 @@ def _learns_more(manifest: Manifest, design: Design) -> bool:
 
 
 def _goal(
-    manifest: Manifest, evidence: Evidence, found: Estimates, planned: bool
+    manifest: Manifest, tallies: Tallies, found: Estimates, planned: bool
 ) -> np.ndarray | None:
     """Return the share of each value's variance that may remain, or ``None`` if all may."""
-    design = evidence.design
+    design = tallies.design
     if not design.aimed or not (manifest.stepwise or design.learns):
         return None
     allowed, variances = design.task.precision**2, found.stds.ravel() ** 2
@@ -123,7 +123,7 @@ def _goal(
     if not ((variances > allowed * (1 if planned else _SLACK**2)) | unsure).any():
         return None
     # Shots beyond the plan would only sharpen an error bar that is known not to hold.
-    if manifest.stepwise and not planned and any(judge_model(evidence, found)[1]):
+    if manifest.stepwise and not planned and any(judge_model(tallies, found)[1]):
         return None
     shares = np.maximum(_AIM**2 * allowed / np.fmax(variances, 1e-300), 1 / _GROWTH)
     return np.where(unsure, np.minimum(shares, 1 / 3), shares)
@@ -153,20 +153,20 @@ def _circuit_variances(found: Estimates, design: Design) -> np.ndarray:
     return stds**2 * design.shots_per_randomization
 
 
-def _mean_excess(evidence: Evidence) -> float:
-    return float(np.mean([np.mean(t.excess) / t.worth for t in evidence.cells.values()] or [0]))
+def _mean_excess(tallies: Tallies) -> float:
+    return float(np.mean([np.mean(t.excess) / t.worth for t in tallies.cells.values()] or [0]))
 
 
 def _redrawn(reduction: Reduction, pub: int) -> Design:
-    evidence, manifest = reduction.evidence[pub], reduction.manifest
-    design = evidence.design
-    if not design.learns or evidence.smooth is None or evidence.smooth is design.current[0].noise:
+    tallies, manifest = reduction.tallies[pub], reduction.manifest
+    design = tallies.design
+    if not design.learns or tallies.smooth is None or tallies.smooth is design.current[0].noise:
         return design
-    if design.current[0].noise.source != "guess" and _mean_excess(evidence) < _WORTH_REDRAWING:
+    if design.current[0].noise.source != "guess" and _mean_excess(tallies) < _WORTH_REDRAWING:
         return design
     # A drift cannot bias the draws, so they take all the learning alike.
-    known = reduction.knowledge()
-    return redraw(design, known.smooth if known else evidence.smooth, manifest.policy)
+    known = reduction.fits.fit()
+    return redraw(design, known.smooth if known else tallies.smooth, manifest.policy)
 
 
 class _Step:
@@ -185,14 +185,14 @@ class _Step:
         if study is not None:
             shots = np.zeros((len(manifest.rounds), len(study.scope.supports)))
             columns = {support.layer: k for k, support in enumerate(study.scope.supports)}
-            for number, readings in reduction.readings(Role.LEARNING):
+            for number, _, readings in reduction.fits.probes(Role.LEARNING):
                 if (layer := readings.probe.label.layer) in columns:
                     shots[number, columns[layer]] += readings.attempted
             self.probed = (study.kept_shots + shots.sum(axis=0)) * (not any(self._matched))
             self._learning = np.array([sizer.equivalent(row) for row in shots])
         self._spreads = [self._spread(pub) for pub in range(len(sizer.designs))]
 
-    def _spread(self, pub: int) -> Spread:
+    def _spread(self, pub: int) -> Variances:
         found, manifest = self._reduction.estimates[pub], self._reduction.manifest
         if np.isnan(found.stds).any():
             return self._sizer.spreads[pub]
@@ -200,7 +200,9 @@ class _Step:
             return found.spread
         shots = self._sizer.equivalent(self.probed)
         if self._matched[pub]:
-            shots = 1 / (self._reduction.shares[pub] ** 2 / np.maximum(self._learning, 1)).sum()
+            shots = (
+                1 / (self._reduction.fits.shares[pub] ** 2 / np.maximum(self._learning, 1)).sum()
+            )
         # An error that cannot be told from sampling noise gets a share, but no large one.
         variances, blur = found.model_stds.ravel() ** 2, found.blur.ravel()
         modest = _MODEST**2 * _circuit_variances(found, manifest.designs[pub])
@@ -208,7 +210,7 @@ class _Step:
         learning = np.minimum(np.maximum(variances, blur / 2) * shots, most)
         # Early rounds count on the next draws to fit the model. Late ones have seen otherwise.
         late = len(manifest.rounds) >= _MOST_ROUNDS / 2
-        excess = min(_mean_excess(self._reduction.evidence[pub]), 1) * late
+        excess = min(_mean_excess(self._reduction.tallies[pub]), 1) * late
         return replace(
             found.spread, circuit=found.spread.circuit * np.exp(excess), learning=learning
         )
@@ -219,13 +221,13 @@ class _Step:
         learned = self._sizer.equivalent(self.probed) if manifest.study else 0.0
         had = Budget([0 * counts for counts in least.circuit], 0 * least.calibration, 0.0)
         spreads, targets = list(self._spreads), []
-        for pub, (evidence, goal) in enumerate(zip(self._reduction.evidence, goals, strict=True)):
-            counts, calibration = 0 * least.circuit[pub], evidence.calibration
-            for (group, point), tally in evidence.cells.items():
+        for pub, (tallies, goal) in enumerate(zip(self._reduction.tallies, goals, strict=True)):
+            counts, calibration = 0 * least.circuit[pub], tallies.calibration
+            for (group, point), tally in tallies.cells.items():
                 counts[point, group] = tally.effective
             calibrated = calibration.effective if calibration else 0
             found = self._reduction.estimates[pub]
-            stds = found.stds if _learns_more(manifest, evidence.design) else found.statistical_stds
+            stds = found.stds if _learns_more(manifest, tallies.design) else found.statistical_stds
             assumed = spreads[pub].variances(counts, calibrated, learned or np.inf)
             now = np.fmax(np.where(np.isnan(stds.ravel()), assumed, stds.ravel() ** 2), 1e-100)
             if goal is None:
@@ -260,8 +262,8 @@ class _Step:
         """
         gains, had = [0.0], self._learning.sum()
         for pub in np.flatnonzero(active):
-            evidence = self._reduction.evidence[pub]
-            if (design := evidence.design).learns and (excess := _mean_excess(evidence)) > _CALM:
+            tallies = self._reduction.tallies[pub]
+            if (design := tallies.design).learns and (excess := _mean_excess(tallies)) > _CALM:
                 variances = _circuit_variances(self._reduction.estimates[pub], design)
                 gains.append(excess * variances.max() / design.task.precision**2)
         return min(float(np.sqrt(had * sum(gains))), had * _GROWTH / 2)
@@ -284,7 +286,7 @@ class _Step:
             new = self._spreads[pub].variances(
                 circuit[pub], calibration[pub], count_shots(pieces)[0]
             )
-            held = sum(tally.worth for tally in self._reduction.evidence[pub].cells.values())
+            held = sum(tally.worth for tally in self._reduction.tallies[pub].cells.values())
             found[pub] = float(
                 held * variances[worst] / max(new[worst], 1e-100) / circuit[pub].sum()
             )

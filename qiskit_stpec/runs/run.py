@@ -8,14 +8,19 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 
 import numpy as np
+from qiskit.primitives import PubResult
 
+from ..analysis.counts import PieceShots
+from ..analysis.reduction import Reduction
 from ..errors import EDPECError
 from ..execution.experiment import Device, DeviceJob, JobFailed, Status
 from ..execution.runtime.calls import Unreachable
 from ..execution.runtime.sessions import charged_seconds
 from ..execution.waiting import Progress, as_finished
-from ..planning.manifest import Manifest
-from .reduction import Reduction
+from ..formats.jobs import read_shots
+from ..formats.version_1 import result_as_version_1
+from ..report.result import write_result
+from ..shots.manifest import Manifest
 from .rounds import may_continue, next_round
 from .submission import submit
 
@@ -54,7 +59,7 @@ class Run:
         self.sealed = self.cancelled = self._paused = False
         self.stopped_by = ""
         self._finished: set[int] = set()
-        self._reduction = Reduction(manifest, {})
+        self._reduction = Reduction(manifest, (), self._read_shots)
         self._lock = threading.RLock()
 
     def fill(self, slot: int, job: DeviceJob) -> None:
@@ -236,10 +241,24 @@ class Run:
         """What the shots at hand say."""
         with self._lock:
             held = self._reduction
-            if held.manifest is not self.manifest or held.jobs.keys() != self._finished:
-                finished = {slot: self.jobs[slot] for slot in self._finished}
-                self._reduction = Reduction(self.manifest, finished, held)
+            if held.manifest is not self.manifest or set(held.slots) != self._finished:
+                self._reduction = Reduction(self.manifest, self._finished, self._read_shots, held)
             return self._reduction
+
+    def _read_shots(self, slot: int) -> list[PieceShots]:
+        return read_shots(slot, self.manifest.jobs[slot], *self.jobs[slot].result())
+
+    @property
+    def finished_jobs(self) -> dict[int, DeviceJob]:
+        """The jobs whose shots are at hand, by slot, in ascending order."""
+        return {slot: self.jobs[slot] for slot in sorted(self._finished)}
+
+    def result(self, pub: int) -> PubResult:
+        """Return a PUB's result from the shots at hand, without issuing its warnings."""
+        reduction = self.reduction
+        if self.manifest.version_1_errors is not None:
+            return result_as_version_1(reduction, pub)
+        return write_result(reduction, pub, reduction.tallies[pub], reduction.estimates[pub])
 
     def describe_missing(self) -> str:
         """Say which jobs gave no shots, and why, or nothing if all did."""

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.shots import Corrections
+from ..analysis.counts import Corrections
 from ..execution.experiment import Device, DeviceJob, Experiment
 from ..execution.instructions import Instructions, own_instructions, with_instructions
 from ..execution.splitting import Demand, split
 from ..formats.jobs import write_payload
 from ..formats.manifest import write_manifest
 from ..logical.events import Events
-from ..planning.budget import Piece, Role
-from ..planning.manifest import Manifest, Round
-from ..planning.opening import first_round, in_rounds
-from ..planning.sizing import Sizer, circuit_of
+from ..shots.budget import Piece, Role
+from ..shots.manifest import Manifest, Round
+from ..shots.opening import first_round, in_rounds
+from ..shots.sizing import Sizer, circuit_of
 from .learner import announce
 
 # A piece takes about this much of the manifest's JSON, in each job that holds a part of it.

@@ -14,9 +14,9 @@ from qiskit.transpiler import (
     TranspilerError,
 )
 
+from ..design.cost import local_overhead
 from ..errors import EDPECError
 from ..noise.model import NoiseModel
-from ..planning.cost import local_overhead
 from ..spacetime.requests import METADATA_KEY
 from .add_mediators import most_interactions
 from .error_rates import costing_target

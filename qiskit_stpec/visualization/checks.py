@@ -18,10 +18,10 @@ from qiskit.primitives import ObservablesArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from ..design.task import list_terms
 from ..errors import EDPECError
 from ..logical.noise import LogicalNoise, faults_of
 from ..logical.whole import CircuitFaults
-from ..planning.task import list_terms
 from ..spacetime.checks import Parity, check_images, trajectories
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.cones import light_cones

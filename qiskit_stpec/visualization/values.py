@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from qiskit.primitives import PubResult
 
 from ..errors import EDPECError
-from ..planning.plan import Plan
+from ..report.plan import Plan
 from .canvas import GREEN, PINK, SERIES, SKY, canvas
 
 

@@ -10,13 +10,14 @@ from qiskit_mitigation.utils import executor_expectation_values
 from samplomatic.transpiler import generate_boxing_pass_manager
 
 from qiskit_stpec import LogicalNoise, generate_edpec_pass_manager
-from qiskit_stpec.analysis.evidence import Evidence
+from qiskit_stpec.analysis.fits import Models
 from qiskit_stpec.analysis.statistics import estimate
+from qiskit_stpec.analysis.tallies import Tallies
 from qiskit_stpec.analysis.tally import tally_setting
 from qiskit_stpec.execution.experiment import Outcomes
 from qiskit_stpec.library import load_workload
 from qiskit_stpec.logical.strategy import Strategy
-from qiskit_stpec.planning.budget import Piece, Role
+from qiskit_stpec.shots.budget import Piece, Role
 from tests.benchmarks.common import compare, main, peak_megabytes, seconds
 from tests.support.common import budget, simulated
 from tests.support.peers import mask_inputs
@@ -48,7 +49,7 @@ def statistics(steps, count, repeats):
 
     def ours():
         tally = tally_setting(Outcomes.from_bools(bits), setting, weights, events, None, 0)
-        return estimate(Evidence.pool(design, [(piece, tally)]))
+        return estimate(Tallies.pool(design, [(piece, tally)], Models()))
 
     def on_wires(observable):
         ((letters, qubits, _),) = observable.to_sparse_list()

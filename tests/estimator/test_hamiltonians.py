@@ -5,12 +5,12 @@ import pytest
 from qiskit import QuantumCircuit
 
 from qiskit_stpec import EDPECError, EDPECWarning, generate_edpec_pass_manager
+from qiskit_stpec.design import progress
+from qiskit_stpec.design.grouping import group_terms
 from qiskit_stpec.library import synthetic_noise
 from qiskit_stpec.logical.pool import FaultPool, term_images
 from qiskit_stpec.logical.terms import TermFaults
 from qiskit_stpec.noise.physical import model_of
-from qiskit_stpec.planning import progress
-from qiskit_stpec.planning.grouping import group_terms
 from qiskit_stpec.spacetime.cones import signatures
 from qiskit_stpec.spacetime.frame import build_frame
 from tests.support.common import exact, layered, sigmas, simulated

@@ -18,11 +18,11 @@ from qiskit_stpec import (
     generate_edpec_pass_manager,
     learn_noise,
 )
+from qiskit_stpec.analysis import fits
 from qiskit_stpec.execution.devices import as_device
 from qiskit_stpec.library import IsingLattice, synthetic_noise
-from qiskit_stpec.planning.budget import Budget, allocate
-from qiskit_stpec.planning.spread import Spread
-from qiskit_stpec.runs import reduction
+from qiskit_stpec.shots.budget import Budget, allocate
+from qiskit_stpec.shots.variances import Variances
 from tests.benchmarks import tasks
 from tests.support.common import RAW, budget, exact, quietly, sigmas, simulated
 from tests.support.devices import Drifting, altered
@@ -259,7 +259,7 @@ def test_the_allocation_is_feasible_and_near_the_optimum(seed):
         rng.exponential(size=(4, 5)) * (rng.random((4, 5)) < 0.7) + 1e-3,
         rng.uniform(0.01, 0.1, 4),
     )
-    spread = Spread(sparse.csr_array(loads[:, :3]), loads[:, 3], loads[:, 4], np.zeros(4))
+    spread = Variances(sparse.csr_array(loads[:, :3]), loads[:, 3], loads[:, 4], np.zeros(4))
     found = allocate([spread], [targets], [4], Budget([np.zeros((1, 3))], np.zeros(1), 0))
     counts, costs = (
         np.r_[found.circuit[0][0], found.calibration, found.learning],
@@ -274,7 +274,7 @@ def test_the_allocation_is_feasible_and_near_the_optimum(seed):
 
 
 def test_a_kept_model_that_the_checks_refute_is_dropped(monkeypatch):
-    monkeypatch.setattr(reduction, "describe_drift", lambda *_: "")
+    monkeypatch.setattr(fits, "describe_drift", lambda *_: "")
     estimator = EDPECEstimator(PauliNoiseSimulator(NOISE, 1), {"seed": 1, "validation": False})
     estimator.run([PUB], precision=0.003).result()
     as_device(estimator.mode).submit = as_device(PauliNoiseSimulator(altered(NOISE, 1.7), 2)).submit

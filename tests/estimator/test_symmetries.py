@@ -109,7 +109,7 @@ def test_several_parities_are_weighed_at_once(count, scale, monkeypatch):
         sigmas(simulated(noise, order=0).run([(circuit, observables)]).result()[0], truth).min() > 8
     )
     assert result.data.stds**2 * 80_000 + truth**2 == pytest.approx(plan.overhead, rel=0.15)
-    monkeypatch.setattr("qiskit_stpec.planning.parities._WORTH_ADDING", 2)
+    monkeypatch.setattr("qiskit_stpec.design.parities._WORTH_ADDING", 2)
     single = simulated(noise, **budget(80_000, 1)).plan([pub], 1e-3)[0]
     assert single.overhead[2] > 1.15 * plan.overhead[2]
 

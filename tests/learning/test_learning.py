@@ -21,11 +21,11 @@ from qiskit_stpec import (
     PhysicalNoise,
     learn_noise,
 )
-from qiskit_stpec.learning import knowledge
+from qiskit_stpec.learning import noise_fit
 from qiskit_stpec.learning.probes import covering_bases
 from qiskit_stpec.library import IsingLattice, synthetic_noise
 from qiskit_stpec.noise.physical import model_of
-from qiskit_stpec.planning.budget import Role
+from qiskit_stpec.shots.budget import Role
 from tests.support.common import (
     RAW,
     aer,
@@ -82,8 +82,8 @@ def test_the_design_leaves_only_the_gauge_open(gate, monkeypatch):
     circuit = QuantumCircuit(4)
     getattr(circuit, gate)([0, 3], [1, 2])
     getattr(circuit, gate)(1, 2)
-    seen, fit = [], knowledge.Fit
-    monkeypatch.setattr(knowledge, "Fit", lambda *args: seen.append(args) or fit(*args))
+    seen, fit = [], noise_fit.Solution
+    monkeypatch.setattr(noise_fit, "Solution", lambda *args: seen.append(args) or fit(*args))
     learn_noise(PauliNoiseSimulator(synthetic_noise(circuit), 1), circuit, seed=1)
     unknowns, data = seen[0][:2]
     matrix = sparse.vstack([unknowns.rows(readings.probe) for readings in data]).toarray()
@@ -95,7 +95,7 @@ def test_the_gauge_lowers_the_overhead_and_changes_no_prediction(monkeypatch):
     circuit, models = gadget(np.pi / 2, np.pi / 2, steps=2), []
     for gauged in True, False:
         if not gauged:
-            monkeypatch.setattr(knowledge, "choose_gauge", lambda unknowns, rates, *_: rates)
+            monkeypatch.setattr(noise_fit, "choose_gauge", lambda unknowns, rates, *_: rates)
         noise = learn_noise(PauliNoiseSimulator(LOPSIDED, 1), circuit, rates="signed", **RICH)
         models.append(LogicalNoise(circuit, noise, "exact", checks=["ZII", "IXX"]))
     chosen, free = models

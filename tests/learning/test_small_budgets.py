@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from qiskit_stpec import EDPECEstimator, PauliNoiseSimulator
-from qiskit_stpec.learning import knowledge
+from qiskit_stpec.learning import noise_fit
 from qiskit_stpec.learning.drift import compare_counts
 from qiskit_stpec.learning.prior import wide_prior
 from qiskit_stpec.learning.probes import reference
@@ -16,8 +16,8 @@ from tests.support.common import quietly
 
 @pytest.fixture
 def fits(monkeypatch):
-    found, fit = [], knowledge.Fit
-    monkeypatch.setattr(knowledge, "Fit", lambda *args: found.append(fit(*args)) or found[-1])
+    found, fit = [], noise_fit.Solution
+    monkeypatch.setattr(noise_fit, "Solution", lambda *args: found.append(fit(*args)) or found[-1])
     return found
 
 

@@ -2,41 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 from qiskit.primitives import DataBin, PubResult
 
+from ..analysis.diagnosis import ALL, pass_rates, survival
+from ..analysis.reduction import Reduction
+from ..analysis.statistics import Estimates
+from ..analysis.tallies import Tallies
+from ..analysis.validation import judge_model
+from ..design.design import Design
 from ..errors import warn
-from ..planning.budget import Role
-from ..planning.savings import symmetries_used, symmetry_savings
-from .diagnosis import ALL, pass_rates, survival
+from ..shots.budget import Role
 from .display import EDPECPubResult
-from .evidence import Evidence
-from .statistics import Estimates
-from .validation import judge_model
+from .savings import symmetries_used, symmetry_savings
 
 _FEW_SURVIVORS = 12
 UNRELIABLE = "their error bars are not reliable"
 
 
-def pub_result(
-    evidence: Evidence,
-    found: Estimates,
-    spent: Mapping[str, float],
-    notices: Sequence[str],
-    label: str,
-) -> PubResult:
-    """Assemble a PUB's result. Its metadata lists anything that makes it doubtful."""
-    design = evidence.design
+def write_result(reduction: Reduction, pub: int, tallies: Tallies, found: Estimates) -> PubResult:
+    """Return a PUB's result. Its metadata lists anything that makes it doubtful.
+
+    ``tallies`` and their estimates are the PUB's own, or another reading of its shots.
+    """
+    design, label = tallies.design, f"PUB {pub}"
+    notices = list(_learning_notices(reduction, pub, design)) if design.learns else []
     observables, shown = design.task.observables, design.task.entries[0]
-    bounds, second_order = map(evidence.bound, ("bias_bounds", "second_order_bounds"))
+    bounds, second_order = map(tallies.bound, ("bias_bounds", "second_order_bounds"))
     gammas, overheads = (
-        np.asarray(observables.average(np.exp(power * evidence.predicted(name)), 1.0)[shown])
+        np.asarray(observables.average(np.exp(power * tallies.predicted(name)), 1.0)[shown])
         for name, power in (("log_gamma", 2), ("log_overhead", 1))
     )
-    rates = pass_rates(evidence)
-    validation, violations = judge_model(evidence, found)
+    rates = pass_rates(tallies)
+    validation, violations = judge_model(tallies, found)
     selecting = design.post_select and bool(design.settings)
     metadata = {
         "acceptance": rates[ALL].measured if selecting else 1.0,
@@ -44,10 +44,11 @@ def pub_result(
         "gamma": float(np.sqrt(gammas.max(initial=1))),
         "overhead": overheads,
         "order": design.order,
-        "shots": evidence.shots[Role.CIRCUIT],
-        "calibration_shots": evidence.shots[Role.CALIBRATION],
-        **spent,
-        "num_randomizations": sum(tally.count for tally in evidence.cells.values()),
+        "shots": tallies.shots[Role.CIRCUIT],
+        "calibration_shots": tallies.shots[Role.CALIBRATION],
+        **reduction.bills[pub]._asdict(),
+        "rounds": len(reduction.manifest.rounds),
+        "num_randomizations": sum(tally.count for tally in tallies.cells.values()),
         "shots_per_randomization": design.shots_per_randomization,
         "target_precision": design.task.precision,
         "statistical_stds": found.statistical_stds,
@@ -55,8 +56,8 @@ def pub_result(
         "second_order_bounds": second_order,
         "checks": {name: rate._asdict() for name, rate in rates.items()},
         "symmetries": symmetries_used(design),
-        "symmetry_savings": symmetry_savings(design, evidence.smooth),
-        "survival": survival(evidence),
+        "symmetry_savings": symmetry_savings(design, tallies.smooth),
+        "survival": survival(tallies),
         "validation": validation,
         "circuit_metadata": design.task.metadata,
     }
@@ -64,7 +65,7 @@ def pub_result(
     guessed = design.learns and any(s.noise.source == "guess" for s in design.settings)
     # At order 0 the bias is what the user asked to see.
     bias = describe_bias(data, guessed) * (design.order != 0)
-    doubts = [*_sampling_doubts(evidence, found), bias]
+    doubts = [*_sampling_doubts(tallies, found), bias]
     about_model, rest = (
         [f"{label}: {t}" for t in texts if t] for texts in ([*notices, *violations], doubts)
     )
@@ -91,11 +92,11 @@ def describe_bias(data: DataBin, guessed: bool = False) -> str:
     )
 
 
-def _sampling_doubts(evidence: Evidence, found: Estimates) -> Iterator[str]:
-    design, precision = evidence.design, evidence.design.task.precision
+def _sampling_doubts(tallies: Tallies, found: Estimates) -> Iterator[str]:
+    design, precision = tallies.design, tallies.design.task.precision
     if lost := np.isnan(found.evs).sum():
         cause = "no shot survived post-selection, or none was run"
-        if np.isnan(evidence.factors).any():
+        if np.isnan(tallies.factors).any():
             cause += ", or the readout calibration is missing or too close to zero"
         yield f"{lost} value(s) are NaN because {cause}. Use more shots or less noise."
     wide = found.model_stds > np.fmax(1.1 * precision, found.statistical_stds)
@@ -114,9 +115,31 @@ def _sampling_doubts(evidence: Evidence, found: Estimates) -> Iterator[str]:
         )
     if (few := (found.survivors < _FEW_SURVIVORS) & ~np.isnan(found.evs)).any():
         cause = ", as the noise is far from what the corrections were drawn for" * any(
-            np.max(tally.excess) > tally.worth / 2 for tally in evidence.cells.values()
+            np.max(tally.excess) > tally.worth / 2 for tally in tallies.cells.values()
         )
         yield (
             f"{few.sum()} value(s) rest on fewer than {_FEW_SURVIVORS} randomizations{cause}, so "
             f"{UNRELIABLE}. Raise num_randomizations, or run again."
+        )
+
+
+def _learning_notices(reduction: Reduction, pub: int, design: Design) -> Iterator[str]:
+    if drift := reduction.manifest.drift:
+        yield (
+            f"the noise has changed since it was learned: {drift}. The run learned it afresh, and "
+            "its values rest on the new model alone."
+        )
+    if drift := reduction.fits.drift:
+        yield (
+            f"the noise has changed since it was learned: {drift}. The values rest on the old "
+            "model, and may be off beyond their error bars. Run again, which learns the noise "
+            "afresh."
+        )
+    circuit, fit = design.task.circuit, reduction.fits.fit(pub)
+    lost = [qubit for qubit in (fit.solution.lost if fit else ()) if qubit in circuit.wires]
+    wires = [circuit.wires[qubit] for qubit in lost]
+    if lost and any(setting.felt[:, wires].any() for setting in design.current):
+        yield (
+            f"the learning's signal on qubits {lost} is lost in the noise, so the values may be "
+            "wrong. Avoid those qubits, or learn with lower depths and more shots."
         )

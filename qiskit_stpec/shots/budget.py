@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .spread import Spread
+from .variances import Variances
 
 _STEPS = 60
 
@@ -80,7 +80,7 @@ class Budget:
 
 
 def allocate(
-    spreads: Sequence[Spread], targets: Sequence[np.ndarray], shots: Sequence[int], floor: Budget
+    spreads: Sequence[Variances], targets: Sequence[np.ndarray], shots: Sequence[int], floor: Budget
 ) -> Budget:
     """Find about the fewest shots, above ``floor``, that bring each variance to its target.
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from qiskit.primitives import PubResult
 
-from ..planning.display import ROWS_SHOWN, bill_table, paragraph, value_table
+from .tables import ROWS_SHOWN, bill_table, paragraph, value_table
 
 
 class EDPECPubResult(PubResult):

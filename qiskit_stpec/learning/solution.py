@@ -36,7 +36,7 @@ _EVEN_SHARE, _MARGIN = 0.25, 1.02
 _UNSEEN = 10
 
 
-class Fit:
+class Solution:
     """Signed rates, and the errors of refits to resampled readings.
 
     Attributes:

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ..design.policy import DEFAULT_MAX_SHOTS
 from ..errors import EDPECError
 from ..learning.study import Study
 from .bill import count_shots, shots_by_pub
 from .budget import Budget, Piece
-from .policy import DEFAULT_MAX_SHOTS
 from .sizing import Sizer
 
 # A first round has this many randomizations at each point, and expects this many corrections.

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..design.design import Design
 from .budget import Piece, Role
-from .design import Design
 
 
 class Bill(NamedTuple):

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from ..noise.model import NoiseModel
-from .fit import Fit
+from ..noise.physical import PhysicalNoise, as_physical
 from .gauge import Target, choose_gauge
 from .goodness import judge_fit
 from .readings import Readings, pool
 from .scope import Scope, Support
+from .solution import Solution
 from .unknowns import unknowns_of
 
 # A stored model keeps this many of the resampled fits.
@@ -22,12 +23,13 @@ _STORED_REPLICAS = 32
 
 
 @dataclass(frozen=True, eq=False)
-class Knowledge:
+class NoiseFit:
     """What has been measured of a device. All layers share one fit, and so one gauge.
 
     Attributes:
         origin: Names the first learning that it rests on. Runs that share it share their errors.
         rates: As for :func:`learn_noise`.
+        targets: The circuits, with their checks, whose overhead the gauge of ``noise`` lowers.
     """
 
     scope: Scope
@@ -35,13 +37,14 @@ class Knowledge:
     leakage_filter: Any
     origin: str = ""
     rates: str = "auto"
+    targets: tuple[Target, ...] = ()
 
-    def extended(self, scope: Scope, readings: Iterable[Readings]) -> Knowledge:
+    def extended(self, scope: Scope, readings: Iterable[Readings]) -> NoiseFit:
         """Add readings, which may be of further layers."""
         pooled = tuple(pool([*self.readings, *readings]))
         return replace(self, scope=self.scope | scope, readings=pooled)
 
-    def compact(self) -> Knowledge:
+    def compact(self) -> NoiseFit:
         """Keep only what a later run needs."""
         return replace(self, readings=tuple(readings.compact() for readings in self.readings))
 
@@ -55,26 +58,33 @@ class Knowledge:
         return enough * sum(readings.attempted for readings in found)
 
     @cached_property
-    def fit(self) -> Fit:
-        """The fit of all the readings."""
-        return Fit(unknowns_of(self.scope), self.readings)
+    def solution(self) -> Solution:
+        """The rates that explain all the readings best, with their errors."""
+        return Solution(unknowns_of(self.scope), self.readings)
 
     @cached_property
     def goodness(self) -> dict[str, Any]:
         """The test of the fit."""
-        return judge_fit(self.fit)
+        return judge_fit(self.solution)
 
     @cached_property
     def model(self) -> NoiseModel:
         """The model that values are weighed by. Its rates are signed, if the user allows."""
         if self.rates == "nonnegative":
             return self.stored()
-        return self.fit.unknowns.to_noise(self.fit.rates, self.fit.deviations, self._provenance)
+        return self.solution.unknowns.to_noise(
+            self.solution.rates, self.solution.deviations, self._provenance
+        )
 
     @cached_property
     def smooth(self) -> NoiseModel:
         """The model to draw from and to plan with."""
-        return self.fit.unknowns.to_noise(self.fit.smooth, provenance=self._provenance)
+        return self.solution.unknowns.to_noise(self.solution.smooth, provenance=self._provenance)
+
+    @cached_property
+    def noise(self) -> PhysicalNoise:
+        """The model as the user gets it."""
+        return as_physical(self.stored(self.targets))
 
     @property
     def _provenance(self) -> dict[str, Any]:
@@ -96,15 +106,17 @@ class Knowledge:
         "auto" keeps the rates non-negative, which lowers the overhead and lets the simulator take
         them, unless the data reject that. What that shifts is added to the model's errors.
         """
-        fit, nonnegative = self.fit, self.rates != "signed"
-        rates, allowed = fit.bounded(nonnegative)
+        solution, nonnegative = self.solution, self.rates != "signed"
+        rates, allowed = solution.bounded(nonnegative)
         if self.rates == "auto" and not allowed:
-            rates, nonnegative = fit.bounded(False)[0], False
+            rates, nonnegative = solution.bounded(False)[0], False
         signs = (-1) ** np.arange(_STORED_REPLICAS)
-        deviations = fit.deviations[:, :_STORED_REPLICAS] + np.outer(rates - fit.rates, signs)
+        deviations = solution.deviations[:, :_STORED_REPLICAS] + np.outer(
+            rates - solution.rates, signs
+        )
         provenance = self._provenance | {
             "rates": "nonnegative" if nonnegative else "signed",
             "fit": self.goodness,
         }
-        rates = choose_gauge(fit.unknowns, rates, nonnegative, targets)
-        return fit.unknowns.to_noise(rates, np.round(deviations, 8), provenance)
+        rates = choose_gauge(solution.unknowns, rates, nonnegative, targets)
+        return solution.unknowns.to_noise(rates, np.round(deviations, 8), provenance)

@@ -7,23 +7,25 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from qiskit.primitives import ObservablesArray, PubResult
+from qiskit.primitives import ObservablesArray
 
-from ..analysis.evidence import Evidence
+from ..design.choice import Choice
+from ..design.design import Design
+from ..design.setting import Setting
+from ..design.task import Observables, Task, list_terms, name_term
 from ..errors import EDPECError
 from ..learning.leakage import under_filter
 from ..logical.strategy import Order, Strategy
 from ..logical.terms import TermFaults
 from ..noise.model import NoiseModel
-from ..planning.budget import Role
-from ..planning.choice import Choice
-from ..planning.design import Design
-from ..planning.setting import Setting
-from ..planning.task import Observables, Task, list_terms, name_term
+from ..shots.budget import Role
 from ..spacetime.bits import null_space, pack, to_ints
 from ..spacetime.checks import record_matrix
 from ..spacetime.gates import to_codes
+from .counts import PieceShots
+from .fits import Models
 from .reduction import Reduction, tally_piece
+from .tallies import Tallies
 
 
 def reanalyse(
@@ -33,8 +35,8 @@ def reanalyse(
     post_select: bool | None,
     order: Order | None,
     noise: NoiseModel | None,
-) -> PubResult:
-    """Estimate other observables, or use other settings or another model, from one PUB's shots."""
+) -> Tallies:
+    """Return one PUB's tallies for other observables, other settings or another model."""
     manifest = reduction.manifest
     old = manifest.designs[index]
     if (order or noise) and not old.modelled:
@@ -63,24 +65,21 @@ def reanalyse(
     design = replace(design, settings=list(settings.values()))
     places = {place: new for new, place in enumerate(settings)}
     if noise is None:
-        models = reduction.models(index)
+        models = reduction.fits.models(index)
     else:
         model = under_filter(noise.composing, old.task.circuit, manifest.policy.leakage_filter)[0]
-        models = model, model, noise.stated("fit")
+        models = Models(model, model, noise.stated("fit"))
 
     parts = []
-    for slot in reduction.jobs if settings else ():
-        for piece, shots, drawn in reduction.records(slot):
-            if piece.pub != index or (piece.role == Role.CIRCUIT and piece.place not in places):
+    for slot, piece, outcomes, corrections in reduction.shots_of(index) if settings else ():
+        if corrections is not None:
+            if piece.place not in places:
                 continue
-            if piece.role == Role.CIRCUIT:
-                piece, drawn = (
-                    piece._replace(place=places[piece.place]),
-                    drawn._replace(weights=None),
-                )
-            tally = tally_piece(design, piece, shots, drawn, models[0], slot)
-            parts.append((piece, tally * reduction.worth(slot, piece)))
-    return reduction.result(index, Evidence.pool(design, parts, *models))
+            piece = piece._replace(place=places[piece.place])
+            corrections = corrections._replace(weights=None)
+        tally = tally_piece(design, PieceShots(slot, piece, outcomes, corrections), models.weighing)
+        parts.append((piece, tally * reduction.worth(slot, piece)))
+    return Tallies.pool(design, parts, models)
 
 
 def _with_observables(task: Task, given: Any) -> Task:

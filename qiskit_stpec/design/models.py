@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from .._cache import Cache
 from ..errors import warn
 from ..execution.experiment import Device
+from ..execution.instructions import Instructions
 from ..learning.guess import guess_noise
-from ..learning.knowledge import Knowledge
+from ..learning.noise_fit import NoiseFit
 from ..learning.options import LearningOptions
 from ..learning.scope import MOST_LAYERS, Scope, count_pair_layers, scope_of
 from ..learning.study import Study
@@ -16,6 +18,23 @@ from ..noise.model import NoiseModel
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.requests import METADATA_KEY
 from .task import Task
+
+
+class NoiseSources(NamedTuple):
+    """Where a run's noise model can come from.
+
+    Attributes:
+        given: The user's model.
+        recall: Returns the fit that earlier runs left for some mid-circuit instructions, by gates
+            (``True``) or by layers.
+        newest: The last fit under the run's conditions, whatever it was made for.
+        learning: The options for what is still to be learned.
+    """
+
+    given: NoiseModel | None
+    recall: Callable[[Instructions, bool], NoiseFit | None]
+    newest: NoiseFit | None
+    learning: LearningOptions
 
 
 def given_model(task: Task, noise: NoiseModel, device: Device) -> NoiseModel | None:
@@ -44,7 +63,7 @@ def learning_scope(
     circuits: Sequence[LayeredCircuit],
     options: LearningOptions,
     device: Device,
-    recall: Callable[[bool], Knowledge | None] = lambda _: None,
+    recall: Callable[[bool], NoiseFit | None] = lambda _: None,
 ) -> Scope:
     """Choose between layers and gates, and list what some circuits need."""
     gate_level = options.model == "gates"

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..design.design import Design
+from ..design.policy import Policy
 from ..learning.study import Study
 from .budget import Piece
-from .design import Design
-from .policy import Policy
 
 
 class Round(NamedTuple):

@@ -5,29 +5,33 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._cache import Cache
 from ..errors import EDPECError, warn
 from ..execution.experiment import Device
+from ..execution.instructions import own_instructions
 from ..learning.guess import silent_noise
 from ..learning.leakage import under_filter
+from ..learning.study import Study
 from ..logical.pool import FaultPool
 from ..noise.layer import FAILED_FIT_RATE
 from ..noise.model import NoiseModel
+from ..noise.physical import model_of
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.frame import build_frame
 from .bases import Basis, Survey
 from .choice import Choice, Menu, choose, choose_grouping
 from .design import Design
+from .models import Guesser, NoiseSources, given_model, learning_scope
 from .outlook import forewarn
 from .policy import Policy
 from .progress import with_progress
 from .setting import Setting
-from .spread import MOST_SHOTS, term_variances
 from .task import Task, read_pub
+from .term_variances import MOST_SHOTS, term_variances
 from .twins import find_twins
 
 _KEPT = 32
@@ -38,17 +42,65 @@ _GUESS_MARGIN = 4
 _HOPELESS_OVERHEAD = 1e100
 
 
+class Designs(NamedTuple):
+    """The design of each of a run's PUBs, and what has to be learned for them, if anything."""
+
+    designs: list[Design]
+    study: Study | None
+
+
 class Planner:
     """Its caches serve a variational loop, whose circuits differ only in their angles."""
 
     def __init__(self) -> None:
+        self._guesser = Guesser()
         self._circuits: Cache[LayeredCircuit] = Cache(_KEPT)
         self._surveys: Cache[Survey] = Cache(_KEPT)
         self._menus: Cache[tuple[NoiseModel, float, list[list[Menu]]]] = Cache(_KEPT)
         self._settings: Cache[list[Setting]] = Cache(_KEPT)
         self._twins: Cache[Any] = Cache(2 * _KEPT)
 
-    def read(self, pub: Any, precision: float, device: Device, policy: Policy, label: str) -> Task:
+    def design_all(
+        self,
+        pubs: Sequence[Any],
+        precision: float,
+        sources: NoiseSources,
+        policy: Policy,
+        device: Device,
+        running: bool,
+    ) -> Designs:
+        """Read a run's PUBs, and design each from its given, kept or guessed model.
+
+        With ``running``, whatever the device cannot run is refused. A plan only warns.
+        """
+        tasks = [self._read(p, precision, device, policy, f"PUB {k}") for k, p in enumerate(pubs)]
+        for task in tasks:
+            if running and len(task.observables.terms):
+                device.validate(task.circuit, policy.leakage_filter)
+
+        given, newest = sources.given, sources.newest
+        models = {task: given and given_model(task, given, device) for task in tasks}
+        unknown = [task for task in tasks if models[task] is None and len(task.angles)]
+        learners, study = dict.fromkeys(t for t in unknown if self._needs_model(t, policy)), None
+        if learners:
+            circuits = [task.circuit for task in learners]
+            recall = partial(sources.recall, own_instructions(circuits))
+            scope = learning_scope(circuits, sources.learning, device, recall)
+            study = Study(scope, sources.learning, recall(scope.gate_level))
+            earlier = given or (newest.smooth if newest else None)
+            models |= dict.fromkeys(learners, self._guesser.guess(study, earlier, device))
+        for task in (task for task in unknown if task not in learners):
+            # Raw values need no model, but one that is at hand gives their bounds.
+            circuit = task.circuit
+            if newest and model_of(newest.noise).covers(circuit.layer_keys, circuit.wires):
+                models[task] = model_of(newest.noise)
+        designs = [
+            self._design(task, models[task], task in learners, policy, device, running)
+            for task in tasks
+        ]
+        return Designs(designs, study)
+
+    def _read(self, pub: Any, precision: float, device: Device, policy: Policy, label: str) -> Task:
         """Validate a PUB."""
         try:
             task = read_pub(pub, precision, device.gates, self._circuits)
@@ -73,7 +125,7 @@ class Planner:
             key, lambda: Survey(build_frame(task.circuit), observables, task.request)
         )
 
-    def needs_model(self, task: Task, policy: Policy) -> bool:
+    def _needs_model(self, task: Task, policy: Policy) -> bool:
         """Order 0 cancels nothing, and needs a model only to budget for the discarded shots."""
         bases = self.survey(task).bases
         if not (task.circuit.layers and bases):
@@ -81,7 +133,7 @@ class Planner:
         discarding = policy.post_select and any(basis.checks for basis in bases)
         return policy.order != 0 or (discarding and policy.num_randomizations is None)
 
-    def design(
+    def _design(
         self,
         task: Task,
         noise: NoiseModel | None,

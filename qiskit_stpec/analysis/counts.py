@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..design.setting import Setting
+from ..design.twins import Twin
 from ..execution.experiment import Outcomes, count
 from ..logical.events import Events
 from ..logical.strategy import Weights
-from ..planning.budget import Piece
-from ..planning.setting import Setting
-from ..planning.twins import Twin
+from ..shots.budget import Piece
 from ..spacetime.bits import group_rows, pack
 
 

@@ -9,15 +9,16 @@ from math import ceil
 
 import numpy as np
 
+from ..design.design import Design
+from ..design.policy import Policy
+from ..design.term_variances import MOST_SHOTS
 from ..execution.experiment import Device
 from ..learning.study import Study
 from ..noise.model import NoiseModel
 from ..spacetime.circuit import LayeredCircuit
 from .budget import Budget, Piece, Role, allocate
-from .design import Design
-from .policy import Policy
 from .sensitivity import given_variances, learning_variances
-from .spread import MOST_SHOTS, Spread, WorstCase, by_cell
+from .variances import Variances, WorstCase, by_cell
 
 # What loading one more randomization is taken to cost, in shots.
 _RANDOMIZATION_COST = 10
@@ -134,7 +135,7 @@ class Sizer:
         return self.equivalent(shots)
 
     @cached_property
-    def spreads(self) -> list[Spread]:
+    def spreads(self) -> list[Variances]:
         """The worst case for each PUB's values."""
         found = []
         for index, (design, worst) in enumerate(zip(self.designs, self.worst_cases, strict=True)):
@@ -148,7 +149,7 @@ class Sizer:
                 if self.study and self.study.fixed:
                     learning, fixed = fixed, learning / self.known
             circuit = by_cell(design.task, worst.circuit(shots))
-            found.append(Spread(circuit, worst.calibration[shown] / shots, learning, fixed))
+            found.append(Variances(circuit, worst.calibration[shown] / shots, learning, fixed))
         return found
 
     @cached_property

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from ..design.design import Design
 from ..logical.prediction import Prediction, prepared
 from ..noise.model import NoiseModel
-from ..planning.budget import Piece, Role
-from ..planning.design import Design
+from ..shots.budget import Piece, Role
+from .fits import Models
 from .tally import Tally
 
 # A TREX factor that is not this many standard errors above zero cannot be divided by.
@@ -21,7 +22,7 @@ _CLEAR_OF_ZERO = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class Tallies:
     """A PUB's tallies, pooled over its rounds, with the model that they are weighed by.
 
     Attributes:
@@ -30,7 +31,7 @@ class Evidence:
         shots: The shots behind the tallies, by role.
         model: ``None`` if it is the one that each setting was drawn from.
         smooth: That model without the noise of its fit.
-        fit: The test of that fit.
+        goodness: The report of the test of that fit.
     """
 
     design: Design
@@ -41,10 +42,10 @@ class Evidence:
     shots: Counter[int]
     model: NoiseModel | None = None
     smooth: NoiseModel | None = None
-    fit: Any = None
+    goodness: dict[str, Any] | None = None
 
     @classmethod
-    def pool(cls, design: Design, parts: Iterable[tuple[Piece, Tally]], *models: Any) -> Evidence:
+    def pool(cls, design: Design, parts: Iterable[tuple[Piece, Tally]], models: Models) -> Tallies:
         """Add up the tallies of each experiment."""
         pooled: list[dict[Any, Tally]] = [{}, {}, {}]
         worths: dict[int, float] = {}

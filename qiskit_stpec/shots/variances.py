@@ -14,22 +14,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..logical.strategy import Strategy
-from .design import Design
-from .setting import Setting
-from .task import Task
+from ..design.design import Design
+from ..design.setting import Setting
+from ..design.task import Task
+from ..design.term_variances import term_variances
 
-MOST_SHOTS = 128
 _ASSUMED_READOUT_ERROR = 0.02
 # TREX measures the readout even where the model says that it is perfect.
 _LEAST_READOUT_ERROR = 1e-3
-_MAX_LOG = 235
 # Above this, the terms of a basis are simply taken as fully correlated.
 _MOST_CORRELATED = 256
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class Variances:
     """What a unit of each part of the budget adds to the variance of each of a PUB's values.
 
     Attributes:
@@ -63,13 +61,6 @@ def by_cell(task: Task, variances: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array(
         (picked.data, (picked.row, points[picked.row] * groups + picked.col)), shape
     )
-
-
-def term_variances(strategy: Strategy) -> tuple[np.ndarray, np.ndarray]:
-    """Return A, without the readout, and B for each term."""
-    signs = np.expm1(np.minimum(2 * strategy.log_gamma, _MAX_LOG)) / 4
-    signs *= np.exp(np.minimum(-strategy.log_unblocked, _MAX_LOG - 2 * strategy.log_gamma))
-    return np.exp(np.minimum(strategy.log_overhead, _MAX_LOG)), signs
 
 
 @lru_cache(maxsize=64)

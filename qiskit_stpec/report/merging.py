@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from qiskit.primitives import DataBin, PubResult
 
+from ..analysis.shifts import threshold
 from .display import EDPECPubResult
 from .result import UNRELIABLE, describe_bias
-from .shifts import threshold
 
 # The chance that runs of one device are said to disagree.
 _LEVEL = 0.001

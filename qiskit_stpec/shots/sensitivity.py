@@ -7,13 +7,13 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
+from ..design.design import Design
+from ..design.setting import Setting
 from ..learning.study import Study
 from ..learning.unknowns import Unknowns
 from ..logical.classes import FaultClasses
 from ..noise.model import NoiseModel
 from ..spacetime.circuit import LayeredCircuit
-from .design import Design
-from .setting import Setting
 
 # Measured on simulated lattices: the variance that a layer's deep probes leave, over 4Σg²λ/(n·d),
 # and that of its shallow ones, which fix the gauge, for each qubit that a term reads,

@@ -10,6 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from ..design.bases import Survey
+from ..design.design import Design
+from ..design.outlook import describe_cost
+from ..design.setting import Setting
 from ..learning.guess import silent_noise
 from ..learning.scope import count_pair_layers
 from ..logical.classes import FaultClasses
@@ -19,18 +23,14 @@ from ..logical.selection import paper_log_overhead
 from ..logical.strategy import Order
 from ..logical.terms import TermFaults
 from ..logical.whole import CircuitFaults
+from ..shots.bill import count_shots, split_bill
+from ..shots.budget import Piece, Role
+from ..shots.opening import in_rounds
+from ..shots.sizing import Sizer
 from ..spacetime.faults import Kind, list_faults
 from ..spacetime.requests import METADATA_KEY
-from .bases import Survey
-from .bill import count_shots, split_bill
-from .budget import Piece, Role
-from .design import Design
-from .display import count, duration, plan_columns, plan_html
-from .opening import in_rounds
-from .outlook import describe_cost
 from .savings import symmetries_used, symmetry_savings
-from .setting import Setting
-from .sizing import Sizer
+from .tables import count, duration, plan_columns, plan_html
 
 _ROWS_SHOWN = 12
 _NAME_WIDTH = 22

@@ -1,0 +1,174 @@
+"""Fit a run's learning, and say which model each of its PUBs is weighed by."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._cache import Cache
+from ..errors import EDPECError
+from ..learning.drift import describe_drift
+from ..learning.noise_fit import NoiseFit
+from ..learning.readings import Readings, pool, read
+from ..noise.model import NoiseModel
+from ..shots.budget import Role
+from ..shots.manifest import Manifest
+from .counts import PieceShots
+
+# Returns what a device gave for each piece of the job in a slot.
+ShotReader = Callable[[int], list[PieceShots]]
+
+# PUBs whose shares of the rounds agree to one part in this many share one fit, which is costly.
+_SHARE_STEPS = 32
+
+
+class Models(NamedTuple):
+    """The noise model behind a PUB's values.
+
+    Attributes:
+        weighing: The model that the shots are weighed by, or ``None`` for the one that each
+            setting was drawn from.
+        smooth: That model without the sampling noise of its fit.
+        goodness: The report of the test of that fit, if it has one.
+    """
+
+    weighing: NoiseModel | None = None
+    smooth: NoiseModel | None = None
+    goodness: dict[str, Any] | None = None
+
+
+class ProbeReadings(NamedTuple):
+    """The readings of one piece, with the number of its round and its role."""
+
+    round: int
+    role: Role
+    readings: Readings
+
+
+def read_probes(manifest: Manifest, shots: Iterable[PieceShots]) -> list[ProbeReadings]:
+    """Return the readings of those pieces that are probes."""
+    probes = manifest.study.probes if manifest.study else ()
+    return [
+        ProbeReadings(manifest.round_of[slot], piece.role, read(probes[piece.place], outcomes))
+        for slot, piece, outcomes, _ in shots
+        if piece.role >= Role.LEARNING
+    ]
+
+
+class Fits:
+    """What the probes of some finished jobs say.
+
+    Args:
+        manifest: The run.
+        slots: Those of the finished jobs, in ascending order.
+        read_shots: Gives a job's shots. It is called once at most for each.
+        earlier: The same run with fewer jobs, whose readings need not be taken again.
+    """
+
+    def __init__(
+        self,
+        manifest: Manifest,
+        slots: Collection[int],
+        read_shots: ShotReader,
+        earlier: Fits | None = None,
+    ) -> None:
+        self._manifest, self._slots, self._read_shots = manifest, slots, read_shots
+        self._by_slot: dict[int, list[ProbeReadings]] = earlier._by_slot if earlier else {}
+        self._fits: Cache[NoiseFit] = Cache(_SHARE_STEPS)
+
+    def probes(self, *roles: Role) -> Iterator[ProbeReadings]:
+        """Yield the readings of the pieces that have one of these roles, and that count."""
+        manifest = self._manifest
+        for slot in self._slots:
+            counts = any(manifest.rounds[manifest.round_of[slot]].worth)
+            if counts and any(piece.role in roles for piece in manifest.jobs[slot]):
+                if slot not in self._by_slot:
+                    self._by_slot[slot] = read_probes(manifest, self._read_shots(slot))
+                yield from (probe for probe in self._by_slot[slot] if probe.role in roles)
+
+    @cached_property
+    def drift(self) -> str:
+        """How the run's own probes contradict the kept model, or nothing if they do not."""
+        if not (study := self._manifest.study) or not study.kept:
+            return ""
+        fresh = pool(probe.readings for probe in self.probes(Role.CHECK, Role.LEARNING))
+        return describe_drift(study.kept, fresh)
+
+    @cached_property
+    def learning_shots(self) -> np.ndarray:
+        """The learning shots that count, shaped (rounds,)."""
+        shots = np.zeros(len(self._manifest.rounds))
+        for probe in self.probes(Role.LEARNING):
+            shots[probe.round] += probe.readings.attempted
+        return shots
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """Each round's share of a PUB's weighted circuit shots, shaped (PUBs, rounds)."""
+        manifest = self._manifest
+        shots = np.zeros((len(manifest.designs), len(manifest.rounds)))
+        for slot in self._slots:
+            number = manifest.round_of[slot]
+            for piece in manifest.jobs[slot]:
+                if piece.role == Role.CIRCUIT:
+                    shots[piece.pub, number] += (
+                        piece.total * manifest.rounds[number].worth[piece.pub]
+                    )
+        return shots / np.maximum(shots.sum(axis=1, keepdims=True), 1e-300)
+
+    def fit(self, pub: int | None = None) -> NoiseFit | None:
+        """Return the fit that a PUB is weighed by, or without one, that of all shots alike.
+
+        For a PUB, each round's learning counts as that round's circuits do. A drift between
+        rounds then cancels to first order. ``None`` means that nothing has been learned.
+        """
+        manifest, study = self._manifest, self._manifest.study
+        if study is None or not self.learning_shots.any():
+            kept = study.kept if study else None
+            if study and kept and kept.rates != study.options.rates:
+                return self._fits.get(None, lambda: replace(kept, rates=study.options.rates))
+            return kept
+        weights = np.sign(self.learning_shots)
+        if pub is not None and study.kept is None:
+            weights = self._weights_for(pub)
+
+        def solve() -> NoiseFit:
+            probes = (probe for probe in self.probes(Role.LEARNING) if weights[probe.round])
+            readings = [probe.readings.weighted(weights[probe.round]) for probe in probes]
+            empty = NoiseFit(study.scope, (), manifest.policy.leakage_filter, manifest.run_id)
+            extended = (study.kept or empty).extended(study.scope, readings)
+            return replace(extended, rates=study.options.rates)
+
+        return self._fits.get(weights.tobytes(), solve)
+
+    def _weights_for(self, pub: int) -> np.ndarray:
+        """Return what a learning shot of each round counts for, shaped (rounds,), at most 1."""
+        learned = np.sign(self.learning_shots)
+        if not (self.shares[pub] * learned).any():
+            return learned
+        weights = np.ceil(self.shares[pub] * _SHARE_STEPS - 0.01) * learned
+        if np.count_nonzero(weights) > 1:
+            steps = np.rint(self.shares * _SHARE_STEPS)
+            first_alike = np.argmax((steps == steps[pub]).all(axis=1))
+            weights = self.shares[first_alike] / np.maximum(self.learning_shots, 1) * learned
+        return weights / weights.max()
+
+    def models(self, pub: int) -> Models:
+        """Return the models behind a PUB's values."""
+        design = self._manifest.designs[pub]
+        if not design.learns:
+            return Models(
+                goodness=design.settings[0].noise.stated("fit") if design.settings else None
+            )
+        if (fit := self.fit(pub)) is not None:
+            return Models(fit.model, fit.smooth, fit.goodness)
+        if self.shares[pub].any():
+            raise EDPECError(
+                "None of the finished jobs holds the run's learning, so its shots cannot be "
+                "weighed yet. Use resubmit() to run the rest."
+            )
+        return Models()

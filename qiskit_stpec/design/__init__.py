@@ -1,0 +1,1 @@
+"""PUBs and a model in, settings out: terms, bases, checks, orders and twins. Internal."""

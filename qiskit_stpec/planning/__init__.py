@@ -1,1 +1,0 @@
-"""PUBs and a guess of the noise in; bases, checks, orders and shots out. Internal."""

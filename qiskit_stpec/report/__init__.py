@@ -1,0 +1,1 @@
+"""What the user reads: plans, results, merged results and their displays. Internal."""

@@ -1,0 +1,1 @@
+"""Variances in, the next round out. Nothing here spends or reads a shot. Internal."""
