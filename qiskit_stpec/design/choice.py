@@ -16,6 +16,7 @@ from ..logical.selection import cheaper_mixture
 from ..logical.strategy import Order, Strategy
 from ..logical.syndromes import MOST_PARITIES
 from ..logical.terms import TermFaults
+from ..noise.model import Source
 from ..spacetime.checks import Parity
 from .bases import Basis
 from .parities import promising_parities, rates_seen
@@ -173,7 +174,7 @@ class Menu:
         """Score a strategy by the observables' variances: the log of √(largest × mean)."""
         term_faults, strategy, symmetries = choice
         cost = self._log_cost(term_faults, strategy) + _MARGIN * bool(symmetries)
-        estimated = term_faults.noise.source in ("guess", "learned")
+        estimated = term_faults.noise.source in (Source.GUESS, Source.LEARNED)
         if estimated and self._light_cone and symmetries > term_faults.weighed and strategy.joint:
             # Near its divergence post-selection magnifies errors in the rates, and weights do not.
             cost += float(strategy.joint.log_gamma(strategy.cones).mean())

@@ -47,7 +47,7 @@ def given_model(task: Task, noise: NoiseModel, device: Device) -> NoiseModel | N
     if noise.covers(keys, wires):
         return noise
     composes = noise.composing.covers(keys, wires)
-    if not device.name:
+    if device.is_simulator:
         return noise.composing if composes else noise
     if not composes and METADATA_KEY not in task.metadata:
         return noise

@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import EDPECError, warn
 from ..logical.pool import FaultPool
 from ..logical.strategy import Strategy
-from ..noise.model import NoiseModel
+from ..noise.model import Hint, NoiseModel
 from .bases import Survey
 from .choice import Menu
 from .policy import DEFAULT_MAX_SHOTS, Policy
@@ -50,7 +50,7 @@ def forewarn(
         "quieter qubits, or ask for a looser precision."
     )
     # A flat guess says too little of a device to refuse a run under the default cap.
-    sure = noise.stated("from") != "a flat default" or policy.max_shots != DEFAULT_MAX_SHOTS
+    sure = noise.guessed_from is not Hint.FLAT or policy.max_shots != DEFAULT_MAX_SHOTS
     if running and sure and policy.adaptive is not True:
         raise EDPECError(message)
     warn(message)

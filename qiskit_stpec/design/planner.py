@@ -18,7 +18,7 @@ from ..learning.leakage import under_filter
 from ..learning.study import Study
 from ..logical.pool import FaultPool
 from ..noise.layer import FAILED_FIT_RATE
-from ..noise.model import NoiseModel
+from ..noise.model import NoiseModel, Source
 from ..noise.physical import model_of
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.frame import build_frame
@@ -243,7 +243,7 @@ def _tolerances(task: Task, menus: Sequence[Menu], noise: NoiseModel, policy: Po
     shrink = np.sqrt(observables.sizes.power(2).sum(axis=1)) / np.maximum(
         observables.totals, 1e-300
     )
-    return _BIAS_SHARE * stds * shrink / (_GUESS_MARGIN if noise.source == "guess" else 1)
+    return _BIAS_SHARE * stds * shrink / (_GUESS_MARGIN if noise.source is Source.GUESS else 1)
 
 
 def _check_rates(

@@ -130,6 +130,11 @@ class Device(ABC):
     max_job_seconds = 3 * 3600.0
 
     @property
+    def is_simulator(self) -> bool:
+        """Whether this is the package's own simulator, which has no backend and costs nothing."""
+        return not self.name
+
+    @property
     def conditions(self) -> dict[str, Any]:
         """The settings that change the noise, as JSON types. A model holds under these alone."""
         return {}

@@ -10,7 +10,7 @@ from qiskit.transpiler import Target
 from ..noise.calibration import gate_errors, pulse_errors
 from ..noise.file import read_fields
 from ..noise.layer import LayerKey, flip_rate
-from ..noise.model import NoiseModel
+from ..noise.model import Hint, NoiseModel, Source
 from ..spacetime.circuit import LayeredCircuit
 from .unknowns import Sort, Unknowns
 
@@ -55,20 +55,20 @@ def guess_noise(
     Every rate is positive, so that the draws cover whatever is learned.
     """
     usual = USUAL_RATES[unknowns.sorts]
-    rates, source = usual.copy(), "a flat default"
+    rates, hint = usual.copy(), Hint.FLAT
     entangling = {} if target is None else gate_errors(target)
     pulses = {} if target is None else pulse_errors(target)
     for key, qubits, _ in unknowns.scope.supports:
         index = unknowns.layers[key]
         rows = list(index.values())
         if earlier is not None and (layer := earlier.composing.find(key, qubits)) is not None:
-            rates[rows], source = _FLOOR_SHARE * usual[rows], "an earlier model"
+            rates[rows], hint = _FLOOR_SHARE * usual[rows], Hint.EARLIER_MODEL
             for (letters, on), rate in zip(layer.generators, layer.rates, strict=True):
                 step = 1 if list(on) == sorted(on) else -1
                 if (row := index.get((letters[::step], on[::step]))) is not None:
                     rates[row] = max(rates[row], rate)
         elif target is not None and entangling:
-            rates[rows], source = 0, "calibration data"
+            rates[rows], hint = 0, Hint.CALIBRATION
             _add_calibrated(rates, unknowns, key, target, entangling, pulses)
             rates[rows] = np.maximum(rates[rows], _UNSEEN_SHARE * usual[rows])
     stated = {"readout": readout, "mid_circuit_readout": readout}
@@ -76,7 +76,7 @@ def guess_noise(
         known = {**stated.get(name, {}), **(getattr(earlier, name) if earlier else {})}
         for qubit in flips.keys() & known.keys():
             rates[flips[qubit]] = max(flip_rate(known[qubit]), _FLOOR_SHARE * usual[flips[qubit]])
-    return unknowns.to_noise(rates, provenance={"source": "guess", "from": source})
+    return unknowns.to_noise(rates, provenance={"source": Source.GUESS.value, "from": hint.value})
 
 
 def _add_calibrated(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from enum import StrEnum
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +16,23 @@ from .layer import ONE_QUBIT_LAYERS, LayerKey, LayerNoise, describe_layer, layer
 from .schema import SpacetimeGenerator
 
 FLIPS = ("readout", "preparation", "mid_circuit_readout", "reset")
+
+
+class Source(StrEnum):
+    """How a model came about. The values are stored, as "source" in its provenance."""
+
+    GUESS = "guess"
+    LEARNED = "learned"
+    IMPORTED = "imported"
+    SYNTHETIC = "synthetic"
+
+
+class Hint(StrEnum):
+    """What a guess rests on. The values are stored, as "from" in its provenance."""
+
+    FLAT = "a flat default"
+    CALIBRATION = "calibration data"
+    EARLIER_MODEL = "an earlier model"
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +81,15 @@ class NoiseModel:
         return self.provenance.get(name) if isinstance(self.provenance, dict) else None
 
     @property
-    def source(self) -> Any:
-        """Whether the model is "learned", "imported" or a "guess", if it says so."""
-        return self.stated("source")
+    def source(self) -> Source | None:
+        """How the model came about, if its provenance names one of our own ways."""
+        return next((source for source in Source if source == self.stated("source")), None)
+
+    @property
+    def guessed_from(self) -> Hint | None:
+        """What a guess rests on, or ``None`` if the model is no guess."""
+        hints = Hint if self.source is Source.GUESS else ()
+        return next((hint for hint in hints if hint == self.stated("from")), None)
 
     @property
     def readout(self) -> dict[int, float]:

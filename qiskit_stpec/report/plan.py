@@ -23,6 +23,7 @@ from ..logical.selection import paper_log_overhead
 from ..logical.strategy import Order
 from ..logical.terms import TermFaults
 from ..logical.whole import CircuitFaults
+from ..noise.model import Source
 from ..shots.bill import count_shots, split_bill
 from ..shots.budget import Piece, Role
 from ..shots.opening import in_rounds
@@ -173,7 +174,7 @@ def write_plans(sizer: Sizer, surveys: Sequence[Survey]) -> list[Plan]:
 
 
 def _is_rough(design: Design) -> bool:
-    guessed = any(setting.noise.source == "guess" for setting in design.settings)
+    guessed = any(setting.noise.source is Source.GUESS for setting in design.settings)
     return guessed or not (design.modelled or not design.task.circuit.layers)
 
 
@@ -255,8 +256,8 @@ def _notes(design: Design, sizer: Sizer, shots: int) -> Iterator[str]:
     if not settings:
         return
     noise = settings[0].noise
-    if noise.source == "guess":
-        yield f"The noise is guessed from {noise.stated('from')}, and the run learns it."
+    if noise.source is Source.GUESS:
+        yield f"The noise is guessed from {noise.guessed_from}, and the run learns it."
     if noise.gate_level and {layer.key for layer in noise.layers} != set(circuit.layer_keys):
         yield (
             "Layers are composed from their gates' rates, which assumes that a gate's noise does "

@@ -14,6 +14,7 @@ from ..analysis.tallies import Tallies
 from ..analysis.validation import judge_model
 from ..design.design import Design
 from ..errors import warn
+from ..noise.model import Source
 from ..shots.budget import Role
 from .display import EDPECPubResult
 from .savings import symmetries_used, symmetry_savings
@@ -62,7 +63,7 @@ def write_result(reduction: Reduction, pub: int, tallies: Tallies, found: Estima
         "circuit_metadata": design.task.metadata,
     }
     data = DataBin(evs=found.evs, stds=found.stds, bias_bounds=bounds, shape=shown.shape)
-    guessed = design.learns and any(s.noise.source == "guess" for s in design.settings)
+    guessed = design.learns and any(s.noise.source is Source.GUESS for s in design.settings)
     # At order 0 the bias is what the user asked to see.
     bias = describe_bias(data, guessed) * (design.order != 0)
     doubts = [*_sampling_doubts(tallies, found), bias]

@@ -14,6 +14,7 @@ from ..analysis.validation import judge_model
 from ..design.design import Design
 from ..design.planner import redraw
 from ..execution.experiment import Device
+from ..noise.model import Source
 from ..shots.bill import count_shots, shots_by_pub
 from ..shots.budget import Budget, Piece, Role, allocate
 from ..shots.manifest import Manifest
@@ -162,7 +163,10 @@ def _redrawn(reduction: Reduction, pub: int) -> Design:
     design = tallies.design
     if not design.learns or tallies.smooth is None or tallies.smooth is design.current[0].noise:
         return design
-    if design.current[0].noise.source != "guess" and _mean_excess(tallies) < _WORTH_REDRAWING:
+    if (
+        design.current[0].noise.source is not Source.GUESS
+        and _mean_excess(tallies) < _WORTH_REDRAWING
+    ):
         return design
     # A drift cannot bias the draws, so they take all the learning alike.
     known = reduction.fits.fit()

@@ -206,7 +206,7 @@ class Run:
 
     def _pause_simulator(self) -> None:
         """Free the cores until the run is next asked about. Paid jobs keep their places."""
-        if self.device and not self.device.name:
+        if self.device and self.device.is_simulator:
             for slot in [slot for slot, job in self.jobs.items() if job.status() == "RUNNING"]:
                 self.jobs.pop(slot).cancel()
                 self._paused = True

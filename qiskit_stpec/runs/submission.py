@@ -60,7 +60,7 @@ def add_round(
     seconds = Sizer(designs, study, manifest.policy, device).seconds(wholes, study).sum()
     each = float(seconds / max(sum(whole.total for whole in wholes), 1))
     learning = [whole.total for whole in wholes if whole.role == Role.LEARNING]
-    if not manifest.rounds and device.name:
+    if not manifest.rounds and not device.is_simulator:
         announce(len(learning), sum(learning))
     added = Round(uuid.uuid4().hex, pieces, list(worth), each)
     return replace(manifest, rounds=[*manifest.rounds, added])

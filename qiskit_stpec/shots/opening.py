@@ -11,6 +11,7 @@ import numpy as np
 from ..design.policy import DEFAULT_MAX_SHOTS
 from ..errors import EDPECError
 from ..learning.study import Study
+from ..noise.model import Hint
 from .bill import count_shots, shots_by_pub
 from .budget import Budget, Piece
 from .sizing import Sizer
@@ -103,7 +104,7 @@ def _refuse_above_caps(sizer: Sizer, planned: Bought, least: bool = False) -> No
 
 def _doubt(sizer: Sizer) -> float:
     """A flat guess says too little of a device to refuse a run under the default cap."""
-    flat = sizer.study and sizer.guess.stated("from") == "a flat default"
+    flat = sizer.study and sizer.guess.guessed_from is Hint.FLAT
     if not (flat and in_rounds(sizer) and sizer.policy.max_shots == DEFAULT_MAX_SHOTS):
         return 1.0
     logs = (design.by_term(lambda s: s.prediction.log_overhead) for design in sizer.designs)
