@@ -55,7 +55,7 @@ def pass_rates(tallies: Tallies) -> dict[str, Rate]:
         passed = np.r_[counts[0], filtered - counts[1:]]
         predicted = np.r_[prediction.acceptance, 1 - prediction.firing]
         # The sample's own spread is too small when an outcome is rare.
-        unit = tally.squares / tally.worth
+        unit = tally.weight_square_sum / tally.weight_sum
         spread = np.maximum(spread, unit * (filtered * np.abs(predicted * (1 - predicted)) + unit))
         names = [ALL, *(check.name for check in design.settings[design.latest[group]].checks)]
         columns = passed, spread, filtered * predicted, filtered * prediction.stds
@@ -146,7 +146,7 @@ def describe_bad_fit(tallies: Tallies, found: Estimates) -> str:
 def survival(tallies: Tallies) -> dict[str, float]:
     """Return the share of attempted shots that passes each stage, and both."""
     cells = tallies.cells.values()
-    shots = sum(tally.worth for tally in cells) * tallies.design.shots_per_randomization
+    shots = sum(tally.weight_sum for tally in cells) * tallies.design.shots_per_randomization
     return {
         name: float(sum(t.checks.total[0, column] for t in cells) / shots) if shots else np.nan
         for name, column in (("leakage_filter", 0), ("checks", -1), ("both", 1))

@@ -94,12 +94,12 @@ def _at_point(tallies: Tallies, point: int, out: np.ndarray) -> tuple[np.ndarray
         own = seen + unseen
         variance[rows] += own
         # Weights far from the model's own are heavy-tailed, and show their variance late.
-        excess = np.broadcast_to(tally.excess / tally.worth, len(terms))
+        excess = np.broadcast_to(tally.log_excess_sum / tally.weight_sum, len(terms))
         counts = np.where(block != 0, tally.survivors, np.inf)
         fewest[rows] = np.minimum(fewest[rows], counts.min(axis=1))
-        counts = counts * np.exp(-np.minimum(2 * excess, 50)) * tally.effective / tally.count
+        counts = counts * np.exp(-np.minimum(2 * excess, 50)) * tally.effective_count / tally.count
         doubt[rows] += own**2 / np.maximum(counts.min(axis=1), 1e-50)
-        ideal = (seen + _LASTING * unseen) * tally.effective
+        ideal = (seen + _LASTING * unseen) * tally.effective_count
         ideal *= np.exp(-(block**2 @ excess) / (block**2).sum(axis=1))
         entries.append(np.array([rows, np.full(len(rows), setting.group), ideal]))
     known = np.nan_to_num(values)
@@ -110,8 +110,8 @@ def _at_point(tallies: Tallies, point: int, out: np.ndarray) -> tuple[np.ndarray
         )
         own = tally.variance(slopes)
         variance += own
-        doubt += own**2 / tally.effective
-        calibration[:] = own * tally.effective
+        doubt += own**2 / tally.effective_count
+        calibration[:] = own * tally.effective_count
 
     evs += observables.coefficients @ values
     survivors[:] = np.divide(variance**2, doubt, fewest.copy(), where=doubt > 0)
@@ -129,16 +129,22 @@ def _at_point(tallies: Tallies, point: int, out: np.ndarray) -> tuple[np.ndarray
 
 def _unseen(tally: Tally, setting: Setting, weights: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """Allow for rare flips and rare signs, which a sample may lack and then look falsely sharp."""
-    missing = np.maximum(tally.expected - tally.negatives, 0)
+    missing = np.maximum(tally.expected_negatives - tally.negatives, 0)
     steps = np.abs(weights) * np.nan_to_num(2 * np.abs(tally.means) / np.maximum(tally.usable, 1))
     kept = np.where(tally.kept > 0, tally.kept, np.inf)
-    flip = weights**2 @ (4 * tally.moments / tally.count / kept**2)
+    flip = weights**2 @ (4 * tally.second_moments / tally.count / kept**2)
     # A correction that was drawn too seldom weighs more. Each adds its share of ln E w².
-    drawn = -2 * np.log(np.clip(1 - 2 * tally.expected / np.maximum(tally.usable, 1), 1e-9, 1))
+    drawn = -2 * np.log(
+        np.clip(1 - 2 * tally.expected_negatives / np.maximum(tally.usable, 1), 1e-9, 1)
+    )
     drawn = np.maximum(drawn, 1e-100)
-    heavier = np.maximum(np.log(tally.moments / tally.squares) / drawn, 1)
+    heavier = np.maximum(np.log(tally.second_moments / tally.weight_square_sum) / drawn, 1)
     # A few of those may all flip the outcome by chance, so allow for one that does not.
-    other = (heavier - 1) * np.minimum(tally.expected, 1) / (1 + (tally.negatives / _RARE) ** 2)
+    other = (
+        (heavier - 1)
+        * np.minimum(tally.expected_negatives, 1)
+        / (1 + (tally.negatives / _RARE) ** 2)
+    )
     # In a Clifford circuit a correction in the cone flips the outcome, which undoes its sign.
     if setting.light_cone and not len(setting.circuit.rotations):
         missing, other = 0 * missing, 0 * other
@@ -149,7 +155,9 @@ def _unseen(tally: Tally, setting: Setting, weights: np.ndarray, seen: np.ndarra
 
 def _unseen_weights(tally: Tally, weights: np.ndarray) -> np.ndarray:
     """Allow for large weights, which are rare. The models say how many a sample should have."""
-    spreads = np.sqrt(np.maximum(tally.unseen, 0)) * tally.count / np.maximum(tally.usable, 1)
-    stds = np.abs(weights * np.nan_to_num(tally.means)) * spreads / tally.worth
+    spreads = (
+        np.sqrt(np.maximum(tally.unseen_variance, 0)) * tally.count / np.maximum(tally.usable, 1)
+    )
+    stds = np.abs(weights * np.nan_to_num(tally.means)) * spreads / tally.weight_sum
     # Terms share some of their corrections, so they lie between independent and alike.
     return stds.sum(axis=1) * np.linalg.norm(stds, axis=1)

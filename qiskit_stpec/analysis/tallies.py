@@ -54,7 +54,7 @@ class Tallies:
             key: Any = piece.place
             if piece.role == Role.CIRCUIT:
                 key = design.settings[piece.place].group, piece.point
-                worths[piece.place] = worths.get(piece.place, 0) + tally.worth
+                worths[piece.place] = worths.get(piece.place, 0) + tally.weight_sum
             held = pooled[piece.role]
             held[key] = held[key] + tally if key in held else tally
             shots[piece.role] += piece.total

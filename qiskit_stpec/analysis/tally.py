@@ -39,12 +39,12 @@ class Tally:
         survivors: The randomizations in which each term kept a shot.
         usable: The randomizations that each term did not have to discard.
         negatives: Those that drew the sign −1 for each term.
-        expected: How many should have.
-        worth: What the randomizations count for.
-        squares: The square of that.
-        moments: That square times the second moment of each term's weights.
-        excess: The worth times ln of that moment over the least that the model allows.
-        unseen: The square of the worth times the spread of weights that the sample lacks.
+        expected_negatives: How many should have.
+        weight_sum: What the randomizations count for.
+        weight_square_sum: The square of that.
+        second_moments: That square times the second moment of each term's weights.
+        log_excess_sum: The worth times ln of that moment over the least that the model allows.
+        unseen_variance: The square of the worth times the spread of weights that the sample lacks.
         slopes: What each of the model's plausible errors does, as ``Weigher.slopes`` gives it.
     """
 
@@ -53,12 +53,12 @@ class Tally:
     survivors: np.ndarray
     usable: np.ndarray
     negatives: Any
-    expected: Any
-    worth: float
-    squares: float
-    moments: Any
-    excess: Any = 0.0
-    unseen: Any = 0.0
+    expected_negatives: Any
+    weight_sum: float
+    weight_square_sum: float
+    second_moments: Any
+    log_excess_sum: Any = 0.0
+    unseen_variance: Any = 0.0
     slopes: Any = 0.0
 
     def __add__(self, other: Tally) -> Tally:
@@ -69,8 +69,14 @@ class Tally:
     def __mul__(self, factor: float) -> Tally:
         if factor == 1:
             return self
-        powers = {"checks": 1, "worth": 1, "squares": 2, "moments": 2, "excess": 1}
-        powers |= {"unseen": 2, "slopes": 1}
+        powers = {
+            "checks": 1,
+            "weight_sum": 1,
+            "weight_square_sum": 2,
+            "second_moments": 2,
+            "log_excess_sum": 1,
+        }
+        powers |= {"unseen_variance": 2, "slopes": 1}
         scaled = {name: getattr(self, name) * factor**power for name, power in powers.items()}
         return replace(self, folds=(self.folds[0] * factor, self.folds[1] * factor), **scaled)
 
@@ -80,9 +86,9 @@ class Tally:
         return self.checks.count
 
     @property
-    def effective(self) -> float:
+    def effective_count(self) -> float:
         """The number of randomizations of equal worth that would be as precise."""
-        return self.worth**2 / self.squares
+        return self.weight_sum**2 / self.weight_square_sum
 
     @cached_property
     def kept(self) -> np.ndarray:
@@ -165,13 +171,16 @@ def tally_setting(
         log_gamma = setting.choice.strategy.drawing.log_gamma
     negative, usable = unpack(weights.negative, terms), ~unpack(weights.blocked, terms)
     factors = np.where(negative, -1.0, 1.0) * usable * np.exp(log_gamma)
-    extra: dict[str, Any] = {"moments": size * np.exp(2 * log_gamma)}
+    extra: dict[str, Any] = {"second_moments": size * np.exp(2 * log_gamma)}
     if weigher is not None:
         places = setting.choice.strategy.faults.fault_of_row
         events = replace(events, faults=places[events.faults])
         factors *= weigher.factors(events, size)
-        extra = {"moments": size * np.exp(weigher.log_moment), "excess": size * weigher.log_excess}
-        extra["unseen"] = weigher.unseen_spread(factors)
+        extra = {
+            "second_moments": size * np.exp(weigher.log_moment),
+            "log_excess_sum": size * weigher.log_excess,
+        }
+        extra["unseen_variance"] = weigher.unseen_spread(factors)
     rows = np.stack([counts[:, 0] * factors, counts[:, 1] * usable, counts[:, 1] * factors], axis=1)
     if isinstance(weigher, SyndromeWeigher):
         coefficients = weigher.characters(events, size) * factors
@@ -187,7 +196,7 @@ def tally_setting(
         tally,
         usable=usable.sum(axis=0),
         negatives=(negative & usable).sum(axis=0),
-        expected=-np.expm1(-log_gamma) / 2 * usable.sum(axis=0),
+        expected_negatives=-np.expm1(-log_gamma) / 2 * usable.sum(axis=0),
         **extra,
     )
 

@@ -85,7 +85,7 @@ def _residuals(tallies: Tallies) -> _Residuals | None:
         raw = np.where(np.abs(raw) > 1e-6, raw, np.nan)
         measured[own] = np.where(tally.survivors > 1, tally.means / raw, np.nan)
         covariance[own, own] = tally.variance(np.diag(np.nan_to_num(1 / raw)), every=True)
-        shots = np.maximum(tally.kept * tally.worth / tally.squares, 1e-9)
+        shots = np.maximum(tally.kept * tally.weight_sum / tally.weight_square_sum, 1e-9)
         chance[own] = (np.maximum(1 - raw**2, 0) + 4 / shots) / shots / raw**2
     if not (good := np.isfinite(measured)).any():
         return None

@@ -116,7 +116,7 @@ def _sampling_doubts(tallies: Tallies, found: Estimates) -> Iterator[str]:
         )
     if (few := (found.survivors < _FEW_SURVIVORS) & ~np.isnan(found.evs)).any():
         cause = ", as the noise is far from what the corrections were drawn for" * any(
-            np.max(tally.excess) > tally.worth / 2 for tally in tallies.cells.values()
+            np.max(tally.log_excess_sum) > tally.weight_sum / 2 for tally in tallies.cells.values()
         )
         yield (
             f"{few.sum()} value(s) rest on fewer than {_FEW_SURVIVORS} randomizations{cause}, so "

@@ -155,7 +155,9 @@ def _circuit_variances(found: Estimates, design: Design) -> np.ndarray:
 
 
 def _mean_excess(tallies: Tallies) -> float:
-    return float(np.mean([np.mean(t.excess) / t.worth for t in tallies.cells.values()] or [0]))
+    return float(
+        np.mean([np.mean(t.log_excess_sum) / t.weight_sum for t in tallies.cells.values()] or [0])
+    )
 
 
 def _redrawn(reduction: Reduction, pub: int) -> Design:
@@ -228,8 +230,8 @@ class _Step:
         for pub, (tallies, goal) in enumerate(zip(self._reduction.tallies, goals, strict=True)):
             counts, calibration = 0 * least.circuit[pub], tallies.calibration
             for (group, point), tally in tallies.cells.items():
-                counts[point, group] = tally.effective
-            calibrated = calibration.effective if calibration else 0
+                counts[point, group] = tally.effective_count
+            calibrated = calibration.effective_count if calibration else 0
             found = self._reduction.estimates[pub]
             stds = found.stds if _learns_more(manifest, tallies.design) else found.statistical_stds
             assumed = spreads[pub].variances(counts, calibrated, learned or np.inf)
@@ -290,7 +292,7 @@ class _Step:
             new = self._spreads[pub].variances(
                 circuit[pub], calibration[pub], count_shots(pieces)[0]
             )
-            held = sum(tally.worth for tally in self._reduction.tallies[pub].cells.values())
+            held = sum(tally.weight_sum for tally in self._reduction.tallies[pub].cells.values())
             found[pub] = float(
                 held * variances[worst] / max(new[worst], 1e-100) / circuit[pub].sum()
             )
