@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
 from itertools import product
 from typing import NamedTuple
 
@@ -60,7 +59,6 @@ def find_stabilisers(circuit: LayeredCircuit, basis: str, edges: Edges) -> Stabi
     return Stabilisers(records[fixed], 1 - (phases[fixed] & 2), paths[:, 0] & Z > 0, flipped)
 
 
-@lru_cache(maxsize=64)
 def _candidates(size: int, pairs: Edges, edges: Edges) -> np.ndarray:
     through = [[frozenset([record])] for record in range(size)]
     for pair in pairs:

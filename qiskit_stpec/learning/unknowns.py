@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from enum import IntEnum
-from functools import lru_cache
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy import sparse
@@ -231,7 +231,13 @@ def _ones(words: np.ndarray) -> np.ndarray:
     return np.bitwise_count(words).sum(axis=-1, dtype=np.int16)
 
 
-@lru_cache(maxsize=4)
+# Each round fits the same probes again, and counting their rows takes 0.7 s on 49 qubits. An entry
+# dies with the last study or fit that holds it.
+_IN_USE: WeakValueDictionary[Scope, Unknowns] = WeakValueDictionary()
+
+
 def unknowns_of(scope: Scope) -> Unknowns:
-    """Index a scope's rates once, for all the fits that share it."""
-    return Unknowns(scope)
+    """Return the index of a scope's rates, which all living fits of that scope share."""
+    if (unknowns := _IN_USE.get(scope)) is None:
+        unknowns = _IN_USE[scope] = Unknowns(scope)
+    return unknowns

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import heapq
 from dataclasses import dataclass, field
-from functools import lru_cache
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -80,9 +80,15 @@ def log_z_above(
     )
 
 
-@lru_cache(maxsize=8)
+# A strategy's cost and bounds need several sums over the same classes, and ordering the checks
+# of 49 qubits takes 2 ms each time. An entry dies with its classes.
+_WALSH_SUMS: WeakKeyDictionary[FaultClasses, _WalshSum] = WeakKeyDictionary()
+
+
 def _walsh_sum(faults: FaultClasses) -> _WalshSum:
-    return _WalshSum(faults.syndromes)
+    if faults not in _WALSH_SUMS:
+        _WALSH_SUMS[faults] = _WalshSum(faults.syndromes)
+    return _WALSH_SUMS[faults]
 
 
 @dataclass

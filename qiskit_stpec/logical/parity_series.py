@@ -101,6 +101,7 @@ def best_mixture(rate: float, tilted: float, log_eta: float) -> Mixture:
     return _solve(*(round(float(x) / _STEP) for x in (np.log(rate), spread, loss)))
 
 
+# A solution takes 2.5 ms and holds 2 kB. Each term asks for one, on a grid that no circuit alters.
 @lru_cache(maxsize=4096)
 def _solve(*steps: int) -> Mixture:
     """Minimise the second moment plus the squared residual over the slack."""

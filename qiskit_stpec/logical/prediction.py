@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -49,7 +50,7 @@ def predict(term_faults: TermFaults, strategy: Strategy, trex: bool) -> Predicti
         term_faults.bias_bounds(strategy, trex),
         strategy.second_order_bounds,
         prepared(term_faults, term_faults.table, trex)[0],
-        *_passing(term_faults.frame, term_faults.table, term_faults.checks),
+        *_check_rates(term_faults.frame, term_faults.table, term_faults.checks),
     )
 
 
@@ -74,7 +75,7 @@ def predict_weighed(weigher: Weigher, smooth: NoiseModel, trex: bool) -> Predict
         bounds + (0 if trex else 1 - term_faults.flip_factors(smooth.readout)),
         strategy.second_order_bounds,
         prepared(term_faults, weigher.table, trex)[0],
-        *_passing(term_faults.frame, weigher.table, term_faults.checks),
+        *_check_rates(term_faults.frame, weigher.table, term_faults.checks),
     )
 
 
@@ -87,12 +88,33 @@ def prepared(
     return np.exp(flips @ table.rates[rows]), flips @ table.deviations[table.sources[rows]]
 
 
-@lru_cache(maxsize=8)
-def _passing(
+class _CheckRates(NamedTuple):
+    """The last three fields of :class:`Prediction`, which do not depend on the terms."""
+
+    acceptance: float
+    firing: np.ndarray
+    stds: np.ndarray
+
+
+# Bases with the same checks share a table. Its rates take 15 ms on 49 qubits, and a million shots
+# if α has to be sampled. An entry dies with its table.
+_CHECK_RATES: WeakKeyDictionary[FaultTable, dict[tuple[Frame, tuple[Parity, ...]], _CheckRates]] = (
+    WeakKeyDictionary()
+)
+
+
+def _check_rates(frame: Frame, table: FaultTable, checks: tuple[Parity, ...]) -> _CheckRates:
+    known = _CHECK_RATES.setdefault(table, {})
+    if (frame, checks) not in known:
+        known[frame, checks] = _compute_check_rates(frame, table, checks)
+    return known[frame, checks]
+
+
+def _compute_check_rates(
     frame: Frame, table: FaultTable, checks: tuple[Parity, ...]
-) -> tuple[float, np.ndarray, np.ndarray]:
+) -> _CheckRates:
     if not checks:
-        return 1.0, np.zeros(0), np.zeros(1)
+        return _CheckRates(1.0, np.zeros(0), np.zeros(1))
     whole = CircuitFaults(frame, table, checks)
     faults, acceptance = whole.classes, whole.acceptance[0]
     firing = flip_probability(faults.incidence.T @ faults.sums(faults.rates)[:, 0])
@@ -101,4 +123,4 @@ def _passing(
         errors = faults.sums(np.ones(len(table)), table.deviations[table.sources[faults.rows]])
         shifts = np.r_[errors[1:].sum(axis=0)[None], faults.incidence.T @ errors]
         stds = np.r_[acceptance, 1 - 2 * firing] * np.sqrt((shifts**2).mean(axis=1))
-    return acceptance, firing, stds
+    return _CheckRates(acceptance, firing, stds)

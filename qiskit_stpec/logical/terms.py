@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
@@ -120,13 +120,8 @@ class TermFaults:
 
         Returns their rows, and whether each flips each term's calibration.
         """
-        rows = _seen_by_calibration(table)
+        rows = np.flatnonzero(np.isin(table.kinds, (Kind.PREPARATION, Kind.JOINT_READOUT)))
         owners, sites, _ = table.expand(rows)
         flips = np.zeros((len(rows), len(self.terms)), bool)
         np.logical_xor.at(flips, owners, self.calibrated.T[sites % self.frame.circuit.width])
         return rows, flips
-
-
-@lru_cache(maxsize=4)
-def _seen_by_calibration(table: FaultTable) -> np.ndarray:
-    return np.flatnonzero(np.isin(table.kinds, (Kind.PREPARATION, Kind.JOINT_READOUT)))

@@ -21,6 +21,7 @@ from ..experiment import Experiment
 from .samplex import ANGLES, BODY, LAST, PAULIS, PAULIS_PER_BYTE
 
 
+# A table of 96 constants, which takes 40 ms to make and is read for every item.
 @cache
 def _clifford_codes() -> np.ndarray:
     """Tabulate samplomatic's number for each Clifford, with a letter then carried to +Z."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 import zlib
 from collections import Counter
 from collections.abc import Iterable
-from functools import lru_cache
 from itertools import repeat
 
 import numpy as np
@@ -64,14 +63,9 @@ def sampling_seconds(circuit: LayeredCircuit) -> float:
 
 def template_bytes(circuit: LayeredCircuit) -> float:
     """Bound the size of a template and its samplex, with any leakage filter and decoupling."""
-    ranks = _longest_run(circuit.rotations[:, :2].astype(np.int64).tobytes())
+    _, run_lengths = np.unique(circuit.rotations[:, :2], axis=0, return_counts=True)
+    ranks = int(run_lengths.max(initial=0))
     return 24_000 + 280 * circuit.cliffords.size + 450 * len(circuit.rotations) + 3000 * ranks
-
-
-@lru_cache(64)
-def _longest_run(places: bytes) -> int:
-    rows = np.frombuffer(places, np.int64).reshape(-1, 2)
-    return int(np.unique(rows, axis=0, return_counts=True)[1].max(initial=0))
 
 
 def randomization_bytes(circuit: LayeredCircuit) -> float:

@@ -7,7 +7,6 @@ drops it only if two neighbours both did, and reads the circuit's idle neighbour
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from qiskit_mitigation.postselection.passes import (
     AddSpectatorPostCircuitNonMarkovianErrorChecks,
 )
 
+from ..._cache import Cache
 from .samplex import FINAL
 
 SPECTATORS = "spec"
@@ -42,7 +42,6 @@ def edges_at(qubits: Sequence[int], coupling: Iterable[tuple[int, int]]) -> Edge
     return tuple(sorted({(a, b) for a, b in ends if a in inside}))
 
 
-@lru_cache(16)
 def filtered_readout(qubits: tuple[int, ...], leakage: Filter) -> QuantumCircuit:
     """Return the final measurement with the filter, by qiskit-mitigation's own passes."""
     spectators = [b for _, b in leakage.edges if b not in qubits]
@@ -63,19 +62,25 @@ def filtered_readout(qubits: tuple[int, ...], leakage: Filter) -> QuantumCircuit
 
 
 def passing(
-    item: Mapping[str, np.ndarray], qubits: Sequence[int] | None, edges: Iterable[Sequence[int]]
+    item: Mapping[str, np.ndarray],
+    qubits: Sequence[int] | None,
+    edges: Iterable[Sequence[int]],
+    selectors: Cache[PostSelector],
 ) -> np.ndarray | None:
-    """Mark the shots of an item's result that pass, or return ``None`` if it has no filter."""
+    """Mark the shots of an item's result that pass, or return ``None`` if it has no filter.
+
+    The items of a result share ``selectors``, since one takes 25 ms to make on 49 qubits.
+    """
     if FINAL + _AGAIN not in item:
         return None
     # The filter compares raw bits, before the twirl is undone.
     raw = {name: item[name] for name in _REGISTERS if name in item}
     pairs = tuple((a, b) for a, b in edges)
-    selector = _selector(tuple(qubits or range(raw[FINAL].shape[-1])), pairs)
+    measured = tuple(qubits or range(raw[FINAL].shape[-1]))
+    selector = selectors.get((measured, pairs), lambda: _selector(measured, pairs))
     return selector.compute_mask(raw, "edge" if pairs else "node")
 
 
-@lru_cache(16)
 def _selector(qubits: tuple[int, ...], edges: Edges) -> PostSelector:
     """Make the selector from the readout alone, since a recovered job has no template."""
     readout = filtered_readout(qubits, Filter("rx", edges))

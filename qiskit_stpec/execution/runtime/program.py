@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from qiskit_ibm_runtime import QuantumProgram
-from samplomatic.samplex import Samplex
 
 from ..._cache import Cache
 from ...errors import EDPECError
@@ -17,15 +16,13 @@ from ..codec import from_text, to_text
 from ..experiment import Experiment, Outcomes
 from .arguments import record_flips, samplex_arguments
 from .leakage import Filter, passing
-from .samplex import FINAL, MIDDLE, PAULIS, build_samplex
+from .samplex import FINAL, MIDDLE, PAULIS
 from .template import Templates
 
 PASSTHROUGH_KEY = "qiskit_stpec"
 PASSTHROUGH_VERSION = 2
 # Sending a circuit's gates with each of this many randomizations takes as long as a template.
 OWN_ITEM_FROM = 2000
-
-_SAMPLEXES: Cache[Samplex] = Cache(64)
 
 
 def group_items(experiments: Sequence[Experiment], single: bool) -> list[list[int]]:
@@ -66,18 +63,13 @@ def write_program(
             start += len(flips)
         circuit = experiments[members[0]].circuit
         arguments = samplex_arguments([experiments[index] for index in members])
-        leakage, samplex = filter_for(circuit), _samplex(circuit, PAULIS in arguments)
+        leakage, samplex = filter_for(circuit), templates.samplex(circuit, PAULIS in arguments)
         template = templates.get(circuit, leakage)
         program.append_samplex_item(template, samplex, arguments, shape=(start,))
         items.append({"qubits": circuit.qubits, "edges": leakage.edges if leakage else ()})
     data = to_text({"spans": spans, "items": items, **attached})
     program.passthrough_data = {PASSTHROUGH_KEY: {"version": PASSTHROUGH_VERSION, "data": data}}
     return program
-
-
-def _samplex(circuit: LayeredCircuit, insertions: bool) -> Samplex:
-    key = circuit.skeleton, insertions
-    return _SAMPLEXES.get(key, lambda: build_samplex(circuit, insertions))
 
 
 def read_passthrough(carrier: Any, job_id: str) -> Mapping[str, Any]:
@@ -96,7 +88,10 @@ def read_outcomes(result: Any, passthrough: Mapping[str, Any]) -> list[Outcomes]
     """Cut a result into its experiments, and undo the twirl."""
     # Version 1 describes no items, and has the "node" rule alone.
     items = passthrough.get("items") or [{"qubits": None, "edges": ()}] * len(result)
-    valid = [passing(result[i], item["qubits"], item["edges"]) for i, item in enumerate(items)]
+    selectors: Cache[Any] = Cache(len(items))
+    valid = [
+        passing(result[i], item["qubits"], item["edges"], selectors) for i, item in enumerate(items)
+    ]
     spans = passthrough["spans"]
     return [_read_span(result[span["item"]], span, valid[span["item"]]) for span in spans]
 
