@@ -1,12 +1,15 @@
 """The exact inverse of what the detected faults leave after post-selection (Appendix B.5).
 
 On one component of the syndrome graph that channel is (I + b)/z, where b sums the non-empty
-zero-syndrome sets. Its logarithm has the terms (−1)^(k+1) b^k/k. They are independent Poisson
-factors, as at finite order, so a light cone can leave out those that lie wholly outside it. With
-β the sum of the sizes of b's coefficients, the norm is z/(1 − β): z/(2 − z) for positive rates.
+zero-syndrome sets. Its logarithm is Σ (−1)^(k+1) b^k/k − ln z. The generator terms are independent
+Poisson factors, as at finite order, so a light cone can leave out those that lie wholly outside it.
+With β the sum of the magnitudes of b's coefficients, the norm is z/(1 − β), which is z/(2 − z) for
+positive rates. See docs/method.md, "The exact order".
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -18,6 +21,7 @@ from .classes import FaultClasses
 from .events import Events
 
 _FAULTS_AT_ONCE = 1 << 20
+# Sets are drawn by rejection, which takes about 1/∏(1 − p) trials for each.
 _MAX_TRIALS = 1e5
 _TOO_DENSE = (
     "The checks are too densely connected to normalise the exact inverse. Use order=2 or "
@@ -26,19 +30,54 @@ _TOO_DENSE = (
 
 
 def components(faults: FaultClasses) -> np.ndarray:
-    """Mark the checks of each component of the syndrome graph, one component to a column."""
+    """Return whether each check is in each component, shaped (checks, components).
+
+    Two checks are connected in the syndrome graph if one fault triggers both.
+    """
     count, labels = connected_components(faults.incidence.T @ faults.incidence, directed=False)
     return labels[:, None] == np.arange(count)
 
 
+class _SetSums(NamedTuple):
+    """Sums over the zero-syndrome sets of detected faults, for each column of used checks.
+
+    Attributes:
+        log_z: ln Σ ∏ tanh λ, with the empty set.
+        beta: β = Σ ∏|tanh λ|, without it.
+    """
+
+    log_z: np.ndarray
+    beta: np.ndarray
+
+
+class _FaultSets(NamedTuple):
+    """Sets of faults.
+
+    Attributes:
+        sizes: How many faults each has, shaped (sets,).
+        members: Their faults, one set after another, shaped (Σ sizes,).
+    """
+
+    sizes: np.ndarray
+    members: np.ndarray
+
+
 class ExactInverse:
-    """The terms of all orders above the first, on the components that hold a ``needed`` check."""
+    """All joint generator terms, on the components that hold a ``needed`` check.
+
+    Args:
+        faults: The faults, with the rates to invert.
+        needed: Whether any term uses each check, shaped (checks,).
+
+    Raises:
+        EDPECError: If the inverse does not converge, or is too costly to sum or to draw.
+    """
 
     def __init__(self, faults: FaultClasses, needed: np.ndarray) -> None:
         self._faults = faults
         every = components(faults)
         self._components = every[:, every[needed].any(axis=0)]
-        self._log_z, self._beta = self._weights(self._components, None)
+        self._log_z, self._beta = self._set_sums(self._components, None)
         if (self._beta >= 1).any():
             raise EDPECError(
                 f"The exact inverse does not converge: the zero-syndrome sets weigh "
@@ -52,82 +91,109 @@ class ExactInverse:
                 f'{_MAX_TRIALS:,.0f} passes those. Use order=2 or order="auto" with light cones.'
             )
 
-    def _weights(self, used: np.ndarray, among: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """Return ln z and β."""
+    def _set_sums(self, used: np.ndarray, among: np.ndarray | None) -> _SetSums:
+        """Return ln z and β for each column of ``used``, over the faults ``among``."""
         rates = self._faults.rates
-        signed = log_z(self._faults, used, rates, among)
-        sizes = log_z(self._faults, used, np.abs(rates), among) if (rates < 0).any() else signed
-        if signed is None or sizes is None:
+        log_signed = log_z(self._faults, used, rates, among)
+        log_absolute = (
+            log_z(self._faults, used, np.abs(rates), among) if (rates < 0).any() else log_signed
+        )
+        if log_signed is None or log_absolute is None:
             raise EDPECError(_TOO_DENSE)
-        return signed, np.expm1(np.clip(sizes, 0, 100))
+        return _SetSums(log_signed, np.expm1(np.clip(log_absolute, 0, 100)))
 
-    def total_for(self, rates: np.ndarray, kept: np.ndarray | bool) -> np.ndarray:
-        """Sum the coefficients of the terms within ``kept``, for each column of other rates."""
-        faults, rates = self._faults, rates * kept
+    def total_for(self, rates: np.ndarray, among: np.ndarray | bool) -> np.ndarray:
+        """Return Σκ = ln z over the joint generator terms under other rates, shaped (terms,).
+
+        Args:
+            rates: λ as each term weighs it, shaped (faults, terms).
+            among: The faults that a generator term may hold, in that shape, or true for all.
+        """
+        faults, rates = self._faults, rates * among
         used = np.repeat(self._components.any(axis=1, keepdims=True), rates.shape[1], axis=1)
-        passing = log_acceptance(faults, used, np.ones(len(rates)), rates)
-        if passing is None:
+        log_alpha = log_acceptance(faults, used, np.ones(len(rates)), rates)
+        if log_alpha is None:
             raise EDPECError(_TOO_DENSE)
-        quiet = faults.sums(np.ones(len(rates)), log_no_fault(rates)) * faults.detected(used)
-        return passing - quiet.sum(axis=0)
+        log_faultless = faults.sums(np.ones(len(rates)), log_no_fault(rates)) * faults.detected(
+            used
+        )
+        return log_alpha - log_faultless.sum(axis=0)
 
     def ratios(self, events: Events, rates: np.ndarray) -> np.ndarray:
-        """Return each event's coefficient under each column of other rates, over its own."""
-        each = np.tanh(rates[events.faults]) / np.tanh(self._faults.rates[events.faults, None])
-        return np.multiply.reduceat(each, events.starts, axis=0)
+        """Return each event's κ under other rates over its own κ, shaped (events, terms).
+
+        That is ∏ tanh λ′/tanh λ over its faults, with ``rates`` λ′ shaped (faults, terms).
+        """
+        fault_ratios = np.tanh(rates[events.faults]) / np.tanh(
+            self._faults.rates[events.faults, None]
+        )
+        return np.multiply.reduceat(fault_ratios, events.starts, axis=0)
 
     def log_gamma(self, cones: np.ndarray | None = None) -> np.ndarray:
-        """Return the logarithm of the norm of the terms with a fault in each cone."""
-        whole = (self._log_z - np.log1p(-self._beta)).sum(keepdims=True)
+        """Return ln γ of the joint generator terms that touch each cone, shaped (terms,).
+
+        It is Σ ln(z/(1 − β)) over the components, less the same for the faults outside the cone.
+        Without ``cones``, it counts all generator terms and is shaped (1,).
+        """
+        log_norm = (self._log_z - np.log1p(-self._beta)).sum(keepdims=True)
         if cones is None:
-            return whole
+            return log_norm
         for component in self._components.T:
             used = np.broadcast_to(component[:, None], (len(component), cones.shape[1]))
-            log_rest, beta_rest = self._weights(used, ~cones)
-            whole = whole - log_rest + np.log1p(-beta_rest)
-        return np.maximum(np.broadcast_to(whole, cones.shape[1]), 0)
+            log_z_outside, beta_outside = self._set_sums(used, ~cones)
+            log_norm = log_norm - log_z_outside + np.log1p(-beta_outside)
+        return np.maximum(np.broadcast_to(log_norm, cones.shape[1]), 0)
 
     def draw(self, count: int, rng: np.random.Generator) -> Events:
-        """Sample the inverse for ``count`` randomizations."""
+        """Return the joint corrections of ``count`` randomizations."""
         faults = self._faults
         parts = []
-        for index, marked in enumerate(faults.detected(self._components).T):
+        for index, in_component in enumerate(faults.detected(self._components).T):
             beta = self._beta[index]
             # The rate of b^k is β^k/k, which is the logarithmic distribution.
-            if not (events := rng.poisson(-count * np.log1p(-beta))):
+            if not (num_events := rng.poisson(-count * np.log1p(-beta))):
                 continue
-            powers = rng.logseries(beta, events)
+            powers = rng.logseries(beta, num_events)
             chance = beta * np.exp(self._log_quiet[index])
-            sizes, members = self._draw_sets(np.flatnonzero(marked), powers.sum(), chance, rng)
+            sizes, members = self._draw_sets(
+                np.flatnonzero(in_component), powers.sum(), chance, rng
+            )
             sizes = np.add.reduceat(sizes, np.cumsum(powers) - powers)
-            minus = np.add.reduceat(faults.rates[members] < 0, np.cumsum(sizes) - sizes, dtype=int)
-            negative = (powers + minus) % 2 == 1
-            parts.append(Events(rng.integers(count, size=events), negative, sizes, members))
+            negative_rates = np.add.reduceat(
+                faults.rates[members] < 0, np.cumsum(sizes) - sizes, dtype=int
+            )
+            negative = (powers + negative_rates) % 2 == 1
+            parts.append(Events(rng.integers(count, size=num_events), negative, sizes, members))
         return Events.join(parts)
 
     def _draw_sets(
-        self, classes: np.ndarray, wanted: int, chance: float, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Draw non-empty zero-syndrome sets in proportion to ∏|tanh λ|, by rejection.
+        self, classes: np.ndarray, num_sets: int, chance: float, rng: np.random.Generator
+    ) -> _FaultSets:
+        """Return non-empty zero-syndrome sets, drawn in proportion to ∏|tanh λ| by rejection.
 
-        A fault occurs if it is drawn an odd number of times at Poisson(|λ|).
+        A fault occurs if it is drawn an odd number of times at Poisson(|λ|). ``classes`` lists the
+        classes of one component, and ``chance`` is the probability that a trial succeeds.
         """
         faults = self._faults
-        rates = faults.sums(np.abs(faults.rates))[classes, 0]
-        trials = int(min(_FAULTS_AT_ONCE / max(rates.sum(), 1), 1.2 * wanted / chance + 100))
-        sizes, members, found = [], [], 0
-        while found < wanted:
-            counts = rng.poisson(rates.sum(), trials)
+        class_rates = faults.sums(np.abs(faults.rates))[classes, 0]
+        trials = int(
+            min(_FAULTS_AT_ONCE / max(class_rates.sum(), 1), 1.2 * num_sets / chance + 100)
+        )
+        sizes, members, num_accepted = [], [], 0
+        while num_accepted < num_sets:
+            counts = rng.poisson(class_rates.sum(), trials)
             counts = counts[counts > 1]
-            drawn = rng.choice(classes, counts.sum(), p=rates / rates.sum())
+            drawn_classes = rng.choice(classes, counts.sum(), p=class_rates / class_rates.sum())
             starts = np.cumsum(counts) - counts
-            quiet = np.bitwise_xor.reduceat(faults.keys[drawn], starts) == 0
-            chosen = faults.draw_members(drawn[ranges(starts[quiet], counts[quiet])], rng)
-            trial = np.repeat(np.arange(quiet.sum()), counts[quiet])
+            cancelling = np.bitwise_xor.reduceat(faults.keys[drawn_classes], starts) == 0
+            chosen = faults.draw_members(
+                drawn_classes[ranges(starts[cancelling], counts[cancelling])], rng
+            )
+            trial = np.repeat(np.arange(cancelling.sum()), counts[cancelling])
             codes, times = np.unique(trial * len(faults.rates) + chosen, return_counts=True)
             trial, chosen = np.divmod(codes[times % 2 == 1], len(faults.rates))
             sizes.append(np.unique(trial, return_counts=True)[1])
             members.append(chosen)
-            found += len(sizes[-1])
-        kept = np.concatenate(sizes)[:wanted]
-        return kept, np.concatenate(members)[: kept.sum()]
+            num_accepted += len(sizes[-1])
+        wanted_sizes = np.concatenate(sizes)[:num_sets]
+        return _FaultSets(wanted_sizes, np.concatenate(members)[: wanted_sizes.sum()])

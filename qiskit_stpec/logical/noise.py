@@ -61,6 +61,18 @@ class Term(NamedTuple):
     faults: tuple[Fault, ...]
 
 
+class _Stabiliser(NamedTuple):
+    """A Pauli that the ideal circuit fixes.
+
+    Attributes:
+        image: The Pauli, carried back to the input, as packed words.
+        value: Its ideal value, ±1.
+    """
+
+    image: np.ndarray
+    value: int
+
+
 class LogicalNoise:
     """The generator of a circuit's noise after post-selection, as the paper defines it.
 
@@ -86,14 +98,15 @@ class LogicalNoise:
             else resolve(coerce_checks(checks), circuit, circuit.layout, slices)
         )
         frame = build_frame(read_slices(slices, requested_qubits(request)))
-        basis, found = checks_without_observables(frame, request)
-        records = np.flatnonzero(record_matrix(frame, found).any(axis=0)).tolist()
+        basis, parities = checks_without_observables(frame, request)
+        records = np.flatnonzero(record_matrix(frame, parities).any(axis=0)).tolist()
         table = list_faults(frame.circuit, model_of(noise).composing, basis, records)
-        self._whole, self._order = CircuitFaults(frame, table, tuple(found)), coerce_order(order)
+        self._whole, self._order = CircuitFaults(frame, table, tuple(parities)), coerce_order(order)
         self._joint  # noqa: B018 (an order that cannot be served is refused at once)
 
     @property
     def _every_check(self) -> np.ndarray:
+        """``used`` for one term that all checks post-select, shaped (checks, 1)."""
         return np.ones((len(self._whole.checks), 1), bool)
 
     @property
@@ -102,10 +115,12 @@ class LogicalNoise:
 
     @cached_property
     def _joint(self) -> Series | ExactInverse | None:
+        """The joint generator terms, or ``None`` if the order has none."""
         return higher_orders(self._faults, self._order, self._every_check[:, 0])
 
     @property
     def _first_order_rates(self) -> np.ndarray:
+        """λ of each undetected fault, which is its κ in the paper's Eq. (3). Order 0 has none."""
         return self._faults.rates[: self._faults.starts[1] if self._order != 0 else 0]
 
     @property
@@ -136,30 +151,39 @@ class LogicalNoise:
 
     @property
     def pair_weight(self) -> float:
-        """B₂, the sum over the cancelling pairs of the size of tanh λ tanh λ′."""
+        """B₂ = Σ|tanh λ tanh λ′| over the cancelling pairs, as in the paper's Appendix D.5."""
         everywhere = np.ones((len(self._whole.table), 1), bool)
         return float(pair_weights(self._faults, self._every_check, everywhere)[0])
 
     @property
     def gamma(self) -> float:
-        """The norm of the inverse, γ_L = exp(2 Σ max(κ, 0)) over the terms' rates κ."""
-        higher = 0 if self._joint is None else self._joint.log_gamma()[0]
+        """The norm of the inverse, γ_L = exp(2 Σ max(κ, 0)) over the generator terms' rates κ.
+
+        The sampling overhead is γ_L²/α, which is the paper's Eq. (5).
+        """
+        log_joint = 0 if self._joint is None else self._joint.log_gamma()[0]
         with np.errstate(over="ignore"):
-            return float(np.exp(2 * np.maximum(self._first_order_rates, 0).sum() + higher))
+            return float(np.exp(2 * np.maximum(self._first_order_rates, 0).sum() + log_joint))
 
     @property
     def first_order_acceptance(self) -> float:
-        """∏(1 − p) over the detected faults."""
+        """The probability ∏(1 − p) that no detected fault occurs (the paper's Appendix D.3)."""
         faults = self._faults
         return float(np.exp(first_order_log_acceptance(faults, self._every_check, faults.rates)[0]))
 
     @cached_property
     def acceptance(self) -> Estimate:
-        """α to all orders: exact if the syndrome graph is narrow enough, else by Monte Carlo."""
+        """The probability α that no check fires, to all orders (the paper's Appendix B.5).
+
+        It is exact if the syndrome graph is narrow enough, and otherwise comes from Monte Carlo.
+        """
         return Estimate(*self._whole.acceptance)
 
     def terms(self) -> Iterator[Term]:
-        """Iterate over the terms of a finite order, the first-order ones first."""
+        """Return an iterator over the generator terms of a finite order, first order first.
+
+        They are the paper's Eqs. (3) and (4), and those of its Appendix B.6.
+        """
         if isinstance(self._joint, ExactInverse):
             raise EDPECError("The exact order has infinitely many terms. List order 4 or lower.")
         first = ((rate, (fault,)) for fault, rate in enumerate(self._first_order_rates))
@@ -170,6 +194,7 @@ class LogicalNoise:
 
     @cached_property
     def _parts(self) -> list[list[Fault]]:
+        """The letters of each fault, with their locations and physical qubits."""
         circuit = self._whole.frame.circuit
         measured = [
             Fault(location, circuit.qubits[wire], "flip")
@@ -197,33 +222,39 @@ class LogicalNoise:
     ) -> list[Estimate]:
         """Predict the post-selected values of Paulis that the ideal circuit fixes at ±1.
 
+        The ideal value is scaled by exp(−2Σκ), over the generator terms that flip the Pauli.
         Readout flips of qubits outside the checks are left out, as after TREX.
 
         Args:
             stabilisers: Paulis on the qubits of the circuit that was given.
             shots: If given, sample the faults to all orders instead of using the generator.
             seed: Fixes the sampling.
+
+        Returns:
+            A value and its standard error for each Pauli. Without ``shots``, the error is zero.
         """
         if isinstance(stabilisers, Pauli | str):
             raise EDPECError("predict takes a list of Paulis. Put the one Pauli in a list.")
         if shots is not None and shots < 2:
             raise EDPECError(f"shots is {shots}, but must be at least 2.")
         faults, frame = self._faults, self._whole.frame
-        parities = [self._as_stabiliser(Pauli(pauli)) for pauli in stabilisers]
-        ideal = np.array([sign for _, sign in parities])
-        images = np.array([image for image, _ in parities], np.uint64)
+        resolved = [self._as_stabiliser(Pauli(pauli)) for pauli in stabilisers]
+        ideal = np.array([stabiliser.value for stabiliser in resolved])
+        images = np.array([stabiliser.image for stabiliser in resolved], np.uint64)
         flips = anticommuting(
             self._whole.table.combine(frame.images)[faults.rows],
             images.reshape(-1, frame.axes.shape[1]),
         )
         flipped = unpack(flips, len(ideal))
         if shots is None:
-            values, errors = np.exp(self._log_decay(flipped)), np.zeros(len(ideal))
+            factors, stds = np.exp(self._log_decay(flipped)), np.zeros(len(ideal))
         else:
-            values, errors = (a[1:] for a in sample_post_selection(faults, flipped, shots, seed))
-        return [Estimate(*pair) for pair in np.c_[ideal * values, errors].tolist()]
+            sample = sample_post_selection(faults, flipped, shots, seed)
+            factors, stds = sample.signs, sample.sign_stds
+        return [Estimate(*pair) for pair in np.c_[ideal * factors, stds].tolist()]
 
-    def _as_stabiliser(self, pauli: Pauli) -> tuple[np.ndarray, int]:
+    def _as_stabiliser(self, pauli: Pauli) -> _Stabiliser:
+        """Return a Pauli's image and ideal value, or refuse it if the circuit does not fix it."""
         label = pauli.to_label().lstrip("-i")[::-1]
         support = {qubit: letter for qubit, letter in enumerate(label) if letter != "I"}
         if pauli.phase % 2 or not support.keys() <= self._whole.frame.circuit.wires.keys():
@@ -239,18 +270,25 @@ class LogicalNoise:
                 f"{pauli} is not a stabiliser of the ideal circuit, so the generator alone does "
                 "not give its value. Simulate it with PauliNoiseSimulator."
             ) from None
-        return parity.image(self._whole.frame)[0], 1 - 2 * minus
+        return _Stabiliser(parity.image(self._whole.frame)[0], 1 - 2 * minus)
 
     def _log_decay(self, flipped: np.ndarray) -> np.ndarray:
+        """Return −2Σκ over the generator terms that flip each Pauli, shaped (Paulis,).
+
+        ``flipped`` says whether each fault flips each Pauli, and is shaped (faults, Paulis).
+        """
         faults, rates = self._faults, self._first_order_rates
-        decay = -2 * rates @ flipped[: len(rates)]
+        log_decay = -2 * rates @ flipped[: len(rates)]
         if isinstance(self._joint, Series):
-            decay += self._joint.total(1 - 2 * flipped.astype(np.int8)) - self._joint.total()
+            log_decay += self._joint.total(1 - 2 * flipped.astype(np.int8)) - self._joint.total()
         elif self._joint is not None:
-            signed = [faults.rates, *(faults.rates * (1 - 2 * column) for column in flipped.T)]
-            logs = np.ravel([log_z(faults, self._every_check, row) for row in signed])
-            decay += logs[1:] - logs[0]
-        return decay
+            signed_rates = [
+                faults.rates,
+                *(faults.rates * (1 - 2 * column) for column in flipped.T),
+            ]
+            log_zs = np.ravel([log_z(faults, self._every_check, row) for row in signed_rates])
+            log_decay += log_zs[1:] - log_zs[0]
+        return log_decay
 
     def __repr__(self) -> str:
         return (
@@ -260,12 +298,12 @@ class LogicalNoise:
 
 
 def faults_of(noise: LogicalNoise) -> CircuitFaults:
-    """Unwrap a user's logical noise."""
+    """Return the faults behind a user's logical noise."""
     return noise._whole
 
 
 def as_logical(faults: CircuitFaults, order: Order) -> LogicalNoise:
-    """Wrap faults that are already tabulated for the user."""
+    """Return the user's view, at some order, of faults that are already tabulated."""
     noise = LogicalNoise.__new__(LogicalNoise)
     noise._whole, noise._order = faults, order
     return noise

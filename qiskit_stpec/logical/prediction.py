@@ -22,14 +22,18 @@ from .whole import CircuitFaults
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """Arrays have an entry for each term, or for each check.
+    """What a model says of one basis. The first five fields are shaped (terms,).
 
     Attributes:
-        log_gamma: Half of ln of the weights' second moment.
+        log_gamma: ln γ, or in general half of ln of the weights' second moment.
+        log_overhead: ln Γ = ln(γ²/α), as in the paper's Eq. (5).
+        bias_bounds: A bound on each term's absolute bias, which holds to all orders.
+        second_order_bounds: The paper's figure for the bias of order 1 (Appendix D.5).
         prepared: The part of each TREX factor that is not left to TREX, such as preparation.
         acceptance: The share of shots that pass all checks.
-        firing: The share of shots in which each check fires.
-        stds: The model's own error in the acceptance, and then in each firing rate.
+        firing: The share of shots in which each check fires, shaped (checks,).
+        stds: The model's own standard error in the acceptance, and then in each firing rate, shaped
+            (1 + checks,).
     """
 
     log_gamma: np.ndarray
@@ -43,49 +47,67 @@ class Prediction:
 
 
 def predict(term_faults: TermFaults, strategy: Strategy, trex: bool) -> Prediction:
-    """Predict from the model that the corrections are drawn from."""
+    """Return the prediction of the model that the corrections are drawn from."""
     return Prediction(
         strategy.log_gamma,
         strategy.log_overhead,
         term_faults.bias_bounds(strategy, trex),
         strategy.second_order_bounds,
-        prepared(term_faults, term_faults.table, trex)[0],
+        prepared(term_faults, term_faults.table, trex).factors,
         *_check_rates(term_faults.frame, term_faults.table, term_faults.checks),
     )
 
 
 def predict_weighed(weigher: Weigher, smooth: NoiseModel, trex: bool) -> Prediction:
-    """Predict from the model that the corrections are weighed by.
+    """Return the prediction of the model that the corrections are weighed by.
 
-    The bounds add up the sizes of rates, so they take ``smooth``, which is free of the fit's noise.
+    The bounds add up the magnitudes of rates, so they take ``smooth``, which is free of the fit's
+    noise. They are infinite if the order does not converge under that model.
     """
-    term_faults, drawn = weigher.groups.term_faults, weigher.groups.chosen
-    steady = weigher if smooth is weigher.model else Weigher(weigher.groups, smooth)
+    term_faults, chosen = weigher.groups.term_faults, weigher.groups.chosen
+    smooth_weigher = weigher if smooth is weigher.model else Weigher(weigher.groups, smooth)
     strategy = replace(
-        drawn, faults=replace(drawn.faults, rates=steady.aligned(steady.table.rates))
+        chosen,
+        faults=replace(chosen.faults, rates=smooth_weigher.aligned(smooth_weigher.table.rates)),
     )
     try:
         bounds = strategy.bias_bounds
     except EDPECError:
         bounds = np.full(len(term_faults.terms), np.inf)
-    passing = strategy.log_acceptance - strategy.log_unblocked + drawn.log_unblocked
+    log_acceptance = strategy.log_acceptance - strategy.log_unblocked + chosen.log_unblocked
     return Prediction(
         weigher.log_moment / 2,
-        weigher.log_moment - passing,
+        weigher.log_moment - log_acceptance,
         bounds + (0 if trex else 1 - term_faults.flip_factors(smooth.readout)),
         strategy.second_order_bounds,
-        prepared(term_faults, weigher.table, trex)[0],
+        prepared(term_faults, weigher.table, trex).factors,
         *_check_rates(term_faults.frame, weigher.table, term_faults.checks),
     )
 
 
-def prepared(
-    term_faults: TermFaults, table: FaultTable, trex: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the factor that TREX must not divide by, and the plausible errors of its logarithm."""
+class PreparedFactors(NamedTuple):
+    """The part of each term's TREX factor that comes from faults which are not left to TREX.
+
+    Attributes:
+        factors: exp(−2Σλ) over those that flip the term's calibration, shaped (terms,).
+        log_deviations: The deviations of its logarithm, shaped (terms, deviations).
+    """
+
+    factors: np.ndarray
+    log_deviations: np.ndarray
+
+
+def prepared(term_faults: TermFaults, table: FaultTable, trex: bool) -> PreparedFactors:
+    """Return the factor of each term's calibration that TREX must not divide by.
+
+    The calibration also sees faults of preparation and joint readout flips. Without ``trex``, every
+    factor is 1.
+    """
     rows, flips = term_faults.miscalibrated(table)
-    flips = -2.0 * trex * flips.T
-    return np.exp(flips @ table.rates[rows]), flips @ table.deviations[table.sources[rows]]
+    slopes = -2.0 * trex * flips.T
+    return PreparedFactors(
+        np.exp(slopes @ table.rates[rows]), slopes @ table.deviations[table.sources[rows]]
+    )
 
 
 class _CheckRates(NamedTuple):
@@ -104,6 +126,7 @@ _CHECK_RATES: WeakKeyDictionary[FaultTable, dict[tuple[Frame, tuple[Parity, ...]
 
 
 def _check_rates(frame: Frame, table: FaultTable, checks: tuple[Parity, ...]) -> _CheckRates:
+    """Return what a table says of the checks, computed once for all bases that share it."""
     known = _CHECK_RATES.setdefault(table, {})
     if (frame, checks) not in known:
         known[frame, checks] = _compute_check_rates(frame, table, checks)
@@ -113,14 +136,23 @@ def _check_rates(frame: Frame, table: FaultTable, checks: tuple[Parity, ...]) ->
 def _compute_check_rates(
     frame: Frame, table: FaultTable, checks: tuple[Parity, ...]
 ) -> _CheckRates:
+    """Return α, each check's firing rate, and the model's standard errors in those.
+
+    A check fires with the probability (1 − e^(−2Σλ))/2, over the faults that trigger it. The errors
+    are the root mean square over the deviations, to first order in the rates.
+    """
     if not checks:
         return _CheckRates(1.0, np.zeros(0), np.zeros(1))
     whole = CircuitFaults(frame, table, checks)
-    faults, acceptance = whole.classes, whole.acceptance[0]
+    faults, acceptance = whole.classes, whole.acceptance.value
     firing = flip_probability(faults.incidence.T @ faults.sums(faults.rates)[:, 0])
     stds = np.zeros(1 + len(firing))
     if table.deviations.shape[1]:
-        errors = faults.sums(np.ones(len(table)), table.deviations[table.sources[faults.rows]])
-        shifts = np.r_[errors[1:].sum(axis=0)[None], faults.incidence.T @ errors]
+        class_deviations = faults.sums(
+            np.ones(len(table)), table.deviations[table.sources[faults.rows]]
+        )
+        shifts = np.r_[
+            class_deviations[1:].sum(axis=0)[None], faults.incidence.T @ class_deviations
+        ]
         stds = np.r_[acceptance, 1 - 2 * firing] * np.sqrt((shifts**2).mean(axis=1))
     return _CheckRates(acceptance, firing, stds)

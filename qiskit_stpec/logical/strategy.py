@@ -23,12 +23,13 @@ from .series import Series
 Order = int | Literal["exact"]
 
 
-def _for_any_term(marks: np.ndarray) -> np.ndarray:
-    return np.logical_or.reduce(marks, axis=1)
+def _for_any_term(by_term: np.ndarray) -> np.ndarray:
+    """Return whether each row of a Boolean array, shaped (rows, terms), holds for any term."""
+    return np.logical_or.reduce(by_term, axis=1)
 
 
 def coerce_order(order: Any, *extra: str) -> Order:
-    """Validate an order."""
+    """Return a user's order as 0 to 4, "exact" or one of the ``extra`` words, or refuse it."""
     if isinstance(order, bool) or order not in (*range(5), "exact", *extra):
         words = " or ".join(f'"{word}"' for word in ("exact", *extra))
         raise EDPECError(f"order is {order!r}, but must be 0 to 4, or {words}.")
@@ -38,7 +39,10 @@ def coerce_order(order: Any, *extra: str) -> Order:
 def higher_orders(
     faults: FaultClasses, order: Order, needed: np.ndarray
 ) -> Series | ExactInverse | None:
-    """Return the terms above first order, for a post-selection on the ``needed`` checks."""
+    """Return the joint generator terms, or ``None`` below order 2 or without checks.
+
+    ``needed`` says whether each check post-selects any term, and is shaped (checks,).
+    """
     if order in (0, 1) or not needed.any():
         return None
     return ExactInverse(faults, needed) if order == "exact" else Series(faults, order)
@@ -46,12 +50,14 @@ def higher_orders(
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """What the sampled corrections mean for each randomization, as packed bits.
+    """What the sampled corrections mean for each randomization.
+
+    Each field is packed into 64-bit words, and shaped (randomizations, words).
 
     Attributes:
-        negative: The terms whose sign is −1.
-        blocked: The terms that must discard the randomization.
-        offsets: The checks that the corrections flip.
+        negative: A bit for each term, which is set if its sign is −1.
+        blocked: A bit for each term, which is set if it must discard the randomization.
+        offsets: A bit for each check, which is set if the corrections flip it.
     """
 
     negative: np.ndarray
@@ -65,13 +71,16 @@ class Strategy:
 
     A term cancels the faults in its cone that its own checks miss. The flips that a correction
     causes in other checks are known, and are undone in the data. A correction that is sampled for
-    one term but detected by another would harm the other, which discards that randomization.
+    one term but detected by another would harm the other, which discards that randomization. See
+    docs/method.md, "Light cones".
 
     Attributes:
-        cones: Whether each fault can change each term.
-        used: Whether each check post-selects each term.
+        faults: The faults, with the rates to invert.
+        order: The highest power of the rates that is inverted.
+        cones: Whether each fault can change each term, shaped (faults, terms).
+        used: Whether each check post-selects each term, shaped (checks, terms).
         light_cone: If false, every term pays for every fault, as in the paper.
-        drawn: The faults whose first-order corrections are sampled, if already fixed.
+        drawn: ``sampled``, if it is already fixed.
     """
 
     faults: FaultClasses
@@ -88,12 +97,12 @@ class Strategy:
 
     @cached_property
     def heeded(self) -> np.ndarray:
-        """Whether each term takes notice of each fault."""
+        """Whether each term takes notice of each fault's corrections, shaped (faults, terms)."""
         return self.cones if self.light_cone else np.ones_like(self.cones)
 
     @cached_property
     def wanted(self) -> np.ndarray:
-        """Whether each term cancels each fault at first order."""
+        """Whether each term cancels each fault at first order, shaped (faults, terms)."""
         if self.order != 0 and not self.used.any():
             return self.heeded
         missed = ~self.faults.detected(self.used) & (self.order != 0)
@@ -101,77 +110,88 @@ class Strategy:
 
     @cached_property
     def sampled(self) -> np.ndarray:
-        """The faults whose first-order corrections are sampled."""
+        """Whether each fault's first-order corrections are sampled, shaped (faults,)."""
         return _for_any_term(self.wanted) if self.drawn is None else self.drawn
 
     @cached_property
     def joint(self) -> Series | ExactInverse | None:
-        """The terms above first order."""
+        """The joint generator terms, or ``None`` if there are none."""
         return higher_orders(self.faults, self.order, _for_any_term(self.used))
 
     @cached_property
     def log_gamma(self) -> np.ndarray:
-        """ln γ of each term."""
+        """ln γ = 2Σ max(κ, 0) over the generator terms that each term cancels: (terms,)."""
         faults = self.faults
-        first = 2 * faults.sums(np.maximum(faults.rates, 0), self.wanted).sum(axis=0)
+        first_order = 2 * faults.sums(np.maximum(faults.rates, 0), self.wanted).sum(axis=0)
         if self.joint is None:
-            return first
-        return first + self.joint.log_gamma(self.cones if self.light_cone else None)
+            return first_order
+        return first_order + self.joint.log_gamma(self.cones if self.light_cone else None)
 
     @cached_property
     def log_acceptance(self) -> np.ndarray:
-        """ln α of each term, with discarded randomizations. At order 1 it is the paper's ∏(1−p)."""
+        """ln α, with the loss of discarded randomizations, shaped (terms,).
+
+        The checks' part is exact (Appendix B.5). At order 1, or if the syndrome graph is too wide,
+        it is ∏(1 − p) over the detected faults (Appendix D.3).
+        """
         if not self.used.any():
             return self.log_unblocked
         faults = self.faults
-        passing = None if self.order == 1 else log_acceptance(faults, self.used, faults.rates)
-        if passing is None:
-            passing = first_order_log_acceptance(faults, self.used, faults.rates)
-        return passing + self.log_unblocked
+        log_passing = None if self.order == 1 else log_acceptance(faults, self.used, faults.rates)
+        if log_passing is None:
+            log_passing = first_order_log_acceptance(faults, self.used, faults.rates)
+        return log_passing + self.log_unblocked
 
     @cached_property
     def log_unblocked(self) -> np.ndarray:
-        """The logarithm of the share of randomizations that each term can use."""
+        """ln of the share of randomizations that each term can use, shaped (terms,).
+
+        It is −Σ|λ| over the sampled faults that the term heeds and does not cancel.
+        """
         if self.wanted is self.heeded:
             return np.zeros(self.used.shape[1])
-        sizes = np.abs(self.faults.rates) * self.sampled
-        return -self.faults.sums(sizes, self.heeded & ~self.wanted).sum(axis=0)
+        drawn_rates = np.abs(self.faults.rates) * self.sampled
+        return -self.faults.sums(drawn_rates, self.heeded & ~self.wanted).sum(axis=0)
 
     @property
     def log_overhead(self) -> np.ndarray:
-        """ln Γ = ln(γ²/α) of each term."""
+        """ln Γ = ln(γ²/α), shaped (terms,). Γ multiplies the shots that a term needs."""
         return 2 * self.log_gamma - self.log_acceptance
 
     @cached_property
     def bias_bounds(self) -> np.ndarray:
-        """A bound on each term's bias under the model, which holds to all orders."""
+        """A bound on the absolute bias under the model, to all orders, shaped (terms,)."""
         # For a physical device, the estimate lies within ±γ.
         return np.minimum(self.truncation_bounds(), 1 + np.exp(np.minimum(self.log_gamma, 100)))
 
     def truncation_bounds(self, marked: bool = False) -> np.ndarray:
-        """Bound what the order leaves. With ``marked``, its flips of further parities count too."""
-        given = self.faults, self.used, self.cones
+        """Return a bound on the bias that the order leaves, shaped (terms,). It may be infinite.
+
+        It is the least that ``bounds`` has for this order. With ``marked``, it also holds when the
+        shots are signed by the syndrome-weighted parities.
+        """
+        arguments = self.faults, self.used, self.cones
         if self.order == 0:
-            found = bounds.uncorrected_bound(*given)
+            truncation = bounds.uncorrected_bound(*arguments)
         elif self.order == "exact" or not self.used.any():
-            found = np.zeros(self.used.shape[1])
+            truncation = np.zeros(self.used.shape[1])
         elif isinstance(self.joint, Series):
-            found = bounds.series_bound(self.faults, self.joint, self.used, self.cones)
+            truncation = bounds.series_bound(self.faults, self.joint, self.used, self.cones)
             if self.order == 2:
-                found = np.minimum(found, bounds.overlap_bound(*given, marked))
+                truncation = np.minimum(truncation, bounds.overlap_bound(*arguments, marked))
         else:
-            found = bounds.first_order_bound(*given)
-        return found
+            truncation = bounds.first_order_bound(*arguments)
+        return truncation
 
     @cached_property
     def second_order_bounds(self) -> np.ndarray:
-        """The paper's figure for the bias that first order leaves in each term."""
+        """The paper's figure 2 B₂ ∏ cosh λ for the bias of order 1, shaped (terms,)."""
         if not self.used.any():
             return np.zeros(self.used.shape[1])
         return bounds.second_order_bound(self.faults, self.used, self.cones)
 
     def draw(self, count: int, rng: np.random.Generator) -> Events:
-        """Sample the corrections of ``count`` randomizations."""
+        """Return the corrections of ``count`` randomizations, each drawn at its |κ|."""
         rates = self.faults.rates
         singles = draw_poisson(count * np.abs(rates) * self.sampled, rng)
         parts = [Events.scatter(singles[:, None], rates[singles] > 0, count, rng)]
@@ -181,7 +201,7 @@ class Strategy:
         return Events.join(parts)
 
     def weigh(self, events: Events, count: int) -> Weights:
-        """Find what sampled corrections mean for each term."""
+        """Return the signs, discards and check flips of ``count`` randomizations' corrections."""
         faults = self.faults
         noticed = events.reduce(np.bitwise_or, pack(self.heeded))
         cancelled = events.reduce(np.bitwise_or, pack(self.wanted))
@@ -196,4 +216,5 @@ class Strategy:
         ):
             totals.append(np.zeros((count, values.shape[1]), np.uint64))
             ufunc.at(totals[-1], events.randomizations, values)
-        return Weights(*totals)
+        negative, blocked, offsets = totals
+        return Weights(negative, blocked, offsets)

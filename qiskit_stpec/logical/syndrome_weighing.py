@@ -1,4 +1,4 @@
-"""Syndrome weights under the model that the shots are weighed by, and under its errors."""
+"""Syndrome weights under the model that the shots are weighed by, and under its deviations."""
 
 from __future__ import annotations
 
@@ -13,7 +13,10 @@ from .weighing import Groups, Weigher, uncovered
 
 
 class SyndromeWeigher(Weigher):
-    """Adds the factor G of ``syndromes``. Its series are solved again for this model's rates."""
+    """A weigher with the factor G of ``syndromes``, solved again for this model's rates.
+
+    ``log_moment`` and ``log_excess`` include G. See docs/method.md, "Under a learned model".
+    """
 
     def __init__(self, groups: Groups, model: NoiseModel, strategy: SyndromeStrategy) -> None:
         super().__init__(groups, model)
@@ -22,51 +25,80 @@ class SyndromeWeigher(Weigher):
         if groups.term_faults.marks_of(self.table)[self.lacking].any():
             raise uncovered()
         rates = self.aligned(self.table.rates)
-        sums = groups.members @ rates * (groups.drawn > 0)
-        tilted = np.divide(sums**2, groups.drawn, np.zeros(len(sums)), where=groups.drawn > 0)
-        marks = np.arange(1 << strategy.parities)
-        sums, tilted = (
-            np.array([groups.by_term(part * (groups.marks == mark)) for mark in marks])
-            for part in (sums, tilted)
+        summed_rates = groups.members @ rates * (groups.drawn > 0)
+        tilted = np.divide(
+            summed_rates**2, groups.drawn, np.zeros(len(summed_rates)), where=groups.drawn > 0
         )
-        self._factor = SyndromeFactor(sums, tilted, strategy.log_eta(rates)[0])
+        marks = np.arange(1 << strategy.parities)
+        summed_rates, tilted = (
+            np.array([groups.by_term(part * (groups.marks == mark)) for mark in marks])
+            for part in (summed_rates, tilted)
+        )
+        self._factor = SyndromeFactor(summed_rates, tilted, strategy.log_eta(rates).total)
 
-        sizes, shares = np.maximum(sums, 0), np.where(is_single(marks), SHARE, 1)[:, None]
-        least = SyndromeFactor(sums, sizes / shares, self._factor.log_eta).log_moment
-        least = least + ((shares + 1 / shares - 2) * sizes).sum(axis=0)
+        positive_rates, shares = (
+            np.maximum(summed_rates, 0),
+            np.where(is_single(marks), SHARE, 1)[:, None],
+        )
+        least_log_moment = SyndromeFactor(
+            summed_rates, positive_rates / shares, self._factor.log_eta
+        ).log_moment
+        least_log_moment = least_log_moment + ((shares + 1 / shares - 2) * positive_rates).sum(
+            axis=0
+        )
         self.log_moment = self.log_moment + self._factor.log_moment
-        self.log_excess = np.maximum(self.log_excess + self._factor.log_moment - least, 0)
+        self.log_excess = np.maximum(
+            self.log_excess + self._factor.log_moment - least_log_moment, 0
+        )
 
     def characters(self, events: Events, count: int) -> np.ndarray:
-        """Return the coefficient in G of each character, for each randomization and term."""
+        """Return each character's coefficient in G, shaped (characters, randomizations, terms).
+
+        ``events`` holds the corrections of ``count`` randomizations.
+        """
         strategy, singles = self.strategy, self._factor.singles
         marks = events.reduce(np.bitwise_xor, strategy.marks)
         events, marks = events.select(marks > 0), marks[marks > 0]
-        alone = events.sizes == 1
+        first_order = events.sizes == 1
         cancelled = events.reduce(np.logical_or, strategy.cones)
-        cancelled[alone] = strategy.wanted[events.faults[events.starts[alone]]]
+        cancelled[first_order] = strategy.wanted[events.faults[events.starts[first_order]]]
         flips = np.zeros((count, cancelled.shape[1]), marks.dtype)
         np.bitwise_xor.at(flips, events.randomizations, cancelled * marks[:, None])
         counts = np.zeros((len(singles), *flips.shape), int)
-        for found, mark in zip(counts, singles, strict=True):
-            own = alone & (marks == mark)
-            np.add.at(found, events.randomizations[own], cancelled[own].astype(int))
+        for parity_counts, mark in zip(counts, singles, strict=True):
+            flips_this_alone = first_order & (marks == mark)
+            np.add.at(
+                parity_counts,
+                events.randomizations[flips_this_alone],
+                cancelled[flips_this_alone].astype(int),
+            )
         return self._factor.coefficients(counts, flips)
 
     @cached_property
-    def _eta_errors(self) -> np.ndarray:
-        """The plausible errors of −ln η, for each character and term."""
+    def _eta_deviations(self) -> np.ndarray:
+        """The deviations of −ln η = 2Σλ, shaped (characters, terms, deviations).
+
+        The sum is over the bystanders that flip the character.
+        """
         strategy, bystanders = self.strategy, self.strategy.bystanders
-        errors = self.sources @ self.table.deviations
+        deviations = self.sources @ self.table.deviations
         return np.array(
             [
-                2.0 * bystanders[flipped].T @ errors[flipped]
+                2.0 * bystanders[flipped].T @ deviations[flipped]
                 for flipped in odd(1 << strategy.parities)[:, strategy.marks]
             ]
         )
 
     def eta_slopes(self, folds: np.ndarray, parts: np.ndarray) -> np.ndarray:
-        """Return what the errors of η add to ``slopes``, from each character's part of S and T."""
+        """Return what the deviations of η add to :meth:`slopes`: (2, 3, terms, deviations).
+
+        A character's part of a weight goes as 1/η, so it moves by itself times the deviation of −ln
+        η. That adds to A and B, and not to C.
+
+        Args:
+            folds: The fold of each randomization, 0 or 1, shaped (randomizations,).
+            parts: Each character's part of S and T, shaped (characters, randomizations, 2, terms).
+        """
         sums = np.array([parts[:, folds == fold].sum(axis=1) for fold in range(2)])
-        moved = np.einsum("fcat,cte->fate", sums, self._eta_errors)
+        moved = np.einsum("fcat,cte->fate", sums, self._eta_deviations)
         return np.pad(moved, ((0, 0), (0, 1), (0, 0), (0, 0)))

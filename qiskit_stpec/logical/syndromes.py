@@ -8,12 +8,14 @@ of them, which gives a shot the sign of their product. A shot's weight is that o
 with g₋ for the parities a in χ and g₊ for the others, from ``parity_series``. Here k_a counts the
 term's corrections that flip a alone, and η_χ is the mean sign of χ under the faults outside the
 term's cone. Every other correction cancels its fault as in plain PEC, parity flips included.
+docs/method.md derives this under "Syndrome weights".
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,24 +35,27 @@ _MAX_LOG = 50
 
 
 def odd(size: int) -> np.ndarray:
-    """Say whether each mark flips the sign of each character."""
+    """Return whether each mark flips each character's sign, shaped (characters, marks).
+
+    ``size`` is 2^parities, the number of either.
+    """
     values = np.arange(size)
     return np.bitwise_count(values[:, None] & values) % 2 == 1
 
 
 def is_single(marks: np.ndarray) -> np.ndarray:
-    """Say which marks flip exactly one parity."""
+    """Return whether each mark flips exactly one parity, in the shape of ``marks``."""
     return np.bitwise_count(marks) == 1
 
 
 @dataclass(frozen=True, eq=False)
 class SyndromeFactor:
-    """G for each term. Arrays have a row for each mark or character, and a column for each term.
+    """G for each term.
 
     Attributes:
-        rates: Σκ over the faults that the term cancels.
-        tilted: Σκ²/q over those.
-        log_eta: ln η.
+        rates: Σκ over the faults that the term cancels, shaped (marks, terms).
+        tilted: Σκ²/q over those, for corrections drawn at the rates q, shaped (marks, terms).
+        log_eta: ln η, shaped (characters, terms).
     """
 
     rates: np.ndarray
@@ -59,14 +64,16 @@ class SyndromeFactor:
 
     @cached_property
     def singles(self) -> np.ndarray:
-        """The mark of each parity alone."""
+        """The mark of each parity alone, 1, 2, 4, …, shaped (parities,)."""
         return np.flatnonzero(is_single(np.arange(len(self.rates))))
 
     @cached_property
     def mixtures(self) -> list[list[Mixture]]:
-        """The series of each parity and term."""
-        given = self.rates, self.tilted, self.log_eta
-        return [list(map(best_mixture, *(part[mark] for part in given))) for mark in self.singles]
+        """The series c₊ and c₋, indexed by parity and then by term."""
+        arguments = self.rates, self.tilted, self.log_eta
+        return [
+            list(map(best_mixture, *(part[mark] for part in arguments))) for mark in self.singles
+        ]
 
     @cached_property
     def _tables(self) -> np.ndarray:
@@ -75,32 +82,66 @@ class SyndromeFactor:
 
     @cached_property
     def log_moment(self) -> np.ndarray:
-        """What G adds to ln of the second moment of plain PEC at the same draws."""
+        """What G adds to ln of the second moment of plain PEC at the same draws: (terms,).
+
+        G² is a sum over pairs of characters χ and χ′. Each gives the mean sign of χχ′, over η_χ
+        η_χ′, times a mean of g± g± for each parity, with k drawn at Poisson(Σκ²/q).
+        """
         marks = np.arange(len(self.rates))
-        flips = self.rates + self.tilted * ~is_single(marks)[:, None]
-        contrast = self.log_eta - 2.0 * odd(len(marks)) @ flips
+        flip_rates = self.rates + self.tilted * ~is_single(marks)[:, None]
+        contrast = self.log_eta - 2.0 * odd(len(marks)) @ flip_rates
         logs = contrast[marks[:, None] ^ marks] - self.log_eta[:, None] - self.log_eta
         products = np.exp(np.minimum(logs, 2 * _MAX_LOG))
         signs = np.where(np.eye(2, dtype=bool)[:, :, None], 1, (-1) ** np.arange(COUNTS + 1))
         for mark, table in zip(self.singles, self._tables, strict=True):
             sums = np.einsum("itk,jtk,ijk,tk->ijt", table, table, signs, poisson(self.tilted[mark]))
-            inside = np.sign(marks & mark)
-            products *= sums[inside[:, None], inside]
+            in_character = np.sign(marks & mark)
+            products *= sums[in_character[:, None], in_character]
         return np.log(np.maximum(products.sum(axis=(0, 1)), 1e-300))
 
     def coefficients(self, counts: np.ndarray, flips: np.ndarray) -> np.ndarray:
-        """Return what multiplies each character's sign in G, for each randomization and term.
+        """Return ∏ g±[k]/η, signed, for each character: (characters, randomizations, terms).
+
+        G is the sum of these, each times its character's sign in the shot.
 
         Args:
-            counts: k for each parity, randomization and term.
-            flips: The mark of all the corrections that each term cancels in each randomization.
-                The characters' signs are taken with those flips undone.
+            counts: k, shaped (parities, randomizations, terms).
+            flips: The mark of all the corrections that each term cancels, shaped (randomizations,
+                terms). The characters' signs are taken with those flips undone.
         """
         characters, terms = np.arange(len(self.rates)), np.arange(flips.shape[1])
-        found = np.where(odd(len(characters))[:, flips], -1.0, 1.0) * np.exp(-self.log_eta)[:, None]
+        coefficients = (
+            np.where(odd(len(characters))[:, flips], -1.0, 1.0) * np.exp(-self.log_eta)[:, None]
+        )
         for mark, table, count in zip(self.singles, self._tables, counts, strict=True):
-            found *= table[:, terms, np.minimum(count, COUNTS)][np.sign(characters & mark)]
-        return found
+            coefficients *= table[:, terms, np.minimum(count, COUNTS)][np.sign(characters & mark)]
+        return coefficients
+
+
+class LogEta(NamedTuple):
+    """ln η, with each field shaped (characters, terms).
+
+    Attributes:
+        total: ln of each character's mean sign in accepted shots, under faults outside the cone.
+        hidden: The part of it from detected faults that hide each other.
+    """
+
+    total: np.ndarray
+    hidden: np.ndarray
+
+
+class _Exposure(NamedTuple):
+    """What the weights' cost and bias depend on, at a strategy's own rates.
+
+    Attributes:
+        factor: G.
+        magnitudes: Σ|λ| over the faults that each term cancels, shaped (marks, terms).
+        hidden: As in :class:`LogEta`.
+    """
+
+    factor: SyndromeFactor
+    magnitudes: np.ndarray
+    hidden: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +149,8 @@ class SyndromeStrategy(Strategy):
     """A strategy whose last ``parities`` checks are weighed, and post-select nothing.
 
     Attributes:
-        marks: Each fault's mark. Its class does not depend on those checks.
+        marks: Each fault's mark, shaped (faults,). Its class does not depend on those checks.
+        parities: How many checks are weighed.
     """
 
     marks: np.ndarray = field(kw_only=True)
@@ -116,9 +158,9 @@ class SyndromeStrategy(Strategy):
 
     @classmethod
     def over(cls, plain: Strategy, marks: np.ndarray, parities: int) -> SyndromeStrategy:
-        """Add weights to a strategy for the other checks."""
-        given = plain.faults, plain.order, plain.cones, plain.used, True, plain.drawn
-        return cls(*given, marks=marks, parities=parities)
+        """Return ``plain``, which is a strategy for the other checks, with syndrome weights."""
+        fields = plain.faults, plain.order, plain.cones, plain.used, True, plain.drawn
+        return cls(*fields, marks=marks, parities=parities)
 
     @cached_property
     def plain(self) -> Strategy:
@@ -132,58 +174,70 @@ class SyndromeStrategy(Strategy):
         return replace(self.plain, faults=replace(self.faults, rates=rates))
 
     def by_mark(self, values: np.ndarray, among: np.ndarray) -> np.ndarray:
-        """Sum a value for each fault by mark, for each column of faults."""
+        """Return Σ values over each term's faults ``among``, by mark, shaped (marks, terms)."""
         size = 1 << self.parities
         return np.transpose([np.bincount(self.marks, values * column, size) for column in among.T])
 
     @property
     def bystanders(self) -> np.ndarray:
-        """Whether each fault is outside each term's cone, and passes the term's checks."""
+        """Whether each fault is outside each cone and passes its checks: (faults, terms)."""
         return ~self.cones & ~self.faults.detected(self.used)[self.faults.classes]
 
-    def log_eta(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return ln η under some rates, and the part of it that the checks' faults give."""
+    def log_eta(self, rates: np.ndarray) -> LogEta:
+        """Return ln η under ``rates``, which are shaped (faults,).
+
+        The bystanders that flip a character give −2Σλ. The detected faults outside the cone give
+        the rest, which is a ratio of two Walsh sums.
+        """
         faults, flipping = self.faults, odd(1 << self.parities)
-        passing = -2.0 * flipping @ self.by_mark(rates, self.bystanders)
-        hidden = np.zeros_like(passing)
+        undetected = -2.0 * flipping @ self.by_mark(rates, self.bystanders)
+        hidden = np.zeros_like(undetected)
         if self.used.any():
             # With a character's signs on the rates, the acceptance turns into its sum.
             outside = ~self.cones
             for character, flipped in enumerate(flipping):
-                signed = np.where(flipped[self.marks], -rates, rates)
-                if (found := log_acceptance(faults, self.used, signed, outside)) is None:
+                signed_rates = np.where(flipped[self.marks], -rates, rates)
+                if (log_signed := log_acceptance(faults, self.used, signed_rates, outside)) is None:
                     raise EDPECError("The checks are too densely connected to weigh a symmetry.")
-                hidden[character] = found
-            hidden -= hidden[0] + 2.0 * flipping @ self.by_mark(rates, outside) + passing
-        return np.clip(passing + hidden, -_MAX_LOG, _MAX_LOG), hidden
+                hidden[character] = log_signed
+            hidden -= hidden[0] + 2.0 * flipping @ self.by_mark(rates, outside) + undetected
+        return LogEta(np.clip(undetected + hidden, -_MAX_LOG, _MAX_LOG), hidden)
 
     @cached_property
-    def _exposure(self) -> tuple[SyndromeFactor, np.ndarray, np.ndarray]:
-        """G, each mark's Σ|λ|, and the checks' part of ln η."""
+    def _exposure(self) -> _Exposure:
+        """G, and what else the cost and the bounds need, at this strategy's own rates."""
         rates = self.faults.rates
-        sums, sizes = (self.by_mark(part, self.wanted) for part in (rates, np.abs(rates)))
+        sums, magnitudes = (self.by_mark(part, self.wanted) for part in (rates, np.abs(rates)))
         shares = np.where(is_single(np.arange(len(sums))), SHARE, 1)[:, None]
         log_eta, hidden = self.log_eta(rates)
-        return SyndromeFactor(sums, sizes / shares, log_eta), sizes, hidden
+        return _Exposure(SyndromeFactor(sums, magnitudes / shares, log_eta), magnitudes, hidden)
 
     @cached_property
     def log_gamma(self) -> np.ndarray:
-        """Half of ln of the weights' second moment."""
-        factor, sizes, _ = self._exposure
-        thinning = (SHARE + 1 / SHARE - 2) * sizes[factor.singles].sum(axis=0)
+        """Half of ln of the weights' second moment, shaped (terms,).
+
+        Drawing at the share s of a rate adds (s + 1/s − 2)|λ| to plain PEC's ln γ², by the second
+        moment in docs/weights.md. G adds its own part.
+        """
+        factor, magnitudes, _ = self._exposure
+        thinning = (SHARE + 1 / SHARE - 2) * magnitudes[factor.singles].sum(axis=0)
         return self.plain.log_gamma + (thinning + factor.log_moment) / 2
 
     @cached_property
     def log_unblocked(self) -> np.ndarray:
-        """The logarithm of the share of randomizations that each term can use."""
+        """ln of the share of randomizations that each term can use, shaped (terms,)."""
         return self.drawing.log_unblocked if self.used.any() else np.zeros(self.used.shape[1])
 
     @cached_property
     def bias_bounds(self) -> np.ndarray:
-        """The cut series' residual, and what the order leaves as the weights magnify it."""
-        factor, sizes, hidden = self._exposure
+        """A bound on the absolute bias under the model, shaped (terms,).
+
+        It is ∏(1 + residual) − 1 over the parities' cut series, plus what the order leaves times
+        the gain of the weights. See docs/method.md, "With other checks".
+        """
+        factor, magnitudes, hidden = self._exposure
         norms = [
-            list(map(Mixture.norms, row, sizes[mark]))
+            list(map(Mixture.norms, row, magnitudes[mark]))
             for mark, row in zip(factor.singles, factor.mixtures, strict=True)
         ]
         cut, difference, both = np.transpose(norms, (2, 0, 1))
@@ -195,14 +249,14 @@ class SyndromeStrategy(Strategy):
         return residual + gain * self.truncation_bounds(marked=True)
 
     def draw(self, count: int, rng: np.random.Generator) -> Events:
-        """Sample the corrections of ``count`` randomizations."""
+        """Return the corrections of ``count`` randomizations, at the rates of ``drawing``."""
         return self.drawing.draw(count, rng)
 
     def weigh(self, events: Events, count: int) -> Weights:
-        """Find what sampled corrections mean for each term, with their flips of the parities."""
-        found = self.drawing.weigh(events, count)
+        """Return plain PEC's signs, discards and check flips, and the flips of the parities."""
+        weights = self.drawing.weigh(events, count)
         flips = np.zeros(count, self.marks.dtype)
         np.bitwise_xor.at(flips, events.randomizations[events.owners], self.marks[events.faults])
         flipped = np.zeros((count, len(self.used)), bool)
         flipped[:, -self.parities :] = flips[:, None] >> np.arange(self.parities) & 1
-        return replace(found, offsets=found.offsets ^ pack(flipped))
+        return replace(weights, offsets=weights.offsets ^ pack(flipped))

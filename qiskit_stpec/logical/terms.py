@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,17 +18,34 @@ from .strategy import Order, Strategy
 from .syndromes import SyndromeStrategy
 
 
+class CalibrationFaults(NamedTuple):
+    """The faults that TREX's calibration sees, though they are not left to it.
+
+    Attributes:
+        rows: Their rows in the fault table, shaped (faults,).
+        flips: Whether each flips each term's calibration, shaped (faults, terms).
+    """
+
+    rows: np.ndarray
+    flips: np.ndarray
+
+
 class TermFaults:
     """The fault table, syndromes and cones for some terms and one set of checks.
 
-    A readout flip is a fault in the table if a check reads that bit, and is left to TREX if not.
-    So none is corrected twice.
+    A readout flip is a fault in the table if a check reads that bit, and is left to TREX if not. So
+    none is corrected twice.
 
     Attributes:
+        terms: The terms' letter codes, shaped (terms, wires).
+        table: The model's faults, unmerged.
+        faults: The same by class.
+        merged: Whether faults that act alike are one in ``faults``.
         weighed: How many of the last checks are symmetries for syndrome weights.
-        marks: For each fault, a bit for each of those that it flips.
-        required: Whether each check shares a bit with each term, which then cannot do without it.
-        calibrated: The wires on which TREX corrects each term.
+        marks: Each fault's mark, shaped (faults,).
+        required: Whether each check shares a bit with each term, which then cannot do without it,
+            shaped (checks, terms).
+        calibrated: Whether TREX corrects each term on each wire, shaped (terms, wires).
     """
 
     def __init__(
@@ -54,74 +72,80 @@ class TermFaults:
     def of(
         cls, pool: FaultPool, basis: str, checks: Sequence[Parity], terms: np.ndarray, weighed: int
     ) -> TermFaults:
-        """Take the faults from a pool that has these terms."""
+        """Return the faults for one basis, from a pool that has these terms."""
         return cls(pool.frame, pool.noise, basis, checks, terms, pool.merge, weighed, pool)
 
     @cached_property
     def images(self) -> np.ndarray:
-        """Each term, carried back to the input."""
+        """Each term carried back to the input, packed and shaped (terms, words)."""
         return term_images(self.frame, self.terms)
 
     @cached_property
     def cones(self) -> np.ndarray:
-        """Whether each fault can change each term."""
+        """Whether each fault can change each term, shaped (faults, terms)."""
         return self._shared.cones(self.terms)
 
     def table_of(self, noise: NoiseModel) -> FaultTable:
-        """List a model's faults for this basis and these checks."""
+        """Return another model's fault table for this basis and these checks."""
         return list_faults(self.frame.circuit, noise, self.basis, self._shared.records)
 
     def marks_of(self, table: FaultTable) -> np.ndarray:
-        """Return the mark of each row of such a table."""
+        """Return the mark of each row of a table from :meth:`table_of`, shaped (rows,)."""
         return self._shared.marks_of(table)
 
     def with_weights(self, strategy: Strategy) -> Strategy:
-        """Add the syndrome weights to a strategy, if any check is weighed."""
+        """Return the strategy with syndrome weights, or as it is if no check is weighed."""
         if not self.weighed:
             return strategy
         return SyndromeStrategy.over(strategy, self.marks, self.weighed)
 
     def with_all_checks(self, order: Order, light_cone: bool) -> Strategy:
-        """Post-select every term on every check."""
+        """Return the strategy that post-selects every term on every check, as the paper does."""
         return Strategy(self.faults, order, self.cones, np.ones_like(self.required), light_cone)
 
     def with_local_checks(self, order: Order) -> Strategy:
-        """Post-select each term on the checks that its cone needs."""
+        """Return the strategy that post-selects each term on the checks that its cone needs."""
         used = local_checks(self.faults, order, self.cones, self.required)
         return Strategy(self.faults, order, self.cones, used, True)
 
     def without_checks(self, order: Order, light_cone: bool) -> Strategy:
-        """Use plain PEC."""
+        """Return the strategy of plain PEC, which post-selects nothing."""
         return Strategy(self.faults, order, self.cones, np.zeros_like(self.required), light_cone)
 
     def flip_factors(self, flips: dict[int, float], default: float = 0) -> np.ndarray:
-        """Return ∏(1 − 2p) over each term's calibrated wires."""
+        """Return ∏(1 − 2p) over each term's calibrated wires, shaped (terms,).
+
+        ``flips`` gives the probability p by physical qubit, and ``default`` that of the others.
+        """
         chances = np.array([flips.get(qubit, default) for qubit in self.frame.circuit.qubits])
         return np.exp(self.calibrated @ np.log1p(-2 * chances))
 
     @cached_property
     def log_readout(self) -> np.ndarray:
-        """What TREX adds to ln of each term's variance. The other readout flips are part of Γ."""
+        """What TREX adds to ln of each term's variance, −2 ln ∏(1 − 2p), shaped (terms,).
+
+        The readout flips that TREX does not correct are part of Γ.
+        """
         return -2 * np.log(np.maximum(self.flip_factors(self.noise.readout), 1e-100))
 
     def bias_bounds(self, strategy: Strategy, trex: bool) -> np.ndarray:
-        """Bound each term's bias, with that of the model's readout flips if TREX is off."""
+        """Return a bound on each term's absolute bias, shaped (terms,).
+
+        It is the strategy's own. Without ``trex``, the readout flips add 1 − ∏(1 − 2p).
+        """
         return strategy.bias_bounds + (0 if trex else 1 - self.flip_factors(self.noise.readout))
 
     def unmodelled_readout(self) -> list[int]:
-        """List the qubits whose readout neither the model nor TREX accounts for."""
-        left = (self._supports & ~self.calibrated).any(axis=0)
-        left |= self._shared.read[len(self.checks) - self.weighed :].any(axis=0)
-        qubits = np.array(self.frame.circuit.qubits)[left].tolist()
+        """Return the physical qubits whose readout neither the model nor TREX accounts for."""
+        uncalibrated = (self._supports & ~self.calibrated).any(axis=0)
+        uncalibrated |= self._shared.read[len(self.checks) - self.weighed :].any(axis=0)
+        qubits = np.array(self.frame.circuit.qubits)[uncalibrated].tolist()
         return sorted(set(qubits) - set(self.noise.readout))
 
-    def miscalibrated(self, table: FaultTable) -> tuple[np.ndarray, np.ndarray]:
-        """Find the faults that TREX's calibration sees, though they are not left to it.
-
-        Returns their rows, and whether each flips each term's calibration.
-        """
+    def miscalibrated(self, table: FaultTable) -> CalibrationFaults:
+        """Return a table's preparation faults and joint readout flips, as TREX sees them."""
         rows = np.flatnonzero(np.isin(table.kinds, (Kind.PREPARATION, Kind.JOINT_READOUT)))
         owners, sites, _ = table.expand(rows)
         flips = np.zeros((len(rows), len(self.terms)), bool)
         np.logical_xor.at(flips, owners, self.calibrated.T[sites % self.frame.circuit.width])
-        return rows, flips
+        return CalibrationFaults(rows, flips)

@@ -1,14 +1,15 @@
 """Weigh corrections that were drawn at the rates q by other rates κ.
 
-A randomization that drew the terms j weighs exp(Σκ + Σq) ∏(−κ_j/q_j), which is unbiased for any
-q > 0 and has the second moment exp(2Σκ + Σq + Σκ²/q). At q = |κ| it is the weight of the paper's
-Appendix A.3. The ratio is taken over all the faults that act alike on a Pauli term, and a term of
-higher order has the product of its faults' ratios.
+A randomization that drew the generator terms j weighs w = exp(Σκ + Σq) ∏(−κ_j/q_j), which is
+unbiased for any q > 0 and has the second moment exp(2Σκ + Σq + Σκ²/q). At q = |κ| it is the weight
+of the paper's Appendix A.3. The ratio is taken over all the faults that act alike on a Pauli term,
+and a joint generator term has the product of its faults' ratios. See docs/weights.md.
 """
 
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -25,20 +26,28 @@ from .terms import TermFaults
 _SELDOM = 0.3
 _TINY = 1e-12
 _MAX_LOG = 300
+# An odd constant that scatters a mark over a whole key, so that each mark has its own groups.
 _MARK_TAG = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Groups:
     """For each Pauli term, the faults that it weighs, sorted by what they do to it.
 
+    A *group* holds faults that act alike on one term. Group 0 holds those that are not weighed.
+
     Attributes:
-        strategy: The one at whose rates the ``chosen`` strategy draws.
-        labels: The group of each fault for each term. Group 0 holds those that are not weighed.
-        terms: The term of each group.
+        chosen: The strategy that was given.
+        strategy: The one at whose rates ``chosen`` draws.
+        effects: The distinct hashes of what a fault does to the state, in ascending order.
+        fault_of_effect: The fault that has each of those, or −1 if it is trivial.
+        labels: The group of each fault for each term, shaped (faults, terms).
+        members: Whether each group holds each fault, sparse and shaped (groups, faults).
+        sizes: Each fault's q, or 0 if it is never drawn, shaped (faults,).
+        terms: The term of each group, shaped (groups,), as are the attributes below.
         drawn: Each group's Σq.
         first_order: Whether a group's faults are drawn singly.
         inside: Whether they can change the term by themselves.
-        marks: The weighed parities that they flip.
+        marks: Their mark.
     """
 
     def __init__(self, term_faults: TermFaults, strategy: Strategy) -> None:
@@ -50,30 +59,60 @@ class Groups:
         self.effects, starts = np.unique(effects[order], return_index=True)
         self.fault_of_effect = faults.fault_of_row[order[starts]]
         # Faults with one effect on the state share the simplest of their signatures.
-        found = signatures(frame, table, term_faults.images)
-        least = np.minimum.reduceat(found[order], starts, axis=0) if len(starts) else found
-        found = least[np.searchsorted(self.effects, effects[faults.rows])]
+        by_row = signatures(frame, table, term_faults.images)
+        by_effect = np.minimum.reduceat(by_row[order], starts, axis=0) if len(starts) else by_row
+        by_fault = by_effect[np.searchsorted(self.effects, effects[faults.rows])]
 
         joint = (faults.classes > 0) & (strategy.joint is not None)
         fault, term = np.nonzero(strategy.wanted | joint[:, None])
-        tags = fixed_generator().integers(1 << 64, size=found.shape[1], dtype=np.uint64)
-        keys = (found[fault, term] + tags[term]) ^ (faults.keys[faults.classes] * joint)[fault]
+        tags = fixed_generator().integers(1 << 64, size=by_fault.shape[1], dtype=np.uint64)
+        keys = (by_fault[fault, term] + tags[term]) ^ (faults.keys[faults.classes] * joint)[fault]
         keys += _MARK_TAG * term_faults.marks[fault].astype(np.uint64)
         _, first, labels = np.unique(keys, return_index=True, return_inverse=True)
-        self.labels = np.zeros(found.shape, np.int32)
+        self.labels = np.zeros(by_fault.shape, np.int32)
         self.labels[fault, term] = labels + 1
-        shape = len(first) + 1, len(found)
+        shape = len(first) + 1, len(by_fault)
         self.members = sparse.csr_array((np.ones(len(fault)), (labels + 1, fault)), shape)
         self.terms = np.r_[0, term[first]]
         self.first_order = np.r_[False, ~joint[fault[first]]]
-        self.inside = np.r_[False, found[fault[first], term[first]] != 0]
+        self.inside = np.r_[False, by_fault[fault[first], term[first]] != 0]
         self.marks = np.r_[0, term_faults.marks[fault[first]]]
         self.sizes = np.abs(faults.rates) * (strategy.sampled | joint)
         self.drawn = self.members @ self.sizes
 
     def by_term(self, values: np.ndarray) -> np.ndarray:
-        """Sum a value for each first-order group by term."""
+        """Return Σ values over each term's first-order groups: (terms,) from (groups,)."""
         return np.bincount(self.terms, values * self.first_order, self.labels.shape[1])
+
+
+class _WeightScatter(NamedTuple):
+    """The magnitude |w| that a randomization's weight should have, with fields shaped (terms,).
+
+    Attributes:
+        mean: Its mean.
+        relative_variance: Its variance, over the square of the mean.
+    """
+
+    mean: np.ndarray
+    relative_variance: np.ndarray
+
+
+class _GroupDeviations(NamedTuple):
+    """How the model's deviations reach the groups.
+
+    Attributes:
+        sources: How often each row of the deviations is part of each group: (groups, sources).
+        trust: The share, from 0 to 1, of a group's deviation that takes the slope of its own
+            draws, shaped (groups,).
+        total: The deviations of Σκ over each term's first-order groups in its cone, shaped
+            (terms, deviations).
+        untrusted: The part of ``total`` that is not trusted, over those groups' Σq.
+    """
+
+    sources: sparse.csr_array
+    trust: np.ndarray
+    total: np.ndarray
+    untrusted: np.ndarray
 
 
 class Weigher:
@@ -81,28 +120,35 @@ class Weigher:
 
     Attributes:
         table: The model's faults.
-        lacking: Those of them that act as no drawn fault does.
-        log_scale: What the model adds to ln γ of each term.
-        log_excess: By how much ln of the second moment exceeds that of drawing from the model.
-        log_moment: ln of each term's second moment, which takes the place of ln γ².
+        lacking: Whether each of its rows has a rate, yet acts as no drawn fault does: (rows,).
+        log_scale: What the model adds to ln γ, which is its Σκ less the drawn one: (terms,).
+        log_moment: ln E w², which takes the place of ln γ², shaped (terms,).
+        log_excess: ``log_moment`` less its least value, 4Σ max(κ, 0), which drawing from the model
+            itself would give, shaped (terms,).
+
+    Raises:
+        EDPECError: If the model has faults that matter and were never drawn.
     """
 
     def __init__(self, groups: Groups, model: NoiseModel) -> None:
         self.groups, self.model = groups, model
         strategy, term_faults = groups.strategy, groups.term_faults
         same = model is term_faults.noise
-        self._own = same and strategy is groups.chosen
+        self._unchanged = same and strategy is groups.chosen
         self.table = term_faults.table if same else term_faults.table_of(model)
         self.lacking = np.zeros(len(self.table), bool)
-        self._places = strategy.faults.fault_of_row if same else self._align()
+        self._fault_of_row = strategy.faults.fault_of_row if same else self._align()
         self.log_scale = self.log_excess = np.zeros(groups.labels.shape[1])
         self.log_moment = 2 * strategy.log_gamma
         self._rates = strategy.faults.rates[:, None]
-        if not self._own:
+        if not self._unchanged:
             self._reweigh()
 
     def _align(self) -> np.ndarray:
-        """Find the drawn fault that acts as each of the model's does, or −1."""
+        """Return the drawn fault that acts as each row of the model does, or −1: (rows,).
+
+        This also sets ``lacking``.
+        """
         groups = self.groups
         effects = self.table.combine(groups.term_faults.frame.effects)
         known, faults = np.r_[groups.effects, np.uint64(0)], np.r_[groups.fault_of_effect, -1]
@@ -114,6 +160,7 @@ class Weigher:
         return np.where(missing | (effects == 0), -1, faults[places])
 
     def _require_harmless(self, rows: np.ndarray) -> None:
+        """Refuse the model if any term would have to cancel one of these rows of its table."""
         mine, strategy = self.groups.term_faults, self.groups.strategy
         other = TermFaults(mine.frame, self.model, mine.basis, mine.checks, mine.terms, merge=True)
         needed = Strategy(other.faults, strategy.order, other.cones, strategy.used, True).wanted
@@ -123,12 +170,17 @@ class Weigher:
             raise uncovered()
 
     def aligned(self, rates: np.ndarray) -> np.ndarray:
-        """Sum a value for each row of the model's table by drawn fault."""
-        return np.bincount(self._places + 1, rates, len(self._rates) + 1)[1:]
+        """Return the model's ``rates``, shaped (rows,), summed by drawn fault: (faults,)."""
+        return np.bincount(self._fault_of_row + 1, rates, len(self._rates) + 1)[1:]
 
     def _reweigh(self) -> None:
+        """Set each fault's rate as each term weighs it, and the weights' scale and moments.
+
+        A fault's rate is its q times its group's Σκ/Σq. In the second moment, a term's joint
+        generator terms count as one group.
+        """
         groups, strategy = self.groups, self.groups.strategy
-        own = strategy.faults.rates
+        drawn_rates = strategy.faults.rates
         rates = groups.members @ self.aligned(self.table.rates)
         matters = groups.inside | ~groups.first_order
         if ((groups.drawn == 0) & (np.abs(rates) > _TINY) & matters).any():
@@ -137,119 +189,144 @@ class Weigher:
         rates = ratios * groups.drawn
         # A weight that is not quite zero still has a slope.
         ratios[ratios == 0] = _TINY
-        weighed = groups.sizes[:, None] * ratios[groups.labels]
-        self._rates = np.where(groups.labels > 0, weighed, own[:, None])
+        fault_rates = groups.sizes[:, None] * ratios[groups.labels]
+        self._rates = np.where(groups.labels > 0, fault_rates, drawn_rates[:, None])
 
-        before = groups.members @ (own * (groups.sizes > 0))
+        before = groups.members @ (drawn_rates * (groups.sizes > 0))
         self.log_scale = groups.by_term(rates - before)
-        moment = groups.by_term(2 * rates + groups.drawn + rates * ratios)
-        least = groups.by_term(4 * np.maximum(rates, 0))
+        log_moment = groups.by_term(2 * rates + groups.drawn + rates * ratios)
+        least_log_moment = groups.by_term(4 * np.maximum(rates, 0))
         if (joint := strategy.joint) is not None:
             outside = ~strategy.heeded
             after, before = (
                 joint.total_for(columns, True) - joint.total_for(columns, outside)
-                for columns in (self._rates, np.broadcast_to(own[:, None], outside.shape))
+                for columns in (self._rates, np.broadcast_to(drawn_rates[:, None], outside.shape))
             )
             self.log_scale += after - before
-            drawn = strategy.log_gamma - groups.by_term(groups.drawn + groups.members @ own)
-            drawn = np.maximum(drawn - before, _TINY)
-            moment += 2 * after + drawn + after**2 / drawn
-            least += 4 * np.maximum(after, 0)
+            # ln γ = Σq + Σκ at the drawn rates, which gives the joint Σq without listing it.
+            log_joint = strategy.log_gamma - groups.by_term(
+                groups.drawn + groups.members @ drawn_rates
+            )
+            joint_drawn = np.maximum(log_joint - before, _TINY)
+            log_moment += 2 * after + joint_drawn + after**2 / joint_drawn
+            least_log_moment += 4 * np.maximum(after, 0)
         self.log_scale = np.minimum(self.log_scale, _MAX_LOG)
-        self.log_moment = np.minimum(moment, _MAX_LOG)
-        self.log_excess = np.clip(moment - least, 0, _MAX_LOG)
-        self._sizes = np.exp(np.minimum(least, _MAX_LOG) / 2), np.expm1(self.log_excess)
+        self.log_moment = np.minimum(log_moment, _MAX_LOG)
+        self.log_excess = np.clip(log_moment - least_log_moment, 0, _MAX_LOG)
+        self._scatter = _WeightScatter(
+            np.exp(np.minimum(least_log_moment, _MAX_LOG) / 2), np.expm1(self.log_excess)
+        )
 
     def unseen_spread(self, weights: np.ndarray) -> np.ndarray:
-        """Return by how much some weights' sizes scatter less than they should, for each term.
+        """Return by how much the weights' magnitudes scatter less than they should: (terms,).
 
-        This is a sum of squares over the randomizations, in units of the mean size.
+        This is Σ (V − (|w|/m − 1)²) over the usable randomizations, with m the expected |w| and V =
+        exp(``log_excess``) − 1 its relative variance. It is negative if they scatter more.
+        ``weights`` is w, shaped (randomizations, terms), and 0 for a discarded randomization.
         """
-        if self._own:
+        if self._unchanged:
             return np.zeros(weights.shape[1])
-        mean, variance = self._sizes
+        mean, variance = self._scatter
         return (variance - (np.abs(weights) / mean - 1) ** 2).sum(axis=0, where=weights != 0)
 
     def factors(self, events: Events, count: int) -> np.ndarray:
-        """Return each randomization's weight for each term, over the one that it was drawn with."""
+        """Return each weight over the one that it was drawn with: (randomizations, terms).
+
+        That is exp(``log_scale``) times, for each correction that the term cancels, its κ under
+        this model over its κ in the draw. ``events`` holds the corrections of ``count``
+        randomizations.
+        """
         strategy = self.groups.strategy
-        found = np.tile(np.exp(self.log_scale), (count, 1))
-        if self._own or not len(events.sizes):
-            return found
+        factors = np.tile(np.exp(self.log_scale), (count, 1))
+        if self._unchanged or not len(events.sizes):
+            return factors
         first = events.faults[events.starts]
         ratios = self._rates[first] / strategy.faults.rates[first, None]
         ratios[~strategy.wanted[first]] = 1
-        if (several := events.sizes > 1).any():
-            joint = events.select(several)
-            ratios[several] = 1
+        if (is_joint := events.sizes > 1).any():
+            joint = events.select(is_joint)
+            ratios[is_joint] = 1
             if strategy.joint is not None:
                 noticed = joint.reduce(np.logical_or, strategy.heeded)
-                ratios[several] = np.where(noticed, strategy.joint.ratios(joint, self._rates), 1)
+                ratios[is_joint] = np.where(noticed, strategy.joint.ratios(joint, self._rates), 1)
         order = np.argsort(events.randomizations, kind="stable")
-        rows, starts = np.unique(events.randomizations[order], return_index=True)
-        found[rows] *= np.multiply.reduceat(ratios[order], starts, axis=0)
-        return found
+        randomizations, starts = np.unique(events.randomizations[order], return_index=True)
+        factors[randomizations] *= np.multiply.reduceat(ratios[order], starts, axis=0)
+        return factors
 
     @cached_property
     def sources(self) -> sparse.csr_array:
-        """How often each row of the model's deviations is part of each drawn fault."""
-        counted = self._places >= 0
-        places = self._places[counted], self.table.sources[counted]
+        """How often each row of the deviations is part of each drawn fault: (faults, sources)."""
+        counted = self._fault_of_row >= 0
+        places = self._fault_of_row[counted], self.table.sources[counted]
         shape = len(self._rates), len(self.table.deviations)
         return sparse.csr_array((np.ones(counted.sum()), places), shape)
 
     @cached_property
-    def _errors(self) -> tuple[sparse.csr_array, np.ndarray, np.ndarray, np.ndarray]:
-        """Each group's sources and trust; each term's total error, and its untrusted part."""
+    def _deviations(self) -> _GroupDeviations:
+        """The model's deviations by group, and how far each group's own draws can show them."""
         groups, deviations = self.groups, self.table.deviations
         sources = sparse.csr_array(groups.members @ self.sources)
-        sizes = sources @ np.sqrt((deviations**2).mean(axis=1))
-        trust = np.minimum(1, groups.drawn / np.maximum(_SELDOM * sizes, _TINY))
-        felt = groups.first_order & groups.inside
-        shape = groups.labels.shape[1], len(felt)
-        total, rest = (
-            sparse.csr_array((weights, (groups.terms, np.arange(len(felt)))), shape)
+        stds = sources @ np.sqrt((deviations**2).mean(axis=1))
+        trust = np.minimum(1, groups.drawn / np.maximum(_SELDOM * stds, _TINY))
+        in_cone = groups.first_order & groups.inside
+        shape = groups.labels.shape[1], len(in_cone)
+        total, untrusted = (
+            sparse.csr_array((weights, (groups.terms, np.arange(len(in_cone)))), shape)
             @ sources
             @ deviations
-            for weights in (1.0 * felt, felt * (1 - trust))
+            for weights in (1.0 * in_cone, in_cone * (1 - trust))
         )
-        spread = np.maximum(groups.by_term(groups.drawn * felt), _TINY)
-        return sources, trust, total, rest / spread[:, None]
+        drawn_by_term = np.maximum(groups.by_term(groups.drawn * in_cone), _TINY)
+        return _GroupDeviations(sources, trust, total, untrusted / drawn_by_term[:, None])
 
     def slopes(self, events: Events, folds: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Weigh the same shots by each of the model's plausible errors, to first order in those.
+        """Return A, B and C for each fold, shaped (2, 3, terms, deviations).
 
-        ``rows`` has S, N and T of each randomization and term. A term whose estimate is v, with
-        the control coefficient c, moves by (A − cB + vC)/ΣN. This returns A, B and C, shaped
-        (folds, 3, terms, errors). A seldom drawn group is given the term's mean slope.
+        Weigh the same shots by the model plus one deviation, to first order in it. A term whose
+        estimate is v, with the control coefficient c, then moves by (A − cB + vC)/ΣN. A seldom
+        drawn group is given the term's mean slope. See docs/weights.md, "The error bar".
+
+        Args:
+            events: The corrections that were drawn.
+            folds: The fold of each randomization, 0 or 1, shaped (randomizations,).
+            rows: The weighted sum S of the accepted outcomes, their number N, and T = wN, shaped
+                (randomizations, 3, terms).
         """
         groups, strategy = self.groups, self.groups.strategy
-        sources, trust, total, rest = self._errors
-        size = groups.labels.shape[1]
-        felt = events.reduce(np.logical_or, strategy.cones) if len(events.sizes) else rows[:0, 0]
+        sources, trust, total, untrusted = self._deviations
+        num_terms = groups.labels.shape[1]
+        in_cone = events.reduce(np.logical_or, strategy.cones) if len(events.sizes) else rows[:0, 0]
         owners = events.owners
         labels = groups.labels[events.faults]
         single = (events.sizes == 1)[owners, None]
-        counted = np.where(single, groups.first_order[labels] & groups.inside[labels], felt[owners])
-        member, term = np.nonzero(counted * labels)
-        label, row = labels[member, term], events.randomizations[owners[member]]
-        fault, first = events.faults[member], groups.first_order[label]
-        rates = self._rates[fault, 0 if self._own else term]
-        inverse = groups.sizes[fault] / (rates * groups.drawn[label])
-
-        hit, column = np.unique(label, return_inverse=True)
-        errors = trust[hit, None] * (sources[hit] @ self.table.deviations)
-        errors += (groups.drawn * groups.first_order)[hit, None] * rest[groups.terms[hit]]
-        sums, counts = rows[row, 0, term] * inverse, rows[row, 2, term] * inverse
-        place = (3 * folds[row] + np.arange(3)[:, None]) * size + term
-        values = np.r_[sums, counts * first, -counts * ~first]
-        scores = sparse.csr_array(
-            (values, (place.ravel(), np.tile(column, 3))), (6 * size, len(hit))
+        counted = np.where(
+            single, groups.first_order[labels] & groups.inside[labels], in_cone[owners]
         )
-        found = (scores @ errors).reshape(2, 3, size, -1)
+        member, term = np.nonzero(counted * labels)
+        label, randomization = labels[member, term], events.randomizations[owners[member]]
+        fault, first_order = events.faults[member], groups.first_order[label]
+        rates = self._rates[fault, 0 if self._unchanged else term]
+        log_slopes = groups.sizes[fault] / (rates * groups.drawn[label])
+
+        drawn_groups, column = np.unique(label, return_inverse=True)
+        deviations = trust[drawn_groups, None] * (sources[drawn_groups] @ self.table.deviations)
+        deviations += (groups.drawn * groups.first_order)[drawn_groups, None] * untrusted[
+            groups.terms[drawn_groups]
+        ]
+        sums, counts = (
+            rows[randomization, 0, term] * log_slopes,
+            rows[randomization, 2, term] * log_slopes,
+        )
+        place = (3 * folds[randomization] + np.arange(3)[:, None]) * num_terms + term
+        values = np.r_[sums, counts * first_order, -counts * ~first_order]
+        scores = sparse.csr_array(
+            (values, (place.ravel(), np.tile(column, 3))), (6 * num_terms, len(drawn_groups))
+        )
+        slopes = (scores @ deviations).reshape(2, 3, num_terms, -1)
         for fold in range(2):
-            found[fold, 1:] += rows[folds == fold, 1].sum(axis=0)[:, None] * total
-        return found
+            slopes[fold, 1:] += rows[folds == fold, 1].sum(axis=0)[:, None] * total
+        return slopes
 
 
 def uncovered() -> EDPECError:
