@@ -11,7 +11,7 @@ from ..design.twins import Twin
 from ..execution.experiment import Outcomes, count
 from ..logical.events import Events
 from ..logical.strategy import Weights
-from ..shots.budget import Piece
+from ..shots.pieces import Piece
 from ..spacetime.bits import group_rows, pack
 
 

@@ -15,8 +15,8 @@ from ..learning.drift import describe_drift
 from ..learning.noise_fit import NoiseFit
 from ..learning.readings import Readings, pool, read
 from ..noise.model import NoiseModel
-from ..shots.budget import Role
 from ..shots.manifest import Manifest
+from ..shots.pieces import Role
 from .counts import PieceShots
 
 # Returns what a device gave for each piece of the job in a slot.
@@ -84,8 +84,7 @@ class Fits:
         """Yield the readings of the pieces that have one of these roles, and that count."""
         manifest = self._manifest
         for slot in self._slots:
-            counts = any(manifest.rounds[manifest.round_of[slot]].worth)
-            if counts and any(piece.role in roles for piece in manifest.jobs[slot]):
+            if manifest.counts(slot) and any(piece.role in roles for piece in manifest.jobs[slot]):
                 if slot not in self._by_slot:
                     self._by_slot[slot] = read_probes(manifest, self._read_shots(slot))
                 yield from (probe for probe in self._by_slot[slot] if probe.role in roles)
@@ -95,7 +94,7 @@ class Fits:
         """How the run's own probes contradict the kept model, or nothing if they do not."""
         if not (study := self._manifest.study) or not study.kept:
             return ""
-        fresh = pool(probe.readings for probe in self.probes(Role.CHECK, Role.LEARNING))
+        fresh = pool(probe.readings for probe in self.probes(Role.DRIFT, Role.LEARNING))
         return describe_drift(study.kept, fresh)
 
     @cached_property
@@ -115,9 +114,7 @@ class Fits:
             number = manifest.round_of[slot]
             for piece in manifest.jobs[slot]:
                 if piece.role == Role.CIRCUIT:
-                    shots[piece.pub, number] += (
-                        piece.total * manifest.rounds[number].worth[piece.pub]
-                    )
+                    shots[piece.pub, number] += piece.total * piece.weight
         return shots / np.maximum(shots.sum(axis=1, keepdims=True), 1e-300)
 
     def fit(self, pub: int | None = None) -> NoiseFit | None:

@@ -18,7 +18,7 @@ from ..learning.leakage import under_filter
 from ..logical.strategy import Order, Strategy
 from ..logical.terms import TermFaults
 from ..noise.model import NoiseModel
-from ..shots.budget import Role
+from ..shots.pieces import Role
 from ..spacetime.bits import null_space, pack, to_ints
 from ..spacetime.checks import record_matrix
 from ..spacetime.gates import to_codes
@@ -78,7 +78,7 @@ def reanalyse(
             piece = piece._replace(place=places[piece.place])
             corrections = corrections._replace(weights=None)
         tally = tally_piece(design, PieceShots(slot, piece, outcomes, corrections), models.weighing)
-        parts.append((piece, tally * reduction.worth(slot, piece)))
+        parts.append((piece, tally * piece.weight))
     return Tallies.pool(design, parts, models)
 
 

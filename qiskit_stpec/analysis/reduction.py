@@ -10,8 +10,8 @@ from typing import NamedTuple
 from ..design.design import Design
 from ..noise.model import NoiseModel
 from ..shots.bill import Bill, split_bill
-from ..shots.budget import Piece, Role
 from ..shots.manifest import Manifest
+from ..shots.pieces import Piece, Role
 from .counts import PieceShots
 from .fits import Fits, ShotReader
 from .statistics import Estimates, estimate
@@ -70,11 +70,7 @@ class Reduction:
             yield from (shots for shots in self._counting(slot) if shots.piece.pub == pub)
 
     def _counting(self, slot: int) -> list[PieceShots]:
-        return [s for s in self.read_shots(slot) if s.piece.pub >= 0 and self.worth(slot, s.piece)]
-
-    def worth(self, slot: int, piece: Piece) -> float:
-        """Return what a piece's randomizations count for."""
-        return self.manifest.rounds[self.manifest.round_of[slot]].worth[piece.pub]
+        return [s for s in self.read_shots(slot) if s.piece.pub >= 0 and s.piece.weight]
 
     @cached_property
     def tallies(self) -> list[Tallies]:
@@ -82,10 +78,10 @@ class Reduction:
         designs = self.manifest.designs
         models = [self.fits.models(pub) for pub in range(len(designs))]
         parts: list[list[tuple[Piece, Tally]]] = [[] for _ in designs]
-        for slot in self.slots:
-            for piece, tally in self._tally_job(slot, [each.weighing for each in models]):
-                if worth := self.worth(slot, piece):
-                    parts[piece.pub].append((piece, tally * worth))
+        weighing = [each.weighing for each in models]
+        for slot in filter(self.manifest.counts, self.slots):
+            for piece, tally in self._tally_job(slot, weighing):
+                parts[piece.pub].append((piece, tally * piece.weight))
         return [Tallies.pool(*given) for given in zip(designs, parts, models, strict=True)]
 
     def _tally_job(self, slot: int, models: list[NoiseModel | None]) -> list[tuple[Piece, Tally]]:
@@ -108,7 +104,7 @@ class Reduction:
         """What the finished jobs have cost each PUB."""
         manifest = self.manifest
         timed = (
-            (piece, piece.total * manifest.rounds[manifest.round_of[slot]].seconds)
+            (piece, piece.total * manifest.rounds[manifest.round_of[slot]].shot_seconds)
             for slot in self.slots
             for piece in manifest.jobs[slot]
         )

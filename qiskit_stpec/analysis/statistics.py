@@ -1,82 +1,114 @@
-"""Expectation values and their errors, from the evidence of a PUB (Appendices A.1 and C.4)."""
+"""Expectation values and their errors, from the tallies of a PUB (Appendices A.1 and C.4)."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ..design.setting import Setting
-from ..shots.variances import Variances
+from .rare_events import rare_event_variance, rare_weight_variance
 from .tallies import Tallies
-from .tally import Tally
 
-# Above about this many rare events, the sample's own variance can be trusted.
-_RARE = 8
-_UNSEEN_FLIPS = 2
-# The allowances for rare events fade as a sample grows, so further rounds count this share of them.
-_LASTING = 0.25
+# A model error that is lost in the sampling noise of its own estimate is not known to be zero. It
+# is given this share of that noise, which is about the least that the two folds can tell.
+_LEAST_MODEL_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """Arrays are shaped like ``evs``.
+    """A PUB's values and errors. Arrays are shaped like ``evs`` unless it says otherwise.
 
     Attributes:
+        statistical_stds: From the circuit's and the calibration's shots. NaN if unknown.
+        model_stds: From the uncertainty of the noise model.
         survivors: The randomizations that each error bar rests on, in effect.
-        blur: The variance that sampling noise adds to a plain estimate of the model's.
-        terms: The value of each term at each point.
-        spread: The measured variance for one randomization, had it been drawn from the model.
+        terms: The value of each Pauli term, shaped (points, terms).
+        cell_variances: What each point and basis adds to the variance of each value, shaped
+            (values, points × bases).
+        calibration_variances: What the calibration adds.
     """
 
     evs: np.ndarray
     statistical_stds: np.ndarray
     model_stds: np.ndarray
     survivors: np.ndarray
-    blur: np.ndarray
     terms: np.ndarray
-    spread: Variances
+    cell_variances: sparse.csr_array
+    calibration_variances: np.ndarray
+    blur: np.ndarray
 
     @cached_property
     def stds(self) -> np.ndarray:
-        """The whole error."""
+        """The whole standard error."""
         return np.asarray(np.hypot(self.statistical_stds, self.model_stds))
 
 
+class _AtPoint(NamedTuple):
+    """The estimates at one point. Arrays are shaped (observables,), but for the last two.
+
+    Attributes:
+        terms: Shaped (terms,).
+        basis_variances: Shaped (observables, bases).
+    """
+
+    evs: np.ndarray
+    statistical_variances: np.ndarray
+    model_variances: np.ndarray
+    calibration_variances: np.ndarray
+    effective_counts: np.ndarray
+    blur: np.ndarray
+    terms: np.ndarray
+    basis_variances: sparse.coo_array
+
+
 def estimate(tallies: Tallies) -> Estimates:
-    """Divide each term's estimate by its TREX factor, and combine the terms."""
-    task, groups = tallies.design.task, len(tallies.design.latest)
+    """Return a PUB's values: each term's mean over its TREX factor, summed by the coefficients."""
+    task = tallies.design.task
     observables, points = task.entries
-    found = np.zeros((6, len(task.angles), len(task.observables.constants)))
-    found[0], found[3] = task.observables.constants, np.inf
-    terms = np.full((len(task.angles), len(task.observables.terms)), np.nan)
-    cells = []
-    for point in range(len(task.angles)):
-        if groups:
-            terms[point], own = _at_point(tallies, point, found[:, point])
-            cells.append(own)
-    evs, statistical, model, survivors, blur, calibration = (
-        np.asarray(part[points, observables]) for part in found
+    num_observables = len(task.observables.constants)
+    parts = [_at_point(tallies, point) for point in range(len(task.angles))]
+
+    def shown(name: str) -> np.ndarray:
+        table = np.reshape([getattr(part, name) for part in parts], (len(parts), num_observables))
+        return np.asarray(table[points, observables])
+
+    cell_variances = sparse.csr_array((points.size, 0))
+    if parts:
+        blocks = sparse.csr_array(sparse.block_diag([part.basis_variances for part in parts]))
+        cell_variances = blocks[points.ravel() * num_observables + observables.ravel()]
+    return Estimates(
+        evs=shown("evs"),
+        statistical_stds=np.asarray(np.sqrt(shown("statistical_variances"))),
+        model_stds=np.asarray(np.sqrt(shown("model_variances"))),
+        survivors=shown("effective_counts"),
+        terms=np.reshape([part.terms for part in parts], (len(parts), len(task.observables.terms))),
+        cell_variances=cell_variances,
+        calibration_variances=shown("calibration_variances"),
+        blur=shown("blur"),
     )
 
-    circuit = sparse.csr_array((points.size, 0))
-    if cells:
-        rows = points.ravel() * found.shape[2] + observables.ravel()
-        circuit = sparse.csr_array(sparse.block_diag(cells, "csr")[rows])
-    spread = Variances(circuit, calibration.ravel(), np.zeros(points.size), np.zeros(points.size))
-    stds = (np.asarray(np.sqrt(variance)) for variance in (statistical, model))
-    return Estimates(evs, next(stds), next(stds), survivors, blur, terms, spread)
 
+def _at_point(tallies: Tallies, point: int) -> _AtPoint:
+    """Return the estimates of all observables at one point.
 
-def _at_point(tallies: Tallies, point: int, out: np.ndarray) -> tuple[np.ndarray, sparse.coo_array]:
-    """Fill in each observable's figures. Return the terms' values, and the spread by basis."""
-    evs, variance, model, survivors, blur, calibration = out
+    An error bar with the parts v_j, each from n_j randomizations, rests on (Σv)²/Σ(v²/n) of them
+    in effect (Welch and Satterthwaite).
+    """
     design, observables = tallies.design, tallies.design.task.observables
-    factors, (prepared, errors) = tallies.factors[: len(observables.terms)], tallies.prepared
-    values, fewest = np.full(len(factors), np.nan), np.full(len(evs), np.inf)
-    shifts, doubt = np.zeros((2, *errors.shape)), np.zeros(len(evs))
+    size, num_terms = len(observables.constants), len(observables.terms)
+    variance, doubt, calibration, model, blur = np.zeros((5, size))
+    values, fewest = np.full(num_terms, np.nan), np.full(size, np.inf)
+    if not design.settings:
+        no_bases = sparse.coo_array((size, 0))
+        return _AtPoint(
+            observables.constants, variance, model, calibration, fewest, blur, values, no_bases
+        )
+
+    factors, (prepared, prepared_errors) = tallies.factors[:num_terms], tallies.prepared
+    shifts = np.zeros((2, *prepared_errors.shape))
     entries = [np.zeros((3, 0))]
     for setting in design.current:
         if (tally := tallies.cells.get((setting.group, point))) is None:
@@ -87,77 +119,41 @@ def _at_point(tallies: Tallies, point: int, out: np.ndarray) -> tuple[np.ndarray
         moved = scale[:, None] * tally.shifts()
         shifts[:, terms, : moved.shape[2]] = moved
         rows, block = observables.block(terms)
-        seen = tally.variance(block * scale)
-        unseen = _unseen(tally, setting, block * scale, seen) + _unseen_weights(
-            tally, block * scale
-        )
-        own = seen + unseen
+        slopes = block * scale
+        seen = tally.variance(slopes)
+        unseen = rare_event_variance(tally, setting, slopes, seen)
+        own = seen + (unseen + rare_weight_variance(tally, slopes))
         variance[rows] += own
-        # Weights far from the model's own are heavy-tailed, and show their variance late.
-        excess = np.broadcast_to(tally.log_excess_sum / tally.weight_sum, len(terms))
+        entries.append(np.array([rows, np.full(len(rows), setting.group), own]))
         counts = np.where(block != 0, tally.survivors, np.inf)
         fewest[rows] = np.minimum(fewest[rows], counts.min(axis=1))
-        counts = counts * np.exp(-np.minimum(2 * excess, 50)) * tally.effective_count / tally.count
-        doubt[rows] += own**2 / np.maximum(counts.min(axis=1), 1e-50)
-        ideal = (seen + _LASTING * unseen) * tally.effective_count
-        ideal *= np.exp(-(block**2 @ excess) / (block**2).sum(axis=1))
-        entries.append(np.array([rows, np.full(len(rows), setting.group), ideal]))
-    known = np.nan_to_num(values)
+        doubt[rows] += own**2 / np.maximum((counts * tally.effective_share).min(axis=1), 1e-50)
     if (tally := tallies.calibration) is not None:
-        slopes = np.zeros((len(evs), len(tallies.factors)))
-        slopes[:, : len(known)] = observables.coefficients.toarray() * np.nan_to_num(
-            values / factors
-        )
-        own = tally.variance(slopes)
-        variance += own
-        doubt += own**2 / tally.effective_count
-        calibration[:] = own * tally.effective_count
+        slopes = np.zeros((size, len(tallies.factors)))
+        slopes[:, :num_terms] = observables.coefficients.toarray() * np.nan_to_num(values / factors)
+        calibration = tally.variance(slopes)
+        variance += calibration
+        doubt += calibration**2 / tally.effective_count
 
-    evs += observables.coefficients @ values
-    survivors[:] = np.divide(variance**2, doubt, fewest.copy(), where=doubt > 0)
+    evs = observables.constants + observables.coefficients @ values
+    effective = np.divide(variance**2, doubt, fewest.copy(), where=doubt > 0)
     variance[np.isnan(evs) | (fewest < 2)] = np.nan
-    if errors.shape[1]:
-        # The folds' sampling noise is independent, so their product is free of it.
-        first, second = (observables.coefficients @ (s + known[:, None] * errors) for s in shifts)
-        blur[:] = ((first - second) ** 2).mean(axis=1) / 4
-        # An error that is lost in that noise is not known to be zero.
-        model[:] = np.maximum((first * second).mean(axis=1), blur / 10)
-    rows, groups, ideal = np.hstack(entries)
+    if prepared_errors.shape[1]:
+        by_fold = shifts + np.nan_to_num(values)[:, None] * prepared_errors
+        model, blur = _model_variances(*(observables.coefficients @ fold for fold in by_fold))
+    rows, groups, parts = np.hstack(entries)
     places = rows.astype(int), groups.astype(int)
-    return values, sparse.coo_array((ideal, places), (len(evs), len(design.latest)))
+    by_basis = sparse.coo_array((parts, places), (size, len(design.latest)))
+    return _AtPoint(evs, variance, model, calibration, effective, blur, values, by_basis)
 
 
-def _unseen(tally: Tally, setting: Setting, weights: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """Allow for rare flips and rare signs, which a sample may lack and then look falsely sharp."""
-    missing = np.maximum(tally.expected_negatives - tally.negatives, 0)
-    steps = np.abs(weights) * np.nan_to_num(2 * np.abs(tally.means) / np.maximum(tally.usable, 1))
-    kept = np.where(tally.kept > 0, tally.kept, np.inf)
-    flip = weights**2 @ (4 * tally.second_moments / tally.count / kept**2)
-    # A correction that was drawn too seldom weighs more. Each adds its share of ln E w².
-    drawn = -2 * np.log(
-        np.clip(1 - 2 * tally.expected_negatives / np.maximum(tally.usable, 1), 1e-9, 1)
-    )
-    drawn = np.maximum(drawn, 1e-100)
-    heavier = np.maximum(np.log(tally.second_moments / tally.weight_square_sum) / drawn, 1)
-    # A few of those may all flip the outcome by chance, so allow for one that does not.
-    other = (
-        (heavier - 1)
-        * np.minimum(tally.expected_negatives, 1)
-        / (1 + (tally.negatives / _RARE) ** 2)
-    )
-    # In a Clifford circuit a correction in the cone flips the outcome, which undoes its sign.
-    if setting.light_cone and not len(setting.circuit.rotations):
-        missing, other = 0 * missing, 0 * other
-    signs = (steps @ np.sqrt(missing / (1 + tally.negatives) ** 1.5)) ** 2
-    flips = _UNSEEN_FLIPS * flip / (1 + (seen / np.maximum(_RARE * flip, 1e-150)) ** 2)
-    return np.maximum(signs - seen, 0) + steps**2 @ other + flips
+def _model_variances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the variance that the model's errors give each observable, shaped (observables,).
 
-
-def _unseen_weights(tally: Tally, weights: np.ndarray) -> np.ndarray:
-    """Allow for large weights, which are rare. The models say how many a sample should have."""
-    spreads = (
-        np.sqrt(np.maximum(tally.unseen_variance, 0)) * tally.count / np.maximum(tally.usable, 1)
-    )
-    stds = np.abs(weights * np.nan_to_num(tally.means)) * spreads / tally.weight_sum
-    # Terms share some of their corrections, so they lie between independent and alike.
-    return stds.sum(axis=1) * np.linalg.norm(stds, axis=1)
+    The arguments are what each error does to each observable, as each fold sees it, shaped
+    (observables, errors). The folds' sampling noise is independent, so their product is free of it.
+    """
+    sampling_noise = ((first - second) ** 2).mean(axis=1) / 4
+    return np.maximum(
+        (first * second).mean(axis=1), _LEAST_MODEL_SHARE * sampling_noise
+    ), sampling_noise

@@ -13,7 +13,7 @@ import numpy as np
 from ..design.design import Design
 from ..logical.prediction import Prediction, prepared
 from ..noise.model import NoiseModel
-from ..shots.budget import Piece, Role
+from ..shots.pieces import Piece, Role
 from .fits import Models
 from .tally import Tally
 
@@ -27,7 +27,7 @@ class Tallies:
 
     Attributes:
         cells: The tally of each basis and point.
-        worths: What the randomizations of each setting count for.
+        weight_sums: The weight of all of each setting's randomizations.
         shots: The shots behind the tallies, by role.
         model: ``None`` if it is the one that each setting was drawn from.
         smooth: That model without the noise of its fit.
@@ -38,7 +38,7 @@ class Tallies:
     cells: Mapping[tuple[int, int], Tally]
     calibration: Tally | None
     twins: Mapping[int, Tally]
-    worths: Mapping[int, float]
+    weight_sums: Mapping[int, float]
     shots: Counter[int]
     model: NoiseModel | None = None
     smooth: NoiseModel | None = None
@@ -48,18 +48,18 @@ class Tallies:
     def pool(cls, design: Design, parts: Iterable[tuple[Piece, Tally]], models: Models) -> Tallies:
         """Add up the tallies of each experiment."""
         pooled: list[dict[Any, Tally]] = [{}, {}, {}]
-        worths: dict[int, float] = {}
+        weight_sums: dict[int, float] = {}
         shots: Counter[int] = Counter()
         for piece, tally in parts:
             key: Any = piece.place
             if piece.role == Role.CIRCUIT:
                 key = design.settings[piece.place].group, piece.point
-                worths[piece.place] = worths.get(piece.place, 0) + tally.weight_sum
+                weight_sums[piece.place] = weight_sums.get(piece.place, 0) + tally.weight_sum
             held = pooled[piece.role]
             held[key] = held[key] + tally if key in held else tally
             shots[piece.role] += piece.total
         cells, calibration, twins = pooled
-        return cls(design, cells, calibration.get(0), twins, worths, shots, *models)
+        return cls(design, cells, calibration.get(0), twins, weight_sums, shots, *models)
 
     @cached_property
     def factors(self) -> np.ndarray:
@@ -92,12 +92,12 @@ class Tallies:
         """What the model says of each basis, averaged over the settings that it has had."""
         design, found = self.design, []
         places: dict[int, dict[int, float]] = {}
-        for place, worth in self.worths.items():
-            places.setdefault(design.settings[place].group, {})[place] = worth
+        for place, weight_sum in self.weight_sums.items():
+            places.setdefault(design.settings[place].group, {})[place] = weight_sum
         for group, latest in enumerate(design.latest):
-            worths = places.get(group, {latest: 1.0})
-            parts = [self._predicted(place) for place in worths]
-            shares = np.array(list(worths.values())) / sum(worths.values())
+            weight_sums = places.get(group, {latest: 1.0})
+            parts = [self._predicted(place) for place in weight_sums]
+            shares = np.array(list(weight_sums.values())) / sum(weight_sums.values())
             fields = zip(*(vars(part).values() for part in parts), strict=True)
             means: list[Any] = [np.tensordot(shares, values, 1) for values in fields]
             found.append(Prediction(*means))

@@ -40,11 +40,12 @@ class Tally:
         usable: The randomizations that each term did not have to discard.
         negatives: Those that drew the sign −1 for each term.
         expected_negatives: How many should have.
-        weight_sum: What the randomizations count for.
-        weight_square_sum: The square of that.
-        second_moments: That square times the second moment of each term's weights.
-        log_excess_sum: The worth times ln of that moment over the least that the model allows.
-        unseen_variance: The square of the worth times the spread of weights that the sample lacks.
+        weight_sum: Σu over the randomizations, with u the weight of each one's piece.
+        weight_square_sum: Σu².
+        second_moments: Σu² E w² for each term, with w the weight that its corrections give it.
+        log_excess_sum: Σu × excess, the excess being ln of E w² over the least that the model
+            allows. It is 0 if the corrections were drawn from the model that weighs them.
+        unseen_variance: Σu² times the relative variance of |w| that the sample lacks.
         slopes: What each of the model's plausible errors does, as ``Weigher.slopes`` gives it.
     """
 
@@ -87,8 +88,22 @@ class Tally:
 
     @property
     def effective_count(self) -> float:
-        """The number of randomizations of equal worth that would be as precise."""
+        """(Σu)²/Σu²: the number of randomizations of equal weight that would be as precise."""
         return self.weight_sum**2 / self.weight_square_sum
+
+    @property
+    def effective_share(self) -> np.ndarray:
+        """The share of the randomizations that each term's variance rests on, in effect.
+
+        Scattered weights are heavy-tailed, and show their variance late: by exp(−2 × excess).
+        """
+        excess = self.log_excess_sum / self.weight_sum
+        return np.exp(-np.minimum(2 * excess, 50)) * self.effective_count / self.count
+
+    @property
+    def mean_log_excess(self) -> float:
+        """The excess, as the mean over the randomizations and the terms."""
+        return float(np.mean(self.log_excess_sum) / self.weight_sum)
 
     @cached_property
     def kept(self) -> np.ndarray:

@@ -9,7 +9,7 @@ from scipy.special import gammaincc, ndtr, stdtrit
 
 from ..design.task import name_term
 from ..logical.stabilisers import ideal_values
-from ..shots.budget import Role
+from ..shots.pieces import Role
 from ..spacetime.frame import build_frame
 from .diagnosis import checks_are_off, describe_bad_fit, describe_mismatch, pass_rates
 from .shifts import (

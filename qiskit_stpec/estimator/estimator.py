@@ -23,8 +23,8 @@ from ..execution.runtime.device import RuntimeDevice
 from ..noise.physical import PhysicalNoise, model_of
 from ..report.plan import Plan, write_plans
 from ..runs.memory import Memory, conditions
+from ..runs.rounds import open_run
 from ..runs.run import Run
-from ..runs.submission import open_run
 from ..shots.sizing import Sizer
 from .connection import Connection
 from .job import EDPECJob, start

@@ -28,6 +28,7 @@ from ..runs import archive
 from ..runs.recovery import catch_up, gather
 from ..runs.run import Run, SubmissionStopped
 from ..shots.manifest import Manifest
+from ..shots.rule import Stop
 
 
 class EDPECJobError(EDPECError):
@@ -256,7 +257,9 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         asked = observables, post_select, order, model_of(noise) if noise else None
         reduction = self._collect(partial=True)
         tallies = reanalyse(reduction, pub, *asked)
-        return announce(write_result(reduction, pub, tallies, estimate(tallies)))
+        return announce(
+            write_result(reduction, pub, tallies, estimate(tallies), lambda: Stop.REANALYSED)
+        )
 
     @staticmethod
     def merge(jobs: Sequence[EDPECJob], *, partial: bool = False) -> PrimitiveResult[PubResult]:

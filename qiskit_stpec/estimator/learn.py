@@ -23,7 +23,7 @@ from ..learning.probes import Probe
 from ..learning.readings import Readings
 from ..noise.physical import PhysicalNoise, as_physical
 from ..runs.learner import Learner, read_learning_job
-from ..shots.budget import Role
+from ..shots.pieces import Role
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.discovery import checks_without_observables
 from ..spacetime.frame import build_frame

@@ -14,7 +14,7 @@ from ..learning.probes import Probe
 from ..logical.events import Events
 from ..logical.strategy import Weights
 from ..noise.schema import check_version
-from ..shots.budget import Piece
+from ..shots.pieces import Piece
 from .circuits import read_circuit
 from .learning import read_probe
 

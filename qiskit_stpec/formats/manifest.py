@@ -11,15 +11,15 @@ from ..design.policy import Policy
 from ..execution.codec import decode, encode
 from ..noise.file import read_tree, write_tree
 from ..noise.schema import check_version
-from ..shots.budget import Piece, Role
 from ..shots.manifest import Manifest, Round
+from ..shots.pieces import Piece, Role
 from .learning import read_study, write_study
-from .migrations import from_version_1
+from .migrations import from_version_1, from_version_2
 from .settings import read_design, write_design
 
-VERSION = 2
+VERSION = 3
 # A role is stored as its place in this list.
-_ROLES = (Role.CIRCUIT, Role.CALIBRATION, Role.TWIN, Role.LEARNING, Role.CHECK)
+_ROLES = (Role.CIRCUIT, Role.CALIBRATION, Role.TWIN, Role.LEARNING, Role.DRIFT)
 
 
 def write_manifest(manifest: Manifest) -> np.ndarray:
@@ -39,7 +39,7 @@ def write_manifest(manifest: Manifest) -> np.ndarray:
             "study": manifest.study and write_study(manifest.study),
             "rounds": [_write_round(each) for each in manifest.rounds],
             "stepwise": manifest.stepwise,
-            "ceilings": manifest.ceilings,
+            "plans": manifest.plans,
             "device": manifest.device,
             "device_settings": manifest.device_settings,
             "drift": manifest.drift,
@@ -55,6 +55,8 @@ def read_manifest(data: np.ndarray | bytes) -> Manifest:
     check_version(tree["version"], VERSION)
     if tree["version"] == 1:
         tree = from_version_1(tree)
+    if tree["version"] == 2:
+        tree = from_version_2(tree)
     noises = [read_tree(noise) for noise in tree["noises"]]
     errors = [[s["worst_case"] for s in design["settings"]] for design in tree["designs"]]
     began_in_version_1 = any(part is not None for parts in errors for part in parts)
@@ -66,7 +68,7 @@ def read_manifest(data: np.ndarray | bytes) -> Manifest:
         study=tree["study"] and read_study(tree["study"]),
         rounds=[_read_round(each) for each in tree["rounds"]],
         stepwise=tree["stepwise"],
-        ceilings=tree["ceilings"],
+        plans=tree["plans"],
         device=tree["device"],
         device_settings=tree["device_settings"],
         drift=tree["drift"],
@@ -108,22 +110,30 @@ def _read_policy(tree: Mapping[str, Any]) -> Policy:
 
 def _write_round(stored: Round) -> list[Any]:
     jobs = [[_write_piece(piece) for piece in job] for job in stored.jobs]
-    return [stored.name, jobs, stored.worth, stored.seconds]
+    return [stored.name, jobs, stored.shot_seconds]
 
 
 def _read_round(tree: Sequence[Any]) -> Round:
-    name, jobs, weights, shot_seconds = tree
+    name, jobs, shot_seconds = tree
     pieces = [[_read_piece(piece) for piece in job] for job in jobs]
-    return Round(name=name, jobs=pieces, worth=weights, seconds=shot_seconds)
+    return Round(name=name, jobs=pieces, shot_seconds=shot_seconds)
 
 
 def _write_piece(piece: Piece) -> list[Any]:
     role = _ROLES.index(piece.role)
-    return [role, piece.pub, piece.place, piece.point, piece.randomizations, piece.shots]
+    return [
+        role,
+        piece.pub,
+        piece.place,
+        piece.point,
+        piece.randomizations,
+        piece.shots,
+        piece.weight,
+    ]
 
 
 def _read_piece(tree: Sequence[Any]) -> Piece:
-    role, pub, place, point, randomizations, shots = tree
+    role, pub, place, point, randomizations, shots, weight = tree
     return Piece(
         role=_ROLES[role],
         pub=pub,
@@ -131,4 +141,5 @@ def _read_piece(tree: Sequence[Any]) -> Piece:
         point=point,
         randomizations=randomizations,
         shots=shots,
+        weight=weight,
     )

@@ -94,3 +94,21 @@ def _setting_from_version_1(pub: Tree, place: int) -> Tree:
         },
         "worst_case": setting["deviations"],
     }
+
+
+def from_version_2(tree: Tree) -> Tree:
+    """Return version 3 of a manifest of version 2, whose rounds had one weight for each PUB."""
+    kept = {key: value for key, value in tree.items() if key != "ceilings"}
+    return kept | {
+        "version": 3,
+        "plans": tree["ceilings"],
+        "rounds": [_round_from_version_2(*each) for each in tree["rounds"]],
+    }
+
+
+def _round_from_version_2(
+    name: str, jobs: list[list[list[int]]], weights: list[float], shot_seconds: float
+) -> list[Any]:
+    # A piece's second entry is its PUB. A probe's is −1, and it counted if any PUB's pieces did.
+    by_pub = [*weights, float(any(weights))]
+    return [name, [[[*piece, by_pub[piece[1]]] for piece in job] for job in jobs], shot_seconds]

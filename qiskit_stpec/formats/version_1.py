@@ -20,8 +20,9 @@ from ..analysis.statistics import Estimates
 from ..design.design import Design
 from ..design.setting import Setting
 from ..report.result import write_result
-from ..shots.budget import Role
 from ..shots.manifest import Manifest
+from ..shots.pieces import Role
+from ..shots.rule import Stop
 from ..spacetime.bits import unpack
 
 
@@ -58,7 +59,7 @@ def result_as_version_1(reduction: Reduction, pub: int) -> PubResult:
     plain = Reduction(_without_model_errors(manifest), reduction.slots, reduction.read_shots)
     design, errors = manifest.designs[pub], manifest.version_1_errors[pub]
     estimates = _estimate(design, errors, reduction.shots_of(pub), plain.estimates[pub])
-    return write_result(reduction, pub, plain.tallies[pub], estimates)
+    return write_result(reduction, pub, plain.tallies[pub], estimates, lambda: Stop.ONE_ROUND)
 
 
 def _without_model_errors(manifest: Manifest) -> Manifest:

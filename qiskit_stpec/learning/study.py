@@ -86,7 +86,7 @@ class Study:
         return found
 
     def learn(
-        self, guess: NoiseModel, shots: Sequence[float], each: int, least: int = _LEAST
+        self, guess: NoiseModel, shots: np.ndarray, each: int, least: int = _LEAST
     ) -> list[tuple[Probe, int]]:
         """Share each layer's ``shots`` among its probes, as randomizations of ``each`` shots."""
         found: list[tuple[Probe, int]] = []
@@ -105,7 +105,7 @@ class Study:
             return [(probe, count) for probe, _ in found]
         return found
 
-    def check(
+    def test_for_drift(
         self, guess: NoiseModel, layers: Sequence[bool], randomizations: int
     ) -> list[tuple[Probe, int]]:
         """Spend few randomizations on the deepest probes of some layers, and on the readout."""

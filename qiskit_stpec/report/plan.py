@@ -25,8 +25,7 @@ from ..logical.terms import TermFaults
 from ..logical.whole import CircuitFaults
 from ..noise.model import Source
 from ..shots.bill import count_shots, split_bill
-from ..shots.budget import Piece, Role
-from ..shots.opening import in_rounds
+from ..shots.pieces import Piece, Role
 from ..shots.sizing import Sizer
 from ..spacetime.faults import Kind, list_faults
 from ..spacetime.requests import METADATA_KEY
@@ -138,27 +137,23 @@ class Plan:
 
 def write_plans(sizer: Sizer, surveys: Sequence[Survey]) -> list[Plan]:
     """Write each design up for the user, with its share of the bill."""
-    budget = sizer.full()
-    study, pieces = sizer.pieces(budget)
-    learning = count_shots(pieces)[0]
+    study, pieces = sizer.buy(sizer.plan)
+    probe_shots = count_shots(pieces).learning
     bills = split_bill(zip(pieces, sizer.seconds(pieces, study), strict=True), sizer.designs)
     own: list[list[Piece]] = [[] for _ in range(len(sizer.designs) + 1)]
     for piece in pieces:
         own[piece.pub].append(piece)
     plans = []
     for pub, (design, survey) in enumerate(zip(sizer.designs, surveys, strict=True)):
-        counts = (
-            np.ceil(budget.circuit[pub]),
-            budget.calibration[pub],
-            max(budget.learning, learning),
-        )
+        predicted, planned = sizer.predicted[pub], sizer.plan[pub]
+        learning = max(predicted.had.learning + planned.learning, probe_shots)
+        counts = planned._replace(circuit=np.ceil(planned.circuit), learning=learning)
+        variances = predicted.variances.at(counts) + predicted.variances.fixed
         shots = [sum(piece.total for piece in own[pub] if piece.role == role) for role in Role]
         plans.append(
             Plan(
                 **_figures(design, survey),
-                stds=np.sqrt(sizer.spreads[pub].variances(*counts)).reshape(
-                    design.task.entries[0].shape
-                ),
+                stds=np.sqrt(variances).reshape(design.task.entries[0].shape),
                 order=design.order,
                 shots=shots[Role.CIRCUIT],
                 calibration_shots=shots[Role.CALIBRATION],
@@ -273,5 +268,5 @@ def _notes(design: Design, sizer: Sizer, shots: int) -> Iterator[str]:
     if candidates := design.task.metadata.get(METADATA_KEY, {}).get("candidates"):
         listed = (f"{c['name']} {c['overhead']:.3g}{' (chosen)' * c['chosen']}" for c in candidates)
         yield f"The pass manager compared overheads for local observables: {', '.join(listed)}."
-    if in_rounds(sizer):
+    if sizer.in_rounds:
         yield "The run goes in rounds and stops at the precision, usually far below these shots."

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from qiskit.primitives import DataBin, PubResult
@@ -15,18 +15,50 @@ from ..analysis.validation import judge_model
 from ..design.design import Design
 from ..errors import warn
 from ..noise.model import Source
-from ..shots.budget import Role
+from ..shots.pieces import Role
+from ..shots.rule import Stop
 from .display import EDPECPubResult
 from .savings import symmetries_used, symmetry_savings
 
 _FEW_SURVIVORS = 12
 UNRELIABLE = "their error bars are not reliable"
+_MODEL_ERROR = (
+    "the noise model's uncertainty leaves too little room for the shots. Learn the noise with more "
+    "randomizations."
+)
+_WHY_MISSED = {
+    Stop.PRECISION: _MODEL_ERROR,
+    Stop.MODEL_ERROR: _MODEL_ERROR,
+    Stop.MODEL_FAILED: (
+        "the noise model failed a test, and the run stopped at its plan. More shots would sharpen "
+        "error bars that do not hold. See the other warnings."
+    ),
+    Stop.NO_SIGNAL: (
+        "the signal is lost in the noise, and no number of shots would bring it back. Avoid the "
+        "worst qubits, or use a shorter circuit."
+    ),
+    Stop.CAP: (
+        "they need more than is left under max_shots or max_qpu_seconds. To go on, pass a higher "
+        "cap to resubmit. Or use quieter qubits or a shorter circuit."
+    ),
+    Stop.ONE_ROUND: (
+        "the device is noisier than was planned for, and adaptive=False allows no further round. "
+        "Run again, and merge the two."
+    ),
+    Stop.MOST_ROUNDS: "the run has had its most rounds. resubmit() tops it up.",
+    Stop.NOT_CONTINUED: "the run was not continued after its last round. resubmit(mode) tops it up.",
+    Stop.JOBS_MISSING: "some jobs gave no shots. resubmit(mode) runs those, and tops the run up.",
+    Stop.REANALYSED: "the shots were not bought for this analysis. Run it, to meet the precision.",
+}
 
 
-def write_result(reduction: Reduction, pub: int, tallies: Tallies, found: Estimates) -> PubResult:
+def write_result(
+    reduction: Reduction, pub: int, tallies: Tallies, found: Estimates, stop: Callable[[], Stop]
+) -> PubResult:
     """Return a PUB's result. Its metadata lists anything that makes it doubtful.
 
-    ``tallies`` and their estimates are the PUB's own, or another reading of its shots.
+    ``tallies`` and their estimates are the PUB's own, or another reading of its shots. ``stop``
+    says why the PUB had no more shots. It is slow, and is asked only after a miss.
     """
     design, label = tallies.design, f"PUB {pub}"
     notices = list(_learning_notices(reduction, pub, design)) if design.learns else []
@@ -66,7 +98,7 @@ def write_result(reduction: Reduction, pub: int, tallies: Tallies, found: Estima
     guessed = design.learns and any(s.noise.source is Source.GUESS for s in design.settings)
     # At order 0 the bias is what the user asked to see.
     bias = describe_bias(data, guessed) * (design.order != 0)
-    doubts = [*_sampling_doubts(tallies, found), bias]
+    doubts = [*_sampling_doubts(tallies, found, stop), bias]
     about_model, rest = (
         [f"{label}: {t}" for t in texts if t] for texts in ([*notices, *violations], doubts)
     )
@@ -93,7 +125,7 @@ def describe_bias(data: DataBin, guessed: bool = False) -> str:
     )
 
 
-def _sampling_doubts(tallies: Tallies, found: Estimates) -> Iterator[str]:
+def _sampling_doubts(tallies: Tallies, found: Estimates, stop: Callable[[], Stop]) -> Iterator[str]:
     design, precision = tallies.design, tallies.design.task.precision
     if lost := np.isnan(found.evs).sum():
         cause = "no shot survived post-selection, or none was run"
@@ -110,9 +142,7 @@ def _sampling_doubts(tallies: Tallies, found: Estimates) -> Iterator[str]:
     if design.aimed and (missed := (found.stds > 1.2 * precision) & ~wide).any():
         yield (
             f"{missed.sum()} error bar(s) miss the precision (up to "
-            f"{found.stds[missed].max():.2g}), as the run stopped early or the device is noisier "
-            "than assumed. resubmit(mode) adds rounds to an adaptive run that is within its caps. "
-            "Or merge with another run."
+            f"{found.stds[missed].max():.2g}), as {_WHY_MISSED[stop()]}"
         )
     if (few := (found.survivors < _FEW_SURVIVORS) & ~np.isnan(found.evs)).any():
         cause = ", as the noise is far from what the corrections were drawn for" * any(

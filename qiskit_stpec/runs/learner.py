@@ -21,7 +21,7 @@ from ..learning.options import LearningOptions
 from ..learning.probes import Probe, probes, reference
 from ..learning.readings import Readings, pool, read
 from ..learning.scope import Scope, Support
-from ..shots.opening import too_much_learning
+from ..shots.caps import too_much_learning
 
 VERSION = 1
 

@@ -12,7 +12,7 @@ from ..analysis.validation import judge_model
 from ..execution.experiment import Device, LeakageFilter
 from ..execution.instructions import Instructions, own_instructions
 from ..learning.noise_fit import NoiseFit
-from ..shots.budget import Role
+from ..shots.pieces import Role
 
 # The gauge is chosen for this many of a run's circuits, since each takes time.
 _MOST_TARGETS = 8

@@ -20,8 +20,10 @@ from ..execution.waiting import Progress, as_finished
 from ..formats.jobs import read_shots
 from ..formats.version_1 import result_as_version_1
 from ..report.result import write_result
+from ..shots import tuning
 from ..shots.manifest import Manifest
-from .rounds import may_continue, next_round
+from ..shots.rule import Stop
+from .rounds import expects_rounds, next_round, stop_by_rule
 from .submission import submit
 
 FAILED = ("ERROR", "CANCELLED")
@@ -58,6 +60,9 @@ class Run:
         self.replaced: list[DeviceJob] = []
         self.sealed = self.cancelled = self._paused = False
         self.stopped_by = ""
+        self._continues = expects_rounds(manifest)
+        self._last_round = tuning.MOST_ROUNDS
+        self._no_round_fits: Manifest | None = None
         self._finished: set[int] = set()
         self._reduction = Reduction(manifest, (), self._read_shots)
         self._lock = threading.RLock()
@@ -85,7 +90,9 @@ class Run:
     @property
     def open(self) -> bool:
         """Whether a further round may follow."""
-        return bool(self.device) and not (self.sealed or self.dry) and may_continue(self.manifest)
+        if self.device is None or self.sealed or self.dry or self.manifest.policy.adaptive is False:
+            return False
+        return self._continues and len(self.manifest.rounds) < self._last_round
 
     def statuses(self) -> Iterator[Status | None]:
         """Yield each slot's status, or ``None`` if it is empty."""
@@ -143,6 +150,7 @@ class Run:
 
     def resume(self) -> None:
         """Fill the slots that lack shots, or else submit the next round if one is called for."""
+        self._continues, self._last_round = True, len(self.manifest.rounds) + tuning.MOST_ROUNDS
         self._submit_anywhere()
         self.advance()
 
@@ -217,7 +225,7 @@ class Run:
             if not (self.complete and self.open and self.device):
                 return False
             if (manifest := next_round(self.reduction, self.device)) is None:
-                self.sealed = True
+                self.sealed, self._no_round_fits = True, self.manifest
                 return False
             self.manifest = manifest
             self._submit_anywhere()
@@ -258,7 +266,22 @@ class Run:
         reduction = self.reduction
         if self.manifest.version_1_errors is not None:
             return result_as_version_1(reduction, pub)
-        return write_result(reduction, pub, reduction.tallies[pub], reduction.estimates[pub])
+        tallies, estimates = reduction.tallies[pub], reduction.estimates[pub]
+        return write_result(reduction, pub, tallies, estimates, lambda: self._stop(reduction, pub))
+
+    def _stop(self, reduction: Reduction, pub: int) -> Stop:
+        """Return why a PUB has had no more shots."""
+        manifest = reduction.manifest
+        if len(reduction.slots) < len(manifest.jobs):
+            return Stop.JOBS_MISSING
+        if manifest.policy.adaptive is False:
+            return Stop.ONE_ROUND
+        if stop := stop_by_rule(reduction, pub):
+            return stop
+        if self._no_round_fits is manifest:
+            return Stop.CAP
+        limited = self.device is not None and len(manifest.rounds) >= self._last_round
+        return Stop.MOST_ROUNDS if limited else Stop.NOT_CONTINUED
 
     def describe_missing(self) -> str:
         """Say which jobs gave no shots, and why, or nothing if all did."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,35 +15,26 @@ from ..execution.splitting import Demand, split
 from ..formats.jobs import write_payload
 from ..formats.manifest import write_manifest
 from ..logical.events import Events
-from ..shots.budget import Piece, Role
+from ..shots.learning import Purchase
 from ..shots.manifest import Manifest, Round
-from ..shots.opening import first_round, in_rounds
-from ..shots.sizing import Sizer, circuit_of
+from ..shots.pieces import Piece, Role, circuit_of, qpu_seconds
 from .learner import announce
 
 # A piece takes about this much of the manifest's JSON, in each job that holds a part of it.
-_PIECE_BYTES = 32
+_PIECE_BYTES = 48
 
 
-def open_run(sizer: Sizer, entropy: int) -> Manifest:
-    """Lay out the first round, unless the plan is above a cap."""
-    (study, pieces), ceilings = first_round(sizer)
-    device, stepwise = sizer.device, in_rounds(sizer)
-    manifest = Manifest(
-        *(str(uuid.uuid4()), str(entropy), sizer.policy, sizer.designs, study, []),
-        *(stepwise, ceilings, device.name, device.settings),
+def add_round(manifest: Manifest, purchase: Purchase, device: Device) -> Manifest:
+    """Return the manifest with further jobs, among which the purchase is divided."""
+    manifest, wholes = replace(manifest, study=purchase.study), purchase.pieces
+    designs, study, leakage_filter = (
+        manifest.designs,
+        manifest.study,
+        manifest.policy.leakage_filter,
     )
-    return add_round(manifest, pieces, [1.0] * len(sizer.designs), device)
-
-
-def add_round(
-    manifest: Manifest, wholes: Sequence[Piece], worth: Sequence[float], device: Device
-) -> Manifest:
-    """Divide whole experiments among further jobs."""
-    designs, study = manifest.designs, manifest.study
     demands = [
         Demand(
-            circuit_of(whole, designs, study)[0],
+            circuit_of(whole, designs, study).circuit,
             whole.randomizations,
             whole.shots,
             len(designs[whole.pub].settings[whole.place].terms)
@@ -55,14 +45,14 @@ def add_round(
     ]
     # Runtime's base64 adds a third, which its compression more than takes back.
     reserved = len(write_manifest(manifest)) + _PIECE_BYTES * len(wholes)
-    jobs = split(demands, device, reserved, manifest.policy.leakage_filter)
+    jobs = split(demands, device, reserved, leakage_filter)
     pieces = [[wholes[i]._replace(randomizations=count) for i, count in job] for job in jobs]
-    seconds = Sizer(designs, study, manifest.policy, device).seconds(wholes, study).sum()
-    each = float(seconds / max(sum(whole.total for whole in wholes), 1))
+    seconds = qpu_seconds(wholes, designs, study, device, leakage_filter).sum()
+    shot_seconds = float(seconds / max(sum(whole.total for whole in wholes), 1))
     learning = [whole.total for whole in wholes if whole.role == Role.LEARNING]
     if not manifest.rounds and not device.is_simulator:
         announce(len(learning), sum(learning))
-    added = Round(uuid.uuid4().hex, pieces, list(worth), each)
+    added = Round(uuid.uuid4().hex, pieces, shot_seconds)
     return replace(manifest, rounds=[*manifest.rounds, added])
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..design.design import Design
-from .budget import Piece, Role
+from .pieces import Piece, Role
 
 
 class Bill(NamedTuple):
@@ -19,16 +19,27 @@ class Bill(NamedTuple):
     qpu_seconds: float
 
 
-def count_shots(pieces: Iterable[Piece]) -> tuple[int, int]:
-    """Count the shots of the learning, and of the rest."""
-    totals = [0, 0]
+class ShotCount(NamedTuple):
+    """The shots of the probes, and all others. ``max_shots`` caps each by itself."""
+
+    learning: int
+    others: int
+
+
+def count_shots(pieces: Iterable[Piece]) -> ShotCount:
+    """Return the shots of some pieces."""
+    learning = others = 0
     for piece in pieces:
-        totals[piece.role < Role.LEARNING] += piece.total
-    return totals[0], totals[1]
+        if piece.role >= Role.LEARNING:
+            learning += piece.total
+        else:
+            others += piece.total
+    return ShotCount(learning, others)
 
 
 def split_bill(timed: Iterable[tuple[Piece, float]], designs: Sequence[Design]) -> list[Bill]:
-    """Bill pieces with their seconds. The learning is shared evenly by the PUBs that need it."""
+    """Return each PUB's bill for pieces with their seconds. Those that learn share the probes."""
+    # The last entry is the probes', whose PUB is −1.
     shots, seconds = [0] * (len(designs) + 1), [0.0] * (len(designs) + 1)
     for piece, time in timed:
         shots[piece.pub] += piece.total
@@ -44,6 +55,6 @@ def split_bill(timed: Iterable[tuple[Piece, float]], designs: Sequence[Design]) 
 
 
 def shots_by_pub(pieces: Iterable[Piece], designs: Sequence[Design]) -> np.ndarray:
-    """Count each PUB's shots, with its share of the learning."""
+    """Return each PUB's shots, with its share of the learning, shaped (PUBs,)."""
     bills = split_bill(((piece, 0) for piece in pieces), designs)
     return np.array([bill.total_shots for bill in bills], float)

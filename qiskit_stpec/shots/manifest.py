@@ -12,7 +12,9 @@ import numpy as np
 from ..design.design import Design
 from ..design.policy import Policy
 from ..learning.study import Study
-from .budget import Piece
+from . import tuning
+from .bill import shots_by_pub
+from .pieces import Piece
 
 
 class Round(NamedTuple):
@@ -21,14 +23,12 @@ class Round(NamedTuple):
     Attributes:
         name: Tells it from a round that another process added to the same run.
         jobs: The pieces of each job.
-        worth: What one of its randomizations counts for, in each PUB.
-        seconds: The QPU time of one of its shots, on average.
+        shot_seconds: The QPU time of one of its shots, on average.
     """
 
     name: str
     jobs: list[list[Piece]]
-    worth: list[float]
-    seconds: float
+    shot_seconds: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class Manifest:
     Attributes:
         entropy: Seeds the corrections. They are stored too, so no result depends on a generator.
         stepwise: Whether the first round was a small one.
-        ceilings: The shots of each PUB's plan.
+        plans: The shots of each PUB's plan, shaped (PUBs,).
         device: The backend's name, which is empty for the simulator, or ``None`` if unknown.
         device_settings: The options under which the jobs are submitted.
         drift: Why a kept model was given up, if one was.
@@ -53,7 +53,7 @@ class Manifest:
     study: Study | None
     rounds: Sequence[Round]
     stepwise: bool
-    ceilings: np.ndarray
+    plans: np.ndarray
     device: str | None
     device_settings: dict[str, Any]
     drift: str = ""
@@ -74,6 +74,25 @@ class Manifest:
         """The round of each slot."""
         return [number for number, held in enumerate(self.rounds) for _ in held.jobs]
 
+    @cached_property
+    def seconds(self) -> float:
+        """The QPU time of all its shots."""
+        return sum(self.rounds[n].shot_seconds * self.shots(k) for k, n in enumerate(self.round_of))
+
+    @cached_property
+    def shots_by_pub(self) -> np.ndarray:
+        """Each PUB's shots, with its share of the learning, shaped (PUBs,)."""
+        return shots_by_pub(self.pieces, self.designs)
+
+    @property
+    def within_plans(self) -> np.ndarray:
+        """Whether each PUB has enough of its plan left for a round, shaped (PUBs,)."""
+        return self.shots_by_pub < tuning.SPENT * self.plans
+
+    def counts(self, slot: int) -> bool:
+        """Return whether a job's shots count, which they do not after a restart."""
+        return any(piece.weight for piece in self.jobs[slot])
+
     def shots(self, slot: int) -> int:
-        """Count the shots of a job."""
+        """Return the shots of a job."""
         return sum(piece.total for piece in self.jobs[slot])

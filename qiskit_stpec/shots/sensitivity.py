@@ -1,19 +1,22 @@
-"""How far an error in the model can move a value, before any shot has shown it."""
+"""How far an error in the model can move a value, before any shot has shown it.
+
+A rate that is off by δ in a term's light cone scales the term by exp(2δ).
+"""
 
 from __future__ import annotations
 
-from functools import lru_cache
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
 
 from ..design.design import Design
 from ..design.setting import Setting
+from ..learning.scope import Scope
 from ..learning.study import Study
 from ..learning.unknowns import Unknowns
 from ..logical.classes import FaultClasses
-from ..noise.model import NoiseModel
-from ..spacetime.circuit import LayeredCircuit
 
 # Measured on simulated lattices: the variance that a layer's deep probes leave, over 4Σg²λ/(n·d),
 # and that of its shallow ones, which fix the gauge, for each qubit that a term reads,
@@ -28,72 +31,103 @@ def path_share(design: Design) -> float:
     return _PATH_SHARE if len(design.task.circuit.rotations) else 1.0
 
 
-@lru_cache(maxsize=16)
-def _gate_rows(
-    circuit: LayeredCircuit, noise: NoiseModel, unknowns: Unknowns
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the unknown of each gate fault in a fault table, and the rate of each unknown."""
-    found, rates = {}, np.zeros(unknowns.size + 1)
+class Sensitivity(NamedTuple):
+    """What a PUB needs of each layer's learning.
+
+    Attributes:
+        variances: What one shot on a layer leaves of a variance, shaped (observables, layers).
+        felt: Whether the cones or the checks feel a layer at all, shaped (layers,).
+    """
+
+    variances: np.ndarray
+    felt: np.ndarray
+
+
+class _Uses(NamedTuple):
+    """How a setting uses the unknown rates.
+
+    Attributes:
+        cancelled: How often a term cancels each, shaped (terms, unknowns).
+        felt: Whether each matters at all, shaped (unknowns,).
+    """
+
+    cancelled: np.ndarray
+    felt: np.ndarray
+
+
+# A variational loop plans the same settings at every step. An entry dies with its setting.
+_USES: WeakKeyDictionary[Setting, dict[Scope, _Uses]] = WeakKeyDictionary()
+
+
+def sensitivity_to_learning(design: Design, study: Study) -> Sensitivity:
+    """Return what a PUB's observables feel of each layer, if their terms are ±1.
+
+    A rate λ that is probed at depth d with n shots has a variance of about λ/(n·d), and an
+    observable that cancels it g times feels 4g² of that.
+    """
+    observables, unknowns, noise = design.task.observables, study.unknowns, design.current[0].noise
+    rows_unknowns, rates = _gate_rows(design.current[0], unknowns)
+    slopes = np.zeros((len(observables.totals), unknowns.size))
+    felt = np.zeros(unknowns.size, bool)
+    members: dict[FaultClasses, sparse.csr_array] = {}
+    for setting in design.current:
+        known, faults = _USES.setdefault(setting, {}), setting.choice.strategy.faults
+        if unknowns.scope not in known:
+            if faults not in members:
+                members[faults] = _members(rows_unknowns, faults, unknowns.size)
+            known[unknowns.scope] = _uses(setting, members[faults])
+        rows, block = observables.block(setting.terms)
+        slopes[rows] += sparse.csr_array(np.abs(block)) @ known[unknowns.scope].cancelled
+        felt |= known[unknowns.scope].felt
+
+    in_layer = np.zeros((unknowns.size, len(study.scope.supports)))
+    for column, support in enumerate(study.scope.supports):
+        in_layer[list(unknowns.layers[support.layer].values()), column] = 1
+    depths = np.array([max(depths) for depths in study.depths(noise)])
+    num_layers = np.maximum(in_layer.sum(axis=1, keepdims=True), 1)
+    deep = slopes**2 @ (4 * rates[:, None] * in_layer / num_layers**2 / depths)
+    qubits_read = np.count_nonzero(observables.terms, axis=1)
+    shallow = (observables.sizes @ np.sqrt(qubits_read))[:, None] ** 2 * (deep > 0)
+    shallow *= sum(
+        np.mean([*flips.values()] or [0]) for flips in (noise.readout, noise.preparation)
+    )
+    variances = _DEEP * path_share(design) ** 2 * deep + _SHALLOW * shallow / len(depths)
+    return Sensitivity(variances, felt @ in_layer > 0)
+
+
+class _GateRows(NamedTuple):
+    """The unknown of each gate fault in a fault table, or −1, and the rate of each unknown."""
+
+    unknowns: np.ndarray
+    rates: np.ndarray
+
+
+def _gate_rows(setting: Setting, unknowns: Unknowns) -> _GateRows:
+    circuit = setting.circuit
+    by_layer, rates = {}, np.zeros(unknowns.size + 1)
     for key in set(circuit.layer_keys):
-        layer = noise.require(key, circuit.wires)
-        found[key] = np.array([unknowns.find(key, g) for g in layer.generators], int)
-        rates[found[key]] = layer.rates
-    return np.concatenate([found[key] for key in circuit.layer_keys]), rates[:-1]
+        layer = setting.noise.require(key, circuit.wires)
+        by_layer[key] = np.array([unknowns.find(key, g) for g in layer.generators], int)
+        rates[by_layer[key]] = layer.rates
+    return _GateRows(np.concatenate([by_layer[key] for key in circuit.layer_keys]), rates[:-1])
 
 
-@lru_cache(maxsize=16)
-def _members(
-    circuit: LayeredCircuit, noise: NoiseModel, faults: FaultClasses, unknowns: Unknowns
-) -> sparse.csr_array:
-    """Count how often each unknown is part of each fault."""
-    places = _gate_rows(circuit, noise, unknowns)[0]
-    rows = np.flatnonzero((places >= 0) & (faults.fault_of_row[: len(places)] >= 0))
-    shape = unknowns.size, len(faults.rates)
-    return sparse.csr_array((np.ones(len(rows)), (places[rows], faults.fault_of_row[rows])), shape)
+def _members(rows_unknowns: np.ndarray, faults: FaultClasses, size: int) -> sparse.csr_array:
+    """Return how often each unknown is part of each fault, shaped (unknowns, faults)."""
+    rows = np.flatnonzero((rows_unknowns >= 0) & (faults.fault_of_row[: len(rows_unknowns)] >= 0))
+    places = rows_unknowns[rows], faults.fault_of_row[rows]
+    return sparse.csr_array((np.ones(len(rows)), places), (size, len(faults.rates)))
 
 
-@lru_cache(maxsize=64)
-def _counts(setting: Setting, unknowns: Unknowns) -> tuple[np.ndarray, np.ndarray]:
-    """Count how often each term cancels each unknown, and mark those that matter at all."""
+def _uses(setting: Setting, members: sparse.csr_array) -> _Uses:
     strategy, faults = setting.choice.strategy, setting.choice.strategy.faults
-    members = _members(setting.circuit, setting.noise, faults, unknowns)
     felt = strategy.heeded.any(axis=1) | faults.detected(strategy.used)[faults.classes].any(axis=1)
     felt |= setting.choice.term_faults.marks > 0
-    return (members @ strategy.wanted).T.astype(np.float32), members @ felt > 0
+    return _Uses((members @ strategy.wanted).T.astype(np.float32), members @ felt > 0)
 
 
-def learning_variances(design: Design, study: Study) -> tuple[np.ndarray, np.ndarray]:
-    """Return what one shot on each layer leaves of each observable's variance.
-
-    With it comes whether the cones or the checks feel each layer at all.
-    """
-    observables, unknowns, current = design.task.observables, study.unknowns, design.current
-    slopes = np.zeros((len(observables.totals), unknowns.size))
-    matters = np.zeros(unknowns.size, bool)
-    for setting in current:
-        (counts, marked), (rows, block) = (
-            _counts(setting, unknowns),
-            observables.block(setting.terms),
-        )
-        slopes[rows] += sparse.csr_array(np.abs(block)) @ counts
-        matters |= marked
-    members = np.zeros((unknowns.size, len(study.scope.supports)))
-    for column, support in enumerate(study.scope.supports):
-        members[list(unknowns.layers[support.layer].values()), column] = 1
-    rates = _gate_rows(current[0].circuit, current[0].noise, unknowns)[1]
-    depths = np.array([max(depths) for depths in study.depths(current[0].noise)])
-    shared = np.maximum(members.sum(axis=1, keepdims=True), 1)
-    deep = slopes**2 @ (4 * rates[:, None] * members / shared**2 / depths)
-    weights = np.count_nonzero(observables.terms, axis=1)
-    shallow = (observables.sizes @ np.sqrt(weights))[:, None] ** 2 * (deep > 0)
-    felt = matters @ members > 0
-    flips = current[0].noise.readout, current[0].noise.preparation
-    shallow *= sum(np.mean([*part.values()] or [0]) for part in flips)
-    return _DEEP * path_share(design) ** 2 * deep + _SHALLOW * shallow / len(depths), felt
-
-
-def given_variances(design: Design) -> np.ndarray:
-    """Return each observable's variance from the stated errors of a model that is not learned."""
+def given_model_variances(design: Design) -> np.ndarray:
+    """Return what the stated errors of a model add to each variance, shaped (observables,)."""
     stds = np.zeros(len(design.task.observables.terms))
     for setting in design.current:
         if setting.noise.num_deviations:

@@ -1,40 +1,66 @@
-"""The variance that one randomization gives a value, for the worst state.
-
-With s shots, a term has at most A/s + B. A = Γ/f² is shot noise, with f the readout factor. B comes
-from the corrections' signs, and more shots do not shrink it. The control variate leaves a quarter
-of γ² − 1 there. Two terms are correlated only as far as they share their corrections.
-"""
+"""A value's variance is Σ V_j/n_j over its parts j. Here are the V, the n, and the cheapest n."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import lru_cache
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ..design.design import Design
-from ..design.setting import Setting
-from ..design.task import Task
-from ..design.term_variances import term_variances
-
-_ASSUMED_READOUT_ERROR = 0.02
-# TREX measures the readout even where the model says that it is perfect.
-_LEAST_READOUT_ERROR = 1e-3
-# Above this, the terms of a basis are simply taken as fully correlated.
-_MOST_CORRELATED = 256
+# Stands in for a count of zero, so that a part that has had nothing leaves a huge variance.
+_NONE = 1e-30
+# The allocation is feasible after any number of steps, and near the cheapest after this many.
+_STEPS = 60
 
 
-@dataclass(frozen=True, eq=False)
-class Variances:
-    """What a unit of each part of the budget adds to the variance of each of a PUB's values.
+class Counts(NamedTuple):
+    """The n of one PUB. They are floats, since a plan's may be huge.
 
     Attributes:
-        circuit: For one randomization of each point and basis.
-        calibration: For one randomization.
-        learning: For one shot.
-        fixed: The variance that no shot of this run lowers.
+        circuit: Randomizations, shaped (points, bases). One point in one basis is a *cell*.
+        calibration: Randomizations.
+        learning: Shots. PUBs share their learning, so a round buys the most that any of them asks.
+    """
+
+    circuit: np.ndarray
+    calibration: float = 0.0
+    learning: float = 0.0
+
+    @property
+    def randomizations(self) -> float:
+        """Those of the circuit and the calibration together."""
+        return float(self.circuit.sum() + self.calibration)
+
+    def scaled(self, own: float, learning: float) -> Counts:
+        """Return the circuit's and the calibration's times ``own``, and the learning likewise."""
+        return Counts(own * self.circuit, own * self.calibration, learning * self.learning)
+
+    def at_least(self, floor: Counts) -> Counts:
+        """Return the larger count of each part."""
+        return Counts(
+            np.maximum(self.circuit, floor.circuit),
+            max(self.calibration, floor.calibration),
+            max(self.learning, floor.learning),
+        )
+
+    def beyond(self, had: Counts) -> Counts:
+        """Return what each part has more than ``had``."""
+        return Counts(
+            np.maximum(self.circuit - had.circuit, 0),
+            max(self.calibration - had.calibration, 0),
+            max(self.learning - had.learning, 0),
+        )
+
+
+class Variances(NamedTuple):
+    """The V of one PUB's values, which are in the order of its flattened ``evs``.
+
+    Attributes:
+        circuit: For one randomization of each cell, shaped (values, points × bases).
+        calibration: For one randomization, shaped (values,).
+        learning: For one shot, shaped (values,).
+        fixed: The variance that no shot of this run lowers, shaped (values,).
     """
 
     circuit: sparse.csr_array
@@ -42,80 +68,82 @@ class Variances:
     learning: np.ndarray
     fixed: np.ndarray
 
-    def variances(self, circuit: np.ndarray, calibration: float, learning: float) -> np.ndarray:
-        """Return the variance of each value under a budget."""
-        own = self.circuit @ (1 / np.maximum(circuit.ravel(), 1))
+    def at(self, counts: Counts) -> np.ndarray:
+        """Return Σ V/n, shaped (values,). The fixed variance is not in it."""
         return (
-            own
-            + self.calibration / max(calibration, 1)
-            + self.learning / max(learning, 1)
-            + self.fixed
+            self.circuit @ (1 / np.maximum(counts.circuit.ravel(), _NONE))
+            + self.calibration / max(counts.calibration, _NONE)
+            + self.learning / max(counts.learning, _NONE)
         )
 
+    def without_learning(self) -> Variances:
+        """Return the V if more learning gained nothing and the model were exact."""
+        return self._replace(learning=np.zeros(len(self.learning)))
 
-def by_cell(task: Task, variances: sparse.csr_array) -> sparse.csr_array:
-    """Spread a variance for each observable and basis over the values, points and bases."""
-    observables, points = (part.ravel() for part in task.entries)
-    picked, groups = variances[observables].tocoo(), variances.shape[1]
-    shape = len(points), len(task.angles) * groups
-    return sparse.csr_array(
-        (picked.data, (picked.row, points[picked.row] * groups + picked.col)), shape
-    )
-
-
-@lru_cache(maxsize=64)
-def _correlations(setting: Setting) -> np.ndarray:
-    strategy = setting.choice.strategy
-    wanted = strategy.wanted.astype(float)
-    shared = wanted.T @ (wanted * np.maximum(strategy.faults.rates, 0)[:, None])
-    return np.exp(4 * shared - 2 * np.add.outer(np.diag(shared), np.diag(shared)))
+    def where(self, chosen: np.ndarray, other: Variances) -> Variances:
+        """Return our V for the ``chosen`` values, and ``other``'s for the rest."""
+        circuit = self.circuit.multiply(chosen[:, None]) + other.circuit.multiply(~chosen[:, None])
+        rest = (np.where(chosen, *pair) for pair in zip(self[1:], other[1:], strict=True))
+        return Variances(sparse.csr_array(circuit), *rest)
 
 
-class WorstCase(NamedTuple):
-    """A and B of each observable in each basis, and A of each in the calibration."""
+class Request(NamedTuple):
+    """What one PUB asks of :func:`allocate`.
 
-    per_shot: sparse.csr_array
-    per_randomization: sparse.csr_array
-    calibration: np.ndarray
+    Attributes:
+        targets: The most that Σ V/n may be for each value, or infinity.
+        floor: The least n.
+        shots: The cost of one randomization.
+    """
 
-    @classmethod
-    def of(cls, design: Design) -> WorstCase:
-        """Bound the variances of a design."""
-        observables, trex = design.task.observables, design.measure_mitigation
-        entries, calibration = [np.zeros((4, 0))], np.zeros(len(observables.terms))
-        for setting in design.current:
-            term_faults, strategy, _ = setting.choice
-            flips = {q: max(p, _LEAST_READOUT_ERROR) for q, p in setting.noise.readout.items()}
-            readout = term_faults.flip_factors(flips, _ASSUMED_READOUT_ERROR) if trex else 1.0
-            calibration[setting.terms] = (readout * setting.prediction.prepared) ** -2 - 1
-            per_shot, per_randomization = term_variances(strategy)
-            rows, block = observables.block(setting.terms)
-            sums = []
-            for variances in per_shot / readout**2 / design.survival, per_randomization:
-                stds = np.abs(block) * np.sqrt(variances)
-                if 1 < len(setting.terms) <= _MOST_CORRELATED:
-                    sums.append(((stds @ _correlations(setting)) * stds).sum(axis=1))
-                else:
-                    sums.append(stds.sum(axis=1) ** 2)
-            entries.append(np.array([rows, np.full(len(rows), setting.group), *sums]))
-        rows, groups, first, second = np.hstack(entries)
-        places, shape = (
-            (rows.astype(int), groups.astype(int)),
-            (len(observables.totals), len(design.latest)),
-        )
-        return cls(
-            sparse.csr_array((first, places), shape),
-            sparse.csr_array((second, places), shape),
-            (observables.sizes @ np.sqrt(np.maximum(calibration, 0))) ** 2 / design.survival,
-        )
+    variances: Variances
+    targets: np.ndarray
+    floor: Counts
+    shots: int
 
-    def circuit(self, shots: int) -> sparse.csr_array:
-        """Return the variance of one randomization, for each observable and basis."""
-        return self.per_shot / shots + self.per_randomization
 
-    def deviations(self, shots: int) -> np.ndarray:
-        """Sum each observable's standard deviations over the parts. Its cost is the square."""
-        a, b = self.per_shot, self.per_randomization
-        rows = np.repeat(np.arange(a.shape[0]), np.diff(a.indptr))
-        own = np.bincount(rows, np.sqrt(a.data / shots + b.data), a.shape[0])
-        return own + np.sqrt(self.calibration / shots)
+def allocate(requests: Sequence[Request]) -> list[Counts]:
+    """Return about the cheapest counts that meet every request, with one learning for all.
+
+    For one value, n_j goes as √(V_j/c_j), with c_j the part's cost (Neyman's allocation). For
+    several, V_j is their sum with a price for each value, which rises while it misses its target.
+    """
+    if not requests:
+        return []
+    variances, targets, floors, shots = zip(*requests, strict=True)
+    columns = [
+        sparse.block_diag([each.circuit for each in variances]),
+        sparse.block_diag([sparse.coo_array(each.calibration[:, None]) for each in variances]),
+        sparse.coo_array(np.concatenate([each.learning for each in variances])[:, None]),
+    ]
+    loads = sparse.csr_array(sparse.hstack(columns, "csr") / np.concatenate(targets)[:, None])
+    loads.eliminate_zeros()
+    cells = [floor.circuit.size for floor in floors]
+    least = np.r_[
+        *(floor.circuit.ravel() for floor in floors),
+        [floor.calibration for floor in floors],
+        max(floor.learning for floor in floors),
+    ]
+    counts = _cheapest(loads, np.r_[np.repeat(shots, cells), shots, 1], least)
+    *circuits, calibrations, (learning,) = np.split(counts, np.cumsum([*cells, len(cells)]))
+    return [
+        Counts(circuit.reshape(floor.circuit.shape), float(calibration), float(learning))
+        for circuit, calibration, floor in zip(circuits, calibrations, floors, strict=True)
+    ]
+
+
+def _cheapest(loads: sparse.csr_array, costs: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """Return the n ≥ ``least`` of about the lowest cost for which ``loads`` @ (1/n) ≤ 1."""
+    transposed = loads.T.tocsr()
+    prices = (loads.sqrt() @ np.sqrt(costs)) ** 2
+    counts, misses = least, np.zeros(loads.shape[0])
+    for _ in range(_STEPS):
+        before, counts = counts, np.maximum(least, np.sqrt(transposed @ prices / costs))
+        misses = loads @ (1 / np.maximum(counts, _NONE))
+        if misses.max(initial=0) < 1.001 and np.allclose(counts, before, rtol=1e-3):
+            break
+        # A lone value would be met by the square. Values share parts, so the step is damped.
+        prices *= np.clip(misses, 0.1, 10) ** 1.5
+    shortfall = np.ones(len(counts))
+    np.maximum.at(shortfall, loads.indices, np.repeat(misses, np.diff(loads.indptr)))
+    return np.asarray(counts * shortfall)

@@ -17,7 +17,7 @@ from qiskit_stpec.analysis.tally import tally_setting
 from qiskit_stpec.execution.experiment import Outcomes
 from qiskit_stpec.library import load_workload
 from qiskit_stpec.logical.strategy import Strategy
-from qiskit_stpec.shots.budget import Piece, Role
+from qiskit_stpec.shots.pieces import Piece, Role
 from tests.benchmarks.common import compare, main, peak_megabytes, seconds
 from tests.support.common import budget, simulated
 from tests.support.peers import mask_inputs

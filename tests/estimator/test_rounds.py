@@ -21,7 +21,7 @@ from qiskit_stpec import (
 from qiskit_stpec.analysis import fits
 from qiskit_stpec.execution.devices import as_device
 from qiskit_stpec.library import IsingLattice, synthetic_noise
-from qiskit_stpec.shots.budget import Budget, allocate
+from qiskit_stpec.shots.pieces import Budget, allocate
 from qiskit_stpec.shots.variances import Variances
 from tests.benchmarks import tasks
 from tests.support.common import RAW, budget, exact, quietly, sigmas, simulated

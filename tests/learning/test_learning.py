@@ -25,7 +25,7 @@ from qiskit_stpec.learning import noise_fit
 from qiskit_stpec.learning.probes import covering_bases
 from qiskit_stpec.library import IsingLattice, synthetic_noise
 from qiskit_stpec.noise.physical import model_of
-from qiskit_stpec.shots.budget import Role
+from qiskit_stpec.shots.pieces import Role
 from tests.support.common import (
     RAW,
     aer,

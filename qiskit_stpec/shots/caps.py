@@ -1,0 +1,157 @@
+"""Keep a run under its caps: refuse a plan above them, and shrink a round to fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..design.policy import DEFAULT_MAX_SHOTS
+from ..errors import EDPECError
+from ..noise.model import Hint
+from . import tuning
+from .bill import count_shots, shots_by_pub
+from .learning import Purchase
+from .manifest import Manifest
+from .rule import Room
+from .sizing import Sizer
+from .variances import Counts
+
+# Counts are stored in 64 bits.
+_NO_LIMIT = float(np.iinfo(np.int64).max)
+# Whole randomizations can overshoot, so a round is shrunk a little further, and tried again.
+_SHRINK, _TRIES = 0.98, 12
+
+
+def room_left(manifest: Manifest) -> Room:
+    """Return what a run has left under its caps. A cap that is nearly spent leaves nothing."""
+    policy, spent = manifest.policy, count_shots(manifest.pieces)
+
+    def left(cap: float, used: float) -> float:
+        return cap - used if used < tuning.SPENT * cap else 0.0
+
+    timed_shots = np.inf
+    if policy.max_qpu_seconds and manifest.seconds:
+        seconds = left(policy.max_qpu_seconds, manifest.seconds)
+        timed_shots = seconds * sum(spent) / manifest.seconds
+    most = policy.max_shots or _NO_LIMIT
+    return Room(
+        shots=left(most, spent.others),
+        learning=left(most, spent.learning),
+        timed_shots=timed_shots,
+        spend_all=policy.adaptive is True,
+    )
+
+
+def within_caps(sizer: Sizer, counts: Sequence[Counts], manifest: Manifest) -> Purchase | None:
+    """Return a round that fits under the caps, or ``None`` if too little is left for one.
+
+    A PUB that has not spent its plan is held to that too, since the plan is what it was told.
+    """
+    policy, designs, spent = sizer.policy, sizer.designs, manifest.pieces
+    learning_left, others_left = (policy.max_shots or _NO_LIMIT) - np.array(
+        count_shots(spent), float
+    )
+    seconds_left = (policy.max_qpu_seconds or np.inf) - manifest.seconds
+    plans_left = np.full(len(designs), np.inf)
+    if manifest.stepwise and any(piece.weight for piece in spent):
+        plans_left = np.where(manifest.within_plans, manifest.plans - manifest.shots_by_pub, np.inf)
+    learns, twins = np.array([design.learns for design in designs], bool), True
+    for _ in range(_TRIES):
+        study, pieces = sizer.buy(counts, spent, twins)
+        learning, others = count_shots(pieces)
+        seconds = sizer.seconds(pieces, study).sum() if policy.max_qpu_seconds else 0
+        timely = _fitting(seconds_left, seconds)
+        own = _fitting(plans_left, shots_by_pub(pieces, designs))
+        shared = min(own[learns].min(initial=1), _fitting(learning_left, learning))
+        own = np.minimum(own, _fitting(others_left, others))
+        if min(timely, shared, own.min(initial=1)) == 1:
+            return Purchase(study, pieces) if pieces or not spent else None
+        if policy.num_randomizations:
+            twins = twins and own.min() == 1
+            counts = [each.scaled(1, shared * timely) for each in counts]
+            continue
+        counts = [c.scaled(o * timely, shared * timely) for c, o in zip(counts, own, strict=True)]
+        if not spent:
+            counts = [c.at_least(least) for c, least in zip(counts, sizer.least, strict=True)]
+    return None
+
+
+def _fitting(left: Any, wanted: Any) -> Any:
+    """Return 1 where what is wanted fits, and elsewhere a little less than the share that does."""
+    wanted = np.asarray(wanted, float)
+    share = _SHRINK * np.maximum(left, 0) / np.maximum(wanted, 1e-300)
+    return np.where((wanted <= left) | (wanted == 0), 1, share)
+
+
+def refuse_plan_above_caps(sizer: Sizer) -> None:
+    """Refuse a run whose plan is above a cap, unless it was told to stop at the cap."""
+    if sizer.policy.adaptive is True and not sizer.policy.num_randomizations:
+        return
+    remedy = "" if sizer.policy.num_randomizations else _STOP_AT_CAP
+    planned = sizer.buy(sizer.plan)
+    if max(count_shots(planned.pieces)) > (sizer.policy.max_shots or _NO_LIMIT):
+        # The twins, and the room for the model's error, give way to the cap.
+        exact = [
+            replace(s, variances=s.variances.without_learning()._replace(fixed=0 * s.allowed))
+            for s in sizer.predicted
+        ]
+        _refuse_shots(sizer, planned, sizer.first_round(exact, start_small=False), remedy)
+    _refuse_seconds(sizer, planned, remedy)
+
+
+def smallest_round(sizer: Sizer) -> Purchase:
+    """Return the smallest first round, without twins, or refuse it if it is above a cap."""
+    planned = sizer.buy(sizer.least)
+    _refuse_shots(sizer, planned, sizer.least, "")
+    _refuse_seconds(sizer, planned, "")
+    return sizer.buy(sizer.least, twins=False)
+
+
+_CHEAPER = "See estimator.plan for the cause. Ask for a looser precision, use a shorter circuit"
+_STOP_AT_CAP = " With adaptive=True the run starts, and stops at the cap."
+
+
+def _refuse_shots(sizer: Sizer, planned: Purchase, bare: Sequence[Counts], remedy: str) -> None:
+    """Refuse a plan if even its ``bare`` counts, without twins, are above ``max_shots``."""
+    max_shots = sizer.policy.max_shots
+    learning, others = count_shots(sizer.buy(bare, twins=False).pieces)
+    if learning > (most := max_shots or _NO_LIMIT):
+        raise too_much_learning(learning, int(most))
+    if others > most * _benefit_of_doubt(sizer):
+        raise EDPECError(
+            f"The plan needs {count_shots(planned.pieces).others:.4g} shots, above max_shots="
+            f"{max_shots}. {_CHEAPER} or a lower order, or raise max_shots.{remedy}"
+        )
+
+
+def _refuse_seconds(sizer: Sizer, planned: Purchase, remedy: str) -> None:
+    if not (cap := sizer.policy.max_qpu_seconds):
+        return
+    if (seconds := sizer.seconds(planned.pieces, planned.study).sum()) > cap:
+        raise EDPECError(
+            f"The plan needs {seconds:.4g} s of QPU time, above max_qpu_seconds={cap:g}. "
+            f"{_CHEAPER}, or raise max_qpu_seconds.{remedy}"
+        )
+
+
+def _benefit_of_doubt(sizer: Sizer) -> float:
+    """Return the factor by which a plan may exceed ``max_shots``: 1, or its largest overhead.
+
+    A flat guess says too little of a device to refuse, under the default cap, a run that can stop.
+    """
+    flat = sizer.learning and sizer.learning.guess.guessed_from is Hint.FLAT
+    if not (flat and sizer.in_rounds and sizer.policy.max_shots == DEFAULT_MAX_SHOTS):
+        return 1.0
+    logs = (design.by_term(lambda s: s.prediction.log_overhead) for design in sizer.designs)
+    return float(np.exp(max(part.max(initial=0) for part in logs)))
+
+
+def too_much_learning(shots: int, max_shots: int) -> EDPECError:
+    """Return the refusal of a learning that would take more than ``max_shots``."""
+    return EDPECError(
+        f"Learning the noise takes {shots:,} shots, above max_shots={max_shots:,}. Raise "
+        "max_shots, or lower the learning's num_randomizations."
+    )
