@@ -17,9 +17,11 @@ from ..spacetime.requests import Request
 from .grouping import group_terms
 from .task import Observables
 
-# More symmetries than this are tried only all together.
+# More symmetries than this are tried only all together: each trial costs a fault table, and the
+# grouping looks at all 2^n − 1 products.
 _TRIED_ALONE = 4
 # What a symmetry is taken to leave of a basis's standard deviation, in the grouping that seeks it.
+# It only proposes that grouping, which is then costed in full against the plain one.
 _HOPED_FOR = 0.8
 
 
@@ -29,12 +31,12 @@ class Basis:
 
     Attributes:
         letters: The letter in which each wire is measured.
-        terms: Indices into the PUB's terms.
+        terms: Indices into the PUB's terms, shaped (terms,).
         checks: The checks that the paper's estimator uses.
         ancilla_checks: Those that share no bit with a term.
         symmetries: Further sets of checks, each of which may post-select too if it pays.
         parities: Generators of what syndrome weights may use beside the ancilla checks.
-        bound: Whether earlier shots bind the basis to its checks and its one set of symmetries.
+        committed: Whether earlier shots tie the basis to its checks and its one set of symmetries.
     """
 
     letters: str
@@ -43,16 +45,21 @@ class Basis:
     ancilla_checks: tuple[Parity, ...]
     symmetries: tuple[tuple[Parity, ...], ...] = ()
     parities: tuple[Parity, ...] = ()
-    bound: bool = False
+    committed: bool = False
 
 
 class Survey:
-    """The ways to measure a PUB's terms. It needs no noise model."""
+    """The ways to measure a PUB's terms. It needs no noise model, and reads no angle.
+
+    Attributes:
+        frame: The circuit's frame.
+        bases: The grouping that needs the fewest shots without noise.
+    """
 
     def __init__(self, frame: Frame, observables: Observables, request: Request) -> None:
         self.frame, self._terms = frame, observables.terms
-        self._weights = np.zeros(len(self._terms))
-        np.maximum.at(self._weights, observables.sizes.indices, observables.sizes.data**2)
+        self._squares = np.zeros(len(self._terms))
+        np.maximum.at(self._squares, observables.sizes.indices, observables.sizes.data**2)
         self._request = request
         if not isinstance(request, str):
             self._request = tuple(validate(frame, check) for check in request)
@@ -79,17 +86,18 @@ class Survey:
         return tuple(check for check in self._request if check.readable(self.frame, letters))
 
     def _group(self, wanted: np.ndarray, near_first: bool) -> list[Basis]:
-        found = []
-        for members in group_terms(self._terms, self._weights, wanted, _HOPED_FOR):
+        """Return a grouping that seeks the symmetries ``wanted``, shaped (symmetries, wires)."""
+        bases = []
+        for members in group_terms(self._terms, self._squares, wanted, _HOPED_FOR):
             letters = self._complete(np.bitwise_or.reduce(self._terms[members]), near_first)
             if (key := (letters, members.tobytes())) not in self._bases:
                 self._bases[key] = self._with_checks(letters, members)
-            found.append(self._bases[key])
-        return found
+            bases.append(self._bases[key])
+        return bases
 
     @cached_property
     def _generators(self) -> np.ndarray:
-        """The letters of the generators of all the Paulis whose final value is fixed."""
+        """Generators of the Paulis whose final value is fixed, as letters: (generators, wires)."""
         listed, circuit = list_symmetries(self.frame), self.frame.circuit
         codes = np.zeros((len(listed), circuit.width), np.uint8)
         for row, check in zip(codes, listed, strict=True):
@@ -97,7 +105,10 @@ class Survey:
         return codes
 
     def _readable(self, codes: np.ndarray) -> list[int]:
-        """Find the subsets of the generators whose products agree with some letters."""
+        """Return a basis of the generators' products that commute with ``codes`` on each wire.
+
+        ``codes`` is shaped (wires,). Each product is a mask with a bit for each generator.
+        """
         generators = self._generators
         clashes = ((generators & X > 0) & (codes & Z > 0)) ^ (
             (generators & Z > 0) & (codes & X > 0)
@@ -105,7 +116,10 @@ class Survey:
         return null_space(to_ints(pack(clashes)))
 
     def _complete(self, codes: np.ndarray, near_first: bool) -> str:
-        """Choose letters for the free wires: for short symmetries first, or those on the terms."""
+        """Return ``codes`` as a string, with letters on the free wires that reveal checks.
+
+        Short symmetries come first, or with ``near_first`` those that share a wire with the terms.
+        """
         if self._request != "symmetries":
             given = () if isinstance(self._request, str) else self._request
             return complete_basis(self.frame, _spell(codes), given)
@@ -117,7 +131,10 @@ class Survey:
         return _spell(codes).replace("I", "Z")
 
     def _find(self, letters: str, symmetries: bool) -> tuple[Parity, ...]:
-        """Find checks, once for all the bases that can read the same group of them."""
+        """Return a basis's checks, with or without those that share bits with the terms.
+
+        The search runs once for all the bases that can read the same group of checks.
+        """
         circuit = self.frame.circuit
         final = len(circuit.record_wires) == circuit.width
         key = symmetries, tuple(self._readable(to_codes(letters))) if final else letters
@@ -127,6 +144,7 @@ class Survey:
         return self._checks[key]
 
     def _with_checks(self, letters: str, members: np.ndarray) -> Basis:
+        """Return the basis that reads the terms ``members`` in ``letters``."""
         checks, supports = self.checks(letters), self._terms[members] > 0
         shared = record_matrix(self.frame, checks)[:, : len(letters)] @ supports.any(axis=0)
         ancilla = tuple(check for check, reads in zip(checks, shared, strict=True) if not reads)
@@ -142,21 +160,23 @@ class Survey:
     def _beside(
         self, known: Sequence[Parity], more: Sequence[Parity], supports: np.ndarray
     ) -> tuple[Parity, ...]:
-        """Keep the checks that add to ``known``, as long as no product fixes a term's value."""
+        """Return those of ``more`` that add to ``known``, while no product fixes a term's value.
+
+        ``supports`` says whether each term reads each wire, and is shaped (terms, wires).
+        """
         more = independent_of(self.frame, known, more)
         records = to_ints(pack(record_matrix(self.frame, [*known, *more])))
-        fixed = [records[: len(known)], to_ints(pack(supports))]
+        span, term_records = records[: len(known)], to_ints(pack(supports))
         kept = []
         for check, record in zip(more, records[len(known) :], strict=True):
-            trial = _remainders([*fixed[0], record], fixed[1])
-            if all(trial):
+            if all(_remainders([*span, record], term_records)):
                 kept.append(check)
-                fixed[0].append(record)
+                span.append(record)
         return tuple(kept)
 
 
 def _remainders(span: Sequence[int], vectors: Sequence[int]) -> list[int]:
-    """Reduce each vector by a span, which leaves zero if it lies within."""
+    """Return each vector reduced by a span over GF(2), which leaves zero if it lies within."""
     rows = [*span, *vectors]
     for index in range(len(span)):
         pivot = rows[index]
@@ -165,6 +185,7 @@ def _remainders(span: Sequence[int], vectors: Sequence[int]) -> list[int]:
 
 
 def _products(generators: np.ndarray, subsets: Sequence[int]) -> np.ndarray:
+    """Return the letters of the product of each subset of generators: (subsets, wires)."""
     rows = [np.bitwise_xor.reduce(generators[set_bits(subset)]) for subset in subsets]
     return np.array(rows, np.uint8).reshape(len(subsets), generators.shape[1])
 

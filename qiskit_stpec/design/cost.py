@@ -19,10 +19,14 @@ from ..noise.layer import PAIR_GATES
 from ..noise.model import NoiseModel
 from ..spacetime.frame import build_frame
 from .bases import Survey
-from .choice import Menu, choose
+from .menu import Menu
+from .orders import choose
 from .task import read_pub
 
+# A quarter of the default precision, as a run would allow.
 _TOLERANCE = 1 / 256
+# Keeps the mean of e^x within floating point.
+_MAX_LOG = 600
 
 
 def local_overhead(
@@ -49,4 +53,4 @@ def local_overhead(
     menus = [Menu(pool, basis, task.observables, True) for basis in survey.bases]
     choices = choose(menus, "auto", np.full(len(listed), _TOLERANCE))
     logs = np.concatenate([choice.strategy.log_overhead for choice in choices])
-    return float(np.exp(np.minimum(logs, 600)).mean())
+    return float(np.exp(np.minimum(logs, _MAX_LOG)).mean())

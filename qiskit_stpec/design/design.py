@@ -20,10 +20,15 @@ class Design:
 
     Attributes:
         settings: Those of all rounds so far.
+        twins: The Clifford circuits that test the model.
+        order: The order of the newest settings.
+        post_select: As the option.
+        measure_mitigation: As the option.
         modelled: False if their model is a placeholder, so that nothing can be predicted.
         learns: Whether their model is a guess, and the values are weighed by a learned one.
         aimed: Whether the budget was set to reach the precision.
         survival: The share of shots that is expected to pass the leakage filter.
+        shots_per_randomization: The same in every round.
     """
 
     task: Task
@@ -49,7 +54,7 @@ class Design:
         return [self.settings[index] for index in self.latest]
 
     def by_term(self, read: Callable[[Setting], np.ndarray | float]) -> np.ndarray:
-        """Collect a value for each of the PUB's terms from the current settings."""
+        """Return what ``read`` gives for the current settings, shaped (the PUB's terms,)."""
         values = np.zeros(len(self.task.observables.terms))
         for setting in self.current:
             values[setting.terms] = read(setting)
@@ -57,7 +62,10 @@ class Design:
 
     @cached_property
     def calibrated(self) -> np.ndarray:
-        """The wires on which TREX corrects each of the PUB's terms, and then each twin's."""
+        """Whether TREX corrects each term on each wire, shaped (terms, wires).
+
+        The PUB's own terms come first, and then each twin's.
+        """
         own = np.zeros(self.task.observables.terms.shape, bool)
         for setting in self.current:
             own[setting.terms] = setting.calibrated

@@ -13,14 +13,17 @@ from ..spacetime.gates import X, Z
 
 
 def group_terms(
-    terms: np.ndarray, weights: np.ndarray, symmetries: np.ndarray, share: float
+    terms: np.ndarray, squares: np.ndarray, symmetries: np.ndarray, share: float
 ) -> list[np.ndarray]:
-    """Put each term, the largest first, where it adds the least cost. List each group's terms.
+    """Return the indices of each group's terms, in ascending order.
+
+    Each term, the largest first, goes where it adds the least cost. This is sorted insertion
+    with the cost share^n √Σw, for a group that can read n independent symmetries.
 
     Args:
-        terms: The letter of each term on each wire.
-        weights: Their squared coefficients.
-        symmetries: The letters of the symmetries that are worth reading.
+        terms: The terms' letters, shaped (terms, wires).
+        squares: Their squared coefficients w, shaped (terms,).
+        symmetries: The letters of the symmetries that are worth reading: (symmetries, wires).
         share: What is left of a group's cost for each independent one that it can read.
     """
     x, z = pack(terms & X > 0), pack(terms & Z > 0)
@@ -35,11 +38,11 @@ def group_terms(
     group_x, group_z, reads = np.zeros_like(x), np.zeros_like(z), np.ones_like(readable)
     sums, costs = np.zeros((2, len(terms)))
     groups: list[list[int]] = []
-    for term in np.lexsort((-np.count_nonzero(terms, axis=1), -weights)).tolist():
+    for term in np.lexsort((-np.count_nonzero(terms, axis=1), -squares)).tolist():
         held_x, held_z = group_x[: len(groups) + 1], group_z[: len(groups) + 1]
         clashes = ((held_x ^ x[term]) | (held_z ^ z[term])) & (held_x | held_z) & support[term]
         fits = np.flatnonzero(~clashes.any(axis=1))
-        after = np.sqrt(sums[fits] + weights[term])
+        after = np.sqrt(sums[fits] + squares[term])
         after *= factors[(reads[fits] & readable[term]).sum(axis=1)]
         group = fits[best := np.argmin(after - costs[fits])]
         if group == len(groups):
@@ -48,5 +51,5 @@ def group_terms(
         group_x[group] |= x[term]
         group_z[group] |= z[term]
         reads[group] &= readable[term]
-        sums[group], costs[group] = sums[group] + weights[term], after[best]
+        sums[group], costs[group] = sums[group] + squares[term], after[best]
     return [np.sort(members) for members in groups]

@@ -19,6 +19,9 @@ from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.requests import METADATA_KEY
 from .task import Task
 
+# One for each set of circuits that a loop may alternate between, such as values and gradients.
+_GUESSES_KEPT = 8
+
 
 class NoiseSources(NamedTuple):
     """Where a run's noise model can come from.
@@ -65,7 +68,10 @@ def learning_scope(
     device: Device,
     recall: Callable[[bool], NoiseFit | None] = lambda _: None,
 ) -> Scope:
-    """Choose between layers and gates, and list what some circuits need."""
+    """Return what has to be learned for some circuits, by layers or by gates.
+
+    ``recall`` returns the fit that earlier runs left, by gates (``True``) or by layers.
+    """
     gate_level = options.model == "gates"
     if options.model == "auto":
         gate_level = count_pair_layers(circuits) > MOST_LAYERS and device.composes_layers()
@@ -75,18 +81,23 @@ def learning_scope(
 
 
 class Guesser:
-    """Keeps its guesses, so that what is planned from them can be kept too."""
+    """Returns the same object for the same guess, so that what was planned from it is found again.
+
+    The key is the guess itself. A device's calibration can change in place, so nothing less would
+    notice every change, and guessing takes far less time than planning.
+    """
 
     def __init__(self) -> None:
-        self._guesses: Cache[NoiseModel] = Cache(8)
+        self._guesses: Cache[NoiseModel] = Cache(_GUESSES_KEPT)
 
     def guess(self, study: Study, earlier: NoiseModel | None, device: Device) -> NoiseModel:
         """Return what was learned before, with any other layer guessed."""
-        kept = study.kept
-        if kept is not None and study.unknowns.scope == kept.scope:
+        kept, scope = study.kept, study.unknowns.scope
+        if kept is not None and scope == kept.scope:
             return kept.smooth
         earlier = kept.smooth if kept else earlier
-        return self._guesses.get(
-            (study.unknowns.scope, earlier),
-            lambda: guess_noise(study.unknowns, earlier, device.target(), device.readout()),
-        )
+        guess = guess_noise(study.unknowns, earlier, device.target(), device.readout())
+        rates = tuple(layer.rates.tobytes() for layer in guess.layers)
+        flips = tuple(tuple(by_qubit.values()) for by_qubit in guess.flips.values())
+        flips += (tuple(guess.joint_readout.values()),)
+        return self._guesses.get((scope, guess.guessed_from, rates, flips), lambda: guess)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
 
@@ -12,41 +11,42 @@ from ..logical.syndromes import MOST_PARITIES, odd
 from ..logical.terms import TermFaults
 from ..spacetime.bits import set_bits, unpack
 from ..spacetime.checks import Parity, parity_of, record_matrix
-from ..spacetime.faults import FaultTable
-from ..spacetime.frame import Frame
 
-# A further parity has to see this share of what the first one sees.
+# A further parity has to see this share of what the first one sees. Each doubles the characters
+# that a shot is counted under, and leaves to plain PEC the faults that flip two.
 _WORTH_ADDING = 0.05
 
 
-@lru_cache(maxsize=16)
-def _flips(frame: Frame, table: FaultTable, checks: tuple[Parity, ...]) -> np.ndarray:
-    return unpack(syndromes_of(frame, table, checks), len(checks))
+def _flips(bare: TermFaults, checks: tuple[Parity, ...]) -> np.ndarray:
+    """Return whether each fault flips each of some further checks, shaped (faults, checks)."""
+    return unpack(syndromes_of(bare.frame, bare.table, checks)[bare.faults.rows], len(checks))
 
 
 def _undetected(bare: TermFaults) -> np.ndarray:
+    """Return max(λ, 0) for each undetected fault and 0 for the others, shaped (faults,)."""
     return np.maximum(bare.faults.rates, 0) * (bare.faults.classes == 0)
 
 
 def rates_seen(bare: TermFaults, checks: tuple[Parity, ...]) -> np.ndarray:
-    """Return the total rate that each of some checks would see, of the faults that pass today."""
-    return _undetected(bare) @ _flips(bare.frame, bare.table, checks)[bare.faults.rows]
+    """Return Σλ over the undetected faults that each further check would see: (checks,)."""
+    return _undetected(bare) @ _flips(bare, checks)
 
 
 def promising_parities(
-    bare: TermFaults, generators: tuple[Parity, ...], weights: np.ndarray
+    bare: TermFaults, generators: tuple[Parity, ...], squares: np.ndarray
 ) -> list[tuple[Parity, ...]]:
-    """List the single parity that sees the most of the terms' faults, and the best joint set.
+    """Return the single parity that sees the most of the terms' faults, and the best joint set.
 
     Weights save only on faults that flip one parity of the set. So the set is chosen such that the
     commonest syndromes do that.
 
     Args:
         bare: The faults under the ancilla checks.
-        weights: How much each term matters.
+        generators: The symmetries whose products may be taken.
+        squares: Each term's Σc² over the observables, shaped (terms,).
     """
-    loads = _undetected(bare) * np.einsum("ft,t->f", bare.cones, weights)
-    flips = _flips(bare.frame, bare.table, generators)[bare.faults.rows]
+    loads = _undetected(bare) * np.einsum("ft,t->f", bare.cones, squares)
+    flips = _flips(bare, generators)
     best = np.sort(np.argsort(-(loads @ flips), kind="stable")[:MOST_PARITIES])
     loads = np.bincount(flips[:, best] @ (1 << np.arange(len(best))), loads, 1 << len(best))
     loads[0] = 0
@@ -69,6 +69,7 @@ def promising_parities(
 
 
 def _product(bare: TermFaults, checks: Sequence[Parity]) -> Parity:
+    """Return the check that is the product of ``checks``."""
     if len(checks) == 1:
         return checks[0]
     records = np.flatnonzero(np.logical_xor.reduce(record_matrix(bare.frame, checks)))

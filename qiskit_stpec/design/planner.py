@@ -2,44 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from .._cache import Cache
 from ..errors import EDPECError, warn
-from ..execution.experiment import Device
+from ..execution.experiment import Device, LeakageFilter
 from ..execution.instructions import own_instructions
 from ..learning.guess import silent_noise
 from ..learning.leakage import under_filter
 from ..learning.study import Study
 from ..logical.pool import FaultPool
-from ..noise.layer import FAILED_FIT_RATE
-from ..noise.model import NoiseModel, Source
+from ..noise.model import NoiseModel
 from ..noise.physical import model_of
 from ..spacetime.circuit import LayeredCircuit
-from ..spacetime.frame import build_frame
+from ..spacetime.frame import Frame, build_frame
 from .bases import Basis, Survey
-from .choice import Choice, Menu, choose, choose_grouping
+from .choice import Choice
 from .design import Design
+from .menu import Menu
 from .models import Guesser, NoiseSources, given_model, learning_scope
-from .outlook import forewarn
+from .orders import choose, choose_grouping
+from .outlook import Outlook, check_rates, forewarn, look_ahead, needs_outlook
 from .policy import Policy
 from .progress import with_progress
 from .setting import Setting
 from .task import Task, read_pub
-from .term_variances import MOST_SHOTS, term_variances
-from .twins import find_twins
+from .tolerance import bias_tolerances
+from .twins import Twin, find_twins
 
+# Enough for the circuits that one step of a variational loop sends.
 _KEPT = 32
-# "Well within the precision": a bias of σ/4 lowers a 95% interval's coverage by under a point.
-_BIAS_SHARE = 0.25
-# The bias grows at least as the square of the rates, which may be twice the guess.
-_GUESS_MARGIN = 4
-_HOPELESS_OVERHEAD = 1e100
 
 
 class Designs(NamedTuple):
@@ -50,15 +45,22 @@ class Designs(NamedTuple):
 
 
 class Planner:
-    """Its caches serve a variational loop, whose circuits differ only in their angles."""
+    """Designs PUBs. Its caches serve a variational loop, whose circuits differ only in angles.
+
+    Each key holds all that its value is made from. A model or a survey stands for itself in a key,
+    so the caches return the same object for the same input.
+    """
 
     def __init__(self) -> None:
         self._guesser = Guesser()
         self._circuits: Cache[LayeredCircuit] = Cache(_KEPT)
         self._surveys: Cache[Survey] = Cache(_KEPT)
-        self._menus: Cache[tuple[NoiseModel, float, list[list[Menu]]]] = Cache(_KEPT)
+        self._models: Cache[tuple[NoiseModel, float]] = Cache(_KEPT)
+        self._outlooks: Cache[Outlook] = Cache(_KEPT)
+        self._menus: Cache[list[list[Menu]]] = Cache(_KEPT)
         self._settings: Cache[list[Setting]] = Cache(_KEPT)
-        self._twins: Cache[Any] = Cache(2 * _KEPT)
+        self._twin_frames: Cache[Frame] = Cache(_KEPT)
+        self._twins: Cache[Twin] = Cache(_KEPT)
 
     def design_all(
         self,
@@ -69,7 +71,7 @@ class Planner:
         device: Device,
         running: bool,
     ) -> Designs:
-        """Read a run's PUBs, and design each from its given, kept or guessed model.
+        """Return the design of each of a run's PUBs, from its given, kept or guessed model.
 
         With ``running``, whatever the device cannot run is refused. A plan only warns.
         """
@@ -101,7 +103,7 @@ class Planner:
         return Designs(designs, study)
 
     def _read(self, pub: Any, precision: float, device: Device, policy: Policy, label: str) -> Task:
-        """Validate a PUB."""
+        """Return a PUB's task. Errors and warnings name the PUB by ``label``."""
         try:
             task = read_pub(pub, precision, device.gates, self._circuits)
             bases = self.survey(task).bases
@@ -126,12 +128,54 @@ class Planner:
         )
 
     def _needs_model(self, task: Task, policy: Policy) -> bool:
-        """Order 0 cancels nothing, and needs a model only to budget for the discarded shots."""
+        """Return whether a task cannot be run without a model.
+
+        Order 0 cancels nothing, and needs one only to budget for the discarded shots.
+        """
         bases = self.survey(task).bases
         if not (task.circuit.layers and bases):
             return False
         discarding = policy.post_select and any(basis.checks for basis in bases)
         return policy.order != 0 or (discarding and policy.num_randomizations is None)
+
+    def _filtered(
+        self, circuit: LayeredCircuit, noise: NoiseModel | None, rule: LeakageFilter, device: Device
+    ) -> tuple[NoiseModel, float]:
+        """Return ``under_filter`` of a model, or of the device's readout if there is no model."""
+        readout = {} if noise else device.readout()
+        spectators = tuple(device.spectators(circuit)) if rule == "edge" else ()
+        key = circuit.structure, noise, tuple(readout.items()), rule, spectators
+        return self._models.get(
+            key,
+            lambda: under_filter(
+                noise or silent_noise(circuit, readout), circuit, rule, spectators
+            ),
+        )
+
+    def _groupings(
+        self, task: Task, noise: NoiseModel, light_cone: bool, policy: Policy, running: bool
+    ) -> list[list[Menu]]:
+        """Return the menus of each grouping that is worth costing."""
+        survey = self.survey(task)
+        source = survey, noise, light_cone, policy.post_select
+        seeks_symmetries = policy.post_select
+        if needs_outlook(survey, policy):
+            order = 0 if policy.order == 0 else 1
+            make = partial(look_ahead, task.observables, *source, order)
+            outlook = self._outlooks.get((source, order), make)
+            seeks_symmetries &= not forewarn(task, survey, outlook, noise, policy, running)
+
+        def list_menus() -> list[list[Menu]]:
+            groupings = survey.groupings if seeks_symmetries else [survey.bases]
+            pool = FaultPool(survey.frame, noise, task.observables.terms, light_cone)
+            menus = {
+                basis: Menu(pool, basis, task.observables, policy.post_select)
+                for bases in groupings
+                for basis in bases
+            }
+            return [[menus[basis] for basis in bases] for bases in groupings]
+
+        return self._menus.get((source, seeks_symmetries), list_menus)
 
     def _design(
         self,
@@ -142,45 +186,27 @@ class Planner:
         device: Device,
         running: bool,
     ) -> Design:
-        """Choose a PUB's strategies and twins. Without a model, only readout is noisy."""
-        survey = self.survey(task)
-        circuit, observables, trex = task.circuit, task.observables, policy.measure_mitigation
+        """Return a PUB's settings and twins. Without a model, only readout is noisy."""
+        circuit, trex = task.circuit, policy.measure_mitigation
         # Without a model nothing says which checks matter, so all are used.
         light_cone = policy.light_cone and noise is not None
 
-        def analyse() -> tuple[NoiseModel, float, list[list[Menu]]]:
-            given = noise or silent_noise(circuit, device.readout())
-            spectators = device.spectators(circuit) if policy.leakage_filter == "edge" else ()
-            filtered, survival = under_filter(given, circuit, policy.leakage_filter, spectators)
-            model = given if learns else filtered
-            hopeless = forewarn(task, survey, model, light_cone, policy, running)
-            groupings = [survey.bases] if hopeless or not policy.post_select else survey.groupings
-            pool = FaultPool(survey.frame, model, observables.terms, light_cone)
-            menus = {
-                basis: Menu(pool, basis, observables, policy.post_select)
-                for bases in groupings
-                for basis in bases
-            }
-            return model, survival, [[menus[basis] for basis in bases] for bases in groupings]
-
-        key: Hashable = survey, noise, learns, policy.post_select, light_cone, policy.leakage_filter
-        model, survival, groupings = self._menus.get(key, analyse)
-        tolerances = _tolerances(task, groupings[0], model, policy)
+        filtered, survival = self._filtered(circuit, noise, policy.leakage_filter, device)
+        # A guess stands for what will be learned, and that is learned under the filter.
+        model = noise if noise is not None and learns else filtered
+        groupings = self._groupings(task, model, light_cone, policy, running)
+        tolerances = bias_tolerances(task, groupings[0], model, policy)
         menus, choices = choose_grouping(groupings, policy.order, tolerances)
-        _check_rates(
-            circuit, model, [choice.strategy.log_overhead for choice in choices], task, policy
-        )
-        describe = partial(_describe, choices, menus, trex)
-        settings = self._settings.get((*(choice.strategy for choice in choices), trex), describe)
+        check_rates(task, model, [choice.strategy for choice in choices], policy)
+        settings = self._settings.get((*choices, trex), partial(_describe, choices, menus, trex))
         order = settings[0].order if settings else 1 if policy.order == "auto" else policy.order
         unread = sorted({q for choice in choices for q in choice.term_faults.unmodelled_readout()})
         if unread and order != 0 and trex:
             warn(
                 f"Qubits {unread} are read by both a check and an observable, or by a weighed "
-                "symmetry, so their readout "
-                "flips are corrected from the noise model, which has none for them. Add their "
-                "readout to the model (0 if there is none), or the values may be biased beyond "
-                "their bound."
+                "symmetry, so their readout flips are corrected from the noise model, which has "
+                "none for them. Add their readout to the model (0 if there is none), or the values "
+                "may be biased beyond their bound."
             )
         tested = (
             policy.validation and order != 0 and circuit.layers and settings and len(task.angles)
@@ -188,7 +214,7 @@ class Planner:
         return Design(
             task=task,
             settings=settings,
-            twins=find_twins(task, settings, self._twins) if tested else [],
+            twins=find_twins(task, settings, self._twin_frames, self._twins) if tested else [],
             order=order,
             post_select=policy.post_select,
             measure_mitigation=trex,
@@ -200,13 +226,16 @@ class Planner:
 
 
 def redraw(design: Design, noise: NoiseModel, policy: Policy) -> Design:
-    """Give each basis a setting that draws from a better guess. Its checks stay the same."""
+    """Return a design with a further setting for each basis, drawn from a better guess.
+
+    The checks stay the same, so that the rounds can be pooled.
+    """
     task, current = design.task, design.current
     frame = current[0].choice.term_faults.frame
     pool = FaultPool(frame, noise, task.observables.terms, current[0].light_cone)
-    menus = [Menu(pool, _bound(s), task.observables, design.post_select) for s in current]
+    menus = [Menu(pool, _committed(s), task.observables, design.post_select) for s in current]
     try:
-        choices = choose(menus, policy.order, _tolerances(task, menus, noise, policy))
+        choices = choose(menus, policy.order, bias_tolerances(task, menus, noise, policy))
     except EDPECError:
         # An order that the new rates do not allow is no reason to lose the run.
         return design
@@ -214,59 +243,13 @@ def redraw(design: Design, noise: NoiseModel, policy: Policy) -> Design:
     return replace(design, settings=[*design.settings, *added], order=added[0].order)
 
 
-def _bound(setting: Setting) -> Basis:
+def _committed(setting: Setting) -> Basis:
+    """Return a setting's basis, tied to the checks that its shots were read with."""
     kept = len(setting.checks) - setting.symmetries
     checks, symmetries = setting.checks[:kept], setting.checks[kept:]
-    return Basis(setting.basis, setting.terms, checks, checks, (symmetries,), bound=True)
+    return Basis(setting.basis, setting.terms, checks, checks, (symmetries,), committed=True)
 
 
 def _describe(choices: Sequence[Choice], menus: Sequence[Menu], trex: bool) -> list[Setting]:
     pairs = enumerate(zip(with_progress(choices, "Planning"), menus, strict=True))
     return [Setting.describe(choice, k, menu.basis.terms, trex) for k, (choice, menu) in pairs]
-
-
-def _tolerances(task: Task, menus: Sequence[Menu], noise: NoiseModel, policy: Policy) -> np.ndarray:
-    """Return the bias that each observable may have."""
-    observables = task.observables
-    stds = np.full(len(observables.totals), task.precision)
-    if policy.num_randomizations is not None:
-        shots = np.array([policy.shots_per_randomization or s for s in (MOST_SHOTS, 1)])
-        variances = np.zeros((len(stds), 2))
-        for menu in menus:
-            strategy = menu.choices(0 if policy.order == 0 else 1)[0].strategy
-            per_shot, per_randomization = term_variances(strategy)
-            rows, block = observables.block(menu.basis.terms)
-            spreads = np.sqrt(per_shot[:, None] / shots + per_randomization[:, None])
-            variances[rows] += (np.abs(block) @ spreads) ** 2 / policy.num_randomizations
-        stds = np.clip(stds, *np.sqrt(variances).T)
-    # A sum of independent terms can get an error bar this much below the worst case.
-    shrink = np.sqrt(observables.sizes.power(2).sum(axis=1)) / np.maximum(
-        observables.totals, 1e-300
-    )
-    return _BIAS_SHARE * stds * shrink / (_GUESS_MARGIN if noise.source is Source.GUESS else 1)
-
-
-def _check_rates(
-    circuit: LayeredCircuit,
-    noise: NoiseModel,
-    logs: Sequence[np.ndarray],
-    task: Task,
-    policy: Policy,
-) -> None:
-    """Refuse a model that makes a plan meaningless."""
-    layers = [noise.require(key, circuit.wires) for key in dict.fromkeys(circuit.layer_keys)]
-    # A fit that failed this badly spoils the rates beside it, even outside the light cones.
-    absurd = any(np.abs(layer.rates).max(initial=0) > 2 * FAILED_FIT_RATE for layer in layers)
-    failures = " ".join(filter(None, (layer.describe_failed_fit() for layer in layers)))
-    worst = max((part.max() for part in logs), default=0)
-    hopeless = worst > np.log(_HOPELESS_OVERHEAD)
-    most = np.log((policy.max_shots or _HOPELESS_OVERHEAD) * task.precision**2)
-    costly = hopeless or (worst > most and policy.num_randomizations is None)
-    if hopeless or (failures and (absurd or costly)):
-        cost = f", with an overhead of 10^{worst / np.log(10):.1f}" if costly else ""
-        remedy = f"{failures} Learn the noise again, or avoid those qubits."
-        raise EDPECError(
-            f"The plan is refused{cost}. {remedy if failures else 'Shorten the circuit.'}"
-        )
-    if failures:
-        warn(f"{failures} Learn the layer again, or avoid those qubits.")

@@ -8,6 +8,7 @@ from typing import Literal
 from ..execution.experiment import LeakageFilter
 from ..logical.strategy import Order
 
+# About seven hours at 250 µs a shot. Nobody should spend more without having asked for it.
 DEFAULT_MAX_SHOTS = 100_000_000
 
 

@@ -14,7 +14,7 @@ MANY_BASES = 32
 
 
 def with_progress(bases: Sequence[T], label: str) -> Iterable[T]:
-    """Draw a bar over something for each basis, if that takes long and somebody is watching."""
+    """Return ``bases``, behind a progress bar if they are many and somebody is watching."""
     if len(bases) < MANY_BASES:
         return bases
     return tqdm(bases, label, unit=" bases", leave=False, disable=None, delay=0.2)

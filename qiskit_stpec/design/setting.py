@@ -22,9 +22,17 @@ from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.frame import build_frame
 from .choice import Choice
 
+# The run's own model, and one that it is re-analysed by. A weigher holds (faults, terms) numbers.
+_MODELS_KEPT = 2
+
 
 class DrawnRows(NamedTuple):
-    """Rows of a fault table whose corrections are drawn singly, and in products of higher order."""
+    """The rows of a fault table whose corrections are drawn, as indices.
+
+    Attributes:
+        single: Those that are drawn singly, at first order.
+        joint: Those that a joint generator term has to touch in order to be drawn.
+    """
 
     single: np.ndarray
     joint: np.ndarray
@@ -36,13 +44,18 @@ class Setting:
 
     Attributes:
         noise: The model that the corrections are drawn from.
+        basis: The letter in which each wire is measured.
         group: Counts the PUB's bases. A later round may give a basis another setting.
-        terms: Indices into the PUB's terms.
-        letters: Those terms' letters.
-        used: Whether each check post-selects each term.
-        calibrated: The wires on which TREX corrects each term.
+        terms: Indices into the PUB's terms, shaped (terms,).
+        letters: Those terms' letters, shaped (terms, wires).
+        checks: The checks that are read.
+        used: Whether each check post-selects each term, shaped (checks, terms).
+        order: The highest power of the rates that is inverted.
+        light_cone: If false, every term pays for every fault, as in the paper.
+        calibrated: Whether TREX corrects each term on each wire, shaped (terms, wires).
         symmetries: How many of the last checks are symmetries that the planner added.
         weighed: How many of the last checks give syndrome weights. They post-select nothing.
+        prediction: What ``noise`` says of the cost, the bias and the checks.
         drawn: ``rows``, unless they follow from the strategy.
         chosen: The strategy, if it is at hand. Otherwise it is worked out again when needed.
     """
@@ -63,12 +76,12 @@ class Setting:
     prediction: Prediction
     drawn: DrawnRows | None = None
     chosen: Choice | None = None
-    _weighers: Cache[Weigher] = field(default_factory=lambda: Cache(2))
-    _predictions: Cache[Prediction] = field(default_factory=lambda: Cache(2))
+    _weighers: Cache[Weigher] = field(default_factory=lambda: Cache(_MODELS_KEPT))
+    _predictions: Cache[Prediction] = field(default_factory=lambda: Cache(_MODELS_KEPT))
 
     @classmethod
     def describe(cls, choice: Choice, group: int, terms: np.ndarray, trex: bool) -> Setting:
-        """Record a strategy."""
+        """Return the setting for a choice, as basis number ``group`` with the PUB's ``terms``."""
         term_faults, strategy, symmetries = choice
         return cls(
             circuit=term_faults.frame.circuit,
@@ -99,26 +112,29 @@ class Setting:
 
     @property
     def served(self) -> np.ndarray:
-        """Whether each check post-selects or weighs each term."""
+        """Whether each check post-selects or weighs each term, shaped (checks, terms)."""
         return self.used | (np.arange(len(self.checks))[::-1, None] < self.weighed)
 
     def faults_for(self, letters: np.ndarray, weighed: int) -> TermFaults:
-        """Rebuild the fault table, for any terms in this basis."""
+        """Return the faults for any terms in this basis, with letters shaped (terms, wires)."""
         frame = self.chosen.term_faults.frame if self.chosen else build_frame(self.circuit)
         given = self.basis, self.checks, letters, self.light_cone, weighed
         return TermFaults(frame, self.noise, *given)
 
-    def strategy_for(self, found: TermFaults) -> Strategy:
-        """Apply the setting's order and checks to its terms' faults under any model."""
-        plain = Strategy(found.faults, self.order, found.cones, self.used, self.light_cone)
-        return found.with_weights(plain)
+    def strategy_for(self, term_faults: TermFaults) -> Strategy:
+        """Return the setting's order and checks, applied to its terms' faults under any model."""
+        plain = Strategy(
+            term_faults.faults, self.order, term_faults.cones, self.used, self.light_cone
+        )
+        return term_faults.with_weights(plain)
 
     @cached_property
     def choice(self) -> Choice:
-        """The faults and the strategy."""
+        """The faults and the strategy. A stored setting works them out again, and checks its γ."""
         if self.chosen:
             return self.chosen
-        strategy = self.strategy_for(found := self.faults_for(self.letters, self.weighed))
+        term_faults = self.faults_for(self.letters, self.weighed)
+        strategy = self.strategy_for(term_faults)
         # The last digits of the syndrome weights differ between linear algebra libraries.
         slack = 1e-5 if self.weighed else 1e-12
         if not np.allclose(strategy.log_gamma, self.prediction.log_gamma, rtol=1e-9, atol=slack):
@@ -126,7 +142,7 @@ class Setting:
                 "This release weighs the run's corrections differently from the one that began it. "
                 "Take result(partial=True), or start a new run and merge the two."
             )
-        return Choice(found, strategy, self.symmetries)
+        return Choice(term_faults, strategy, self.symmetries)
 
     @cached_property
     def _groups(self) -> Groups:
@@ -141,22 +157,24 @@ class Setting:
         return self._weighers.get(model, lambda: Weigher(self._groups, model))
 
     def predicted(self, model: NoiseModel, smooth: NoiseModel, trex: bool) -> Prediction:
-        """Return what a model says of the setting."""
+        """Return what ``model`` says of the setting, with the bounds from its ``smooth`` form."""
         if model is self.noise or (weigher := self.weigher(model)) is None:
             return self.prediction
-        return self._predictions.get(model, lambda: predict_weighed(weigher, smooth, trex))
+        return self._predictions.get(
+            (model, smooth, trex), lambda: predict_weighed(weigher, smooth, trex)
+        )
 
     @cached_property
     def felt(self) -> np.ndarray:
-        """Whether a fault on each wire alone can change each term."""
+        """Whether a fault on each wire alone can change each term, shaped (terms, wires)."""
         term_faults, width = self.choice.term_faults, self.circuit.width
         table, places = term_faults.table, term_faults.faults.fault_of_row
         rows = np.flatnonzero((np.diff(table.starts) == 1) & (places >= 0))
         rows = rows[table.sites[table.starts[rows]] < self.circuit.num_wire_sites]
-        found = self.letters.T > 0
+        felt = self.letters.T > 0
         np.logical_or.at(
-            found, table.sites[table.starts[rows]] % width, term_faults.cones[places[rows]]
+            felt, table.sites[table.starts[rows]] % width, term_faults.cones[places[rows]]
         )
         for check in self.checks[len(self.checks) - self.weighed :]:
-            found[[self.circuit.wires[qubit] for qubit in check.qubits]] = True
-        return found.T
+            felt[[self.circuit.wires[qubit] for qubit in check.qubits]] = True
+        return felt.T

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import isfinite, prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit.primitives import ObservablesArray
@@ -25,14 +25,34 @@ from ..spacetime.requests import METADATA_KEY, Request, annotated_request, reque
 _SparseTerms = list[list[tuple[str, list[int], complex]]]
 
 
+class Block(NamedTuple):
+    """The observables that have any of some terms.
+
+    Attributes:
+        rows: Their indices, shaped (rows,).
+        coefficients: Their coefficients of those terms, shaped (rows, terms).
+    """
+
+    rows: np.ndarray
+    coefficients: np.ndarray
+
+
+class Entries(NamedTuple):
+    """The flat index of each expectation value's observable and point, in the result's shape."""
+
+    observables: np.ndarray
+    points: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Observables:
     """Sums of Pauli terms, which they share.
 
     Attributes:
-        terms: The letter of each distinct term on each wire. None is the identity.
-        coefficients: A row for each observable, and a column for each term.
-        constants: Each observable's identity part.
+        shape: The shape of the user's array. The other fields have it flattened.
+        terms: The distinct terms' letters, shaped (terms, wires). No term is the identity.
+        coefficients: Shaped (observables, terms).
+        constants: Each observable's identity part, shaped (observables,).
     """
 
     shape: tuple[int, ...]
@@ -42,7 +62,7 @@ class Observables:
 
     @classmethod
     def read(cls, array: ObservablesArray, wires: Mapping[int, int]) -> Observables:
-        """Place observables on a circuit's wires, which must include all their qubits."""
+        """Return observables on a circuit's wires, which must include all their qubits."""
         listed = list_terms(array)
         columns: dict[bytes, int] = {}
         constants = np.zeros(len(listed))
@@ -67,30 +87,30 @@ class Observables:
 
     @cached_property
     def sizes(self) -> sparse.csr_array:
-        """The absolute coefficients."""
+        """The absolute coefficients |c|, shaped (observables, terms)."""
         return abs(self.coefficients)
 
     @cached_property
     def totals(self) -> np.ndarray:
-        """The sum of each observable's absolute coefficients."""
+        """Σ|c| over each observable's terms, shaped (observables,)."""
         return self.sizes.sum(axis=1)
 
     @cached_property
     def _columns(self) -> sparse.csc_array:
         return self.coefficients.tocsc()
 
-    def block(self, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """List the observables that have any of ``terms``, with their coefficients of those."""
+    def block(self, terms: np.ndarray) -> Block:
+        """Return the observables that have any of ``terms``, with their coefficients of those."""
         starts = self._columns.indptr[terms]
         counts = self._columns.indptr[terms + 1] - starts
         entries = ranges(starts, counts)
         rows, places = np.unique(self._columns.indices[entries], return_inverse=True)
-        found = np.zeros((len(rows), len(terms)))
-        found[places, np.repeat(np.arange(len(terms)), counts)] = self._columns.data[entries]
-        return rows, found
+        dense = np.zeros((len(rows), len(terms)))
+        dense[places, np.repeat(np.arange(len(terms)), counts)] = self._columns.data[entries]
+        return Block(rows, dense)
 
     def name(self, row: int, qubits: Sequence[int]) -> str:
-        """Name an observable by its first term."""
+        """Return an observable's name from its first term, as in "X3 Z5 +2 more"."""
         terms = self.coefficients.indices[slice(*self.coefficients.indptr[row : row + 2])]
         if not len(terms):
             return "constant"
@@ -99,21 +119,24 @@ class Observables:
         )
 
     def average(self, values: np.ndarray, empty: float) -> np.ndarray:
-        """Average a value for each term over each observable, with weights c²."""
+        """Return Σc²v/Σc² for each observable, shaped (observables,), from v shaped (terms,).
+
+        A constant observable gets ``empty``.
+        """
         squares = self.coefficients.power(2)
         totals = squares.sum(axis=1)
         return np.divide(squares @ values, totals, np.full(len(totals), empty), where=totals > 0)
 
 
 def name_term(letters: np.ndarray, qubits: Sequence[int]) -> str:
-    """Write a Pauli term with its physical qubits, as in "X3 Z5"."""
+    """Return a Pauli term's name on its physical qubits, as in "X3 Z5"."""
     return " ".join(
         f"{LETTERS[letters[wire]]}{qubits[wire]}" for wire in np.flatnonzero(letters).tolist()
     )
 
 
 def list_terms(array: ObservablesArray) -> _SparseTerms:
-    """List each observable's Pauli terms. Projectors are expanded."""
+    """Return each observable's (letters, qubits, coefficient)s, with projectors expanded."""
     return [o.as_paulis().to_sparse_list() for o in array.sparse_observables_array().ravel()]
 
 
@@ -122,7 +145,9 @@ class Task:
     """What one PUB asks for.
 
     Attributes:
-        angles: The circuit's angles at each *point*, which is one set of parameter values.
+        angles: The circuit's angles in radians, shaped (points, rotations).
+        points_shape: The shape of the user's parameter values, without their last axis.
+        precision: The standard error to aim for, in the observables' units.
         num_qubits: The width of the user's circuit, idle qubits included.
         metadata: That circuit's metadata.
         request: The checks that it asks for. Only planning reads them, so they are not stored.
@@ -138,11 +163,11 @@ class Task:
     request: Request = "auto"
 
     @cached_property
-    def entries(self) -> tuple[np.ndarray, np.ndarray]:
+    def entries(self) -> Entries:
         """The observable and the point of each expectation value."""
         shapes = self.observables.shape, self.points_shape
         observables, points = np.broadcast_arrays(*(np.arange(prod(s)).reshape(s) for s in shapes))
-        return observables, points
+        return Entries(observables, points)
 
     def bound(self, point: int) -> LayeredCircuit:
         """Return the circuit at a point."""
@@ -152,7 +177,7 @@ class Task:
 def read_pub(
     given: Any, precision: float, gates: Collection[str], cache: Cache[LayeredCircuit]
 ) -> Task:
-    """Validate a PUB. A circuit that was seen before is not layered again."""
+    """Return a PUB's task, or refuse it. A circuit that ``cache`` holds is not layered again."""
     try:
         pub = EstimatorPub.coerce(given, precision)
     except ValueError as error:

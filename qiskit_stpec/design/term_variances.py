@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..logical.strategy import Strategy
@@ -12,8 +14,21 @@ MOST_SHOTS = 128
 _MAX_LOG = 235
 
 
-def term_variances(strategy: Strategy) -> tuple[np.ndarray, np.ndarray]:
-    """Return A, without the readout, and B for each term."""
+class TermVariances(NamedTuple):
+    """With s shots, one randomization gives a term at most A/s + B. Both are shaped (terms,).
+
+    Attributes:
+        per_shot: A = Γ, the shot noise without the readout.
+        per_randomization: B = (γ² − 1)/4u, from the corrections' signs. The control variate leaves
+            that quarter, and u is the share of randomizations that the term can use.
+    """
+
+    per_shot: np.ndarray
+    per_randomization: np.ndarray
+
+
+def term_variances(strategy: Strategy) -> TermVariances:
+    """Return the two parts of each term's variance under a strategy."""
     signs = np.expm1(np.minimum(2 * strategy.log_gamma, _MAX_LOG)) / 4
     signs *= np.exp(np.minimum(-strategy.log_unblocked, _MAX_LOG - 2 * strategy.log_gamma))
-    return np.exp(np.minimum(strategy.log_overhead, _MAX_LOG)), signs
+    return TermVariances(np.exp(np.minimum(strategy.log_overhead, _MAX_LOG)), signs)

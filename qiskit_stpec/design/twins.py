@@ -8,8 +8,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,12 @@ from ..spacetime.gates import CLIFFORDS, PUSHED_LETTER, Z, clifford_index
 from .setting import Setting
 from .task import Task
 
+# Each twin costs shots, and each of its terms a Walsh sum. A few of both test the largest terms.
 _MOST_TWINS, _MOST_TERMS = 4, 64
+# A term that has a twin counts this much less, so the next twin reads others unless it dwarfs them.
+_ALREADY_READ = 8
+# The run's own model and the one that was learned, or one that it is re-analysed by.
+_MODELS_KEPT = 2
 # For each Clifford and letter, that Clifford after a turn of |0⟩ into the letter's eigenstate.
 _TURNED = np.array(
     [
@@ -37,12 +42,36 @@ _TURNED = np.array(
 )
 
 
+class TwinPrediction(NamedTuple):
+    """What a model says of a twin's terms.
+
+    Attributes:
+        factors: The measured value over the ideal one, after any TREX, shaped (terms,).
+        log_deviations: The deviations of its logarithm, shaped (terms, deviations).
+    """
+
+    factors: np.ndarray
+    log_deviations: np.ndarray
+
+
+class _Reading(NamedTuple):
+    """Terms that one product state fixes.
+
+    Attributes:
+        members: Their indices among the setting's terms, in ascending order.
+        inputs: The letter whose eigenstate each wire starts in, shaped (wires,).
+    """
+
+    members: np.ndarray
+    inputs: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Twin:
     """A Clifford circuit with terms that it fixes. The fields are as in :class:`Setting`.
 
     Attributes:
-        ideal: Each term's value without noise.
+        ideal: Each term's value without noise, ±1, shaped (terms,).
     """
 
     circuit: LayeredCircuit
@@ -51,7 +80,7 @@ class Twin:
     letters: np.ndarray
     used: np.ndarray
     ideal: np.ndarray
-    _predictions: Cache[Any] = field(default_factory=lambda: Cache(2))
+    _predictions: Cache[TwinPrediction | None] = field(default_factory=lambda: Cache(_MODELS_KEPT))
 
     @cached_property
     def frame(self) -> Frame:
@@ -60,26 +89,33 @@ class Twin:
 
     @cached_property
     def calibrated(self) -> np.ndarray:
-        """The wires on which TREX corrects each term."""
+        """Whether TREX corrects each term on each wire, shaped (terms, wires)."""
         read = {self.circuit.wires[qubit] for check in self.checks for qubit in check.qubits}
         return (self.letters > 0) & ~np.isin(np.arange(self.circuit.width), list(read))
 
-    def predicted(self, model: NoiseModel, trex: bool) -> tuple[np.ndarray, np.ndarray] | None:
-        """Return the factor that each term has once TREX is applied, and its log's errors."""
+    def predicted(self, model: NoiseModel, trex: bool) -> TwinPrediction | None:
+        """Return what a model says of the terms, or ``None`` if the checks cannot be summed."""
 
-        def predict() -> tuple[np.ndarray, np.ndarray] | None:
+        def predict() -> TwinPrediction | None:
             faults = TermFaults(self.frame, model, self.basis, self.checks, self.letters, False)
-            if (found := noisy_values(faults, self.used)) is None:
+            if (noisy := noisy_values(faults, self.used)) is None:
                 return None
-            factors, errors = prepared(faults, faults.table, trex)
+            preparation = prepared(faults, faults.table, trex)
             readout = 1 if trex else faults.flip_factors(model.readout)
-            return found[0] * readout / factors, found[1] - errors
+            return TwinPrediction(
+                noisy.factors * readout / preparation.factors,
+                noisy.log_deviations - preparation.log_deviations,
+            )
 
         return self._predictions.get((model, trex), predict)
 
 
 def _roundings(task: Task) -> Iterator[np.ndarray]:
-    """Yield quarter turns: the nearest, and then each way with the weight of its Pauli path."""
+    """Yield each twin's quarter turns, from 0 to 3, shaped (rotations,).
+
+    The first has the nearest. The others take the second nearest with the chance sin²δ, for an
+    angle δ from the nearest, which is the weight of that Pauli path.
+    """
     rng = fixed_generator()
     for number in range(_MOST_TWINS):
         turns = task.angles[number * len(task.angles) // _MOST_TWINS] / (np.pi / 2)
@@ -88,52 +124,65 @@ def _roundings(task: Task) -> Iterator[np.ndarray]:
         yield ((nearest + other * np.sign(turns - nearest)) % 4).astype(np.uint8)
 
 
-def find_twins(task: Task, settings: Sequence[Setting], cache: Cache[Any]) -> list[Twin]:
-    """Make a few twins that between them read the PUB's largest terms."""
+def find_twins(
+    task: Task, settings: Sequence[Setting], frames: Cache[Frame], known: Cache[Twin]
+) -> list[Twin]:
+    """Return a few distinct twins that between them read the PUB's largest terms.
+
+    The angles of a variational loop mostly round alike, so the two caches keep the rounded
+    circuits' frames and the twins.
+    """
     need = task.observables.sizes.power(2).sum(axis=0)
-    found: dict[Twin, None] = {}
+    twins = []
     for turns in _roundings(task):
         setting = max(settings, key=lambda setting: need[setting.terms].sum())
-        order = np.argsort(-need[setting.terms], kind="stable")
-        key = setting, turns.tobytes()
-        frame = cache.get(key, lambda turns=turns: _rounded(task.circuit, turns))  # type: ignore[misc]
-        members, inputs = _pack(frame, setting, order)
-        if len(members):
-            make = lambda given=(frame, setting, members, inputs): _twin(*given)  # noqa: E731
-            found[cache.get((*key, members.tobytes()), make)] = None
-        need[setting.terms[members if len(members) else order]] /= 8
-    return list(found)
+        ranking = np.argsort(-need[setting.terms], kind="stable")
+        key = task.circuit.structure, turns.tobytes()
+        frame = frames.get(key, partial(_rounded, task.circuit, turns))
+        reading = _pack(frame, setting, ranking)
+        if len(reading.members):
+            read = setting, reading.members.tobytes()
+            twins.append(known.get((key, read), partial(_twin, frame, setting, reading)))
+        need[setting.terms[reading.members if len(reading.members) else ranking]] /= _ALREADY_READ
+    return list(dict.fromkeys(twins))
 
 
 def _rounded(circuit: LayeredCircuit, turns: np.ndarray) -> Frame:
+    """Return the frame of the Clifford circuit with these quarter turns."""
     return build_frame(replace(circuit, angles=tuple((turns * np.pi / 2).tolist())).simplified())
 
 
 def _input_letters(frame: Frame, images: np.ndarray) -> np.ndarray:
+    """Return the letters of some images, shaped (images, the frame's qubits)."""
     x, z = (unpack(half, frame.num_qubits) for half in np.split(images, 2, axis=1))
     return 2 * x.astype(np.uint8) + z
 
 
-def _pack(frame: Frame, setting: Setting, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Take the terms that one product state fixes, with the checks too if any term allows that."""
+def _pack(frame: Frame, setting: Setting, ranking: np.ndarray) -> _Reading:
+    """Return the terms that one product state fixes, taken greedily in the order ``ranking``.
+
+    The state fixes the checks too, if any term allows that.
+    """
     width = frame.circuit.width
-    wanted = _input_letters(frame, frame.parities(setting.letters[order] > 0, setting.basis))
+    wanted = _input_letters(frame, frame.parities(setting.letters[ranking] > 0, setting.basis))
     checked = _input_letters(frame, check_images(frame, setting.checks))[setting.used.any(axis=1)]
     for keep_checks in True, False:
         inputs = np.where(checked.any(axis=0) & keep_checks, Z, 0).astype(np.uint8)
         # The qubits of mid-circuit measurements and resets cannot be turned.
         inputs[width:] = Z
         members: list[int] = []
-        for term, letters in zip(order, wanted, strict=True):
+        for term, letters in zip(ranking, wanted, strict=True):
             if len(members) < _MOST_TERMS and ((letters == inputs) | (letters * inputs == 0)).all():
                 inputs |= letters
                 members.append(term)
         if members:
             break
-    return np.sort(members).astype(int), inputs[:width]
+    return _Reading(np.sort(members).astype(int), inputs[:width])
 
 
-def _twin(frame: Frame, setting: Setting, members: np.ndarray, inputs: np.ndarray) -> Twin:
+def _twin(frame: Frame, setting: Setting, reading: _Reading) -> Twin:
+    """Return the twin that starts in a reading's state, with the checks that still hold there."""
+    members, inputs = reading
     cliffords = frame.circuit.cliffords.copy()
     cliffords[0] = _TURNED[cliffords[0], inputs]
     turned = build_frame(circuit := replace(frame.circuit, cliffords=cliffords))
@@ -145,5 +194,5 @@ def _twin(frame: Frame, setting: Setting, members: np.ndarray, inputs: np.ndarra
         circuit, setting.basis, setting.checks, letters, used, ideal_values(turned, letters)
     )
     if used.any() and twin.predicted(setting.noise, True) is None:
-        return replace(twin, used=np.zeros_like(used), _predictions=Cache(2))
+        return replace(twin, used=np.zeros_like(used), _predictions=Cache(_MODELS_KEPT))
     return twin
