@@ -29,6 +29,7 @@ from ..runs.recovery import catch_up, gather
 from ..runs.run import Run, SubmissionStopped
 from ..shots.manifest import Manifest
 from ..shots.rule import Stop
+from .options import EDPECOptions
 
 
 class EDPECJobError(EDPECError):
@@ -186,19 +187,30 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
             result.metadata["warnings"] = []
         return PrimitiveResult(results, {"version": 2, "job_ids": self.job_ids, "dry_run": True})
 
-    def resubmit(self, mode: Any = None) -> None:
+    def resubmit(
+        self,
+        mode: Any = None,
+        *,
+        max_shots: int | None = None,
+        max_qpu_seconds: float | None = None,
+    ) -> None:
         """Submit the jobs that failed, were cancelled or were never submitted, and go on.
 
-        A run that stopped short of its precision takes further rounds again.
+        A run that stopped short of its precision takes further rounds, within its caps, unless it
+        had ``adaptive=False``.
 
         Args:
             mode: Where to run them, on the same device. A recovered or loaded run needs it.
+            max_shots: A new cap, in place of the option. The shots so far count toward it.
+            max_qpu_seconds: Likewise.
         """
         run = self._run
+        caps = EDPECOptions(max_shots=max_shots, max_qpu_seconds=max_qpu_seconds)
         if mode is not None:
             run.move_to(as_device(mode))
         if run.device is None:
             raise EDPECError("A recovered or loaded run has no mode. Pass one to resubmit.")
+        run.set_caps(caps.max_shots, caps.max_qpu_seconds)
         run.cancelled = run.sealed = False
         catch_up(run)
         with self._submitting():

@@ -2,28 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 from qiskit.circuit import QuantumCircuit
 
-from ..analysis.fits import read_probes
 from ..design.models import learning_scope
+from ..design.policy import Policy
 from ..errors import EDPECError, warn
 from ..execution.devices import as_device
-from ..execution.experiment import Outcomes
 from ..execution.instructions import own_instructions
 from ..execution.runtime.device import fetch_jobs
-from ..formats.jobs import read_origin, read_shots
-from ..formats.manifest import read_manifest
 from ..learning.goodness import describe_misfit
 from ..learning.options import LearningOptions
-from ..learning.probes import Probe
-from ..learning.readings import Readings
+from ..learning.standalone import fit_readings, missing_probes, wanted_probes
+from ..learning.study import Study
 from ..noise.physical import PhysicalNoise, as_physical
-from ..runs.learner import Learner, read_learning_job
-from ..shots.pieces import Role
+from ..runs.learning import run_probes, salvage
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.discovery import checks_without_observables
 from ..spacetime.frame import build_frame
@@ -105,13 +100,15 @@ def learn_noise(
     if not layered:
         raise EDPECError("There is nothing to learn. Pass at least one circuit with a gate.")
     scope = learning_scope(layered, options, device)
-    learner = Learner(scope, options, leakage_filter, seed, own_instructions(layered))
-    if ids := [job_ids] if isinstance(job_ids, str) else list(job_ids):
-        planned: dict[Probe, None] = {}
-        learner.absorb(fetch_jobs(ids, service), partial(_read_any_job, planned))
-        if (options.depths, num_randomizations) == (_DEFAULTS.depths, _DEFAULTS.num_randomizations):
-            learner.follow(list(planned))
-    fit = learner.learn(device, max_shots)
+    ids = [job_ids] if isinstance(job_ids, str) else list(job_ids)
+    readings, planned = salvage(fetch_jobs(ids, service), leakage_filter) if ids else ([], [])
+    if (options.depths, num_randomizations) != (_DEFAULTS.depths, _DEFAULTS.num_randomizations):
+        planned = []
+    if missing := missing_probes(wanted_probes(scope, options, seed, planned), readings):
+        study = Study(scope, options, probes=tuple(missing))
+        policy = Policy(leakage_filter=leakage_filter, max_shots=max_shots)
+        readings += run_probes(study, own_instructions(layered), policy, device)
+    fit = fit_readings(scope, readings, leakage_filter, rates)
     if lost := fit.solution.lost:
         raise EDPECError(
             f"The signal on qubits {lost} is lost in the noise even at the least depth, so "
@@ -122,18 +119,3 @@ def learn_noise(
     if not fit.goodness["passed"]:
         warn(f"T{describe_misfit(fit.goodness)[1:]}")
     return as_physical(learned)
-
-
-def _read_any_job(
-    planned: dict[Probe, None], outcomes: Sequence[Outcomes], payload: Mapping[str, Any]
-) -> tuple[Any, list[Readings]]:
-    """Read a job of a learning or of a run. The probes of a run are added to ``planned``."""
-    if (origin := read_origin(payload)) is None:
-        return read_learning_job(outcomes, payload)
-    manifest = read_manifest(origin.manifest)
-    if study := manifest.study:
-        pieces = (piece for job in manifest.jobs for piece in job if piece.role == Role.LEARNING)
-        planned.update((study.probes[piece.place], None) for piece in pieces)
-    shots = read_shots(origin.slot, manifest.jobs[origin.slot], outcomes, payload)
-    probes = read_probes(manifest, shots)
-    return manifest.policy.leakage_filter, [p.readings for p in probes if p.role == Role.LEARNING]

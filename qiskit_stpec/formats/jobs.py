@@ -84,7 +84,11 @@ def _read_corrections(tree: Mapping[str, Any]) -> Corrections:
 
 
 class LearningJob(NamedTuple):
-    """The probes of a job, in the order of its outcomes, and the filter that they ran under."""
+    """A job of ``learn_noise`` in job data without a manifest, which is read and never written.
+
+    Attributes:
+        probes: In the order of its outcomes.
+    """
 
     probes: list[Probe]
     leakage_filter: LeakageFilter

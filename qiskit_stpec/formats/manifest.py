@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ..design.design import Design
 from ..design.policy import Policy
 from ..execution.codec import decode, encode
+from ..execution.instructions import Instructions, own_instructions
 from ..noise.file import read_tree, write_tree
+from ..noise.layer import layer_key
 from ..noise.schema import check_version
 from ..shots.manifest import Manifest, Round
 from ..shots.pieces import Piece, Role
@@ -37,6 +40,7 @@ def write_manifest(manifest: Manifest) -> np.ndarray:
             "policy": _write_policy(manifest.policy),
             "designs": designs,
             "study": manifest.study and write_study(manifest.study),
+            "instructions": manifest.instructions,
             "rounds": [_write_round(each) for each in manifest.rounds],
             "stepwise": manifest.stepwise,
             "plans": manifest.plans,
@@ -60,12 +64,14 @@ def read_manifest(data: np.ndarray | bytes) -> Manifest:
     noises = [read_tree(noise) for noise in tree["noises"]]
     errors = [[s["worst_case"] for s in design["settings"]] for design in tree["designs"]]
     began_in_version_1 = any(part is not None for parts in errors for part in parts)
+    designs = [read_design(design, noises) for design in tree["designs"]]
     return Manifest(
         run_id=tree["run_id"],
         entropy=tree["entropy"],
         policy=_read_policy(tree["policy"]),
-        designs=[read_design(design, noises) for design in tree["designs"]],
+        designs=designs,
         study=tree["study"] and read_study(tree["study"]),
+        instructions=_read_instructions(tree["instructions"], designs),
         rounds=[_read_round(each) for each in tree["rounds"]],
         stepwise=tree["stepwise"],
         plans=tree["plans"],
@@ -74,6 +80,13 @@ def read_manifest(data: np.ndarray | bytes) -> Manifest:
         drift=tree["drift"],
         version_1_errors=errors if began_in_version_1 else None,
     )
+
+
+def _read_instructions(tree: Sequence[Any] | None, designs: Sequence[Design]) -> Instructions:
+    """``None`` stands for those of the circuits whose noise is learned."""
+    if tree is None:
+        return own_instructions(design.task.circuit for design in designs if design.learns)
+    return tuple((layer_key(*layer), tuple(names)) for layer, names in tree)
 
 
 def _write_policy(policy: Policy) -> dict[str, Any]:

@@ -101,6 +101,7 @@ def from_version_2(tree: Tree) -> Tree:
     kept = {key: value for key, value in tree.items() if key != "ceilings"}
     return kept | {
         "version": 3,
+        "instructions": None,
         "plans": tree["ceilings"],
         "rounds": [_round_from_version_2(*each) for each in tree["rounds"]],
     }

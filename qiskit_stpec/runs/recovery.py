@@ -38,7 +38,7 @@ def _gather(jobs: Sequence[RuntimeJob]) -> Run:
             "The jobs are private, and have failed or been read already. The service returns a "
             "private result only once. Use the job that read it, or the file that it saved."
         )
-    if not manifests:
+    if all(manifest.study and not manifest.designs for manifest in manifests.values()):
         raise EDPECError(
             "None of the ids is a job of an Estimator run. If they are learning jobs, pass them "
             "to learn_noise as job_ids, and run again with that noise."

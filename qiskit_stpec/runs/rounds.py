@@ -10,6 +10,7 @@ from ..analysis.standings import measure_standings
 from ..design.design import Design
 from ..design.planner import redraw
 from ..execution.experiment import Device
+from ..execution.instructions import own_instructions
 from ..shots.bill import shots_by_pub
 from ..shots.caps import refuse_plan_above_caps, room_left, smallest_round
 from ..shots.manifest import Manifest
@@ -28,6 +29,7 @@ def open_run(sizer: Sizer, entropy: int) -> Manifest:
         policy=sizer.policy,
         designs=sizer.designs,
         study=sizer.study,
+        instructions=own_instructions(d.task.circuit for d in sizer.designs if d.learns),
         rounds=[],
         stepwise=sizer.in_rounds,
         plans=shots_by_pub(sizer.buy(sizer.plan).pieces, sizer.designs),

@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from qiskit.primitives import PubResult
@@ -127,6 +128,19 @@ class Run:
             if design.settings:
                 device.validate(design.task.circuit, manifest.policy.leakage_filter)
         self.device = device
+
+    def set_caps(self, max_shots: int | None, max_qpu_seconds: float | None) -> None:
+        """Replace the caps that are not ``None``, for all later rounds."""
+        if max_shots is None and max_qpu_seconds is None:
+            return
+        with self._lock:
+            policy = self.manifest.policy
+            policy = replace(
+                policy,
+                max_shots=max_shots or policy.max_shots,
+                max_qpu_seconds=max_qpu_seconds or policy.max_qpu_seconds,
+            )
+            self.manifest = replace(self.manifest, policy=policy)
 
     def submit_missing(self) -> None:
         """Submit a job for each slot that is empty, failed or cancelled."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import uuid
 from dataclasses import replace
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 
 from ..analysis.counts import Corrections
 from ..execution.experiment import Device, DeviceJob, Experiment
-from ..execution.instructions import Instructions, own_instructions, with_instructions
+from ..execution.instructions import with_instructions
 from ..execution.splitting import Demand, split
 from ..formats.jobs import write_payload
 from ..formats.manifest import write_manifest
@@ -18,7 +19,6 @@ from ..logical.events import Events
 from ..shots.learning import Purchase
 from ..shots.manifest import Manifest, Round
 from ..shots.pieces import Piece, Role, circuit_of, qpu_seconds
-from .learner import announce
 
 # A piece takes about this much of the manifest's JSON, in each job that holds a part of it.
 _PIECE_BYTES = 48
@@ -50,8 +50,8 @@ def add_round(manifest: Manifest, purchase: Purchase, device: Device) -> Manifes
     seconds = qpu_seconds(wholes, designs, study, device, leakage_filter).sum()
     shot_seconds = float(seconds / max(sum(whole.total for whole in wholes), 1))
     learning = [whole.total for whole in wholes if whole.role == Role.LEARNING]
-    if not manifest.rounds and not device.is_simulator:
-        announce(len(learning), sum(learning))
+    if learning and not manifest.rounds and not (designs and device.is_simulator):
+        print(f"Learning noise: {len(learning)} settings, {sum(learning):,} shots", file=sys.stderr)
     added = Round(uuid.uuid4().hex, pieces, shot_seconds)
     return replace(manifest, rounds=[*manifest.rounds, added])
 
@@ -60,20 +60,17 @@ def submit(manifest: Manifest, slot: int, device: Device, dry_run: bool = False)
     """Submit one job. Its corrections travel with it, so nothing has to be drawn again."""
     rng = np.random.default_rng(np.random.SeedSequence(int(manifest.entropy), spawn_key=(slot,)))
     pieces = manifest.jobs[slot]
-    own = own_instructions(design.task.circuit for design in manifest.designs if design.learns)
-    experiments, drawn = zip(*(_draw(manifest, piece, own, rng) for piece in pieces), strict=True)
+    experiments, drawn = zip(*(_draw(manifest, piece, rng) for piece in pieces), strict=True)
     payload = write_payload(write_manifest(manifest), manifest.run_id, slot, drawn)
     start = device.dry_run if dry_run else device.submit
     return start(experiments, pieces[0].shots, manifest.policy.leakage_filter, payload)
 
 
-def _draw(
-    manifest: Manifest, piece: Piece, own: Instructions, rng: np.random.Generator
-) -> tuple[Experiment, Any]:
+def _draw(manifest: Manifest, piece: Piece, rng: np.random.Generator) -> tuple[Experiment, Any]:
     count = piece.randomizations
     bare = Experiment(*circuit_of(piece, manifest.designs, manifest.study), count)
     if piece.role >= Role.LEARNING:
-        return replace(bare, circuit=with_instructions(bare.circuit, own)), None
+        return replace(bare, circuit=with_instructions(bare.circuit, manifest.instructions)), None
     if piece.role != Role.CIRCUIT:
         return bare, None
     term_faults, strategy, _ = manifest.designs[piece.pub].settings[piece.place].choice

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..design.design import Design
 from ..design.policy import Policy
+from ..execution.instructions import Instructions
 from ..learning.study import Study
 from . import tuning
 from .bill import shots_by_pub
@@ -37,6 +38,8 @@ class Manifest:
 
     Attributes:
         entropy: Seeds the corrections. They are stored too, so no result depends on a generator.
+        designs: One for each PUB. A run that only learns has none.
+        instructions: The device's own mid-circuit instructions, which the probes have to use.
         stepwise: Whether the first round was a small one.
         plans: The shots of each PUB's plan, shaped (PUBs,).
         device: The backend's name, which is empty for the simulator, or ``None`` if unknown.
@@ -51,6 +54,7 @@ class Manifest:
     policy: Policy
     designs: Sequence[Design]
     study: Study | None
+    instructions: Instructions
     rounds: Sequence[Round]
     stepwise: bool
     plans: np.ndarray
