@@ -20,7 +20,7 @@ _UNSEEN_FLIPS = 2
 
 
 def rare_event_variance(
-    tally: Tally, setting: Setting, slopes: np.ndarray, seen: np.ndarray
+    tally: Tally, setting: Setting, slopes: np.ndarray, seen: np.ndarray, unseen_signs: float
 ) -> np.ndarray:
     """Return the variance to add for flips and negative signs, shaped (observables,).
 
@@ -34,20 +34,26 @@ def rare_event_variance(
     # In a Clifford circuit a correction in the cone flips the outcome, which undoes its sign.
     if setting.light_cone and not len(setting.circuit.rotations):
         return flips
-    return _rare_sign_variance(tally, slopes, seen) + flips
+    return _rare_sign_variance(tally, slopes, seen, unseen_signs) + flips
 
 
-def _rare_sign_variance(tally: Tally, slopes: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def _rare_sign_variance(
+    tally: Tally, slopes: np.ndarray, seen: np.ndarray, unseen_signs: float
+) -> np.ndarray:
     """Return the variance to add for negative signs, shaped (observables,).
 
     One randomization of the other sign moves a term of mean v by the step 2|v|/n. If m signs were
     expected and k drawn, the variance is at least step² (m − k)/(1 + k)^1.5. The shortfall m − k
     grows as √k by chance, so that exponent makes the allowance fall as 1/k.
+
+    The k signs may also all have flipped the outcome, which undoes them. If half of such signs do
+    not, the variance is step² m/2. It is at least that, up to ``unseen_signs`` steps.
     """
     usable = np.maximum(tally.usable, 1)
     steps = np.abs(slopes) * np.nan_to_num(2 * np.abs(tally.means) / usable)
     shortfall = np.maximum(tally.expected_negatives - tally.negatives, 0)
     undrawn = (steps @ np.sqrt(shortfall / (1 + tally.negatives) ** 1.5)) ** 2
+    all_flipped = steps**2 @ np.minimum(tally.expected_negatives / 2, unseen_signs)
     # A correction that was drawn too seldom weighs more: by ln E w² over the ln γ² of the draws.
     log_drawn = -2 * np.log(np.clip(1 - 2 * tally.expected_negatives / usable, 1e-9, 1))
     log_moment = np.log(tally.second_moments / tally.weight_square_sum)
@@ -55,7 +61,7 @@ def _rare_sign_variance(tally: Tally, slopes: np.ndarray, seen: np.ndarray) -> n
     # A few of those may all flip the outcome by chance, so allow for one that does not.
     expected = np.minimum(tally.expected_negatives, 1)
     unflipped = (heavier - 1) * expected / (1 + (tally.negatives / _RARE) ** 2)
-    return np.maximum(undrawn - seen, 0) + steps**2 @ unflipped
+    return np.maximum(np.maximum(undrawn, all_flipped) - seen, 0) + steps**2 @ unflipped
 
 
 def rare_weight_variance(tally: Tally, slopes: np.ndarray) -> np.ndarray:

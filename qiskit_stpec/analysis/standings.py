@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ..noise.model import Source
 from ..shots import tuning
 from ..shots.learning import Learning
 from ..shots.rule import Standing
@@ -39,7 +38,9 @@ def _standing(reduction: Reduction, pub: int, learning: Learning | None) -> Stan
     )
     design, stds = tallies.design, estimates.stds.ravel()
     learning = learning if design.learns else None
-    had = _had(tallies)._replace(learning=_learned(reduction, pub, learning) if learning else 0.0)
+    had = _had(tallies, stds)._replace(
+        learning=_learned(reduction, pub, learning) if learning else 0.0
+    )
     absurd = stds > tuning.ABSURD * design.task.precision
     seen = np.isfinite(stds) & ~absurd
 
@@ -70,18 +71,20 @@ def _standing(reduction: Reduction, pub: int, learning: Learning | None) -> Stan
     return replace(standing, model_holds=not any(judge_model(tallies, estimates)[1]))
 
 
-def _had(tallies: Tallies) -> Counts:
+def _had(tallies: Tallies, stds: np.ndarray) -> Counts:
     """Return the randomizations of the next round that would be as good as those so far.
 
-    Corrections that were drawn from a guess have scattered weights, whose second moment is
-    exp(excess) times the least. The next round draws from the fit, and is rid of that.
+    Corrections that were drawn from a poor model have scattered weights, whose second moment is
+    exp(excess) times the least. The next round draws from a better fit, and the excess falls as the
+    learning grows, which is about as the variance has yet to fall.
     """
     design = tallies.design
+    widest = np.nanmax(stds / design.task.precision, initial=1)
+    removed = (1 - widest**-2.0) * design.learns
     circuit = np.zeros((len(design.task.angles), len(design.latest)))
-    guessed = design.learns and design.current[0].noise.source is Source.GUESS
     for (group, point), tally in tallies.cells.items():
-        excess = min(tally.mean_log_excess, _MOST_LOG_EXCESS) if guessed else 0
-        circuit[point, group] = tally.effective_count * np.exp(-excess)
+        excess = min(tally.mean_log_excess, _MOST_LOG_EXCESS)
+        circuit[point, group] = tally.effective_count * np.exp(-removed * excess)
     return Counts(circuit, tallies.calibration.effective_count if tallies.calibration else 0.0)
 
 

@@ -38,7 +38,6 @@ class Estimates:
     terms: np.ndarray
     cell_variances: sparse.csr_array
     calibration_variances: np.ndarray
-    blur: np.ndarray
 
     @cached_property
     def stds(self) -> np.ndarray:
@@ -59,7 +58,6 @@ class _AtPoint(NamedTuple):
     model_variances: np.ndarray
     calibration_variances: np.ndarray
     effective_counts: np.ndarray
-    blur: np.ndarray
     terms: np.ndarray
     basis_variances: sparse.coo_array
 
@@ -87,7 +85,6 @@ def estimate(tallies: Tallies) -> Estimates:
         terms=np.reshape([part.terms for part in parts], (len(parts), len(task.observables.terms))),
         cell_variances=cell_variances,
         calibration_variances=shown("calibration_variances"),
-        blur=shown("blur"),
     )
 
 
@@ -99,12 +96,12 @@ def _at_point(tallies: Tallies, point: int) -> _AtPoint:
     """
     design, observables = tallies.design, tallies.design.task.observables
     size, num_terms = len(observables.constants), len(observables.terms)
-    variance, doubt, calibration, model, blur = np.zeros((5, size))
+    variance, doubt, calibration, model = np.zeros((4, size))
     values, fewest = np.full(num_terms, np.nan), np.full(size, np.inf)
     if not design.settings:
         no_bases = sparse.coo_array((size, 0))
         return _AtPoint(
-            observables.constants, variance, model, calibration, fewest, blur, values, no_bases
+            observables.constants, variance, model, calibration, fewest, values, no_bases
         )
 
     factors, (prepared, prepared_errors) = tallies.factors[:num_terms], tallies.prepared
@@ -121,7 +118,7 @@ def _at_point(tallies: Tallies, point: int) -> _AtPoint:
         rows, block = observables.block(terms)
         slopes = block * scale
         seen = tally.variance(slopes)
-        unseen = rare_event_variance(tally, setting, slopes, seen)
+        unseen = rare_event_variance(tally, setting, slopes, seen, design.unseen_signs)
         own = seen + (unseen + rare_weight_variance(tally, slopes))
         variance[rows] += own
         entries.append(np.array([rows, np.full(len(rows), setting.group), own]))
@@ -140,11 +137,11 @@ def _at_point(tallies: Tallies, point: int) -> _AtPoint:
     variance[np.isnan(evs) | (fewest < 2)] = np.nan
     if prepared_errors.shape[1]:
         by_fold = shifts + np.nan_to_num(values)[:, None] * prepared_errors
-        model, blur = _model_variances(*(observables.coefficients @ fold for fold in by_fold))
+        model = _model_variances(*(observables.coefficients @ fold for fold in by_fold))
     rows, groups, parts = np.hstack(entries)
     places = rows.astype(int), groups.astype(int)
     by_basis = sparse.coo_array((parts, places), (size, len(design.latest)))
-    return _AtPoint(evs, variance, model, calibration, effective, blur, values, by_basis)
+    return _AtPoint(evs, variance, model, calibration, effective, values, by_basis)
 
 
 def _model_variances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -154,6 +151,4 @@ def _model_variances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     (observables, errors). The folds' sampling noise is independent, so their product is free of it.
     """
     sampling_noise = ((first - second) ** 2).mean(axis=1) / 4
-    return np.maximum(
-        (first * second).mean(axis=1), _LEAST_MODEL_SHARE * sampling_noise
-    ), sampling_noise
+    return np.maximum((first * second).mean(axis=1), _LEAST_MODEL_SHARE * sampling_noise)

@@ -29,6 +29,8 @@ class Design:
         aimed: Whether the budget was set to reach the precision.
         survival: The share of shots that is expected to pass the leakage filter.
         shots_per_randomization: The same in every round.
+        unseen_signs: Its error bars allow for up to this many corrections that would not have
+            flipped the outcome, and that a small sample lacks. A stored run keeps its own number.
     """
 
     task: Task
@@ -42,6 +44,7 @@ class Design:
     aimed: bool = False
     survival: float = 1.0
     shots_per_randomization: int = 1
+    unseen_signs: float = 2.0
 
     @cached_property
     def latest(self) -> list[int]:

@@ -22,8 +22,8 @@ from ..formats.archive import reading
 from ..formats.circuits import write_task
 from ..logical.strategy import Order, coerce_order
 from ..noise.physical import PhysicalNoise, model_of
-from ..report.merging import merge_results
-from ..report.result import announce, write_result
+from ..report.merging import RunResult, merge_results
+from ..report.result import announce, describe_unreliable, write_result
 from ..runs import archive
 from ..runs.recovery import catch_up, gather
 from ..runs.run import Run, SubmissionStopped
@@ -281,8 +281,8 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         results = [job.result(partial=partial) for job in jobs]
         reductions = [job._run.reduction for job in jobs]
         _check_mergeable([reduction.manifest for reduction in reductions])
-        origins = [fit.origin if (fit := r.fits.fit()) else "" for r in reductions]
-        merged = [announce(merge_results(pubs, origins)) for pubs in zip(*results, strict=True)]
+        runs = [_run_results(*pair) for pair in zip(results, reductions, strict=True)]
+        merged = [announce(merge_results(pubs)) for pubs in zip(*runs, strict=True)]
         return PrimitiveResult(
             merged, {"version": 2, "job_ids": [i for j in jobs for i in j.job_ids]}
         )
@@ -307,6 +307,13 @@ def finished_jobs(job: EDPECJob) -> list[DeviceJob]:
     """Wait for a run, and return the jobs that hold its raw bits."""
     job._collect(partial=False)
     return list(job._run.finished_jobs.values())
+
+
+def _run_results(results: Iterable[PubResult], reduction: Reduction) -> Iterator[RunResult]:
+    origin = fit.origin if (fit := reduction.fits.fit()) else ""
+    for pub, result in enumerate(results):
+        doubt = describe_unreliable(reduction.tallies[pub], reduction.estimates[pub])
+        yield RunResult(result, origin, doubt and f"PUB {pub}: {doubt}")
 
 
 def _check_mergeable(manifests: Sequence[Manifest]) -> None:

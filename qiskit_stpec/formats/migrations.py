@@ -102,6 +102,7 @@ def from_version_2(tree: Tree) -> Tree:
     return kept | {
         "version": 3,
         "instructions": None,
+        "designs": [design | {"unseen_signs": 0.0} for design in tree["designs"]],
         "plans": tree["ceilings"],
         "rounds": [_round_from_version_2(*each) for each in tree["rounds"]],
     }

@@ -29,6 +29,7 @@ def write_design(design: Design, noises: Sequence[NoiseModel]) -> dict[str, Any]
         "learns": design.learns,
         "aimed": design.aimed,
         "survival": design.survival,
+        "unseen_signs": design.unseen_signs,
         "shots_per_randomization": design.shots_per_randomization,
     }
 
@@ -47,6 +48,7 @@ def read_design(tree: Mapping[str, Any], noises: Sequence[NoiseModel]) -> Design
         learns=tree["learns"],
         aimed=tree["aimed"],
         survival=tree["survival"],
+        unseen_signs=tree["unseen_signs"],
         shots_per_randomization=tree["shots_per_randomization"],
     )
 

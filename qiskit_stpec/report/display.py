@@ -20,7 +20,7 @@ class EDPECPubResult(PubResult):
     def _repr_html_(self) -> str:
         data, metadata = self.data, self.metadata
         columns = {"value": data.evs, "standard error": data.stds, "bias ≤": data.bias_bounds}
-        # Merged runs have an overhead each, and none together.
+        # A merged result from an old pickle has none.
         if "overhead" in metadata:
             columns["overhead"] = metadata["overhead"]
         names = [

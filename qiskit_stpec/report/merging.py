@@ -3,35 +3,66 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit.primitives import DataBin, PubResult
 
+from ..analysis.diagnosis import Rate
 from ..analysis.shifts import threshold
 from .display import EDPECPubResult
-from .result import UNRELIABLE, describe_bias
+from .result import describe_bias
 
 # The chance that runs of one device are said to disagree.
 _LEVEL = 0.001
-_COUNTED = "shots", "calibration_shots", "learning_shots", "total_shots", "num_randomizations"
+# How the keys of the metadata merge: as sums, by the runs' shots, as the values do, or as choices.
+_ADDED = (
+    "shots",
+    "calibration_shots",
+    "learning_shots",
+    "total_shots",
+    "num_randomizations",
+    "qpu_seconds",
+    "rounds",
+)
+_SHARES = "acceptance", "predicted_acceptance"
+_AVERAGED = "overhead", "second_order_bounds", "symmetry_savings"
+_CHOSEN = "order", "shots_per_randomization", "target_precision"
 
 
-def merge_results(results: Sequence[PubResult], origins: Sequence[str]) -> PubResult:
-    """Average results by their shots over their overhead.
+class RunResult(NamedTuple):
+    """One run's result for a PUB.
+
+    Attributes:
+        origin: Names the learning that its model rests on. Runs that share it share its errors.
+        unreliable: The warning that its error bars rest on too few randomizations, or "".
+    """
+
+    result: PubResult
+    origin: str = ""
+    unreliable: str = ""
+
+
+def merge_results(runs: Sequence[RunResult]) -> PubResult:
+    """Return the average of some results, each weighted by its shots over its overhead.
 
     Weights from the measured error bars would favour lucky samples. The bias does not average away,
-    and neither does the error of a model that runs share, which ``origins`` tells.
+    and neither does the error of a model that runs share.
     """
+    results, origins = [run.result for run in runs], [run.origin for run in runs]
     known = np.array([~np.isnan(result.data.stds) for result in results])
+    shots = np.array([max(result.metadata["shots"], 1) for result in results])
     weights = known * np.array(
-        [max(r.metadata["shots"], 1) / r.metadata["overhead"] for r in results]
+        [n / r.metadata["overhead"] for n, r in zip(shots, results, strict=True)]
     )
     with np.errstate(invalid="ignore"):
         weights /= weights.sum(axis=0)
 
     def weighted(values: list[np.ndarray]) -> np.ndarray:
         return weights * np.where(known, values, 0)
+
+    def mean(values: list[np.ndarray]) -> np.ndarray:
+        return np.asarray(weighted(values).sum(axis=0))
 
     def field(name: str) -> list:
         return [result.metadata[name] for result in results]
@@ -40,36 +71,66 @@ def merge_results(results: Sequence[PubResult], origins: Sequence[str]) -> PubRe
     errors = weighted(field("model_stds"))
     shared = [errors[np.equal(origins, origin)].sum(axis=0) for origin in dict.fromkeys(origins)]
     model = np.asarray(np.linalg.norm(shared, axis=0))
-    shots = np.maximum(field("shots"), 1)
-    orders = list(dict.fromkeys(field("order")))
-    metadata = {
-        **{name: sum(field(name)) for name in (*_COUNTED, "qpu_seconds")},
-        **{
-            name: float(np.average(field(name), weights=shots))
-            for name in ("acceptance", "predicted_acceptance")
-        },
-        "gamma": max(field("gamma")),
-        "order": orders[0] if len(orders) == 1 else orders,
-        "statistical_stds": statistical,
-        "model_stds": model,
-        "validation": _merge_validation(field("validation"), weights),
-        "circuit_metadata": field("circuit_metadata")[0],
-        "runs": [result.metadata for result in results],
-    }
     data = DataBin(
-        evs=np.asarray(weighted([result.data.evs for result in results]).sum(axis=0)),
+        evs=mean([result.data.evs for result in results]),
         stds=np.asarray(np.hypot(statistical, model)),
-        bias_bounds=np.asarray(weighted([r.data.bias_bounds for r in results]).sum(axis=0)),
+        bias_bounds=mean([result.data.bias_bounds for result in results]),
         shape=results[0].data.shape,
     )
-    doubts = [describe_bias(data) * (orders != [0]), _describe_disagreement(results, data)]
-    own = [f"Merged: {text}" for text in doubts if text]
+    validation = _merge_validation(field("validation"), weights)
+    doubts = [describe_bias(data) * any(order != 0 for order in field("order"))]
+    doubts.append(_describe_disagreement(results, data))
+    warnings = [f"Merged: {text}" for text in doubts if text]
     # The merged error bar is made of the runs' own.
-    listed = enumerate(field("warnings"))
-    own += [f"Run {k}, {text}" for k, texts in listed for text in texts if UNRELIABLE in text]
-    return EDPECPubResult(
-        data, metadata | {"warnings": [*own, *metadata["validation"]["warnings"]]}
-    )
+    warnings += [f"Run {k}, {run.unreliable}" for k, run in enumerate(runs) if run.unreliable]
+    metadata = {
+        **{name: sum(field(name)) for name in _ADDED},
+        **{name: float(np.average(field(name), weights=shots)) for name in _SHARES},
+        **{name: mean(field(name)) for name in _AVERAGED},
+        **{name: _common(field(name)) for name in _CHOSEN},
+        "gamma": max(field("gamma")),
+        "statistical_stds": statistical,
+        "model_stds": model,
+        "checks": _merge_checks(field("checks"), shots),
+        "symmetries": _all_names(*field("symmetries")),
+        "survival": {
+            key: float(np.average([each[key] for each in field("survival")], weights=shots))
+            for key in field("survival")[0]
+        },
+        "validation": validation,
+        "circuit_metadata": field("circuit_metadata")[0],
+        "runs": [result.metadata for result in results],
+        "warnings": [*warnings, *validation["warnings"]],
+    }
+    return EDPECPubResult(data, metadata)
+
+
+def _common(values: Sequence[Any]) -> Any:
+    """Return the value that all runs have, or else a list of the different ones."""
+    distinct = list(dict.fromkeys(values))
+    return distinct[0] if len(distinct) == 1 else distinct
+
+
+def _all_names(*lists: np.ndarray) -> np.ndarray:
+    """Return, for each value, the names in any of some arrays of "; "-separated lists."""
+    joined = [
+        "; ".join(dict.fromkeys(name for text in texts for name in text.split("; ") if name))
+        for texts in zip(*(each.ravel() for each in lists), strict=True)
+    ]
+    return np.reshape(np.array(joined, str), lists[0].shape)
+
+
+def _merge_checks(runs: Sequence[dict[str, Any]], shots: np.ndarray) -> dict[str, Any]:
+    """Return each check's passing rate, pooled over the runs that have it."""
+    merged = {}
+    for name in dict.fromkeys(name for checks in runs for name in checks):
+        having = np.array([name in checks for checks in runs])
+        shares = shots[having] / shots[having].sum()
+        rates = np.array([Rate(**checks[name]) for checks in runs if name in checks])
+        means = Rate(*(shares @ rates).tolist())
+        std = np.linalg.norm(shares * rates[:, Rate._fields.index("std")])
+        merged[name] = means._replace(std=float(std))._asdict()
+    return merged
 
 
 def _merge_validation(reports: Sequence[dict[str, Any]], weights: np.ndarray) -> dict[str, Any]:

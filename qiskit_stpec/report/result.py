@@ -17,11 +17,15 @@ from ..errors import warn
 from ..noise.model import Source
 from ..shots.pieces import Role
 from ..shots.rule import Stop
+from ..shots.tuning import SLACK
 from .display import EDPECPubResult
 from .savings import symmetries_used, symmetry_savings
 
-_FEW_SURVIVORS = 12
-UNRELIABLE = "their error bars are not reliable"
+# An error bar from fewer is itself uncertain by over a fifth.
+_FEW_RANDOMIZATIONS = 12
+# An error bar misses if it is this many times the precision. The rule accepts a tenth more, and a
+# single round's error bar scatters by as much again.
+_MISSED = 1.2
 _MODEL_ERROR = (
     "the noise model's uncertainty leaves too little room for the shots. Learn the noise with more "
     "randomizations."
@@ -46,19 +50,19 @@ _WHY_MISSED = {
         "Run again, and merge the two."
     ),
     Stop.MOST_ROUNDS: "the run has had its most rounds. resubmit() tops it up.",
-    Stop.NOT_CONTINUED: "the run was not continued after its last round. resubmit(mode) tops it up.",
+    Stop.NOT_CONTINUED: "the run was not continued. resubmit(mode) tops it up.",
     Stop.JOBS_MISSING: "some jobs gave no shots. resubmit(mode) runs those, and tops the run up.",
     Stop.REANALYSED: "the shots were not bought for this analysis. Run it, to meet the precision.",
 }
 
 
 def write_result(
-    reduction: Reduction, pub: int, tallies: Tallies, found: Estimates, stop: Callable[[], Stop]
+    reduction: Reduction, pub: int, tallies: Tallies, estimates: Estimates, stop: Callable[[], Stop]
 ) -> PubResult:
     """Return a PUB's result. Its metadata lists anything that makes it doubtful.
 
     ``tallies`` and their estimates are the PUB's own, or another reading of its shots. ``stop``
-    says why the PUB had no more shots. It is slow, and is asked only after a miss.
+    says why the PUB had no more shots. It is slow, so only a miss asks it.
     """
     design, label = tallies.design, f"PUB {pub}"
     notices = list(_learning_notices(reduction, pub, design)) if design.learns else []
@@ -69,7 +73,7 @@ def write_result(
         for name, power in (("log_gamma", 2), ("log_overhead", 1))
     )
     rates = pass_rates(tallies)
-    validation, violations = judge_model(tallies, found)
+    validation, violations = judge_model(tallies, estimates)
     selecting = design.post_select and bool(design.settings)
     metadata = {
         "acceptance": rates[ALL].measured if selecting else 1.0,
@@ -84,8 +88,8 @@ def write_result(
         "num_randomizations": sum(tally.count for tally in tallies.cells.values()),
         "shots_per_randomization": design.shots_per_randomization,
         "target_precision": design.task.precision,
-        "statistical_stds": found.statistical_stds,
-        "model_stds": found.model_stds,
+        "statistical_stds": estimates.statistical_stds,
+        "model_stds": estimates.model_stds,
         "second_order_bounds": second_order,
         "checks": {name: rate._asdict() for name, rate in rates.items()},
         "symmetries": symmetries_used(design),
@@ -93,12 +97,13 @@ def write_result(
         "survival": survival(tallies),
         "validation": validation,
         "circuit_metadata": design.task.metadata,
+        "runs": [],
     }
-    data = DataBin(evs=found.evs, stds=found.stds, bias_bounds=bounds, shape=shown.shape)
+    data = DataBin(evs=estimates.evs, stds=estimates.stds, bias_bounds=bounds, shape=shown.shape)
     guessed = design.learns and any(s.noise.source is Source.GUESS for s in design.settings)
     # At order 0 the bias is what the user asked to see.
     bias = describe_bias(data, guessed) * (design.order != 0)
-    doubts = [*_sampling_doubts(tallies, found, stop), bias]
+    doubts = [*_sampling_doubts(tallies, estimates, stop), bias]
     about_model, rest = (
         [f"{label}: {t}" for t in texts if t] for texts in ([*notices, *violations], doubts)
     )
@@ -125,33 +130,41 @@ def describe_bias(data: DataBin, guessed: bool = False) -> str:
     )
 
 
-def _sampling_doubts(tallies: Tallies, found: Estimates, stop: Callable[[], Stop]) -> Iterator[str]:
+def _sampling_doubts(
+    tallies: Tallies, estimates: Estimates, stop: Callable[[], Stop]
+) -> Iterator[str]:
     design, precision = tallies.design, tallies.design.task.precision
-    if lost := np.isnan(found.evs).sum():
+    if lost := np.isnan(estimates.evs).sum():
         cause = "no shot survived post-selection, or none was run"
         if np.isnan(tallies.factors).any():
             cause += ", or the readout calibration is missing or too close to zero"
         yield f"{lost} value(s) are NaN because {cause}. Use more shots or less noise."
-    wide = found.model_stds > np.fmax(1.1 * precision, found.statistical_stds)
+    wide = estimates.model_stds > np.fmax(SLACK * precision, estimates.statistical_stds)
     if wide.any() and (design.aimed or not design.learns):
         yield (
-            f"the noise model's uncertainty (up to {found.model_stds.max():.2g}) keeps "
+            f"the noise model's uncertainty (up to {estimates.model_stds.max():.2g}) keeps "
             f"{wide.sum()} value(s) from the precision. It is in their error bars. Learn the "
             "noise with more randomizations."
         )
-    if design.aimed and (missed := (found.stds > 1.2 * precision) & ~wide).any():
+    if design.aimed and (missed := (estimates.stds > _MISSED * precision) & ~wide).any():
         yield (
             f"{missed.sum()} error bar(s) miss the precision (up to "
-            f"{found.stds[missed].max():.2g}), as {_WHY_MISSED[stop()]}"
+            f"{estimates.stds[missed].max():.2g}), as {_WHY_MISSED[stop()]}"
         )
-    if (few := (found.survivors < _FEW_SURVIVORS) & ~np.isnan(found.evs)).any():
-        cause = ", as the noise is far from what the corrections were drawn for" * any(
-            np.max(tally.log_excess_sum) > tally.weight_sum / 2 for tally in tallies.cells.values()
-        )
-        yield (
-            f"{few.sum()} value(s) rest on fewer than {_FEW_SURVIVORS} randomizations{cause}, so "
-            f"{UNRELIABLE}. Raise num_randomizations, or run again."
-        )
+    yield describe_unreliable(tallies, estimates)
+
+
+def describe_unreliable(tallies: Tallies, estimates: Estimates) -> str:
+    """Return a warning if some error bars rest on too few randomizations, or ""."""
+    if not (few := (estimates.survivors < _FEW_RANDOMIZATIONS) & ~np.isnan(estimates.evs)).any():
+        return ""
+    cause = ", as the noise is far from what the corrections were drawn for" * any(
+        np.max(tally.log_excess_sum) > tally.weight_sum / 2 for tally in tallies.cells.values()
+    )
+    return (
+        f"{few.sum()} value(s) rest on fewer than {_FEW_RANDOMIZATIONS} randomizations{cause}, so "
+        "their error bars are not reliable. Raise num_randomizations, or run again."
+    )
 
 
 def _learning_notices(reduction: Reduction, pub: int, design: Design) -> Iterator[str]:

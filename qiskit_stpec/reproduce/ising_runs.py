@@ -11,7 +11,7 @@ from qiskit.primitives import PubResult
 
 from .. import EDPECEstimator, EDPECJob, EDPECWarning, PauliNoiseSimulator
 from ..library import Workload
-from ..report.merging import merge_results
+from ..report.merging import RunResult, merge_results
 
 DEPTHS = (2, 4, 6)
 # The shots of one round at each depth. As in the paper, raw and ED share a smaller budget.
@@ -76,7 +76,5 @@ def collect(folder: Path, steps: int) -> dict[str, PubResult]:
     with warnings.catch_warnings():
         # One round has few survivors. The merged result has many.
         warnings.filterwarnings("ignore", ".*(rest on fewer|exceeds the error bar)", EDPECWarning)
-        raw = merge_results(
-            [job.reanalyse(post_select=False) for job in jobs["ED"]], [""] * len(jobs["ED"])
-        )
+        raw = merge_results([RunResult(job.reanalyse(post_select=False)) for job in jobs["ED"]])
         return {"raw": raw} | {name: EDPECJob.merge(jobs[name])[0] for name in reversed(_ROUND)}

@@ -45,26 +45,24 @@ def room_left(manifest: Manifest) -> Room:
     )
 
 
-def within_caps(sizer: Sizer, counts: Sequence[Counts], manifest: Manifest) -> Purchase | None:
+def within_caps(
+    sizer: Sizer, counts: Sequence[Counts], manifest: Manifest, most: np.ndarray | float = np.inf
+) -> Purchase | None:
     """Return a round that fits under the caps, or ``None`` if too little is left for one.
 
-    A PUB that has not spent its plan is held to that too, since the plan is what it was told.
+    ``most`` is a further cap on each PUB's shots in this round, with its share of the learning.
     """
     policy, designs, spent = sizer.policy, sizer.designs, manifest.pieces
-    learning_left, others_left = (policy.max_shots or _NO_LIMIT) - np.array(
-        count_shots(spent), float
-    )
+    max_shots = policy.max_shots or _NO_LIMIT
+    learning_left, others_left = (max_shots - shots for shots in count_shots(spent))
     seconds_left = (policy.max_qpu_seconds or np.inf) - manifest.seconds
-    plans_left = np.full(len(designs), np.inf)
-    if manifest.stepwise and any(piece.weight for piece in spent):
-        plans_left = np.where(manifest.within_plans, manifest.plans - manifest.shots_by_pub, np.inf)
     learns, twins = np.array([design.learns for design in designs], bool), True
     for _ in range(_TRIES):
         study, pieces = sizer.buy(counts, spent, twins)
         learning, others = count_shots(pieces)
         seconds = sizer.seconds(pieces, study).sum() if policy.max_qpu_seconds else 0
         timely = _fitting(seconds_left, seconds)
-        own = _fitting(plans_left, shots_by_pub(pieces, designs))
+        own = _fitting(most, shots_by_pub(pieces, designs))
         shared = min(own[learns].min(initial=1), _fitting(learning_left, learning))
         own = np.minimum(own, _fitting(others_left, others))
         if min(timely, shared, own.min(initial=1)) == 1:

@@ -47,7 +47,12 @@ def next_pieces(
     }
     bought = dict(zip(goals, next_counts(list(goals.values())), strict=True))
     counts = [bought.get(pub, least.scaled(0, 0)) for pub, least in enumerate(sizer.least)]
-    if (purchase := within_caps(sizer, counts, manifest)) is None:
+    # The plan is what the user was told, so the rule is asked again before a PUB goes beyond it.
+    # If no round fits in what is left of it, the smallest one takes the PUB there.
+    plans_left = np.where(manifest.within_plans, manifest.plans - manifest.shots_by_pub, np.inf)
+    smallest = [least.scaled(pub in goals, 0) for pub, least in enumerate(sizer.least)]
+    purchase = within_caps(sizer, counts, manifest, plans_left)
+    if (purchase := purchase or within_caps(sizer, smallest, manifest)) is None:
         return None
     return purchase._replace(pieces=_weighted(purchase, sizer, manifest.pieces, goals))
 

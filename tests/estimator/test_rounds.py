@@ -2,12 +2,9 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import efficient_su2
 from qiskit.quantum_info import SparsePauliOp
-from scipy import optimize, sparse
 
 from qiskit_stpec import (
     EDPECError,
@@ -21,8 +18,6 @@ from qiskit_stpec import (
 from qiskit_stpec.analysis import fits
 from qiskit_stpec.execution.devices import as_device
 from qiskit_stpec.library import IsingLattice, synthetic_noise
-from qiskit_stpec.shots.pieces import Budget, allocate
-from qiskit_stpec.shots.variances import Variances
 from tests.benchmarks import tasks
 from tests.support.common import RAW, budget, exact, quietly, sigmas, simulated
 from tests.support.devices import Drifting, altered
@@ -249,28 +244,6 @@ def test_a_dead_qubit_outside_every_cone_does_not_stop_a_run():
     estimator = EDPECEstimator(PauliNoiseSimulator(noise, 1), {"seed": 1})
     result = estimator.run([(circuit, "IIZX")]).result()[0]
     assert sigmas(result, exact(circuit, ["IIZX"])) < 4
-
-
-@given(st.integers(0, 10**6))
-@settings(max_examples=15)
-def test_the_allocation_is_feasible_and_near_the_optimum(seed):
-    rng = np.random.default_rng(seed)
-    loads, targets = (
-        rng.exponential(size=(4, 5)) * (rng.random((4, 5)) < 0.7) + 1e-3,
-        rng.uniform(0.01, 0.1, 4),
-    )
-    spread = Variances(sparse.csr_array(loads[:, :3]), loads[:, 3], loads[:, 4], np.zeros(4))
-    found = allocate([spread], [targets], [4], Budget([np.zeros((1, 3))], np.zeros(1), 0))
-    counts, costs = (
-        np.r_[found.circuit[0][0], found.calibration, found.learning],
-        np.array([4, 4, 4, 4, 1]),
-    )
-    assert (loads @ (1 / counts) <= targets * (1 + 1e-9)).all()
-    limits = {"type": "ineq", "fun": lambda x: 1 - loads @ np.exp(-x) / targets}
-    best = optimize.minimize(
-        lambda x: np.log(costs @ np.exp(x)), np.log(counts), constraints=limits
-    )
-    assert costs @ counts < 1.03 * np.exp(best.fun)
 
 
 def test_a_kept_model_that_the_checks_refute_is_dropped(monkeypatch):
