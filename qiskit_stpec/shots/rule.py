@@ -103,7 +103,7 @@ class Standing:
             return np.ones(len(self.now), bool)
         if self.within_plan:
             return self.effective < tuning.TRUSTED
-        return (self.effective < tuning.TRUSTED / 2) & ~self.blind
+        return (self.effective < tuning.TRUSTED_BEYOND_PLAN) & ~self.blind
 
     @cached_property
     def unmet(self) -> np.ndarray:

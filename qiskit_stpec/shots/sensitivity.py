@@ -17,18 +17,12 @@ from ..learning.scope import Scope
 from ..learning.study import Study
 from ..learning.unknowns import Unknowns
 from ..logical.classes import FaultClasses
-
-# Measured on simulated lattices: the variance that a layer's deep probes leave, over 4Σg²λ/(n·d),
-# and that of its shallow ones, which fix the gauge, for each qubit that a term reads,
-# over the rate of readout and preparation flips.
-_DEEP, _SHALLOW = 4.0, 20.0
-# A fault in the cone of a non-Clifford circuit flips about half of a term's Pauli paths.
-_PATH_SHARE = 0.5
+from . import tuning
 
 
 def path_share(design: Design) -> float:
     """Return the share of a fault's full effect that a term is expected to suffer."""
-    return _PATH_SHARE if len(design.task.circuit.rotations) else 1.0
+    return tuning.PATH_SHARE if len(design.task.circuit.rotations) else 1.0
 
 
 class Sensitivity(NamedTuple):
@@ -91,7 +85,9 @@ def sensitivity_to_learning(design: Design, study: Study) -> Sensitivity:
     shallow *= sum(
         np.mean([*flips.values()] or [0]) for flips in (noise.readout, noise.preparation)
     )
-    variances = _DEEP * path_share(design) ** 2 * deep + _SHALLOW * shallow / len(depths)
+    variances = tuning.DEEP_PROBES * path_share(
+        design
+    ) ** 2 * deep + tuning.SHALLOW_PROBES * shallow / len(depths)
     return Sensitivity(variances, felt @ in_layer > 0)
 
 

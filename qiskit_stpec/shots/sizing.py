@@ -119,7 +119,7 @@ class Sizer:
         acceptance = np.exp([(2 * p.log_gamma - p.log_overhead).min() for p in predictions])
         kept_shots = np.clip(acceptance * design.survival * shots, 1e-100, 1)
         counts = np.maximum(for_values, tuning.LEAST_FOR_BASIS / kept_shots)
-        calibration = max(2 * tuning.LEAST_FOR_BASIS, tuning.LEAST_CALIBRATION_SHOTS / shots)
+        calibration = max(tuning.LEAST_FOR_CALIBRATION, tuning.LEAST_CALIBRATION_SHOTS / shots)
         return Counts(
             needed * (self.policy.num_randomizations or counts) * 1.0,
             calibration * variances.calibration.any(),

@@ -10,9 +10,11 @@
 AIM = 0.95
 # Shots beyond the plan were not announced, so they are bought only for an error bar this far off.
 SLACK = 1.1
-# An error bar that rests on n randomizations is uncertain by 1/√(2n), or 11% at this n. Beyond the
-# plan, half as many are enough.
+# An error bar that rests on n randomizations is uncertain by 1/√(2n), or 11% at this n.
 TRUSTED = 40
+# Beyond the plan this many are enough. They are still bought, since a plan from a poor guess says
+# nothing of what a run needs.
+TRUSTED_BEYOND_PLAN = 20
 # A value that rests on fewer takes this many times its shots. Its own variance cannot say how many.
 UNTRUSTED_GROWTH = 3
 # No shots make up for a given model that is too uncertain. They bring their own part of the
@@ -45,8 +47,9 @@ ABSURD = 1e12
 LEAST_FOR_VALUE = 64
 # Each fold of a basis needs a few randomizations to regress on, and each term some kept shots.
 LEAST_FOR_BASIS = 16
-# With fewer shots, a TREX factor may not be told from zero.
-LEAST_CALIBRATION_SHOTS = 128
+# With fewer randomizations the readout twirl is uneven, and with fewer shots a TREX factor may not
+# be told from zero.
+LEAST_FOR_CALIBRATION, LEAST_CALIBRATION_SHOTS = 32, 128
 
 # The plan.
 
@@ -56,6 +59,12 @@ RANDOMIZATION_COST = 10
 # not pay to bring a learned model's error below this share of the variance. And it leaves the
 # shots this other share, however uncertain a fixed model is said to be.
 PLANNED_MODEL_SHARE, PLANNED_SHOT_SHARE = 1 / 8, 1 / 2
+# Measured on simulated lattices: the variance that a layer's deep probes leave, over 4Σg²λ/(n·d),
+# and that of its shallow ones, which fix the gauge, for each qubit that a term reads, over the rate
+# of readout and preparation flips.
+DEEP_PROBES, SHALLOW_PROBES = 4.0, 20.0
+# A fault in the cone of a non-Clifford circuit flips about this share of a term's Pauli paths.
+PATH_SHARE = 0.5
 # For a qubit whose readout the model does not know: about twice a Heron's median.
 ASSUMED_READOUT_ERROR = 0.02
 # TREX measures the readout even where the model says that it is perfect.
