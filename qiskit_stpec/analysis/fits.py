@@ -158,9 +158,7 @@ class Fits:
         """Return the models behind a PUB's values."""
         design = self._manifest.designs[pub]
         if not design.learns:
-            return Models(
-                goodness=design.settings[0].noise.stated("fit") if design.settings else None
-            )
+            return Models(goodness=design.settings[0].noise.goodness if design.settings else None)
         if (fit := self.fit(pub)) is not None:
             return Models(fit.model, fit.smooth, fit.goodness)
         if self.shares[pub].any():
