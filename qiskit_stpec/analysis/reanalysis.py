@@ -68,7 +68,7 @@ def reanalyse(
         models = reduction.fits.models(index)
     else:
         model = under_filter(noise.composing, old.task.circuit, manifest.policy.leakage_filter)[0]
-        models = Models(model, model, noise.stated("fit"))
+        models = Models(model, model, noise.goodness)
 
     parts = []
     for slot, piece, outcomes, corrections in reduction.shots_of(index) if settings else ():

@@ -8,7 +8,7 @@ from math import prod
 from ..errors import EDPECError, warn
 from ..execution.experiment import LeakageFilter
 from ..noise.file import read_tree, write_tree
-from ..noise.model import NoiseModel
+from ..noise.model import NoiseModel, Source
 from ..spacetime.circuit import LayeredCircuit
 
 
@@ -19,18 +19,17 @@ def under_filter(
     spectators: Sequence[tuple[int, int]] = (),
 ) -> tuple[NoiseModel, float]:
     """Return the model that applies to a run, and the share of shots expected to pass."""
-    provenance = noise.provenance if isinstance(noise.provenance, dict) else {}
-    if (learned_with := provenance.get("leakage_filter")) is not None:
+    if (learned_with := noise.leakage_filter) is not None:
         if learned_with != leakage_filter:
             raise EDPECError(
                 f"The noise was learned with leakage_filter={learned_with!r}, and this run has "
                 f"leakage_filter={leakage_filter!r}. The filter changes the rates, so the values "
                 "would be biased. Use the same setting for both."
             )
-        return noise, max(provenance.get("survival", 1.0), 1e-3)
+        return noise, max(noise.survival, 1e-3)
     if not leakage_filter:
         return noise, 1.0
-    if provenance.get("source") == "imported":
+    if noise.source is Source.IMPORTED:
         warn(
             "The noise was imported. If it was learned without a leakage filter, its rates include "
             "errors that this run removes, and the values will be over-corrected."

@@ -60,7 +60,8 @@ def read_tree(tree: Any) -> NoiseModel:
         if meant := get_close_matches(key.lower()[:40], keys, n=1, cutoff=0.8):
             raise EDPECError(f"has the unknown key {key!r}. Rename it to {meant[0]!r}.")
     if others:
-        given = fields.get("provenance") or {}
+        given = fields.get("provenance")
+        given = {} if given is None else given
         fields["provenance"] = others | (given if isinstance(given, dict) else {"note": given})
     return read_fields(fields)
 
@@ -82,8 +83,9 @@ def write_tree(model: NoiseModel) -> dict[str, Any]:
         for pair, chance in model.joint_readout.items()
     ]
     optional["model"] = "gates" * model.gate_level
-    optional["provenance"] = model.provenance
     present = {key: value for key, value in optional.items() if value}
+    if model.provenance is not None:
+        present["provenance"] = model.provenance
     layers = list(map(write_layer, model.layers))
     version = VERSION if _SINCE_VERSION_2 & present.keys() else 1
     return {"format": FORMAT, "version": version, "layers": layers, **present}

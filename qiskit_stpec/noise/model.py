@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+import sys
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from ..errors import EDPECError, warn
 from .composition import Parts
 from .layer import ONE_QUBIT_LAYERS, LayerKey, LayerNoise, describe_layer, layer_key
-from .schema import SpacetimeGenerator
+from .schema import MAX_RATE, SpacetimeGenerator
 
 FLIPS = ("readout", "preparation", "mid_circuit_readout", "reset")
 
@@ -76,20 +77,40 @@ class NoiseModel:
     def _found(self) -> dict[tuple[LayerKey, frozenset[int]], LayerNoise | None]:
         return {}
 
-    def stated(self, name: str) -> Any:
-        """Return a field of the provenance, which may be any JSON."""
+    def _stated(self, name: str) -> Any:
+        """Return a field of the provenance. It may be any JSON, so each reader checks its form."""
         return self.provenance.get(name) if isinstance(self.provenance, dict) else None
 
     @property
     def source(self) -> Source | None:
         """How the model came about, if its provenance names one of our own ways."""
-        return next((source for source in Source if source == self.stated("source")), None)
+        return next((source for source in Source if source == self._stated("source")), None)
 
     @property
     def guessed_from(self) -> Hint | None:
         """What a guess rests on, or ``None`` if the model is no guess."""
         hints = Hint if self.source is Source.GUESS else ()
-        return next((hint for hint in hints if hint == self.stated("from")), None)
+        return next((hint for hint in hints if hint == self._stated("from")), None)
+
+    @property
+    def goodness(self) -> dict[str, Any] | None:
+        """The test of the fit that gave the model, or ``None`` if "fit" is not such a report."""
+        report = self._stated("fit")
+        return report if _is_fit_report(report) else None
+
+    @property
+    def leakage_filter(self) -> bool | Literal["edge"] | None:
+        """The filter that the model was learned under, or ``None`` if that is not stated."""
+        rule = self._stated("leakage_filter")
+        if rule == "node":
+            return True
+        return rule if isinstance(rule, bool) or rule == "edge" else None
+
+    @property
+    def survival(self) -> float:
+        """The share of the learning's shots that passed that filter, or 1 if it is not stated."""
+        share = self._stated("survival")
+        return share if _is_between(share, 0, 1) else 1.0
 
     @property
     def readout(self) -> dict[int, float]:
@@ -164,3 +185,29 @@ class NoiseModel:
             "option at None, or call learn_noise), or arrange its gates into the model's layers, "
             "on the same physical qubits, with a barrier after each."
         )
+
+
+def _is_between(value: Any, low: float, high: float) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and low <= value <= high
+
+
+def _is_list_of(value: Any, is_item: Callable[[Any], bool]) -> bool:
+    return isinstance(value, list) and all(map(is_item, value))
+
+
+def _is_qubits(value: Any) -> bool:
+    return _is_list_of(value, lambda qubit: isinstance(qubit, int))
+
+
+def _is_fit_report(report: Any) -> bool:
+    """Say whether some JSON has all that is read from the report of a fit's test."""
+    return (
+        isinstance(report, dict)
+        and isinstance(report.get("passed"), bool)
+        and _is_between(report.get("excess"), 1, sys.float_info.max)
+        and _is_list_of(report.get("layers"), lambda name: isinstance(name, str))
+        and _is_qubits(report.get("qubits"))
+        and _is_list_of(report.get("pairs"), _is_qubits)
+        and _is_list_of(report.get("pair_rates"), lambda r: _is_between(r, -MAX_RATE, MAX_RATE))
+        and len(report["pairs"]) == len(report["pair_rates"])
+    )
