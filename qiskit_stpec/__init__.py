@@ -10,11 +10,14 @@ from .estimator.estimator import EDPECEstimator
 from .estimator.job import EDPECJob, EDPECJobError
 from .estimator.learn import learn_noise
 from .estimator.options import EDPECOptions
+from .estimator.pickling import register_forms as _register_forms
 from .execution.simulator.public import PauliNoiseSimulator
 from .logical.noise import LogicalNoise
 from .noise.physical import PhysicalNoise
 from .spacetime.requests import Check
 from .transpiler.factory import generate_edpec_pass_manager
+
+_register_forms()
 
 __version__ = _version("qiskit-stpec")
 __all__ = [

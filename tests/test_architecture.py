@@ -12,9 +12,9 @@ from qiskit_stpec import library, visualization
 
 PACKAGE = Path(qiskit_stpec.__file__).parent
 ORDER = [
-    "errors", "_files", "_cache", "noise", "spacetime", "logical", "execution", "learning",
-    "design", "transpiler", "shots", "analysis", "report", "formats", "runs", "estimator",
-    "__init__", "library", "visualization", "demo", "reproduce",
+    "errors", "_files", "_cache", "_pickling", "noise", "spacetime", "logical", "execution",
+    "learning", "design", "transpiler", "shots", "analysis", "report", "formats", "runs",
+    "estimator", "__init__", "library", "visualization", "demo", "reproduce",
 ]  # fmt: skip
 
 

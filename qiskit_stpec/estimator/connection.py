@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+import contextvars
 from typing import Any
 
 from ..execution.devices import as_device
 from ..execution.experiment import Device
 from ..execution.runtime.device import RuntimeDevice
 from ..execution.runtime.reference import Reference
+from ..formats.pickles import SavedMode
 from ..runs.memory import conditions
 from .options import EDPECOptions, filter_rule
 
@@ -21,22 +22,36 @@ class Connection:
     """
 
     def __init__(self, mode: Any, options: EDPECOptions) -> None:
-        self.mode = mode
-        self._device: Device | Reference = as_device(
-            mode, options.executor, options.dynamical_decoupling
-        )
-        self._conditions: Hashable = None
-        self.conditions(options)
+        """Connect to a user's mode, or to the ``SavedMode`` of a pickle."""
+        self._device: Device | Reference
+        if isinstance(mode, SavedMode):
+            self._resume(mode, options)
+        else:
+            self.mode = mode
+            self._device = as_device(mode, options.executor, options.dynamical_decoupling)
+            self.device(options)
 
-    def __getstate__(self) -> dict[str, Any]:
-        if isinstance(self._device, RuntimeDevice) and self._device.remote:
-            return vars(self) | {"mode": None, "_device": self._device.reference()}
-        return vars(self) | ({"mode": None} if isinstance(self._device, Reference) else {})
+    def _resume(self, saved: SavedMode, options: EDPECOptions) -> None:
+        self._conditions = saved.conditions
+        if isinstance(saved.mode, Reference):
+            self.mode, self._device = saved.mode.living(), saved.mode
+            return
+        # In an empty context, a backend cannot join the session of a ``with`` around the loading.
+        arguments = saved.mode, options.executor, options.dynamical_decoupling
+        self.mode, self._device = saved.mode, contextvars.Context().run(as_device, *arguments)
+        if isinstance(self._device, RuntimeDevice):
+            self._device.resume_seeds(saved.seeds)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if isinstance(self._device, Reference):
-            self.mode = self._device.living()
+    def saved(self, options: EDPECOptions) -> SavedMode:
+        """Return the mode as a pickle may hold it."""
+        under, device = self.conditions(options), self._device
+        if isinstance(device, Reference):
+            return SavedMode(device, under)
+        if not isinstance(device, RuntimeDevice):
+            return SavedMode(self.mode, under)
+        if device.remote:
+            return SavedMode(device.reference(), under)
+        return SavedMode(device.mode, under, device.seed_state)
 
     def device(self, options: EDPECOptions) -> Device:
         """Return the device under the options as they are now."""
@@ -47,7 +62,7 @@ class Connection:
         self._conditions = conditions(self._device, filter_rule(options.leakage_filter))
         return self._device
 
-    def conditions(self, options: EDPECOptions) -> Hashable:
+    def conditions(self, options: EDPECOptions) -> str:
         """Name the settings under which a run would learn. This never asks for an account."""
         if self.mode is not None or not isinstance(self._device, Reference):
             self.device(options)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import threading
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -15,6 +15,7 @@ from qiskit.circuit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2
 from qiskit_ibm_runtime.options_models import EstimatorOptions
 
+from .._pickling import Pickled, shallow_copy
 from ..design.models import NoiseSources
 from ..design.planner import Planner
 from ..design.policy import Policy
@@ -35,7 +36,7 @@ from .runtime_names import changed_fields, divide_shots
 _ABSORBING = threading.Lock()
 
 
-class EDPECEstimator(BaseEstimatorV2):
+class EDPECEstimator(Pickled, BaseEstimatorV2):
     """An EstimatorV2 that post-selects on checks and cancels the noise that they miss.
 
     Args:
@@ -52,7 +53,7 @@ class EDPECEstimator(BaseEstimatorV2):
         self.options = options
         self.mode = mode
         self._planner, self._memory = Planner(), Memory()
-        self._learning: dict[Run, Hashable] = {}
+        self._learning: dict[Run, str] = {}
         self._runs = 0
 
     @property
@@ -122,10 +123,12 @@ class EDPECEstimator(BaseEstimatorV2):
                     memory.absorb(under, run.reduction)
         return memory
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __copy__(self) -> EDPECEstimator:
         """A copy gets what has been measured so far. The runs stay with their own Estimator."""
-        own = {"_options": _snapshot(self.options), "_connection": copy.copy(self._connection)}
-        return vars(self) | own | {"_memory": self._measured(), "_learning": {}}
+        memory, other = self._measured(), shallow_copy(self)
+        other._options, other._connection = _snapshot(self.options), copy.copy(self._connection)
+        other._memory, other._learning = memory, {}
+        return other
 
     def _aim(self, pubs: Sequence[Any], precision: float | None) -> tuple[float, Policy]:
         """Return the precision for PUBs that give none, and the run's policy."""

@@ -9,6 +9,7 @@ from typing import Any
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult, PubResult
 
 from .._files import PathLike
+from .._pickling import Pickled, shallow_copy
 from ..analysis.reanalysis import reanalyse
 from ..analysis.reduction import Reduction
 from ..analysis.statistics import estimate
@@ -39,8 +40,13 @@ class EDPECJobError(EDPECError):
         super().__init__(message)
         self.job = job
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A process pool must get the message across, even if the job cannot come along.
+        job = self.job if self.job is not None and archive.has_ended(self.job._run) else None
+        return type(self), self.args, vars(self) | {"job": job}
 
-class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
+
+class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
     """A run of :class:`EDPECEstimator`, as one or more Runtime jobs.
 
     It comes from ``EDPECEstimator.run``, from :meth:`recover` or from :meth:`load`.
@@ -54,6 +60,8 @@ class EDPECJob(BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         super().__init__(job_id=run.manifest.run_id)
         self._run, run.device = run, device
         self._result: tuple[Reduction, PrimitiveResult[PubResult]] | None = None
+
+    __copy__ = shallow_copy
 
     @contextmanager
     def _submitting(self) -> Iterator[None]:

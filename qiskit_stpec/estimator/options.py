@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, InstanceOf
 from qiskit_ibm_runtime.options_models import DynamicalDecouplingOptions, ExecutorOptions
 
+from .._pickling import Pickled
 from ..design.policy import DEFAULT_MAX_SHOTS, Policy
 from ..errors import EDPECError
 from ..learning.options import LearningOptions
@@ -20,7 +21,7 @@ _Order = Annotated[
 ]
 
 
-class EDPECOptions(BaseModel):
+class EDPECOptions(Pickled, BaseModel):
     """Options of :class:`EDPECEstimator`. They are validated when given and when assigned.
 
     As in Runtime's Estimator, ``environment``, ``execution``, ``experimental``, ``simulator`` and

@@ -6,6 +6,8 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, NonNegativeInt
 
+from .._pickling import Pickled
+
 
 def _distinct(pair: tuple[int, int]) -> tuple[int, int]:
     if pair[0] == pair[1]:
@@ -16,7 +18,7 @@ def _distinct(pair: tuple[int, int]) -> tuple[int, int]:
 _Pair = Annotated[tuple[NonNegativeInt, NonNegativeInt], AfterValidator(_distinct)]
 
 
-class LearningOptions(BaseModel):
+class LearningOptions(Pickled, BaseModel):
     """The budget and the fit of :func:`learn_noise`, which documents the fields."""
 
     model_config = ConfigDict(extra="forbid", validate_assignment=True)

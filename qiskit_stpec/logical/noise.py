@@ -11,6 +11,7 @@ import numpy as np
 from qiskit.circuit import QuantumCircuit
 from qiskit.quantum_info import Pauli
 
+from .._pickling import Pickled
 from ..errors import EDPECError
 from ..noise.physical import PhysicalNoise, model_of
 from ..spacetime.bits import unpack
@@ -73,7 +74,7 @@ class _Stabiliser(NamedTuple):
     value: int
 
 
-class LogicalNoise:
+class LogicalNoise(Pickled):
     """The generator of a circuit's noise after post-selection, as the paper defines it.
 
     This is the whole circuit's generator. The Estimator's light cones use parts of it.

@@ -9,6 +9,7 @@ from numbers import Integral
 from typing import TYPE_CHECKING, Any, Literal
 
 from .._files import PathLike, read_json, replace_atomically
+from .._pickling import Pickled, shallow_copy
 from ..errors import EDPECError, warn
 from . import imports, saved_learner
 from .file import BY_QUBIT, read_fields, read_tree, write_layer, write_tree
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from qiskit.circuit import CircuitInstruction
 
 
-class PhysicalNoise:
+class PhysicalNoise(Pickled):
     """Sparse Pauli-Lindblad noise for each layer, with preparation and readout flips.
 
     The arguments have the form of the noise file's keys. Qubits are physical indices.
@@ -187,6 +188,12 @@ class PhysicalNoise:
                 by_qubit["readout"][str(qubit)] = own + chance - 2 * own * chance
         changed = {"layers": layers.values(), "spacetime": spacetime, "joint_readout": joint}
         return as_physical(read_fields(tree | by_qubit | changed))
+
+    __copy__ = shallow_copy
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> PhysicalNoise:
+        # A model never changes, and a large one is slow to write and read.
+        return shallow_copy(self)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, PhysicalNoise) and write_tree(self._model) == write_tree(

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from qiskit.primitives import PubResult
 
+from .._pickling import Pickled
 from .tables import ROWS_SHOWN, bill_table, paragraph, value_table
 
 
-class EDPECPubResult(PubResult):
+class EDPECPubResult(Pickled, PubResult):
     """A ``PubResult`` that a notebook shows as tables. It holds nothing more."""
 
     __slots__ = ()

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._pickling import Pickled
 from ..design.bases import Survey
 from ..design.design import Design
 from ..design.outlook import describe_cost
@@ -37,7 +38,7 @@ _NAME_WIDTH = 22
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Plan:
+class Plan(Pickled):
     """The cost and the bias of one PUB. Arrays are shaped like its ``evs``.
 
     For a sum of Pauli terms, γ² and Γ are the terms' means with weights c², and bounds add up.

@@ -1,15 +1,17 @@
-"""Save a run's finished jobs, and load them as a run again."""
+"""Write a run's finished jobs to a file or to bytes, and read them as a run again."""
 
 from __future__ import annotations
 
+import io
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from .._files import PathLike, replace_atomically
 from ..errors import warn
 from ..execution.experiment import DeviceJob, Status
 from ..execution.runtime.calls import Unreachable
+from ..execution.waiting import FINAL_STATES
 from ..formats.archive import (
     Contents,
     JobEntry,
@@ -22,8 +24,46 @@ from ..formats.archive import (
 from .run import Run
 
 
+def has_ended(run: Run) -> bool:
+    """Return whether no job is under way and no round may follow. Nothing is submitted.
+
+    The shots of the jobs that are done are fetched, so that an ended run is ready to be written.
+    """
+    statuses = set(run.statuses())
+    # An empty slot is still to be filled, unless something has stopped the run.
+    if run.cancelled or run.stopped_by or run.device is None:
+        statuses.discard(None)
+    if not statuses.issubset(FINAL_STATES):
+        return False
+    run.fetch_finished()
+    return not (run.complete and run.open)
+
+
 def save(path: PathLike, run: Run) -> None:
     """Write a run's finished jobs to a file, which is replaced only once the new one is whole."""
+    contents = _contents_of(run)
+    with replace_atomically(path) as file:
+        _write(file, contents, run)
+
+
+def to_bytes(run: Run) -> bytes:
+    """Return the content of the file that :func:`save` would write."""
+    _write(file := io.BytesIO(), _contents_of(run), run)
+    return file.getvalue()
+
+
+def load(path: PathLike) -> Run:
+    """Return the run in a file. Its jobs' bits stay in the file until they are needed."""
+    return _run_of(read_contents(path), Path(path).resolve())
+
+
+def from_bytes(data: bytes) -> Run:
+    """Return the run that :func:`to_bytes` wrote. Its bits stay packed until they are needed."""
+    return _run_of(read_contents(io.BytesIO(data)), data)
+
+
+def _contents_of(run: Run) -> Contents:
+    """Return a run's manifest and its finished jobs, with the QPU seconds that were charged."""
     jobs = run.finished_jobs
     try:
         seconds, total = {slot: job.usage() for slot, job in jobs.items()}, run.usage()
@@ -32,27 +72,29 @@ def save(path: PathLike, run: Run) -> None:
         warn(f"The run is saved with a usage of 0. {error}")
         seconds, total = dict.fromkeys(jobs, 0.0), 0.0
     entries = [JobEntry(slot, job.job_id(), seconds[slot]) for slot, job in jobs.items()]
-    with replace_atomically(path) as file:
-        results = (job.result() for job in jobs.values())
-        write_archive(file, Contents(run.manifest, entries, total), results)
+    return Contents(run.manifest, entries, total)
 
 
-def load(path: PathLike) -> Run:
-    """Return the run in a file. Its jobs' bits stay in the file until they are needed."""
-    contents, where = read_contents(path), Path(path).resolve()
+def _write(file: IO[bytes], contents: Contents, run: Run) -> None:
+    write_archive(file, contents, (run.jobs[entry.slot].result() for entry in contents.jobs))
+
+
+def _run_of(contents: Contents, archive: Path | bytes) -> Run:
+    """Return a run without a device, whose jobs read their bits from ``archive``."""
     jobs: dict[int, DeviceJob] = {
-        entry.slot: _SavedJob(where, contents.manifest.run_id, entry) for entry in contents.jobs
+        entry.slot: _ArchivedJob(archive, contents.manifest.run_id, entry)
+        for entry in contents.jobs
     }
     run = Run(contents.manifest, jobs=jobs)
     run.charged_before = max(contents.seconds - run.usage(), 0.0)
     return run
 
 
-@dataclass(frozen=True, eq=False)
-class _SavedJob:
-    """A finished job in a file, with the methods of :class:`DeviceJob`."""
+@dataclass(frozen=True, eq=False, repr=False)
+class _ArchivedJob:
+    """A finished job in a file, or in a file's content, with the methods of :class:`DeviceJob`."""
 
-    path: Path
+    archive: Path | bytes
     run_id: str
     entry: JobEntry
 
@@ -78,5 +120,7 @@ class _SavedJob:
         return 1.0
 
     def result(self) -> JobResult:
-        with reading(self.path):
-            return read_job(self.path, self.run_id, self.entry.slot)
+        if isinstance(self.archive, bytes):
+            return read_job(io.BytesIO(self.archive), self.run_id, self.entry.slot)
+        with reading(self.archive):
+            return read_job(self.archive, self.run_id, self.entry.slot)

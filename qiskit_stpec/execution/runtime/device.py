@@ -215,6 +215,21 @@ class RuntimeDevice(Device):
         found = None if self._service is None else tagged(self._service, run_tag(run_id))
         return [RuntimeJob(job, self._service) for job in found or ()]
 
+    @property
+    def mode(self) -> Any:
+        """The session or batch that jobs go to, or else the backend."""
+        return self._executor.mode or self.backend
+
+    @property
+    def seed_state(self) -> Mapping[str, Any] | None:
+        """How far the seeds for Aer's jobs have been used, or ``None`` if they are not seeded."""
+        return None if self._seeds is None else self._seeds.bit_generator.state
+
+    def resume_seeds(self, state: Mapping[str, Any] | None) -> None:
+        """Go on from another device's :attr:`seed_state`, so that its noise is not repeated."""
+        if state is not None and self._seeds is not None:
+            self._seeds.bit_generator.state = state
+
     def reference(self) -> Reference:
-        """Name the mode without its connection."""
-        return Reference.to(self._executor.mode or self.backend, self.backend)
+        """Return the name of the mode, without its connection."""
+        return Reference.to(self.mode, self.backend)

@@ -27,12 +27,11 @@ class SimulatedDevice(Device):
     def __init__(
         self, noise: NoiseModel, seed: int | None, executor: Executor | None, leakage: float
     ) -> None:
-        self._noise = noise.composing
-        self._leakage = leakage
-        self._seeds = np.random.SeedSequence(seed)
+        self.given_noise, self._noise = noise, noise.composing
+        self.leakage = leakage
+        self.seeds = np.random.SeedSequence(seed)
         self._executor = executor or ThreadPoolExecutor(os.cpu_count())
         self._simulations: Cache[Simulation] = Cache(512)
-        self._gate_level = noise.gate_level
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_executor"}
@@ -41,7 +40,9 @@ class SimulatedDevice(Device):
         vars(self).update(state, _executor=ThreadPoolExecutor(os.cpu_count()))
 
     def composes_layers(self) -> bool:
-        return self._gate_level or (self._noise.gate_level and self._noise.parts.reproduce_layers())
+        if self.given_noise.gate_level:
+            return True
+        return self._noise.gate_level and self._noise.parts.reproduce_layers()
 
     def readout(self) -> dict[int, float]:
         return self._noise.readout
@@ -88,7 +89,7 @@ class SimulatedDevice(Device):
                         shots,
                         insertions - [start, 0, 0],
                         leakage_filter,
-                        self._seeds.spawn(1)[0],
+                        self.seeds.spawn(1)[0],
                     )
                     for start, insertions in blocks
                 ]
@@ -99,7 +100,7 @@ class SimulatedDevice(Device):
         circuit, basis = experiment.circuit, experiment.basis
         return self._simulations.get(
             (circuit.structure, circuit.angles, basis),
-            lambda: Simulation(circuit, basis, self._noise, self._leakage),
+            lambda: Simulation(circuit, basis, self._noise, self.leakage),
         )
 
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from concurrent.futures import Executor
 
+from ..._pickling import Pickled, shallow_copy
 from ...errors import EDPECError
 from ...noise.physical import PhysicalNoise, model_of
 from .device import SimulatedDevice
 
 
-class PauliNoiseSimulator:
+class PauliNoiseSimulator(Pickled):
     """A simulated device whose noise is exactly a :class:`PhysicalNoise`.
 
     It takes any one-qubit gates and Clifford two-qubit gates, and has no coupling map. Its cost
@@ -45,6 +46,8 @@ class PauliNoiseSimulator:
                 "client.get_executor()."
             )
         self._device = SimulatedDevice(model_of(noise), seed, executor, leakage)
+
+    __copy__ = shallow_copy
 
 
 def device_of(simulator: PauliNoiseSimulator) -> SimulatedDevice:
