@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +29,14 @@ class Corrections(NamedTuple):
 
 
 class PieceShots(NamedTuple):
-    """What a device returned for a piece. Only the user's circuit has corrections."""
+    """What a device returned for a piece.
+
+    Attributes:
+        slot: The place of the piece's job in the manifest.
+        piece: What was asked for.
+        outcomes: The bits, with the twirl undone.
+        corrections: What was drawn, or ``None`` unless the piece is of the user's circuit.
+    """
 
     slot: int
     piece: Piece
@@ -48,10 +56,26 @@ class TermCounts(NamedTuple):
     kept: np.ndarray
 
 
+class CheckColumn(IntEnum):
+    """The columns of :func:`count_checks`, with H and S as in the paper's Appendix D.2.
+
+    Between the last two is a column for each check: the shots that pass the filter and fire it.
+    """
+
+    FILTERED = 0
+    """H: the shots that pass the leakage filter."""
+    ACCEPTED = 1
+    """S ∩ H: those of them that pass all checks."""
+    QUIET = -1
+    """S: the shots that pass all checks, whatever the filter says."""
+
+
 def fired_checks(outcomes: Outcomes, measured: Setting | Twin, offsets: np.ndarray) -> np.ndarray:
     """Return the shots in which each check fired, packed as (checks, randomizations, bytes).
 
-    ``offsets``, shaped (checks, randomizations), marks the flips that the corrections cause.
+    A check fires if the parity of its bits is not its ideal value: that is its bit of the syndrome
+    (Appendix B.1). ``offsets``, shaped (checks, randomizations), marks the flips that the
+    corrections cause, which do not count.
     """
     fired = np.empty((len(measured.checks), *outcomes.valid.shape), np.uint8)
     for index, check in enumerate(measured.checks):
@@ -83,11 +107,7 @@ def count_terms(
 
 
 def count_checks(outcomes: Outcomes, fired: np.ndarray) -> np.ndarray:
-    """Return counts of shots for each randomization, shaped (randomizations, checks + 3).
-
-    The columns are the shots that pass the leakage filter; of those, the ones that pass all checks,
-    and the ones that fire each check; and last the shots that pass all checks, unfiltered.
-    """
+    """Return the shots in each :class:`CheckColumn`, shaped (randomizations, checks + 3)."""
     valid, quiet = outcomes.valid, ~np.bitwise_or.reduce(fired, axis=0)
     exists = np.packbits(np.ones(outcomes.shots, bool), bitorder="little")
     columns = [count(valid), count(quiet & valid), count(fired & valid), count(quiet & exists)]
@@ -98,6 +118,8 @@ def count_characters(outcomes: Outcomes, setting: Setting, fired: np.ndarray) ->
     """Return :class:`TermCounts` with each shot signed by each product of the weighed checks.
 
     The array is shaped (products, randomizations, 2, terms), with the sums before the numbers.
+    Product k has the weighed checks whose bits are set in k, and is −1 if an odd number fire. Any
+    weight that depends on those checks alone is a linear combination of the products.
     """
     minus_signs = [np.zeros_like(outcomes.valid)]
     for parity in fired[len(fired) - setting.weighed :]:
@@ -106,9 +128,9 @@ def count_characters(outcomes: Outcomes, setting: Setting, fired: np.ndarray) ->
     leaders, leader_of = group_rows(pack(setting.used.T))
     for index, leader in enumerate(leaders):
         passing = outcomes.valid & ~np.bitwise_or.reduce(fired[setting.used[:, leader]], axis=0)
-        passed, minus = count(passing).astype(int), np.array(minus_signs) & passing
-        counts[:, :, 1, leader_of == index] = (passed - 2 * count(minus))[..., None]
+        passed, negative = count(passing).astype(int), np.array(minus_signs) & passing
+        counts[:, :, 1, leader_of == index] = (passed - 2 * count(negative))[..., None]
         for term in np.flatnonzero(leader_of == index):
             odd = outcomes.parity(np.flatnonzero(setting.letters[term])) & passing
-            counts[:, :, 0, term] = passed - 2 * count(minus ^ odd)
+            counts[:, :, 0, term] = passed - 2 * count(negative ^ odd)
     return counts

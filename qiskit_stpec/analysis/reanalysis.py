@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit.primitives import ObservablesArray
@@ -28,17 +27,36 @@ from .reduction import Reduction, tally_piece
 from .tallies import Tallies
 
 
+class _Cover(NamedTuple):
+    """How a setting's shots serve some terms.
+
+    Attributes:
+        choice: The checks and the weights that the terms would use.
+        covered: Whether those give each term without a bias, shaped (terms,).
+    """
+
+    choice: Choice
+    covered: np.ndarray
+
+
 def reanalyse(
     reduction: Reduction,
-    index: int,
+    pub: int,
     observables: Any,
     post_select: bool | None,
     order: Order | None,
     noise: NoiseModel | None,
 ) -> Tallies:
-    """Return one PUB's tallies for other observables, other settings or another model."""
+    """Return one PUB's tallies for other observables, other settings or another model.
+
+    An argument that is ``None`` stays as it was in the run. The shots *cover* a term if they were
+    measured in its basis, and every correction that it needs had a chance to be drawn.
+
+    Raises:
+        EDPECError: If they do not cover some term.
+    """
     manifest = reduction.manifest
-    old = manifest.designs[index]
+    old = manifest.designs[pub]
     if (order or noise) and not old.modelled:
         raise EDPECError("The run had no noise model, so it has no corrections. Use order 0.")
     if order not in (None, 0, 1, old.order):
@@ -59,19 +77,19 @@ def reanalyse(
             "The run's corrections were drawn for syndrome weights, which need its symmetries. "
             "Keep post_select, or start a new run with post_select=False."
         )
-    ran = [piece for piece in manifest.pieces if piece.pub == index]
-    cells = {(old.settings[p.place].group, p.point) for p in ran if p.role == Role.CIRCUIT}
+    pieces = [piece for piece in manifest.pieces if piece.pub == pub]
+    cells = {(old.settings[p.place].group, p.point) for p in pieces if p.role == Role.CIRCUIT}
     settings = _assign(design, cells, order if order in (0, 1) else None)
     design = replace(design, settings=list(settings.values()))
     places = {place: new for new, place in enumerate(settings)}
     if noise is None:
-        models = reduction.fits.models(index)
+        models = reduction.fits.models(pub)
     else:
         model = under_filter(noise.composing, old.task.circuit, manifest.policy.leakage_filter)[0]
         models = Models(model, model, noise.goodness)
 
     parts = []
-    for slot, piece, outcomes, corrections in reduction.shots_of(index) if settings else ():
+    for slot, piece, outcomes, corrections in reduction.shots_of(pub) if settings else ():
         if corrections is not None:
             if piece.place not in places:
                 continue
@@ -83,6 +101,7 @@ def reanalyse(
 
 
 def _with_observables(task: Task, given: Any) -> Task:
+    """Return the task with a user's other observables, if they fit its qubits and its points."""
     array = ObservablesArray.coerce(given)
     qubits = {qubit for terms in list_terms(array) for _, on, _ in terms for qubit in on}
     if outside := sorted(qubits - set(task.circuit.qubits)):
@@ -106,30 +125,36 @@ def _with_observables(task: Task, given: Any) -> Task:
 
 
 def _assign(design: Design, cells: set[tuple[int, int]], order: Order | None) -> dict[int, Setting]:
-    """Give each term to the first basis that measured it and whose corrections cover it.
+    """Return the setting that stands in for each of the run's own, by its place in the design.
 
-    Returns the setting that stands in for each of the run's own.
+    Each term goes to the first basis that measured it and whose corrections cover it. A basis that
+    gets no term is left out.
+
+    Args:
+        design: The run's design, with the new observables and options.
+        cells: Each (basis, point) that has shots.
+        order: The order to use, or ``None`` for each setting's own.
     """
     task, terms = design.task, design.task.observables.terms
     open_terms, measured = np.ones(len(terms), bool), np.zeros(len(terms), bool)
     observables, points = (part.ravel() for part in task.entries)
-    found: dict[int, Setting] = {}
-    groups = 0
+    stand_ins: dict[int, Setting] = {}
+    new_group = 0
     for group, latest in enumerate(design.current):
-        absent = observables[[(group, point) not in cells for point in points.tolist()]]
-        fits = ((terms == 0) | (terms == to_codes(latest.basis))).all(axis=1)
-        fits &= task.observables.sizes[absent].sum(axis=0) == 0
-        measured |= fits
+        without_shots = observables[[(group, point) not in cells for point in points.tolist()]]
+        readable = ((terms == 0) | (terms == to_codes(latest.basis))).all(axis=1)
+        readable &= task.observables.sizes[without_shots].sum(axis=0) == 0
+        measured |= readable
         own = {place: s for place, s in enumerate(design.settings) if s.group == group}
-        members = np.flatnonzero(fits & open_terms)
+        members = np.flatnonzero(readable & open_terms)
         while len(members):
             covers = [_cover(design, setting, terms[members], order) for setting in own.values()]
-            if (covered := np.all([marks for _, marks in covers], axis=0)).all():
-                for place, (choice, _) in zip(own, covers, strict=True):
-                    found[place] = Setting.describe(
-                        choice, groups, members, design.measure_mitigation
+            if (covered := np.all([cover.covered for cover in covers], axis=0)).all():
+                for place, cover in zip(own, covers, strict=True):
+                    stand_ins[place] = Setting.describe(
+                        cover.choice, new_group, members, design.measure_mitigation
                     )
-                open_terms[members], groups = False, groups + 1
+                open_terms[members], new_group = False, new_group + 1
                 break
             members = members[covered]
     if open_terms.any():
@@ -141,52 +166,60 @@ def _assign(design: Design, cells: set[tuple[int, int]], order: Order | None) ->
             else "the run did not measure it in that basis. Start a new run"
         )
         raise EDPECError(f"The term {name} cannot be re-analysed: {cause}.")
-    return found
+    return stand_ins
 
 
-def _marked(term_faults: TermFaults, rows: np.ndarray) -> np.ndarray:
-    """Mark the faults that stand for some rows of the table."""
+def _faults_of_rows(term_faults: TermFaults, rows: np.ndarray) -> np.ndarray:
+    """Return whether each fault stands for any of these rows of the table, shaped (faults,)."""
     faults = term_faults.faults
     return np.isin(np.arange(len(faults.rates)), faults.fault_of_row[rows])
 
 
-def _cover(
-    design: Design, setting: Setting, terms: np.ndarray, order: Order | None
-) -> tuple[Choice, np.ndarray]:
-    """Find each term's checks, and say whether all the corrections that it needs were drawn."""
+def _cover(design: Design, setting: Setting, terms: np.ndarray, order: Order | None) -> _Cover:
+    """Return how a setting's shots serve ``terms``, which are letters shaped (terms, wires).
+
+    A term is covered if all the corrections that it needs could be drawn, it keeps the checks that
+    it requires, and it is not a product of checks, which post-selection would fix.
+    """
     order = setting.order if order is None else order
     # Without corrections a symmetry has no weights, and post-selects as any check does.
     term_faults = setting.faults_for(terms, 0 if order == 0 else setting.weighed)
     faults = term_faults.faults
-    sampled, heeded = (_marked(term_faults, rows) for rows in setting.rows)
-    real = faults.rates != 0
+    drawn_alone = _faults_of_rows(term_faults, setting.rows.single)
+    drawn_jointly = _faults_of_rows(term_faults, setting.rows.joint)
+    occurs = faults.rates != 0
 
-    def covered(strategy: Strategy) -> np.ndarray:
-        lacking = strategy.wanted[real & ~sampled].any(axis=0)
+    def has_corrections(strategy: Strategy) -> np.ndarray:
+        lacking = strategy.wanted[occurs & ~drawn_alone].any(axis=0)
         if order not in (0, 1):
             detected = faults.detected(strategy.used)[faults.classes]
-            lacking |= (term_faults.cones & detected)[real & ~heeded].any(axis=0)
+            lacking |= (term_faults.cones & detected)[occurs & ~drawn_jointly].any(axis=0)
         return ~lacking & (strategy.used | ~term_faults.required).all(axis=0)
 
     strategy = term_faults.without_checks(order, True)
     if design.post_select:
         local = term_faults.with_local_checks(order)
-        if order in (0, 1) or heeded.any():
+        if order in (0, 1) or drawn_jointly.any():
             used = local.used if design.modelled else np.ones_like(local.used)
             strategy = replace(local, used=_own_checks(setting, terms, used, order))
     if term_faults.weighed and not setting.used.any():
         strategy = term_faults.without_checks(order, True)
     records = to_ints(pack(record_matrix(term_faults.frame, term_faults.checks)))
-    known = len(null_space(records))
-    free = [len(null_space([*records, term])) == known for term in to_ints(pack(terms > 0))]
-    chosen = term_faults.with_weights(replace(strategy, drawn=sampled))
-    return Choice(term_faults, chosen, setting.symmetries), covered(strategy) & free
+    relations = len(null_space(records))
+    supports = to_ints(pack(terms > 0))
+    independent = [len(null_space([*records, support])) == relations for support in supports]
+    weighted = term_faults.with_weights(replace(strategy, drawn=drawn_alone))
+    choice = Choice(term_faults, weighted, setting.symmetries)
+    return _Cover(choice, has_corrections(strategy) & independent)
 
 
 def _own_checks(setting: Setting, terms: np.ndarray, used: np.ndarray, order: Order) -> np.ndarray:
-    """Let the run's own terms keep their checks, at the run's own order."""
+    """Return ``used``, shaped (checks, terms), with the run's own checks for the run's own terms.
+
+    That holds only at the run's own order, for which those checks were chosen.
+    """
     if order != setting.order or not setting.light_cone or not setting.used.any():
         return used
     places = {term.tobytes(): place for place, term in enumerate(setting.letters)}
-    columns: Sequence[int] = [places.get(term.tobytes(), -1) for term in terms]
+    columns = [places.get(term.tobytes(), -1) for term in terms]
     return np.where(np.greater_equal(columns, 0), setting.used[:, columns], used)

@@ -1,53 +1,58 @@
-"""Test the model on the twins, and on circuits whose values are known exactly (Appendix D.3)."""
+"""Judge the model by all its tests. Those on the twins and on exact values are here.
+
+The paper tests its model on the acceptance alone (Appendix D.3), as ``diagnosis`` does. The others
+are described in docs/validation.md.
+"""
 
 from __future__ import annotations
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import gammaincc, ndtr, stdtrit
+from scipy.special import ndtr, stdtrit
 
-from ..design.task import name_term
+from ..design.task import Task, name_term
 from ..logical.stabilisers import ideal_values
 from ..shots.pieces import Role
 from ..spacetime.frame import build_frame
 from .diagnosis import checks_are_off, describe_bad_fit, describe_mismatch, pass_rates
+from .residuals import Residuals, twin_residuals
 from .shifts import (
     EXACT_VALUES,
     TWIN_SCATTER,
     TWIN_SUMS,
     TWIN_TERMS,
+    Claim,
     describe_loss,
     describe_shift,
-    implied,
+    implied_shifts,
     threshold,
 )
 from .statistics import Estimates
 from .tallies import Tallies
 
-# A shift this many σ above the threshold is detected 95 times in 100.
-_POWER = 1.645
+# Φ⁻¹(0.95): a shift this many σ above the threshold is detected 95 times in 100.
+_POWER_SIGMAS = 1.645
+# The level of the test of scatter once the checks are off too. Chance seldom gives both.
+_SCATTER_WHEN_SUSPECT = 0.1
+# Gives a twin that is predicted not to decay some weight, so that the weights have a sum.
+_LEAST_DECAY = 1e-3
+# A warning has room for this many readings.
+_READINGS_NAMED = 3
+# Each point of a sweep that is tested takes a frame of its own, which is slow to build.
 _MOST_EXACT_POINTS = 16
-_WHEN_SUSPECT = 0.1
+# An angle this near to a whole number of quarter turns is one, but for rounding.
+_CLIFFORD_TOLERANCE = 1e-10
+# Few values are tested as strictly as this many, since an error bar is itself an estimate.
+_LEAST_EXACT_TESTS = 4
 REMEDY = (
     "Learn the noise in the run itself (noise=None). If it was, try leakage_filter=True, "
     "dynamical decoupling, or other qubits."
 )
 
 
-class _Residuals(NamedTuple):
-    """An entry for each term of each twin. Residuals are measured over predicted, less 1."""
-
-    twins: np.ndarray
-    letters: np.ndarray
-    predicted: np.ndarray
-    values: np.ndarray
-    covariance: np.ndarray
-    chance: np.ndarray
-
-
 class Violations(NamedTuple):
-    """The warning from each test of the model, or nothing."""
+    """The warning from each test of the model, or "" if the test gives none."""
 
     acceptance: str
     twins: str
@@ -55,151 +60,150 @@ class Violations(NamedTuple):
     exact_values: str
 
 
-def judge_model(tallies: Tallies, found: Estimates) -> tuple[dict[str, Any], Violations]:
-    """Return the twins' report, and what contradicts the model where it matters."""
-    design, rates = tallies.design, pass_rates(tallies)
-    report, twins = _judge_twins(tallies, found, checks_are_off(rates))
-    return report, Violations(
-        describe_mismatch(tallies, found, rates),
-        twins,
-        describe_bad_fit(tallies, found),
-        _judge_exact_values(tallies, found) if design.twins and design.order != 0 else "",
-    )
+class Judgement(NamedTuple):
+    """What the tests say of a PUB's model.
 
-
-def _residuals(tallies: Tallies) -> _Residuals | None:
-    design = tallies.design
-    if not tallies.twins or not design.settings:
-        return None
-    model, start = tallies.model or design.settings[0].noise, len(design.task.observables.terms)
-    size = len(tallies.factors) - start
-    predicted, measured, chance = np.full((3, size), np.nan)
-    covariance, errors = np.zeros((size, size)), np.zeros((size, model.num_deviations))
-    sizes = [len(twin.ideal) for twin in design.twins]
-    for index, (twin, end) in enumerate(zip(design.twins, np.cumsum(sizes), strict=True)):
-        tally, own = tallies.twins.get(index), slice(end - len(twin.ideal), end)
-        if tally is None or not (found := twin.predicted(model, design.measure_mitigation)):
-            continue
-        predicted[own], errors[own, : found[1].shape[1]] = twin.ideal * found[0], found[1]
-        raw = predicted[own] * tallies.factors[start:][own]
-        raw = np.where(np.abs(raw) > 1e-6, raw, np.nan)
-        measured[own] = np.where(tally.survivors > 1, tally.means / raw, np.nan)
-        covariance[own, own] = tally.variance(np.diag(np.nan_to_num(1 / raw)), every=True)
-        shots = np.maximum(tally.kept * tally.weight_sum / tally.weight_square_sum, 1e-9)
-        chance[own] = (np.maximum(1 - raw**2, 0) + 4 / shots) / shots / raw**2
-    if not (good := np.isfinite(measured)).any():
-        return None
-    # The sample's own spread is too small when a flip is rare.
-    covariance += np.diag(np.maximum(np.nan_to_num(chance) - np.diag(covariance), 0))
-    if tallies.calibration is not None:
-        slopes = np.c_[np.zeros((size, start)), np.diag(np.nan_to_num(1 / tallies.factors[start:]))]
-        covariance += tallies.calibration.variance(slopes, every=True)
-    covariance += errors @ errors.T / max(errors.shape[1], 1)
-    return _Residuals(
-        np.repeat(np.arange(len(sizes)), sizes)[good],
-        np.vstack([twin.letters for twin in design.twins])[good],
-        predicted[good],
-        measured[good] - 1,
-        covariance[np.ix_(good, good)],
-        chance[good],
-    )
-
-
-def _scatter(values: np.ndarray, covariance: np.ndarray, level: float) -> float:
-    """Return the typical residual beyond chance, or 0 if their χ² is not significant."""
-    variances = np.diag(covariance)
-    found = (values**2 / variances).sum()
-    # Correlated residuals are like fewer independent ones.
-    scale = 2 * (covariance**2 / np.outer(variances, variances)).sum() / len(values)
-    if gammaincc(len(values) / scale, found / scale) > level:
-        return 0.0
-    return float(np.sqrt(max(found - len(values), 0) / (1 / variances).sum()))
-
-
-def _judge_twins(tallies: Tallies, found: Estimates, suspect: bool) -> tuple[dict[str, Any], str]:
-    """Return the twins' report, and a warning if they contradict the model where it matters.
-
-    If the model is ``suspect`` already, less scatter is enough for that.
+    Attributes:
+        report: The result's ``metadata["validation"]``, without its warnings.
+        violations: What contradicts the model, and would move a value by over its error bar.
     """
-    task, unknown = tallies.design.task, np.full(found.evs.shape, np.nan)
+
+    report: dict[str, Any]
+    violations: Violations
+
+
+class _TwinVerdict(NamedTuple):
+    """The twins' entries of the report, and their warning or ""."""
+
+    report: dict[str, Any]
+    warning: str
+
+
+def judge_model(tallies: Tallies, estimates: Estimates) -> Judgement:
+    """Return the outcome of every test of a PUB's model."""
+    design, rates = tallies.design, pass_rates(tallies)
+    twins = _judge_twins(tallies, estimates, checks_are_off(rates))
+    tests_exact_values = design.twins and design.order != 0
+    violations = Violations(
+        acceptance=describe_mismatch(tallies, estimates, rates),
+        twins=twins.warning,
+        fit=describe_bad_fit(tallies, estimates),
+        exact_values=_describe_missed_values(tallies, estimates) if tests_exact_values else "",
+    )
+    return Judgement(twins.report | {"fit": tallies.goodness}, violations)
+
+
+def _pooling_weights(residuals: Residuals) -> np.ndarray:
+    """Return each reading's weight in the sum over all twins, shaped (readings,).
+
+    If all rates are off by one share, r is in proportion to the decay −log|predicted|. So the
+    sharpest test weighs by that decay over the variance.
+    """
+    log_signal = np.log(np.minimum(np.abs(residuals.predicted), 1))
+    return (_LEAST_DECAY - log_signal) / residuals.shot_variances
+
+
+def _term_weights(task: Task, residuals: Residuals) -> np.ndarray:
+    """Return the weights that average the residuals for each user's term, as (terms, readings).
+
+    A term takes the readings of its own Pauli, by inverse variance. If it has none, it takes all.
+    """
+    rows = {term.tobytes(): row for row, term in enumerate(task.observables.terms)}
+    weights = np.zeros((len(rows), len(residuals.relative)))
+    for reading, term in enumerate(residuals.letters):
+        if (row := rows.get(term.tobytes())) is not None:
+            weights[row, reading] = 1 / residuals.shot_variances[reading]
+    weights[~weights.any(axis=1)] = _pooling_weights(residuals)
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def _judge_twins(tallies: Tallies, estimates: Estimates, suspect: bool) -> _TwinVerdict:
+    """Return the outcome of three tests of the residuals: of their sums, of each, and of scatter.
+
+    The sums are each value's implied shift, and one over all readings. If the model is ``suspect``
+    already, less scatter is enough to fail it.
+    """
+    task, shape = tallies.design.task, estimates.evs.shape
     report: dict[str, Any] = {"passed": None, "shots": tallies.shots[Role.TWIN], "terms": []}
     report |= dict.fromkeys(("twins", "predicted", "measured", "residuals", "stds"), np.zeros(0))
-    report |= dict.fromkeys(("shifts", "shift_stds", "detectable_shifts"), unknown)
-    if (residuals := _residuals(tallies)) is None:
-        return report | {"fit": tallies.goodness}, ""
-    twins, letters, predicted, values, covariance, chance = residuals
+    report |= dict.fromkeys(("shifts", "shift_stds", "detectable_shifts"), np.full(shape, np.nan))
+    if (residuals := twin_residuals(tallies)) is None:
+        return _TwinVerdict(report, "")
+    relative, predicted = residuals.relative, residuals.predicted
 
-    # Each of the user's terms takes the residual of its own twins, or else that of all of them.
-    pooled = (1e-3 - np.log(np.minimum(np.abs(predicted), 1))) / chance
-    places = {term.tobytes(): index for index, term in enumerate(task.observables.terms)}
-    mixing = np.zeros((len(places), len(values)))
-    for entry, term in enumerate(letters):
-        if (place := places.get(term.tobytes())) is not None:
-            mixing[place, entry] = 1 / chance[entry]
-    mixing[~mixing.any(axis=1)] = pooled
-    mixing /= mixing.sum(axis=1, keepdims=True)
-    slopes = implied(tallies, found, mixing)
-    sums = np.vstack([slopes, pooled])
-    shifts, errors = sums @ values, np.sqrt(((sums @ covariance) * sums).sum(axis=1))
-    limit = threshold(TWIN_SUMS, min(len(sums), len(values)))
-    failing = np.abs(shifts) > limit * errors
-    scores = values / np.sqrt(np.diag(covariance))
-    odd = np.abs(scores) > threshold(TWIN_TERMS, len(values))
-    shift = describe_loss(tallies, found, mixing @ (values * (odd | failing[-1])))
-    shift = shift or describe_shift(
-        np.where(failing[:-1] | failing[-1], shifts[:-1], slopes @ (values * odd)), found
-    )
-    scatter = _scatter(values, covariance, _WHEN_SUSPECT if suspect else TWIN_SCATTER)
-    # Residuals of both signs, as leakage leaves them, give the size of a shift but not its sign.
-    shift = shift or describe_shift(scatter * np.abs(slopes).sum(axis=1), found).replace(
-        "+", "±", 1
+    term_weights = _term_weights(task, residuals)
+    slopes = implied_shifts(tallies, estimates, term_weights)
+    sum_weights = np.vstack([slopes, _pooling_weights(residuals)])
+    sums = sum_weights @ relative
+    sum_stds = np.sqrt(((sum_weights @ residuals.covariance) * sum_weights).sum(axis=1))
+    limit = threshold(TWIN_SUMS, min(len(sums), len(relative)))
+    sum_fails = np.abs(sums) > limit * sum_stds
+    shifts, shift_stds = sums[:-1], sum_stds[:-1]
+    value_fails, pool_fails = sum_fails[:-1], sum_fails[-1]
+
+    scores = relative / residuals.stds
+    outliers = np.abs(scores) > threshold(TWIN_TERMS, len(relative))
+    scatter = residuals.scatter(_SCATTER_WHEN_SUSPECT if suspect else TWIN_SCATTER)
+
+    significant = np.where(value_fails | pool_fails, shifts, slopes @ (relative * outliers))
+    effect = (
+        describe_loss(tallies, estimates, term_weights @ (relative * (outliers | pool_fails)))
+        or describe_shift(significant, estimates)
+        # Residuals of both signs, as leakage leaves them, give a shift's size but not its sign.
+        or describe_shift(scatter * np.abs(slopes).sum(axis=1), estimates, Claim.UNSIGNED)
     )
 
-    names = [name_term(term, task.circuit.qubits) for term in letters]
+    names = [name_term(term, task.circuit.qubits) for term in residuals.letters]
+    measured, stds = predicted * (1 + relative), np.abs(predicted) * residuals.stds
     report |= {
-        "passed": not (failing.any() or odd.any() or scatter),
+        "passed": not (sum_fails.any() or outliers.any() or scatter),
         "terms": names,
-        "twins": twins,
+        "twins": residuals.twins,
         "predicted": predicted,
-        "measured": predicted * (1 + values),
-        "residuals": predicted * values,
-        "stds": np.abs(predicted) * np.sqrt(np.diag(covariance)),
-        "shifts": shifts[:-1].reshape(unknown.shape),
-        "shift_stds": errors[:-1].reshape(unknown.shape),
-        "detectable_shifts": (limit + _POWER) * errors[:-1].reshape(unknown.shape),
-        "fit": tallies.goodness,
+        "measured": measured,
+        "residuals": predicted * relative,
+        "stds": stds,
+        "shifts": shifts.reshape(shape),
+        "shift_stds": shift_stds.reshape(shape),
+        "detectable_shifts": (limit + _POWER_SIGMAS) * shift_stds.reshape(shape),
     }
     worst = (
-        f"{names[k]} {report['measured'][k]:.4f} ± {report['stds'][k]:.4f} "
-        f"against {predicted[k]:.4f}"
-        for k in np.argsort(-np.abs(scores))[:3]
+        f"{names[k]} {measured[k]:.4f} ± {stds[k]:.4f} against {predicted[k]:.4f}"
+        for k in np.argsort(-np.abs(scores))[:_READINGS_NAMED]
     )
-    return report, shift and (
+    warning = effect and (
         f"the Clifford twins disagree with the noise model, most of all in {'; '.join(worst)}. "
-        f"{shift} That size is rough, since a twin feels errors in its own way. {REMEDY}"
+        f"{effect} That size is rough, since a twin feels errors in its own way. {REMEDY}"
     )
+    return _TwinVerdict(report, warning)
 
 
-def _judge_exact_values(tallies: Tallies, found: Estimates) -> str:
-    """At Clifford angles the circuit is its own twin, with all its shots. Warn if it misses."""
-    task = tallies.design.task
-    turns = task.angles / (np.pi / 2)
-    exact = np.full((len(turns), len(task.observables.constants)), np.nan)
-    for point in np.flatnonzero((np.abs(turns - np.rint(turns)) < 1e-10).all(axis=1))[
-        :_MOST_EXACT_POINTS
-    ]:
-        values = ideal_values(build_frame(task.bound(point).simplified()), task.observables.terms)
-        exact[point] = task.observables.coefficients @ values + task.observables.constants
-    gaps = (found.evs - exact[task.entries[::-1]]).ravel()
+def _exact_values(task: Task) -> np.ndarray:
+    """Return the ideal values at Clifford angles, and NaN at others, shaped like ``evs``."""
+    quarter_turns = task.angles / (np.pi / 2)
+    clifford = (np.abs(quarter_turns - np.rint(quarter_turns)) < _CLIFFORD_TOLERANCE).all(axis=1)
+    exact = np.full((len(quarter_turns), len(task.observables.constants)), np.nan)
+    for point in np.flatnonzero(clifford)[:_MOST_EXACT_POINTS]:
+        terms = ideal_values(build_frame(task.bound(point).simplified()), task.observables.terms)
+        exact[point] = task.observables.coefficients @ terms + task.observables.constants
+    return exact[task.entries[::-1]]
+
+
+def _describe_missed_values(tallies: Tallies, estimates: Estimates) -> str:
+    """Return a warning if a Clifford circuit misses its exact values, or else "".
+
+    Such a circuit is its own twin, with all its shots. A value misses if its gap exceeds tσ plus
+    its bias bound, where t is Student's quantile for the randomizations that σ rests on.
+    """
+    gaps = (estimates.evs - _exact_values(tallies.design.task)).ravel()
     if not (tests := int(np.isfinite(gaps).sum())):
         return ""
-    limits = stdtrit(
-        np.clip(found.survivors.ravel(), 2, 1e9), ndtr(threshold(EXACT_VALUES, max(tests, 4)))
-    )
+    confidence = ndtr(threshold(EXACT_VALUES, max(tests, _LEAST_EXACT_TESTS)))
+    limits = stdtrit(np.clip(estimates.survivors.ravel(), 2, 1e9), confidence)
     bounds = tallies.bound("bias_bounds")
-    missed = np.abs(gaps) > limits * found.stds.ravel() + bounds.ravel() + 1e-9
-    shift = describe_shift(np.where(missed, gaps, 0), found)
-    return shift and (
+    missed = np.abs(gaps) > limits * estimates.stds.ravel() + bounds.ravel() + 1e-9
+    effect = describe_shift(np.where(missed, gaps, 0), estimates)
+    return effect and (
         f"the circuit is a Clifford circuit, and misses its exact values, so the noise model "
-        f"does not hold. {shift} {REMEDY}"
+        f"does not hold. {effect} {REMEDY}"
     )

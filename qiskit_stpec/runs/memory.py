@@ -87,7 +87,7 @@ def _refutes_its_model(reduction: Reduction) -> bool:
     A failed test of the fit does not count, since learning again would not mend it.
     """
     violations = (
-        judge_model(tallies, estimates)[1]
+        judge_model(tallies, estimates).violations
         for tallies, estimates in zip(reduction.tallies, reduction.estimates, strict=True)
         if tallies.design.learns
     )

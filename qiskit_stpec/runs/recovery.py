@@ -15,9 +15,12 @@ from ..shots.manifest import Manifest
 from .run import FAILED, Run
 
 
-def gather(found: Iterable[RuntimeJob]) -> Run:
-    """Rebuild a run under the longest manifest that its jobs carry."""
-    jobs = list(found)
+def gather(fetched: Iterable[RuntimeJob]) -> Run:
+    """Return the run that some jobs belong to, under the longest manifest that they carry.
+
+    If that fails, any private result that was read is handed on to the next attempt.
+    """
+    jobs = list(fetched)
     try:
         return _gather(jobs)
     except BaseException:
@@ -28,10 +31,11 @@ def gather(found: Iterable[RuntimeJob]) -> Run:
 
 def _gather(jobs: Sequence[RuntimeJob]) -> Run:
     # A private result can be read only once, so whatever may be refused comes first.
-    read = {job: _payload(job) for job in sorted(jobs, key=lambda job: job.status() == "DONE")}
-    carried = {job: origin for job in jobs if (origin := read_origin(read[job]))}
+    done_last = sorted(jobs, key=lambda job: job.status() == "DONE")
+    payloads = {job: _payload(job) for job in done_last}
+    origins = {job: origin for job in jobs if (origin := read_origin(payloads[job]))}
     manifests = {
-        raw: read_manifest(raw) for raw in dict.fromkeys(o.manifest for o in carried.values())
+        raw: read_manifest(raw) for raw in dict.fromkeys(o.manifest for o in origins.values())
     }
     if not manifests and any(job.private for job in jobs):
         raise EDPECError(
@@ -44,14 +48,14 @@ def _gather(jobs: Sequence[RuntimeJob]) -> Run:
             "to learn_noise as job_ids, and run again with that noise."
         )
     run = Run(max(manifests.values(), key=lambda manifest: len(manifest.rounds)))
-    run.replaced += [job for job in jobs if not read[job]]
-    for job, (raw, slot) in carried.items():
-        if manifests[raw].run_id != run.manifest.run_id:
+    run.replaced += [job for job in jobs if not payloads[job]]
+    for job, origin in origins.items():
+        if manifests[origin.manifest].run_id != run.manifest.run_id:
             raise EDPECError(
                 f"Job {job.job_id()} belongs to another run than the other jobs. Recover each "
                 "run by itself, and then merge them."
             )
-        _place(run, job, slot, manifests[raw])
+        _place(run, job, origin.slot, manifests[origin.manifest])
     return run
 
 
@@ -72,9 +76,14 @@ def catch_up(run: Run) -> None:
     run.fetch_finished()
 
 
-def _place(run: Run, job: RuntimeJob, slot: int, own: Manifest) -> None:
-    number, held, rounds = own.round_of[slot], run.jobs.get(slot), run.manifest.rounds
-    stray = number >= len(rounds) or own.rounds[number].name != rounds[number].name
+def _place(run: Run, job: RuntimeJob, slot: int, carried: Manifest) -> None:
+    """Put a job in its slot, unless its round is not the run's or the slot has a better job.
+
+    Another client may have continued the run with a round of its own, so the round's name in the
+    manifest that the job ``carried`` must be the run's. A job without a slot still counts as usage.
+    """
+    number, held, rounds = carried.round_of[slot], run.jobs.get(slot), run.manifest.rounds
+    stray = number >= len(rounds) or carried.rounds[number].name != rounds[number].name
     if stray or (held and (held.status() == "DONE" or job.status() in FAILED)):
         run.replaced.append(job)
     else:
