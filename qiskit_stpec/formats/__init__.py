@@ -1,4 +1,4 @@
-"""Every stored key of a run, spelt out by version. Internal.
+"""Every stored key of a run or a pickle, spelt out by version. Internal.
 
 No key is taken from a field's name, so fields can be renamed freely. A *tree* is made of JSON types
 and numeric arrays, and ``execution/codec.py`` turns it into bytes.

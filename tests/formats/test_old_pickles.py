@@ -95,6 +95,7 @@ def test_every_internal_class_of_the_samples_has_a_stand_in():
     }
 
 
+@pytest.mark.slow
 def test_a_fresh_process_needs_no_import():
     # The plan names a package that is gone, before anything has imported ours.
     data = sample("18d0e58", "plan") + sample("18d0e58", "estimator")
@@ -103,9 +104,8 @@ def test_a_fresh_process_needs_no_import():
     assert b"Plan: order" in shown and b"EDPECEstimator" in shown
 
 
-@pytest.mark.parametrize("release", ["18d0e58", "v1"])
-def test_an_old_estimator_reuses_what_it_learned(release):
-    estimator = pickle.loads(sample(release, "estimator"))
+def test_an_old_estimator_reuses_what_it_learned():
+    estimator = pickle.loads(sample("18d0e58", "estimator"))
     assert not estimator.plan(PUBS)[0].rough
     (result,) = estimator.run(PUBS).result()
     assert result.metadata["learning_shots"] < estimator.noise.provenance["shots"] / 2

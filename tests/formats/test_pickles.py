@@ -15,6 +15,7 @@ from qiskit_stpec import (
     EDPECJobError,
     EDPECOptions,
     _pickling,
+    learn_noise,
 )
 from tests.data import make_pickles as samples
 from tests.data.make_pickles import PUBS, values_of
@@ -65,7 +66,7 @@ def test_a_loaded_estimator_draws_what_its_original_would(things):
 
 
 def test_a_model_with_signed_rates_is_pickled():
-    noise = samples.learned(samples.simulator(), learning={"rates": "signed"}).noise
+    noise = learn_noise(samples.simulator(), [PUBS[0][0]], rates="signed", seed=1, **budget(8, 32))
     assert min(rate for layer in noise.layers for *_, rate in layer["generators"]) < 0
     assert again(noise) == noise
 
