@@ -48,7 +48,7 @@ ROUTES = {
     "result": lambda _: too_short().result(),
     "merge": lambda _: EDPECJob.merge([too_short(1), too_short(2)]),
     "reanalyse": lambda _: too_short().reanalyse(order=0),
-    "learn_noise": lambda _: learn_noise(LEAKY, [PAIR], seed=1, **budget(8, 256)),
+    "learn_noise": lambda _: learn_noise(LEAKY, [PAIR], seed=1),
     "pass manager": lambda _: generate_edpec_pass_manager(add_checks="mediators").run(PAIR),
     "load": load,
 }
