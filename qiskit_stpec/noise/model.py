@@ -112,6 +112,20 @@ class NoiseModel:
         share = self._stated("survival")
         return share if _is_between(share, 0, 1) else 1.0
 
+    def without_notes(self) -> NoiseModel:
+        """Return the model with only that part of its provenance which the package reads.
+
+        A run stores this. A user's notes could nest too deeply for it, or pass for an array.
+        """
+        stated = {
+            "source": self.source,
+            "from": self.guessed_from,
+            "fit": self.goodness,
+            "leakage_filter": self.leakage_filter,
+            "survival": self.survival,
+        }
+        return replace(self, provenance={k: v for k, v in stated.items() if v is not None})
+
     @property
     def readout(self) -> dict[int, float]:
         """The probability that each qubit's measured bit flips."""
