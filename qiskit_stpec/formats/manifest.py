@@ -47,7 +47,7 @@ def write_manifest(manifest: Manifest) -> np.ndarray:
             "device": manifest.device,
             "device_settings": manifest.device_settings,
             "drift": manifest.drift,
-            "noises": [write_tree(noise) for noise in noises],
+            "noises": [write_tree(noise.without_notes()) for noise in noises],
             "version": VERSION,
         }
     )

@@ -61,16 +61,20 @@ def test_a_users_own_notes_change_nothing(provenance, plain):
 
 
 def test_a_run_with_such_notes_is_saved_and_merged(tmp_path, plain):
-    notes = dict.fromkeys(KEYS, ODD)
+    deep = json.loads("[" * 62 + "]" * 62)
+    notes = dict.fromkeys(KEYS, ODD) | {"deep": deep, "a": {"__array__": ["<f8", [1], 0]}}
     run(notes).save(tmp_path / "run")
     loaded = EDPECJob.load(tmp_path / "run")
     assert loaded.result()[0].data.evs == plain.data.evs
     assert EDPECJob.merge([loaded, run(notes, seed=2)])[0].data.stds < plain.data.stds
 
 
-def test_what_a_learning_states_is_still_heeded():
+def test_what_a_learning_states_is_still_heeded(tmp_path):
+    run({"fit": FAILED_FIT}).save(tmp_path / "run")
     with pytest.warns(EDPECWarning, match="do not fit the noise model"):
-        assert run({"fit": FAILED_FIT}).result()[0].metadata["validation"]["fit"] == FAILED_FIT
+        assert (
+            EDPECJob.load(tmp_path / "run").result()[0].metadata["validation"]["fit"] == FAILED_FIT
+        )
     for rule in True, "node", "edge":
         with pytest.raises(EDPECError, match="was learned with leakage_filter"):
             run({"leakage_filter": rule})
