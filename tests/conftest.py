@@ -8,6 +8,10 @@ os.environ["MPLBACKEND"] = "agg"
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
+from qiskit_stpec.execution import splitting  # noqa: E402
+from qiskit_stpec.execution.runtime import calls  # noqa: E402
+from tests.support.hardware import fresh_service  # noqa: E402
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -17,3 +21,15 @@ def aachen():
     from qiskit_ibm_runtime.fake_provider import FakeAachen
 
     return FakeAachen()
+
+
+@pytest.fixture
+def cloud(monkeypatch):
+    """A backend and the stand-in service behind it, with no waiting between attempts."""
+    monkeypatch.setattr(calls, "sleep", lambda _: None)
+    return fresh_service()
+
+
+@pytest.fixture
+def several_jobs(monkeypatch):
+    monkeypatch.setattr(splitting, "MAX_EXECUTIONS", 16_000)

@@ -211,7 +211,7 @@ def a_kept_model_is_not_fitted_again_for_a_tenth_more():
 def a_layer_that_is_used_once_is_learned_beside_one_that_is_used_often():
     circuit = QuantumCircuit(3)
     circuit.cz(1, 2)
-    for _ in range(60):
+    for _ in range(200):
         circuit.rx(0.3, range(3))
         circuit.cz(0, 2)
     shares = sizer((circuit, "IIZ"), noise=None, max_shots=None).learning.shares

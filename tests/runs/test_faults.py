@@ -1,6 +1,6 @@
 """Whatever the service does to a run that learns in rounds, the run can be completed.
 
-More seeds: pytest -m slow tests/estimator/test_faults.py
+More seeds: pytest -m slow tests/runs/test_faults.py
 """
 
 import json

@@ -76,7 +76,7 @@ def test_the_job_does_not_wait_and_reports_its_state(service, capsys):
 def test_a_killed_client_is_recovered_bit_for_bit(service, tmp_path_factory):
     killed = python(f"""
 import os, signal
-from tests.estimator.test_job import *
+from tests.runs.test_job import *
 splitting.MAX_EXECUTIONS = 4000
 start(Service({str(service.folder)!r}, instant=False))
 os.kill(os.getpid(), signal.SIGKILL)

@@ -12,7 +12,7 @@ from qiskit_stpec.library import IsingLattice, synthetic_noise
 from qiskit_stpec.reproduce import __main__ as reproduce
 from qiskit_stpec.reproduce import ising_runs
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture(autouse=True)

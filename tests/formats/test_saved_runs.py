@@ -17,7 +17,7 @@ from qiskit_stpec import (
     learn_noise,
 )
 from qiskit_stpec.library import IsingLattice, synthetic_noise
-from tests.estimator.test_job import LEARNING, ROOT, numbers, python
+from tests.runs.test_job import LEARNING, ROOT, numbers, python
 from tests.support.common import RAW, exact, gadget, sigmas, simulated
 from tests.support.service import Service, StandInSession
 
@@ -100,10 +100,10 @@ def test_a_newer_or_damaged_run_is_named(tmp_path):
     with pytest.raises(EDPECError, match=r"run\.stpec: is not a whole saved run"):
         EDPECJob.load(path)
     for member, old, new in (
-        ("index.json", b'"version": 1', b'"version": 3'),
-        ("manifest", b'"version":1}', b'"version":3}'),
+        ("index.json", b'"version": 1', b'"version": 9'),
+        ("manifest", b'"version":1}', b'"version":9}'),
     ):
-        with pytest.raises(EDPECError, match=r"format version 3.*Upgrade"):
+        with pytest.raises(EDPECError, match=r"format version 9.*Upgrade"):
             EDPECJob.load(rewritten(path, member, lambda raw, a=old, b=new: raw.replace(a, b)))
     path.write_bytes((DATA / "run-v1.stpec").read_bytes()[:-40])
     with pytest.raises(EDPECError, match="not a whole saved run"):
