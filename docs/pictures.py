@@ -24,12 +24,12 @@ COLOURS = 128
 STAGES = {
     "PUB": (0, 2, "a circuit, observables\nand a precision"),
     "Task": (1, 2, "layers, Pauli terms\nand angles"),
-    "Design": (2, 2, "bases, checks, order\nand twins"),
-    "Manifest": (3, 2, "what each job runs,\nround by round"),
-    "Outcomes": (3, 0, "the measured bits"),
-    "Tally": (2, 0, "sums over the kept\nshots, with weights"),
-    "Evidence": (1, 0, "a PUB's tallies,\nwith the model"),
-    "result": (0, 0, "values, error bars,\nvalidation, warnings"),
+    "Settings": (2, 2, "for each basis: checks,\norder and corrections"),
+    "Manifest": (3, 2, "each round's pieces:\nwhat its jobs run"),
+    "Bits": (3, 0, "what the device\nmeasured"),
+    "Tallies": (2, 0, "sums over the kept\nshots, with weights"),
+    "Estimates": (1, 0, "values, and the\nvariance of each part"),
+    "Result": (0, 0, "values, error bars,\nvalidation, warnings"),
 }
 JOB_PARTS = "circuit with corrections", "learning", "readout calibration", "Clifford twins"
 ACROSS, UP, WIDTH, HEIGHT = 2.45, 1.75, 1.85, 0.9
@@ -89,13 +89,13 @@ def run(path: Path) -> None:
     for name, (column, row, text) in STAGES.items():
         box(name, column, row, text, GREY if column == 0 else BLUE)
     box("A round of jobs", 3, 1, "\n".join(JOB_PARTS), GREY, tall=1.15)
-    box("Noise model", 2, 1, "fitted to the learning,\nunless you give one", ORANGE)
+    box("Noise fit", 2, 1, "from the learning, unless\nyou give a model", ORANGE)
     path_of_shots = [*list(STAGES)[:4], "A round of jobs", *list(STAGES)[4:]]
     for start, end in pairwise(path_of_shots):
         arrow(start, end)
-    arrow("Outcomes", "Noise model")
-    arrow("Noise model", "Tally")
-    arrow("Evidence", "Design", "--", -0.22)
+    arrow("Bits", "Noise fit")
+    arrow("Noise fit", "Tallies")
+    arrow("Estimates", "Settings", "--", -0.22)
     for x, y, text, side in (
         (2.5, 0.56, "learning", "left"),
         (1.97, 0.5, "weighs", "right"),

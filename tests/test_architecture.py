@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -22,7 +23,9 @@ def imports(path):
     package = ".".join(path.relative_to(PACKAGE.parent).parts[:-1])
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom):
-            yield resolve_name("." * node.level + (node.module or ""), package)
+            yield (module := resolve_name("." * node.level + (node.module or ""), package))
+            if node.level and not node.module:
+                yield from (f"{module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
 
@@ -39,6 +42,21 @@ def test_a_package_imports_only_from_those_above_it(part):
             "qiskit_ibm_runtime",
             "samplomatic",
         )
+
+
+def test_no_modules_import_each_other():
+    def name(path):
+        return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+
+    graph = {name(path): set(imports(path)) for path in PACKAGE.rglob("*.py")}
+    assert "qiskit_stpec.shots.tuning" in graph["qiskit_stpec.shots.rule"]
+    TopologicalSorter(graph).prepare()
+
+
+def test_the_test_folders_mirror_the_packages():
+    packages = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    folders = {path.parent.name for path in Path(__file__).parent.glob("*/test_*.py")}
+    assert folders - {"benchmarks"} == packages
 
 
 def test_every_package_has_its_place():

@@ -60,7 +60,7 @@ def _standing(reduction: Reduction, pub: int, learning: Learning | None) -> Stan
             fixed=model * (not had.learning),
         ),
         had=had,
-        effective=if_seen(estimates.survivors),
+        effective=if_seen(estimates.effective_counts),
         # One small fit can give such an error bar by chance.
         lost=absurd & (len(manifest.rounds) > 1),
         within_plan=bool(manifest.within_plans[pub]),

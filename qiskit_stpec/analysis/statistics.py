@@ -24,7 +24,7 @@ class Estimates:
     Attributes:
         statistical_stds: From the circuit's and the calibration's shots. NaN if unknown.
         model_stds: From the uncertainty of the noise model.
-        survivors: The randomizations that each error bar rests on, in effect.
+        effective_counts: The randomizations that each error bar rests on, in effect.
         terms: The value of each Pauli term, shaped (points, terms).
         cell_variances: What each point and basis adds to the variance of each value, shaped
             (values, points × bases).
@@ -34,7 +34,7 @@ class Estimates:
     evs: np.ndarray
     statistical_stds: np.ndarray
     model_stds: np.ndarray
-    survivors: np.ndarray
+    effective_counts: np.ndarray
     terms: np.ndarray
     cell_variances: sparse.csr_array
     calibration_variances: np.ndarray
@@ -81,7 +81,7 @@ def estimate(tallies: Tallies) -> Estimates:
         evs=shown("evs"),
         statistical_stds=np.asarray(np.sqrt(shown("statistical_variances"))),
         model_stds=np.asarray(np.sqrt(shown("model_variances"))),
-        survivors=shown("effective_counts"),
+        effective_counts=shown("effective_counts"),
         terms=np.reshape([part.terms for part in parts], (len(parts), len(task.observables.terms))),
         cell_variances=cell_variances,
         calibration_variances=shown("calibration_variances"),

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,12 +21,25 @@ from .tally import Tally
 _CLEAR_OF_ZERO = 4
 
 
+class Prepared(NamedTuple):
+    """What flips at the preparation do to each term in the calibration.
+
+    Attributes:
+        factors: Shaped (terms,).
+        log_errors: The change of their logarithm under each error of the model: (terms, errors).
+    """
+
+    factors: np.ndarray
+    log_errors: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Tallies:
     """A PUB's tallies, pooled over its rounds, with the model that they are weighed by.
 
     Attributes:
-        cells: The tally of each basis and point.
+        cells: The tally of each basis and point, by (basis, point).
+        twins: The tally of each twin that has run, by its index.
         weight_sums: The weight of all of each setting's randomizations.
         shots: The shots behind the tallies, by role.
         model: ``None`` if it is the one that each setting was drawn from.
@@ -46,7 +59,7 @@ class Tallies:
 
     @classmethod
     def pool(cls, design: Design, parts: Iterable[tuple[Piece, Tally]], models: Models) -> Tallies:
-        """Add up the tallies of each experiment."""
+        """Return the sum of the weighted tallies of each cell, twin and the calibration."""
         pooled: list[dict[Any, Tally]] = [{}, {}, {}]
         weight_sums: dict[int, float] = {}
         shots: Counter[int] = Counter()
@@ -73,35 +86,34 @@ class Tallies:
         return np.where(needed, np.where(means > _CLEAR_OF_ZERO * errors, means, np.nan), 1)
 
     @cached_property
-    def prepared(self) -> tuple[np.ndarray, np.ndarray]:
-        """The part of each term's TREX factor that is not left to TREX, and its log's errors."""
+    def prepared(self) -> Prepared:
+        """The part of each term's TREX factor that is not left to TREX."""
         design = self.design
         columns = max((self.model or s.noise).num_deviations for s in design.current)
         factors = design.by_term(lambda setting: setting.prediction.prepared)
         errors = np.zeros((len(factors), columns))
         for setting in design.current:
             if weigher := setting.weigher(self.model or setting.noise):
-                found = prepared(
-                    setting.choice.term_faults, weigher.table, design.measure_mitigation
-                )
-                factors[setting.terms], errors[setting.terms, : found[1].shape[1]] = found
-        return factors, errors
+                term_faults, trex = setting.choice.term_faults, design.measure_mitigation
+                factors[setting.terms], own_errors = prepared(term_faults, weigher.table, trex)
+                errors[setting.terms, : own_errors.shape[1]] = own_errors
+        return Prepared(factors, errors)
 
     @cached_property
     def predictions(self) -> list[Prediction]:
         """What the model says of each basis, averaged over the settings that it has had."""
-        design, found = self.design, []
-        places: dict[int, dict[int, float]] = {}
+        design, predictions = self.design, []
+        by_basis: dict[int, dict[int, float]] = {}
         for place, weight_sum in self.weight_sums.items():
-            places.setdefault(design.settings[place].group, {})[place] = weight_sum
+            by_basis.setdefault(design.settings[place].group, {})[place] = weight_sum
         for group, latest in enumerate(design.latest):
-            weight_sums = places.get(group, {latest: 1.0})
+            weight_sums = by_basis.get(group, {latest: 1.0})
             parts = [self._predicted(place) for place in weight_sums]
             shares = np.array(list(weight_sums.values())) / sum(weight_sums.values())
             fields = zip(*(vars(part).values() for part in parts), strict=True)
             means: list[Any] = [np.tensordot(shares, values, 1) for values in fields]
-            found.append(Prediction(*means))
-        return found
+            predictions.append(Prediction(*means))
+        return predictions
 
     def _predicted(self, place: int) -> Prediction:
         setting = self.design.settings[place]
@@ -109,10 +121,13 @@ class Tallies:
         return setting.predicted(model, self.smooth or model, self.design.measure_mitigation)
 
     def predicted(self, name: str) -> np.ndarray:
-        """Gather a field of the predictions in the order of the PUB's terms."""
+        """Return a field of the predictions for each of the PUB's terms, shaped (terms,)."""
         return self.design.by_term(lambda setting: getattr(self.predictions[setting.group], name))
 
     def bound(self, name: str) -> np.ndarray:
-        """Add up a bound on each term for each of the PUB's values."""
+        """Return Σ|c| × a predicted bound over each value's terms, shaped like ``evs``.
+
+        It is NaN without a model.
+        """
         task, known = self.design.task, 1 if self.design.modelled else np.nan
         return np.asarray((task.observables.sizes @ self.predicted(name))[task.entries[0]] * known)

@@ -70,14 +70,8 @@ class Tally:
     def __mul__(self, factor: float) -> Tally:
         if factor == 1:
             return self
-        powers = {
-            "checks": 1,
-            "weight_sum": 1,
-            "weight_square_sum": 2,
-            "second_moments": 2,
-            "log_excess_sum": 1,
-        }
-        powers |= {"unseen_variance": 2, "slopes": 1}
+        powers = dict.fromkeys(("checks", "weight_sum", "log_excess_sum", "slopes"), 1)
+        powers |= dict.fromkeys(("weight_square_sum", "second_moments", "unseen_variance"), 2)
         scaled = {name: getattr(self, name) * factor**power for name, power in powers.items()}
         return replace(self, folds=(self.folds[0] * factor, self.folds[1] * factor), **scaled)
 
@@ -107,35 +101,37 @@ class Tally:
 
     @cached_property
     def kept(self) -> np.ndarray:
-        """ΣN of each term."""
+        """ΣN of each term, shaped (terms,)."""
         return self.folds[0].total[1] + self.folds[1].total[1]
 
     @cached_property
     def controls(self) -> np.ndarray:
-        """The c of each fold and term."""
+        """The c that each fold uses, shaped (2, terms)."""
         return np.array([_regress(fold) for fold in self.folds[::-1]])
 
     @cached_property
     def means(self) -> np.ndarray:
-        """Each term's estimate, which is normalised only after pooling."""
+        """(ΣS − c Σ(T − N))/ΣN, shaped (terms,). It is NaN for a term that kept no shot."""
         pairs = zip(self.folds, self.controls, strict=True)
         sums = sum(fold.total[0] - c * (fold.total[-1] - fold.total[1]) for fold, c in pairs)
         return np.divide(sums, self.kept, np.full(len(self.kept), np.nan), where=self.kept > 0)
 
     def variance(self, weights: np.ndarray, every: bool = False) -> np.ndarray:
-        """Apply the ratio formula of Appendix C.4 to each weighted sum of the terms' means.
+        """Return the variance of each weighted sum of the terms' means, shaped (sums,).
 
-        With ``every``, this returns their covariance.
+        ``weights`` is shaped (sums, terms). With ``every``, this is their covariance, shaped (sums,
+        sums). It is the ratio formula of Appendix C.4: Σ (S − c(T − N) − mean × N)² / (ΣN)².
         """
-        means, found = np.nan_to_num(self.means), np.zeros(())
+        means, squares = np.nan_to_num(self.means), np.zeros(())
         weights = weights / np.where(self.kept > 0, self.kept, 1)
         for fold, c in zip(self.folds, self.controls, strict=True):
             mixing = np.array([np.ones(len(c)), c - means, -c])[: len(fold.total)]
-            found = found + fold.products(mixing, weights, every)
-        return (found if every else np.maximum(found, 0)) * self.count / max(self.count - 1, 1)
+            squares = squares + fold.products(mixing, weights, every)
+        squares = squares if every else np.maximum(squares, 0)
+        return squares * self.count / max(self.count - 1, 1)
 
     def shifts(self) -> np.ndarray:
-        """Return what each of the model's errors does to each term, as each fold sees it."""
+        """Return how each error of the model moves each term in each fold: (2, terms, errors)."""
         if not np.ndim(self.slopes):
             return np.zeros((2, len(self.kept), 0))
         a, b, c = self.slopes.transpose(1, 0, 2, 3)
@@ -145,7 +141,10 @@ class Tally:
 
 
 def _regress(fold: Moments) -> np.ndarray:
-    """Find the c that takes the most variance out of each term's ratio."""
+    """Return the c that takes the most variance out of each term's ratio, shaped (terms,).
+
+    It is a ridge regression of S on T − N, once the part of each that follows N is taken out.
+    """
     sums, kept, weighted = fold.total[0], fold.total[1], fold.total[-1]
     if len(fold.total) == 2 or fold.count < 4:
         return np.zeros(len(kept))
@@ -159,7 +158,7 @@ def _regress(fold: Moments) -> np.ndarray:
 def _count(
     outcomes: Outcomes, supports: np.ndarray, fired: np.ndarray, used: np.ndarray
 ) -> tuple[np.ndarray, Moments]:
-    """Return each term's sum and number of kept outcomes, and the checks' counts."""
+    """Return S and N without weights, shaped (randomizations, 2, terms), and the checks' counts."""
     counts = np.array([part.T for part in count_terms(outcomes, supports, fired, used)])
     return counts.transpose(2, 0, 1), Moments.of(count_checks(outcomes, fired)[:, None])
 
@@ -178,7 +177,7 @@ def tally_setting(
     weigher: Weigher | None,
     start: int,
 ) -> Tally:
-    """Reduce the shots of a setting. The first randomization goes to the fold ``start``."""
+    """Return the tally of a setting's shots. The first randomization goes to the fold ``start``."""
     fired = fired_checks(outcomes, setting, unpack(weights.offsets, len(setting.checks)).T)
     counts, checks = _count(outcomes, setting.letters > 0, fired, setting.used)
     size, terms, log_gamma = len(counts), len(setting.terms), setting.prediction.log_gamma
@@ -217,13 +216,13 @@ def tally_setting(
 
 
 def tally_twin(outcomes: Outcomes, twin: Twin) -> Tally:
-    """Reduce the shots of a twin, which has no corrections."""
+    """Return the tally of a twin, which has no corrections."""
     fired = fired_checks(outcomes, twin, np.zeros((len(twin.checks), len(outcomes.valid)), bool))
     return _plain(*_count(outcomes, twin.letters > 0, fired, twin.used))
 
 
 def tally_calibration(outcomes: Outcomes, supports: np.ndarray) -> Tally:
-    """Reduce TREX's shots, for the wires on which each term is corrected."""
+    """Return the tally of TREX's shots. ``supports`` marks each term's wires: (terms, wires)."""
     return _plain(
         *_count(outcomes, supports, outcomes.bits[:0], np.zeros((0, len(supports)), bool))
     )

@@ -199,7 +199,7 @@ def _describe_missed_values(tallies: Tallies, estimates: Estimates) -> str:
     if not (tests := int(np.isfinite(gaps).sum())):
         return ""
     confidence = ndtr(threshold(EXACT_VALUES, max(tests, _LEAST_EXACT_TESTS)))
-    limits = stdtrit(np.clip(estimates.survivors.ravel(), 2, 1e9), confidence)
+    limits = stdtrit(np.clip(estimates.effective_counts.ravel(), 2, 1e9), confidence)
     bounds = tallies.bound("bias_bounds")
     missed = np.abs(gaps) > limits * estimates.stds.ravel() + bounds.ravel() + 1e-9
     effect = describe_shift(np.where(missed, gaps, 0), estimates)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from math import ceil
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -27,6 +28,11 @@ _SHARES = {"deepest": 0.45, "interleaved": 0.3, "once": 0.17, "shallow": 0.08}
 _REFERENCE_SHARE = 0.08
 # Two randomizations show a probe's spread.
 _LEAST = 2
+# Listing the probes of 49 qubits takes 80 ms, several times a round, and each keeps its circuit. An
+# entry dies with the last study or fit of its scope.
+_LISTED: WeakKeyDictionary[Unknowns, dict[Hashable, list[tuple[Probe, float]]]] = (
+    WeakKeyDictionary()
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +100,7 @@ class Study:
             self.scope.supports, self.depths(guess), shots, strict=True
         ):
             if total > 0:
-                listed = _shared(support, depths, self.options.auxiliary_settings, self.fixed)
+                listed = self._listed(support, depths, self.options.auxiliary_settings, self.fixed)
                 found += [(p, max(least, round(share * total / each))) for p, share in listed]
         if not found:
             return []
@@ -110,7 +116,7 @@ class Study:
     ) -> list[tuple[Probe, int]]:
         """Spend few randomizations on the deepest probes of some layers, and on the readout."""
         listed = [
-            [p for p, _ in _shared(support, (max(depths),), 0, False) if p.depth > 1][::-1][:9]
+            [p for p, _ in self._listed(support, (max(depths),), 0, False) if p.depth > 1][::-1][:9]
             for support, depths, on in zip(
                 self.scope.supports, self.depths(guess), layers, strict=True
             )
@@ -127,6 +133,14 @@ class Study:
             (reference(self.scope.qubits, self.scope.edges), max(1, randomizations // 8)),
         ]
 
+    def _listed(
+        self, support: Support, depths: tuple[int, ...], auxiliary: int, odd: bool
+    ) -> list[tuple[Probe, float]]:
+        known, key = _LISTED.setdefault(self.unknowns, {}), (support, depths, auxiliary, odd)
+        if key not in known:
+            known[key] = _probes_with_shares(*key)
+        return known[key]
+
     def including(self, added: Sequence[Probe]) -> tuple[Study, list[int]]:
         """List further probes, and return the index of each."""
         places = {probe: index for index, probe in enumerate(self.probes)}
@@ -134,8 +148,7 @@ class Study:
         return replace(self, probes=tuple(places)), indices
 
 
-@lru_cache(maxsize=128)
-def _shared(
+def _probes_with_shares(
     support: Support, depths: tuple[int, ...], auxiliary: int, odd: bool
 ) -> list[tuple[Probe, float]]:
     """List a layer's probes with their shares. They are the same in every round and run."""

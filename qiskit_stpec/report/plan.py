@@ -196,14 +196,18 @@ def _figures(design: Design, survey: Survey) -> dict[str, Any]:
         return paper_of(unmerged.checked(setting.basis, survey.checks(setting.basis)).faults)
 
     def unchecked(setting: Setting) -> np.ndarray:
-        found = setting.choice.term_faults
-        if found.merged and not setting.checks and setting.order != 0:
+        term_faults = setting.choice.term_faults
+        if term_faults.merged and not setting.checks and setting.order != 0:
             return setting.prediction.log_overhead
-        if found.required.any() or found.weighed or not found.merged:
-            found = TermFaults.of(
-                found.pool if found.merged else merged, setting.basis, (), setting.letters, 0
+        if term_faults.required.any() or term_faults.weighed or not term_faults.merged:
+            term_faults = TermFaults.of(
+                term_faults.pool if term_faults.merged else merged,
+                setting.basis,
+                (),
+                setting.letters,
+                0,
             )
-        return found.without_checks(1, True).log_overhead
+        return term_faults.without_checks(1, True).log_overhead
 
     if settings and design.post_select:
         first = settings[0].choice.term_faults

@@ -156,7 +156,9 @@ def _sampling_doubts(
 
 def describe_unreliable(tallies: Tallies, estimates: Estimates) -> str:
     """Return a warning if some error bars rest on too few randomizations, or ""."""
-    if not (few := (estimates.survivors < _FEW_RANDOMIZATIONS) & ~np.isnan(estimates.evs)).any():
+    if not (
+        few := (estimates.effective_counts < _FEW_RANDOMIZATIONS) & ~np.isnan(estimates.evs)
+    ).any():
         return ""
     cause = ", as the noise is far from what the corrections were drawn for" * any(
         np.max(tally.log_excess_sum) > tally.weight_sum / 2 for tally in tallies.cells.values()

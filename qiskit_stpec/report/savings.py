@@ -58,11 +58,13 @@ def symmetry_savings(design: Design, model: NoiseModel | None = None) -> np.ndar
 def _log_overheads(setting: Setting, pool: FaultPool) -> tuple[np.ndarray, np.ndarray]:
     """Return each term's ln Γ with the symmetries, and the least without them."""
     own, order = setting.prediction.log_overhead, setting.order
-    found = TermFaults.of(pool, setting.basis, setting.checks, setting.letters, setting.weighed)
+    term_faults = TermFaults.of(
+        pool, setting.basis, setting.checks, setting.letters, setting.weighed
+    )
     if pool.noise is not setting.noise:
         # The order may not converge at the new rates, and then the draws' own figure stands.
         with suppress(EDPECError):
-            own = setting.strategy_for(found).log_overhead
+            own = setting.strategy_for(term_faults).log_overhead
     kept = len(setting.checks) - setting.symmetries
     bare = TermFaults.of(pool, setting.basis, setting.checks[:kept], setting.letters, 0)
     without = bare.without_checks(order, setting.light_cone).log_overhead
@@ -71,4 +73,4 @@ def _log_overheads(setting: Setting, pool: FaultPool) -> tuple[np.ndarray, np.nd
         without = np.minimum(without, same.log_overhead)
         if kept and setting.light_cone:
             without = np.minimum(without, bare.with_local_checks(order).log_overhead)
-    return own + found.log_readout, without + bare.log_readout
+    return own + term_faults.log_readout, without + bare.log_readout

@@ -31,7 +31,7 @@ def has_ended(run: Run) -> bool:
     """
     statuses = set(run.statuses())
     # An empty slot is still to be filled, unless something has stopped the run.
-    if run.cancelled or run.stopped_by or run.device is None:
+    if run.cancelled or run.submission_error or run.device is None:
         statuses.discard(None)
     if not statuses.issubset(FINAL_STATES):
         return False

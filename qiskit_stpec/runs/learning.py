@@ -58,7 +58,7 @@ def run_probes(
         if missing := run.describe_missing():
             raise EDPECError(missing)
     except Exception as error:
-        cause = run.stopped_by if isinstance(error, SubmissionStopped) else error
+        cause = run.submission_error if isinstance(error, SubmissionStopped) else error
         raise EDPECError(
             f"The learning is incomplete ({cause}). Its jobs are "
             f"{[job.job_id() for job in run.all_jobs]}. To run only what is missing, pass these "

@@ -42,7 +42,7 @@ class Run:
     Attributes:
         device: Where further jobs go. A recovered or loaded run has none.
         sealed: Whether the run takes no more rounds.
-        stopped_by: Why a submission last failed.
+        submission_error: Why a submission last failed.
         replaced: Jobs that were paid for or attempted, and hold no slot.
         charged_before: The usage of a loaded run that belongs to none of its saved jobs.
         dry: Whether the service only checks the jobs, and answers with random bits.
@@ -60,9 +60,10 @@ class Run:
         self.jobs = dict(jobs or {})
         self.replaced: list[DeviceJob] = []
         self.sealed = self.cancelled = self._paused = False
-        self.stopped_by = ""
-        self._continues = expects_rounds(manifest)
-        self._last_round = tuning.MOST_ROUNDS
+        self.submission_error = ""
+        # ``resume`` asks for further rounds, whatever the run was set to do by itself.
+        self._continues, self._last_round = expects_rounds(manifest), tuning.MOST_ROUNDS
+        # The manifest to which no round could be added.
         self._no_round_fits: Manifest | None = None
         self._finished: set[int] = set()
         self._reduction = Reduction(manifest, (), self._read_shots)
@@ -105,14 +106,14 @@ class Run:
         """Return the slots' statuses, after submitting the next round if it is due."""
         if self._paused:
             self.submit_missing()
-        found = set(self.statuses())
-        if found <= {"DONE"} and self.open:
+        statuses = set(self.statuses())
+        if statuses <= {"DONE"} and self.open:
             self.download(Progress("Running"))
             # The empty slots then show as an error, and ``result`` gives the remedy.
             with suppress(SubmissionStopped):
                 self.advance()
-            found = set(self.statuses())
-        return found
+            statuses = set(self.statuses())
+        return statuses
 
     def move_to(self, device: Device) -> None:
         """Send further jobs through another mode, under the options that the run began with."""
@@ -155,9 +156,9 @@ class Run:
                 if not isinstance(error, Exception):
                     error.add_note(f"Jobs submitted so far: {ids}")
                     raise
-                self.stopped_by = f"{type(error).__name__}: {error}"
+                self.submission_error = f"{type(error).__name__}: {error}"
                 raise SubmissionStopped(
-                    f"Submission stopped ({self.stopped_by}). Submitted so far: "
+                    f"Submission stopped ({self.submission_error}). Submitted so far: "
                     f"{ids}. This error's job attribute can resubmit() the rest, to another mode "
                     "if the session has closed, or give result(partial=True)."
                 ) from error
@@ -300,15 +301,17 @@ class Run:
     def describe_missing(self) -> str:
         """Say which jobs gave no shots, and why, or nothing if all did."""
         missing = [slot for slot in range(len(self.manifest.jobs)) if slot not in self._finished]
-        reasons = [_reason(self.jobs.get(slot), self.stopped_by) for slot in missing[:3]]
+        reasons = [_reason(self.jobs.get(slot), self.submission_error) for slot in missing[:3]]
         counted = f"{len(missing)} of {len(self.manifest.jobs)} jobs gave no shots"
         return f"{counted} ({'; '.join(dict.fromkeys(reasons))})" if missing else ""
 
 
-def _reason(job: DeviceJob | None, stopped_by: str) -> str:
+def _reason(job: DeviceJob | None, submission_error: str) -> str:
     if job is None:
         return (
-            f"not submitted: {stopped_by}" if stopped_by else "not submitted, or its id is unknown"
+            f"not submitted: {submission_error}"
+            if submission_error
+            else "not submitted, or its id is unknown"
         )
     if (status := job.status()) == "ERROR":
         return f"{job.job_id()} failed: {job.error_message()}"
