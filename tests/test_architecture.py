@@ -24,7 +24,7 @@ def imports(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom):
             yield (module := resolve_name("." * node.level + (node.module or ""), package))
-            if node.level and not node.module:
+            if node.level == 1 and not node.module and path.parent != PACKAGE:
                 yield from (f"{module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)

@@ -31,9 +31,8 @@ from ..shots.sizing import Sizer
 from ..spacetime.faults import Kind, list_faults
 from ..spacetime.requests import METADATA_KEY
 from .savings import symmetries_used, symmetry_savings
-from .tables import count, duration, plan_columns, plan_html
+from .tables import ROWS_SHOWN, bill_table, count, duration, paragraph, value_table
 
-_ROWS_SHOWN = 12
 _NAME_WIDTH = 22
 
 
@@ -99,7 +98,7 @@ class Plan(Pickled):
     symmetry_savings: np.ndarray
 
     def __repr__(self) -> str:
-        columns = plan_columns(self)
+        columns = _columns(self)
         twins = self.total_shots - self.shots - self.calibration_shots - self.learning_shots
         parts = {
             "circuit": self.shots,
@@ -112,7 +111,7 @@ class Plan(Pickled):
             "circuit": f"  ({count(self.num_randomizations)} × {self.shots_per_randomization})",
             "total": f"  ({duration(self.qpu_seconds)} of QPU time)",
         }
-        names = [name[:_NAME_WIDTH] for name in self.observables.ravel()[:_ROWS_SHOWN]]
+        names = [name[:_NAME_WIDTH] for name in self.observables.ravel()[:ROWS_SHOWN]]
         width = max(map(len, ["observable", *names]))
 
         def row(name: str, cells: Iterator[float]) -> str:
@@ -124,8 +123,8 @@ class Plan(Pickled):
             f"{'observable':<{width}}" + "".join(f"{name:>10}" for name in columns),
             *(row(name, (c.ravel()[k] for c in columns.values())) for k, name in enumerate(names)),
         ]
-        if self.gamma.size > _ROWS_SHOWN:
-            lines.append(f"… {self.gamma.size - _ROWS_SHOWN} more")
+        if self.gamma.size > ROWS_SHOWN:
+            lines.append(f"… {self.gamma.size - ROWS_SHOWN} more")
         if self.gamma.size > 1:
             lines.append(row("mean", (column.mean() for column in columns.values())))
         lines.append(f"Shots, at most{' if the guess holds' * self.rough}:")
@@ -133,7 +132,40 @@ class Plan(Pickled):
         return "\n".join([*lines, *self.notes])
 
     def _repr_html_(self) -> str:
-        return plan_html(self)
+        return _html(self)
+
+
+def _columns(plan: Plan) -> dict[str, np.ndarray]:
+    """Name the figures that a plan shows for each observable, as text and in a notebook."""
+    columns = {
+        "γ": plan.gamma,
+        "α": plan.acceptance,
+        "overhead": plan.overhead,
+        "no checks": plan.unchecked_overhead,
+        "paper's": plan.paper_overhead,
+        "plain PEC": plan.pec_overhead,
+        "bias ≤": plan.bias_bounds,
+        "std ≤": plan.stds,
+    }
+    if (plan.symmetries != "").any():
+        columns["saving"] = plan.symmetry_savings
+    return columns
+
+
+def _html(plan: Plan) -> str:
+    """Write a plan's overheads, its bill and its notes."""
+    shots = plan.total_shots, plan.shots, plan.calibration_shots, plan.learning_shots
+    parts = [
+        paragraph(
+            f"order {plan.order}, {len(plan.checks)} checks, "
+            f"{plan.num_unique_layers} distinct layers",
+            "Rough plan, without a noise model:" if plan.rough else "Plan:",
+        ),
+        value_table("observable", plan.observables.ravel()[:ROWS_SHOWN].tolist(), _columns(plan)),
+        bill_table(f"shots, at most{' if the guess holds' * plan.rough}", *shots, plan.qpu_seconds),
+        *map(paragraph, plan.notes),
+    ]
+    return f"<div>{''.join(parts)}</div>"
 
 
 def write_plans(sizer: Sizer, surveys: Sequence[Survey]) -> list[Plan]:
@@ -243,7 +275,7 @@ def _symmetry_notes(settings: Sequence[Setting]) -> Iterator[str]:
         for k in range(setting.symmetries, 0, -1)
         if setting.served[-k].any()
     )
-    for (name, use), bases in uses.most_common(_ROWS_SHOWN):
+    for (name, use), bases in uses.most_common(ROWS_SHOWN):
         words = name.split()
         short = (
             name if len(words) <= 8 else f"{words[0]} {words[1]} … {words[-1]} ({len(words)} bits)"

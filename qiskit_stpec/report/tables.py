@@ -1,15 +1,11 @@
-"""Show a plan in a notebook."""
+"""Write numbers, paragraphs and tables for the displays of plans and results."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
-from typing import TYPE_CHECKING
 
 import numpy as np
-
-if TYPE_CHECKING:
-    from .plan import Plan
 
 ROWS_SHOWN = 12
 # No colours, so that the notebook's own theme holds.
@@ -64,38 +60,3 @@ def bill_table(
         ["", "circuit", "calibration", "validation", "learning", "total", "QPU time"],
         [[title, *map(count, parts), duration(seconds)]],
     )
-
-
-def plan_columns(plan: Plan) -> dict[str, np.ndarray]:
-    """Name the figures that a plan shows for each observable, as text and in a notebook."""
-    columns = {
-        "γ": plan.gamma,
-        "α": plan.acceptance,
-        "overhead": plan.overhead,
-        "no checks": plan.unchecked_overhead,
-        "paper's": plan.paper_overhead,
-        "plain PEC": plan.pec_overhead,
-        "bias ≤": plan.bias_bounds,
-        "std ≤": plan.stds,
-    }
-    if (plan.symmetries != "").any():
-        columns["saving"] = plan.symmetry_savings
-    return columns
-
-
-def plan_html(plan: Plan) -> str:
-    """Write a plan's overheads, its bill and its notes."""
-    shots = plan.total_shots, plan.shots, plan.calibration_shots, plan.learning_shots
-    parts = [
-        paragraph(
-            f"order {plan.order}, {len(plan.checks)} checks, "
-            f"{plan.num_unique_layers} distinct layers",
-            "Rough plan, without a noise model:" if plan.rough else "Plan:",
-        ),
-        value_table(
-            "observable", plan.observables.ravel()[:ROWS_SHOWN].tolist(), plan_columns(plan)
-        ),
-        bill_table(f"shots, at most{' if the guess holds' * plan.rough}", *shots, plan.qpu_seconds),
-        *map(paragraph, plan.notes),
-    ]
-    return f"<div>{''.join(parts)}</div>"

@@ -1,5 +1,7 @@
 """Values and error bars on the simulator."""
 
+import re
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
@@ -183,13 +185,16 @@ def test_a_model_with_half_the_rates_is_noticed():
     circuit = CHAIN.circuit(2)
     device = PauliNoiseSimulator(synthetic_noise(circuit, 2), 1)
     pub = circuit, CHAIN.magnetisation()
-    right = EDPECEstimator(device, {"noise": synthetic_noise(circuit, 2)}).run([pub]).result()[0]
+    right, wrong = (
+        quietly(EDPECEstimator(device, {"noise": synthetic_noise(circuit, scale), "seed": 1}), pub)
+        for scale in (2, 1)
+    )
+    assert not right.metadata["warnings"]
     assert right.metadata["acceptance"] == pytest.approx(
         right.metadata["predicted_acceptance"], abs=0.015
     )
     assert len(right.metadata["checks"]) == 1 + 5
-    with pytest.warns(EDPECWarning, match="acceptance disagrees.*all checks"):
-        EDPECEstimator(device, {"noise": synthetic_noise(circuit, 1)}).run([pub]).result()
+    assert re.search("acceptance disagrees.*all checks", " ".join(wrong.metadata["warnings"]))
 
 
 def test_the_leakage_filter_removes_the_bias_of_leakage():
