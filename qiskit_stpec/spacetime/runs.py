@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from math import atan2, cos, hypot, pi, sin
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import product
+from math import atan2, cos, floor, hypot, pi, remainder, sin
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -23,7 +24,8 @@ def normalise_run(gates: Iterable[CircuitInstruction]) -> NormalRun:
     """Return rotations (letter, angle) and a Clifford's index that, in this order, equal a run.
 
     Bound gates are multiplied out first. That recovers the single rotation behind a merged
-    ``rz sx rz sx rz``, whose separate gates would seem to break a check.
+    ``rz sx rz sx rz``, whose separate gates would seem to break a check. They are read around the
+    nearest Clifford, so no bound angle exceeds π/4.
     """
     return _collect(_steps(gates))
 
@@ -34,6 +36,18 @@ def renormalise(rotations: Iterable[tuple[int, float]], clifford: int) -> Normal
     for letter, angle in rotations:
         matrix = _rotation(AXIS_CODES.index(letter), angle) @ matrix
     return _collect(_split(CLIFFORDS[clifford] @ matrix))
+
+
+def shift_run(letters: Sequence[int], quarters: Sequence[int], clifford: int) -> NormalRun:
+    """Return a run once some quarter turns of each rotation have moved into its Clifford.
+
+    In place of its angle, each rotation has the sign that the rest of that angle takes.
+    """
+    steps: list[Any] = []
+    for letter, count in zip(letters, quarters, strict=True):
+        axis = AXIS_CODES.index(letter)
+        steps += [(axis, 1.0), _QUARTERS[axis][count % 4]]
+    return _collect([*steps, CLIFFORDS[clifford]])
 
 
 def turn_matrix(letter: int, angle: float) -> np.ndarray:
@@ -87,7 +101,10 @@ def _as_rotations(gate: CircuitInstruction) -> list[tuple[int, Angle]]:
 
 
 def _split(matrix: np.ndarray) -> Iterator[Any]:
-    """Split a Bloch rotation into steps that keep every Pauli that it keeps."""
+    """Split a Bloch rotation into steps that keep every Pauli that it keeps.
+
+    Each step's rotation is by at most π/4, so a gate near a Clifford has only small angles.
+    """
     kept = np.flatnonzero((np.abs(matrix) < _TOLERANCE).sum(axis=0) == 2)
     if len(kept) > 1:
         yield np.rint(matrix).astype(int)
@@ -96,14 +113,41 @@ def _split(matrix: np.ndarray) -> Iterator[Any]:
         clifford = CLIFFORDS[(CLIFFORDS[:, :, axis] @ matrix[:, axis] > 0.5).argmax()]
         rest = clifford.T @ matrix
         first, second = (axis + 1) % 3, (axis + 2) % 3
-        yield axis, atan2(rest[second, first], rest[first, first])
-        yield clifford
+        angle = atan2(rest[second, first], rest[first, first])
+        quarters = _quarter_turns(angle)
+        yield axis, angle - quarters * pi / 2
+        yield clifford @ _QUARTERS[axis][quarters % 4]
     else:
-        first_turn = _rotation(2, atan2(matrix[2, 1], -matrix[2, 0]))
-        tilt = _rotation(1, atan2(hypot(matrix[2, 0], matrix[2, 1]), matrix[2, 2]))
-        rest = matrix @ first_turn.T @ tilt.T
-        for turn in (first_turn, tilt, _rotation(2, atan2(rest[1, 0], rest[0, 0]))):
-            yield from _split(turn)
+        rows = matrix.tolist()
+        before, after = min(product(range(3), repeat=2), key=lambda ends: _size(rows, *ends))
+        # These Cliffords rename the two end axes as Z, which leaves Euler's Z, Y, Z form.
+        yield _TO_Z[before]
+        for axis, angle in zip((2, 1, 2), _euler_angles(rows, before, after), strict=True):
+            yield from _split(_rotation(axis, angle))
+        yield _TO_Z[after].T
+
+
+def _quarter_turns(angle: float) -> int:
+    """Return the nearest multiple of π/2. Rounding errors do not decide a tie, as for a T gate."""
+    return floor(angle / (pi / 2) + 0.5 - _TOLERANCE)
+
+
+def _euler_angles(rows: list[list[float]], before: int, after: int) -> list[float]:
+    """Return a Bloch rotation's three angles, from about ``before`` to about ``after``."""
+    x, y = (before + 1) % 3, (before + 2) % 3
+    first = atan2(rows[after][y], -rows[after][x])
+    tilt = atan2(hypot(rows[after][x], rows[after][y]), rows[after][before])
+    # From the tilt's own axis, which is well defined however small the tilt is.
+    u, v = (
+        sin(first) * rows[k % 3][x] + cos(first) * rows[k % 3][y] for k in (after + 1, after + 2)
+    )
+    return [first, tilt, atan2(-u, v)]
+
+
+def _size(rows: list[list[float]], before: int, after: int) -> tuple[int, float]:
+    """Rank an Euler form by its number of rotations, and then by the sum of their angles."""
+    angles = [abs(remainder(angle, pi / 2)) for angle in _euler_angles(rows, before, after)]
+    return sum(angle > _TOLERANCE for angle in angles), round(sum(angles), 9)
 
 
 def _rotation(axis: int, angle: float) -> np.ndarray:
@@ -113,3 +157,7 @@ def _rotation(axis: int, angle: float) -> np.ndarray:
     matrix[second, first] = sin(angle)
     matrix[first, second] = -sin(angle)
     return matrix
+
+
+_QUARTERS = [[np.rint(_rotation(a, k * pi / 2)).astype(int) for k in range(4)] for a in range(3)]
+_TO_Z = [np.roll(np.eye(3, dtype=int), 2 - axis, axis=0) for axis in range(3)]
