@@ -45,6 +45,13 @@ class FaultTable:
     def __len__(self) -> int:
         return len(self.rates)
 
+    def head(self, count: int) -> FaultTable:
+        """Return the table of the first ``count`` faults."""
+        end = self.starts[count]
+        by_fault = self.rates[:count], self.kinds[:count], self.sources[:count]
+        by_letter = self.sites[:end], self.letters[:end]
+        return FaultTable(self.starts[: count + 1], *by_letter, *by_fault, self.deviations)
+
     def combine(self, values: np.ndarray) -> np.ndarray:
         """XOR ``values[site, letter]`` over each fault's letters."""
         counts = np.diff(self.starts)
