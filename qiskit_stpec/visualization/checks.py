@@ -14,24 +14,23 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
-from qiskit.primitives import ObservablesArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ..design.task import list_terms
 from ..errors import EDPECError
 from ..logical.noise import LogicalNoise, faults_of
 from ..logical.whole import CircuitFaults
 from ..spacetime.checks import Parity, check_images, trajectories
 from ..spacetime.circuit import LayeredCircuit
-from ..spacetime.cones import light_cones
 from ..spacetime.gates import LETTERS
 from .canvas import BLUE, RED, canvas
+from .cone import INFLUENCE_LABELS, INFLUENCE_SHADES, shaded_cone
 
-# Indexed by a place's shade: none, a Pauli letter's code, and the two below.
-_SHADES = "white", "#cfe8f7", "#fde3b5", "#cdeee0", "#dddddd", "#e6dff2"
+# Indexed by a place's shade: none, a Pauli letter's code, checks that differ, and then the light
+# cone from its least influence to its greatest.
+_SHADES = "white", "#cfe8f7", "#fde3b5", "#cdeee0", "#dddddd", *INFLUENCE_SHADES
 _DIFFER, _CONE = 4, 5
-_LABELS = "", *(f"check is {letter}" for letter in LETTERS[1:]), "checks differ", "light cone"
+_LABELS = "", *(f"check is {p}" for p in LETTERS[1:]), "checks differ", *INFLUENCE_LABELS
 # Above this many rows, the gates fade so that the faults can be seen.
 _FEW_ROWS = 16
 
@@ -54,9 +53,10 @@ def plot_checks(
         noise: For instance a plan's ``logical_noise``.
         checks: The trajectories to shade, as names from ``noise.checks`` or indices into it. The
             default is all of them, or none if an observable is given.
-        observable: Shade its light cone, and draw only the faults that can change its value. A dot
-            outside the shade is a two-qubit fault's other half. For a transpiled circuit,
-            pass ``observable.apply_layout(circuit.layout)``.
+        observable: Shade its light cone, and draw only the faults that can change its value. The
+            darker a place, the larger the bound on the influence of a fault there. A dot outside
+            the cone is a two-qubit fault's other half. For a transpiled circuit, pass
+            ``observable.apply_layout(circuit.layout)``.
     """
     whole = faults_of(noise)
     frame, circuit = whole.frame, whole.frame.circuit
@@ -67,10 +67,11 @@ def plot_checks(
     paths = trajectories(frame, check_images(frame, chosen))
     shades = paths.max(axis=0, initial=0)
     shades[((paths != 0) & (paths != shades)).any(axis=0)] = _DIFFER
-    shown = np.ones(len(whole.table), bool) if observable is None else _cone(whole, observable)
-    rates = _site_rates(whole, shown)
+    shown = np.ones(len(whole.table), bool)
     if observable is not None:
-        shades[(shades == 0) & _cone_sites(whole, shown)] = _CONE
+        shown, levels = shaded_cone(whole, observable)
+        shades = np.where((shades == 0) & (levels >= 0), _CONE + levels, shades)
+    rates = _site_rates(whole, shown)
 
     reached = shades.any(axis=0) | (rates.any(axis=(0, 1)) & (observable is not None))
     everything = (checks is None and observable is None) or not reached.any()
@@ -80,7 +81,9 @@ def plot_checks(
     across, down = np.clip(9.5 / len(shades), 0.1, 0.5), np.clip(7 / len(wires), 0.13, 0.4)
     figure, ax = canvas(ax, (max(1 + across * len(shades), 6.4), 1.3 + down * len(wires)))
     colours = ListedColormap(_SHADES)
-    ax.imshow(shades.T, colours, vmin=0, vmax=_CONE, aspect="auto", interpolation="nearest")
+    ax.imshow(
+        shades.T, colours, vmin=0, vmax=len(_SHADES) - 1, aspect="auto", interpolation="nearest"
+    )
     ax.hlines(range(len(wires)), -0.5, len(shades) - 0.5, "0.75", linewidth=0.4, zorder=1)
     _draw_gates(ax, circuit, wires)
 
@@ -98,7 +101,7 @@ def plot_checks(
         handles=handles,
         loc="lower center",
         bbox_to_anchor=(0.5, 1),
-        ncols=len(handles) if len(shades) * across > 8 else 4,
+        ncols=len(handles) if len(shades) * across > 1.6 * len(handles) else 3,
         frameon=False,
         columnspacing=1,
         handletextpad=0.4,
@@ -121,38 +124,10 @@ def _find_check(checks: Sequence[Parity], wanted: int | str) -> Parity:
         ) from None
 
 
-def _cone(whole: CircuitFaults, observable: Any) -> np.ndarray:
-    """Mark the rows of the fault table that can change any term of an observable."""
-    terms = [
-        Parity("", letters, tuple(qubits))
-        for listed in list_terms(ObservablesArray.coerce(observable))
-        for letters, qubits, _ in listed
-        if letters
-    ]
-    active = whole.frame.circuit.qubits
-    if outside := sorted({qubit for term in terms for qubit in term.qubits} - set(active)):
-        raise EDPECError(
-            f"The observable acts on qubits {outside}, which the circuit does not use. For a "
-            "transpiled circuit, use observable.apply_layout(circuit.layout)."
-        )
-    if not terms:
-        raise EDPECError("The observable is a constant, so it has no light cone. Pass a Pauli.")
-    cones = light_cones(whole.frame, whole.table, check_images(whole.frame, terms))
-    return np.asarray(cones.any(axis=1))
-
-
 def _on_wires(circuit: LayeredCircuit, sites: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Sum weights by location and wire, without the flips of mid-circuit bits."""
     sums = np.bincount(sites, weights, circuit.num_wire_sites)
     return sums[: circuit.num_wire_sites].reshape(-1, circuit.width)
-
-
-def _cone_sites(whole: CircuitFaults, inside: np.ndarray) -> np.ndarray:
-    """Mark the places where a one-qubit fault is in the cone."""
-    # A fault on two qubits may owe its place in the cone to only one of them.
-    single = np.diff(whole.table.starts) == 1
-    _, sites, _ = whole.table.expand(np.flatnonzero(inside & single))
-    return _on_wires(whole.frame.circuit, sites, np.ones(len(sites))) > 0
 
 
 def _site_rates(whole: CircuitFaults, shown: np.ndarray) -> np.ndarray:
