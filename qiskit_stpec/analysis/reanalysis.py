@@ -24,6 +24,7 @@ from ..spacetime.gates import to_codes
 from .counts import PieceShots
 from .fits import Models
 from .reduction import Reduction, tally_piece
+from .reshading import is_tolerable, undrawn_shade
 from .tallies import Tallies
 
 
@@ -193,33 +194,47 @@ def _cover(design: Design, setting: Setting, terms: np.ndarray, order: Order | N
         lacking = strategy.wanted[occurs & ~drawn_alone].any(axis=0)
         if order not in (0, 1):
             detected = faults.detected(strategy.used)[faults.classes]
-            lacking |= (term_faults.cones & detected)[occurs & ~drawn_jointly].any(axis=0)
+            lacking |= (strategy.cones & detected)[occurs & ~drawn_jointly].any(axis=0)
         return ~lacking & (strategy.used | ~term_faults.required).all(axis=0)
 
-    strategy = term_faults.without_checks(order, True)
+    own = _own_columns(setting, terms, order, design.post_select)
+    shade = (
+        undrawn_shade(setting, term_faults, own, drawn_alone | drawn_jointly)
+        if order != 0
+        else None
+    )
+    strategy = plain = term_faults.without_checks(order, True).under(shade)
     if design.post_select:
-        local = term_faults.with_local_checks(order)
+        local = term_faults.with_local_checks(order, shade)
         if order in (0, 1) or drawn_jointly.any():
             used = local.used if design.modelled else np.ones_like(local.used)
-            strategy = replace(local, used=_own_checks(setting, terms, used, order))
+            if setting.used.any():
+                used = np.where(own >= 0, setting.used[:, own], used)
+            strategy = replace(local, used=used)
     if term_faults.weighed and not setting.used.any():
-        strategy = term_faults.without_checks(order, True)
+        strategy = plain
+    if shade is not None:
+        # A fault that was drawn only in joint terms may pass these checks.
+        undrawn = strategy.wanted & (setting.choice.strategy.shadable & ~drawn_alone)[:, None]
+        strategy = strategy.under(replace(shade, left=shade.left | undrawn))
     records = to_ints(pack(record_matrix(term_faults.frame, term_faults.checks)))
     relations = len(null_space(records))
     supports = to_ints(pack(terms > 0))
     independent = [len(null_space([*records, support])) == relations for support in supports]
     weighted = term_faults.with_weights(replace(strategy, drawn=drawn_alone))
     choice = Choice(term_faults, weighted, setting.symmetries)
-    return _Cover(choice, has_corrections(strategy) & independent)
+    tolerable = is_tolerable(weighted) | (own >= 0)
+    return _Cover(choice, has_corrections(strategy) & independent & tolerable)
 
 
-def _own_checks(setting: Setting, terms: np.ndarray, used: np.ndarray, order: Order) -> np.ndarray:
-    """Return ``used``, shaped (checks, terms), with the run's own checks for the run's own terms.
+def _own_columns(
+    setting: Setting, terms: np.ndarray, order: Order, post_select: bool
+) -> np.ndarray:
+    """Return each term's place in the setting, or −1 unless it is read just as the run read it.
 
-    That holds only at the run's own order, for which those checks were chosen.
+    Such a term keeps its checks and its shade, which were chosen for the run's own order.
     """
-    if order != setting.order or not setting.light_cone or not setting.used.any():
-        return used
-    places = {term.tobytes(): place for place, term in enumerate(setting.letters)}
-    columns = [places.get(term.tobytes(), -1) for term in terms]
-    return np.where(np.greater_equal(columns, 0), setting.used[:, columns], used)
+    alike = order == setting.order and setting.light_cone
+    alike &= post_select or not setting.used.any()
+    places = {term.tobytes(): place for place, term in enumerate(setting.letters) if alike}
+    return np.array([places.get(term.tobytes(), -1) for term in terms], int)

@@ -13,14 +13,17 @@ from .._cache import Cache
 from ..learning.guess import guess_noise
 from ..learning.scope import MOST_LAYERS, count_pair_layers, scope_of
 from ..learning.unknowns import Unknowns
+from ..logical.influence import Influences
 from ..logical.pool import FaultPool
 from ..noise.calibration import readout_errors
 from ..noise.layer import PAIR_GATES
 from ..noise.model import NoiseModel
+from ..spacetime.centring import unknown_angles
 from ..spacetime.frame import build_frame
 from .bases import Survey
 from .menu import Menu
 from .orders import choose
+from .shaded_menu import shade_menus
 from .task import read_pub
 
 # A quarter of the default precision, as a run would allow.
@@ -32,7 +35,7 @@ _MAX_LOG = 600
 def local_overhead(
     circuit: QuantumCircuit, qubits: Sequence[int], noise: NoiseModel | None, target: Target | None
 ) -> float:
-    """Return the mean Γ of X and of Z on each of ``qubits``, at the default precision's bias.
+    """Return the mean shaded Γ of X and of Z on each of ``qubits``, at the default tolerance.
 
     The noise is guessed from ``target`` unless the model has the circuit's gates.
     """
@@ -51,6 +54,9 @@ def local_overhead(
     survey = Survey(build_frame(layered), task.observables, task.request)
     pool = FaultPool(survey.frame, noise, task.observables.terms, True)
     menus = [Menu(pool, basis, task.observables, True) for basis in survey.bases]
-    choices = choose(menus, "auto", np.full(len(listed), _TOLERANCE))
+    tolerances = np.full(len(listed), _TOLERANCE)
+    influences = Influences(unknown_angles(layered))
+    (shaded,) = shade_menus(task, [menus], influences, "bounded", tolerances)
+    choices = choose(shaded, "auto", tolerances)
     logs = np.concatenate([choice.strategy.log_overhead for choice in choices])
     return float(np.exp(np.minimum(logs, _MAX_LOG)).mean())

@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
+from ..logical.shade import Shading
 from ..logical.strategy import Order
 from .setting import Setting
 from .task import Task
@@ -31,6 +33,7 @@ class Design:
         shots_per_randomization: The same in every round.
         unseen_signs: Its error bars allow for up to this many corrections that would not have
             flipped the outcome, and that a small sample lacks. A stored run keeps its own number.
+        shading: What the tolerance is held to, if the cones may be shaded.
     """
 
     task: Task
@@ -45,6 +48,7 @@ class Design:
     survival: float = 1.0
     shots_per_randomization: int = 1
     unseen_signs: float = 2.0
+    shading: Shading | Literal[False] = False
 
     @cached_property
     def latest(self) -> list[int]:

@@ -13,6 +13,7 @@ import numpy as np
 from ..errors import EDPECError
 from ..logical.pool import FaultPool
 from ..logical.selection import cheaper_mixture
+from ..logical.shade import Shade
 from ..logical.strategy import Order, Strategy
 from ..logical.syndromes import MOST_PARITIES
 from ..logical.terms import TermFaults
@@ -52,7 +53,7 @@ class Menu:
     def __init__(
         self, pool: FaultPool, basis: Basis, observables: Observables, post_select: bool
     ) -> None:
-        self.basis, self._pool = basis, pool
+        self.basis, self._pool, self._observables = basis, pool, observables
         self._terms = observables.terms[basis.terms]
         self._post_select, self._light_cone = post_select, pool.merge
         self._rows, coefficients = observables.block(basis.terms)
@@ -60,6 +61,7 @@ class Menu:
         self._shares = self._sizes.sum(axis=1) / observables.totals[self._rows]
         self._by_checks: dict[tuple[tuple[Parity, ...], int], TermFaults] = {}
         self._unselected: dict[tuple[TermFaults, Order], Strategy] = {}
+        self._labelled: dict[tuple[Strategy, Order], Strategy] = {}
         self._choices: dict[Order, list[Choice]] = {}
 
     def term_faults(self, checks: tuple[Parity, ...], weighed: int = 0) -> TermFaults:
@@ -84,9 +86,9 @@ class Menu:
         """Return a choice with the order that it was listed for, if it shares order 1's."""
         if choice.strategy.order == order:
             return choice
-        if (key := (choice.term_faults, order)) not in self._unselected:
-            self._unselected[key] = replace(choice.strategy, order=order)
-        return choice._replace(strategy=self._unselected[key])
+        if (key := (choice.strategy, order)) not in self._labelled:
+            self._labelled[key] = replace(choice.strategy, order=order)
+        return choice._replace(strategy=self._labelled[key])
 
     def _list(self, order: Order) -> Iterator[Choice]:
         """Yield the checks as asked for, then with symmetries, with fewer, and with weights."""
@@ -162,7 +164,7 @@ class Menu:
                 yield choice._replace(strategy=strategy)
 
     def _post_selected(
-        self, term_faults: TermFaults, order: Order, symmetries: int
+        self, term_faults: TermFaults, order: Order, symmetries: int, shade: Shade | None = None
     ) -> list[Choice]:
         """Return the choice with each term's local checks, and at order 1 one with fewer."""
         if not term_faults.checks:
@@ -170,7 +172,7 @@ class Menu:
         if not self._light_cone:
             strategies = [term_faults.with_all_checks(order, False)]
         else:
-            strategies = [term_faults.with_local_checks(order)]
+            strategies = [term_faults.with_local_checks(order, shade)]
             if order == 1:
                 cost = partial(self._log_cost, term_faults)
                 strategies.append(cheaper_mixture(strategies[0], term_faults.required, cost))
@@ -200,14 +202,25 @@ class Menu:
         return ShotStds(self._rows, np.sqrt(self._sizes**2 @ variances))
 
     def bias_ratio(self, choice: Choice, tolerances: np.ndarray) -> float:
-        """Return the worst ratio of a bias bound to this basis's share of its tolerance.
+        """Return the worst ratio of a bias to this basis's share of its tolerance.
 
         That share is the basis's part of the observable's Σ|c|. ``tolerances`` is shaped
         (observables,).
         """
         allowed = np.maximum(tolerances[self._rows] * self._shares, 1e-300)
-        bounds = self._sizes @ choice.strategy.bias_bounds
-        return float((np.minimum(bounds, _MOST_BIAS_RATIO * allowed) / allowed).max())
+        biases = self._sizes @ self._counted_bias(choice.strategy)
+        return float((np.minimum(biases, _MOST_BIAS_RATIO * allowed) / allowed).max())
+
+    def _counted_bias(self, strategy: Strategy) -> np.ndarray:
+        """Return the bias that counts against the tolerance, shaped (terms,)."""
+        return strategy.bias_bounds
+
+    def is_final(self, choice: Choice, order: Order) -> bool:
+        """Return whether no higher order can be cheaper than a choice that fits at ``order``.
+
+        A higher order only adds generator terms, so it cannot beat this one's cheapest choice.
+        """
+        return self.log_cost(choice) <= min(map(self.log_cost, self.choices(order)))
 
     def _asked(self, order: Order) -> Choice:
         """Return the choice without symmetries, whose bias they may not exceed."""
@@ -219,18 +232,19 @@ class Menu:
         """Return the cheapest choice that is allowed, or the least biased if none is.
 
         If ``strict``, a choice has to fit the tolerances. Otherwise the user has set the order, and
-        only symmetries are refused, if they miss the tolerances and add to the bias.
+        only a shade has to fit them, and symmetries if they add to the bias.
         """
         choices = self.choices(order)
         if order == 0:
             # Without PEC, checks are there to lower the bias, since they never lower the cost.
             return min(choices, key=lambda c: (self._sizes @ c.strategy.bias_bounds).sum())
         for choice in sorted(choices, key=self.log_cost):
-            if not (strict or choice.symmetries):
+            must_fit = strict or choice.strategy.shade is not None
+            if not (must_fit or choice.symmetries):
                 return choice
             ratio = self.bias_ratio(choice, tolerances)
             if ratio <= 1 or (
-                not strict and ratio <= self.bias_ratio(self._asked(order), tolerances)
+                not must_fit and ratio <= self.bias_ratio(self._asked(order), tolerances)
             ):
                 return choice
         return min(choices, key=lambda choice: self.bias_ratio(choice, tolerances))

@@ -60,11 +60,8 @@ def choose(
             if candidate == 1:
                 raise
             continue
-        # A higher order only adds terms, so it cannot beat this one's cheapest strategies.
-        if trial.bias_ratio <= 1 and all(
-            menu.log_cost(choice) <= min(map(menu.log_cost, menu.choices(candidate)))
-            for menu, choice in zip(menus, trial.choices, strict=True)
-        ):
+        pairs = zip(menus, trial.choices, strict=True)
+        if trial.bias_ratio <= 1 and all(menu.is_final(c, candidate) for menu, c in pairs):
             break
     best = min(trials, key=lambda trial: (trial.bias_ratio, trial.log_cost))
     return [menu.labelled(c, best.order) for menu, c in zip(menus, best.choices, strict=True)]

@@ -14,6 +14,7 @@ from ..execution.instructions import own_instructions
 from ..learning.guess import silent_noise
 from ..learning.leakage import under_filter
 from ..learning.study import Study
+from ..logical.influence import Influences
 from ..logical.pool import FaultPool
 from ..noise.model import NoiseModel
 from ..noise.physical import model_of
@@ -30,11 +31,13 @@ from .policy import Policy
 from .progress import with_progress
 from .setting import Setting
 from .task import Task, read_pub
-from .tolerance import bias_tolerances
+from .tolerance import Allowance, allow_bias
 from .twins import Twin, find_twins
 
 # Enough for the circuits that one step of a variational loop sends.
 _KEPT = 32
+# Shaded menus hold for one set of angles, and are large. They serve a run that follows its plan.
+_SHADED_KEPT = 4
 
 
 class Designs(NamedTuple):
@@ -58,6 +61,7 @@ class Planner:
         self._models: Cache[tuple[NoiseModel, float]] = Cache(_KEPT)
         self._outlooks: Cache[Outlook] = Cache(_KEPT)
         self._menus: Cache[list[list[Menu]]] = Cache(_KEPT)
+        self._allowances: Cache[Allowance] = Cache(_SHADED_KEPT)
         self._settings: Cache[list[Setting]] = Cache(_KEPT)
         self._twin_frames: Cache[Frame] = Cache(_KEPT)
         self._twins: Cache[Twin] = Cache(_KEPT)
@@ -177,6 +181,21 @@ class Planner:
 
         return self._menus.get((source, seeks_symmetries), list_menus)
 
+    def _allowance(
+        self,
+        task: Task,
+        groupings: list[list[Menu]],
+        noise: NoiseModel,
+        policy: Policy,
+        shaded: bool,
+    ) -> Allowance:
+        """Return a task's tolerances, with its menus shaded at its angles if ``shaded``."""
+        if not (shaded and len(task.angles) and len(task.circuit.rotations)):
+            return allow_bias(task, groupings, noise, policy, None)
+        key = tuple(groupings[0]), len(groupings), task.angles.tobytes(), task.precision, policy
+        make = partial(allow_bias, task, groupings, noise, policy, Influences(task.angles))
+        return self._allowances.get(key, make)
+
     def _design(
         self,
         task: Task,
@@ -194,8 +213,9 @@ class Planner:
         filtered, survival = self._filtered(circuit, noise, policy.leakage_filter, device)
         # A guess stands for what will be learned, and that is learned under the filter.
         model = noise if noise is not None and learns else filtered
-        groupings = self._groupings(task, model, light_cone, policy, running)
-        tolerances = bias_tolerances(task, groupings[0], model, policy)
+        unshaded = self._groupings(task, model, light_cone, policy, running)
+        shading = light_cone and policy.applied_shading
+        tolerances, groupings = self._allowance(task, unshaded, model, policy, bool(shading))
         menus, choices = choose_grouping(groupings, policy.order, tolerances)
         check_rates(task, model, [choice.strategy for choice in choices], policy)
         settings = self._settings.get((*choices, trex), partial(_describe, choices, menus, trex))
@@ -222,6 +242,7 @@ class Planner:
             learns=learns,
             aimed=policy.num_randomizations is None,
             survival=survival,
+            shading=shading,
         )
 
 
@@ -234,8 +255,11 @@ def redraw(design: Design, noise: NoiseModel, policy: Policy) -> Design:
     frame = current[0].choice.term_faults.frame
     pool = FaultPool(frame, noise, task.observables.terms, current[0].light_cone)
     menus = [Menu(pool, _committed(s), task.observables, design.post_select) for s in current]
+    known = (setting.shade.influences for setting in design.settings if setting.shade)
+    influences = next(known, Influences(task.angles)) if design.shading else None
     try:
-        choices = choose(menus, policy.order, bias_tolerances(task, menus, noise, policy))
+        tolerances, (shaded,) = allow_bias(task, [menus], noise, policy, influences)
+        choices = choose(shaded, policy.order, tolerances)
     except EDPECError:
         # An order that the new rates do not allow is no reason to lose the run.
         return design

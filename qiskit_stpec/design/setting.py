@@ -10,13 +10,17 @@ import numpy as np
 
 from .._cache import Cache
 from ..errors import EDPECError
+from ..logical.influence import Influences
 from ..logical.prediction import Prediction, predict, predict_weighed
+from ..logical.shade import Shade, Shading
+from ..logical.shading import deepen
 from ..logical.strategy import Order, Strategy
 from ..logical.syndrome_weighing import SyndromeWeigher
 from ..logical.syndromes import SyndromeStrategy
 from ..logical.terms import TermFaults
 from ..logical.weighing import Groups, Weigher
 from ..noise.model import NoiseModel
+from ..spacetime.bits import pack, unpack
 from ..spacetime.checks import Parity
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.frame import build_frame
@@ -38,6 +42,35 @@ class DrawnRows(NamedTuple):
     joint: np.ndarray
 
 
+class ShadedRows(NamedTuple):
+    """A setting's shade, by rows of its fault table. The values depend on ``left`` alone.
+
+    Attributes:
+        shading: What the tolerance was held to.
+        left: Whether each term leaves each row uncancelled, packed and shaped (terms, words).
+        tolerances: The bias that each term's shade was allowed, shaped (terms,).
+        influences: Those of the task, for the bias under any model.
+    """
+
+    shading: Shading
+    left: np.ndarray
+    tolerances: np.ndarray
+    influences: Influences
+
+    @classmethod
+    def describe(cls, shade: Shade) -> ShadedRows:
+        """Return a shade's record. A merged fault is marked by the row that stands for it."""
+        term_faults = shade.influence.term_faults
+        by_row = np.zeros((shade.left.shape[1], len(term_faults.table)), bool)
+        by_row[:, term_faults.faults.rows] = shade.left.T
+        return cls(shade.shading, pack(by_row), shade.tolerances, shade.influence.source)
+
+    def on(self, term_faults: TermFaults) -> Shade:
+        """Return the shade on the faults of the setting's own terms, checks and model."""
+        left = unpack(self.left, len(term_faults.table))[:, term_faults.faults.rows].T
+        return Shade(self.shading, self.influences.of(term_faults), left, self.tolerances)
+
+
 @dataclass(frozen=True, eq=False)
 class Setting:
     """A basis with its strategy. Arrays over terms follow ``terms``.
@@ -56,6 +89,7 @@ class Setting:
         symmetries: How many of the last checks are symmetries that the planner added.
         weighed: How many of the last checks give syndrome weights. They post-select nothing.
         prediction: What ``noise`` says of the cost, the bias and the checks.
+        shade: The faults that the terms leave uncancelled, if their cones are shaded.
         drawn: ``rows``, unless they follow from the strategy.
         chosen: The strategy, if it is at hand. Otherwise it is worked out again when needed.
     """
@@ -74,6 +108,7 @@ class Setting:
     symmetries: int
     weighed: int
     prediction: Prediction
+    shade: ShadedRows | None = None
     drawn: DrawnRows | None = None
     chosen: Choice | None = None
     _weighers: Cache[Weigher] = field(default_factory=lambda: Cache(_MODELS_KEPT))
@@ -98,6 +133,7 @@ class Setting:
             symmetries=symmetries,
             weighed=term_faults.weighed,
             prediction=predict(term_faults, strategy, trex),
+            shade=ShadedRows.describe(strategy.shade) if strategy.shade else None,
             chosen=choice,
         )
 
@@ -122,11 +158,21 @@ class Setting:
         return TermFaults(frame, self.noise, *given)
 
     def strategy_for(self, term_faults: TermFaults) -> Strategy:
-        """Return the setting's order and checks, applied to its terms' faults under any model."""
+        """Return the setting's order and checks, applied to its terms' faults without a shade."""
         plain = Strategy(
             term_faults.faults, self.order, term_faults.cones, self.used, self.light_cone
         )
         return term_faults.with_weights(plain)
+
+    def plain_pec(self, term_faults: TermFaults) -> Strategy:
+        """Return the strategy without checks for its terms' faults, shaded as this setting is."""
+        plain = term_faults.without_checks(1, True)
+        if self.shade is None:
+            return plain
+        shading, _, tolerances, influences = self.shade
+        return deepen(
+            plain.under(Shade.empty(shading, influences.of(term_faults), tolerances)), tolerances
+        )
 
     @cached_property
     def choice(self) -> Choice:
@@ -135,6 +181,8 @@ class Setting:
             return self.chosen
         term_faults = self.faults_for(self.letters, self.weighed)
         strategy = self.strategy_for(term_faults)
+        if self.shade is not None:
+            strategy = strategy.under(self.shade.on(term_faults))
         # The last digits of the syndrome weights differ between linear algebra libraries.
         slack = 1e-5 if self.weighed else 1e-12
         if not np.allclose(strategy.log_gamma, self.prediction.log_gamma, rtol=1e-9, atol=slack):

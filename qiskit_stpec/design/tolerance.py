@@ -3,24 +3,70 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from ..logical.influence import Influences
 from ..noise.model import NoiseModel, Source
 from .menu import Menu
 from .policy import Policy
+from .shaded_menu import shade_menus
 from .task import Task
 from .term_variances import MOST_SHOTS, term_variances
 
 # "Well within the precision": a bias of σ/4 lowers a 95% interval's coverage by under a point.
 _BIAS_SHARE = 0.25
-# The bias grows at least as the square of the rates, which may be twice the guess.
-_GUESS_MARGIN = 4
+# The rates may be twice the guess. The order's bias grows at least as their square, and the shade's
+# only in proportion.
+_GUESS_MARGIN, _SHADE_GUESS_MARGIN = 4, 2
 
 
-def bias_tolerances(
-    task: Task, menus: Sequence[Menu], noise: NoiseModel, policy: Policy
-) -> np.ndarray:
+class Allowance(NamedTuple):
+    """The bias that a task may have, and the menus that spend it.
+
+    Attributes:
+        tolerances: Shaped (observables,).
+        groupings: The menus of each grouping, shaded if the policy asks for that.
+    """
+
+    tolerances: np.ndarray
+    groupings: Sequence[Sequence[Menu]]
+
+
+def allow_bias(
+    task: Task,
+    groupings: Sequence[Sequence[Menu]],
+    noise: NoiseModel,
+    policy: Policy,
+    influences: Influences | None,
+) -> Allowance:
+    """Return the tolerances, and the menus under them. Without ``influences``, none is shaded."""
+    shading = policy.applied_shading
+    cautious = noise.source is Source.GUESS and policy.bias_tolerance is None
+
+    def allowance(menus: Sequence[Menu]) -> Allowance:
+        if policy.bias_tolerance is None:
+            tolerances = _default_tolerances(task, menus, policy) / (
+                _GUESS_MARGIN if cautious else 1
+            )
+        else:
+            tolerances = np.full(len(task.observables.totals), policy.bias_tolerance)
+        if not shading or influences is None:
+            return Allowance(tolerances, groupings)
+        weight = _SHADE_GUESS_MARGIN / _GUESS_MARGIN if cautious else 1
+        shaded = shade_menus(task, groupings, influences, shading, tolerances, weight)
+        return Allowance(tolerances, shaded)
+
+    first = allowance(groupings[0])
+    if policy.num_randomizations is None or policy.bias_tolerance is not None:
+        return first
+    # Under a fixed budget a shade narrows the error bar, and so its own tolerance. The second
+    # tolerance allows a lighter shade than the first, whose error bar is then at least as wide.
+    return allowance(first.groupings[0])
+
+
+def _default_tolerances(task: Task, menus: Sequence[Menu], policy: Policy) -> np.ndarray:
     """Return σ/4 × √Σc²/Σ|c| for each observable, shaped (observables,).
 
     σ is the precision, or the nearest error bar that a fixed number of randomizations can give. The
@@ -40,4 +86,4 @@ def bias_tolerances(
         stds = np.clip(stds, *np.sqrt(variances).T)
     norms = np.sqrt(observables.sizes.power(2).sum(axis=1))
     shrink = norms / np.maximum(observables.totals, 1e-300)
-    return _BIAS_SHARE * stds * shrink / (_GUESS_MARGIN if noise.source is Source.GUESS else 1)
+    return _BIAS_SHARE * stds * shrink

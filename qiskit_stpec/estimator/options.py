@@ -31,9 +31,15 @@ class EDPECOptions(Pickled, BaseModel):
     Attributes:
         noise: The device's noise. If ``None``, it is learned beside the circuits, and kept.
         post_select: ``False`` ignores the checks: plain PEC, or raw values at order 0.
-        order: 0 (no PEC), 1 to 4, "exact", or "auto" for the cheapest order whose bias bound is
-            within a quarter of the precision.
+        order: 0 (no PEC), 1 to 4, "exact", or "auto" for the cheapest order whose bias is within
+            ``bias_tolerance``.
         light_cone: Weights and checks for each Pauli term. ``False`` is the paper's estimator.
+        shading: Leave the faults of least influence uncancelled, within ``bias_tolerance``.
+            "bounded" holds a rigorous bound to that tolerance. "estimated" holds only an estimate
+            to it, and is much cheaper. "auto" is "bounded" with light cones and ``order="auto"``,
+            and ``False`` otherwise.
+        bias_tolerance: The bias that the order and the shading may leave in a value, together.
+            ``None`` is a quarter of the precision, and less for a sum of terms.
         measure_mitigation: Correct the readout with TREX.
         leakage_filter: Measure again after a slow π pulse. Drop a shot if any qubit fails to flip
             (``True`` or "node"), or only if two neighbours do ("edge").
@@ -61,6 +67,8 @@ class EDPECOptions(Pickled, BaseModel):
     post_select: bool = True
     order: _Order = "auto"
     light_cone: bool = True
+    shading: Literal["auto", "bounded", "estimated", False] = "auto"
+    bias_tolerance: float | None = Field(default=None, ge=0, allow_inf_nan=False)
     measure_mitigation: bool = True
     leakage_filter: bool | Literal["node", "edge"] = False
     validation: bool = True
@@ -114,6 +122,11 @@ class EDPECOptions(Pickled, BaseModel):
 
 def policy_of(options: EDPECOptions) -> Policy:
     """Take the options that shape a run. Later changes to them do not reach it."""
+    if options.shading in ("bounded", "estimated") and not options.light_cone:
+        raise EDPECError(
+            f'shading="{options.shading}" shades light cones, and light_cone is False. Set '
+            "light_cone=True, or shading=False."
+        )
     fields = {name: getattr(options, name) for name in Policy.__dataclass_fields__}
     return Policy(**fields | {"leakage_filter": filter_rule(options.leakage_filter)})
 

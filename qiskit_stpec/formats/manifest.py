@@ -102,6 +102,8 @@ def _write_policy(policy: Policy) -> dict[str, Any]:
         "shots_per_randomization": policy.shots_per_randomization,
         "max_shots": policy.max_shots,
         "max_qpu_seconds": policy.max_qpu_seconds,
+        "shading": policy.shading,
+        "bias_tolerance": policy.bias_tolerance,
     }
 
 
@@ -118,6 +120,8 @@ def _read_policy(tree: Mapping[str, Any]) -> Policy:
         shots_per_randomization=tree["shots_per_randomization"],
         max_shots=tree["max_shots"],
         max_qpu_seconds=tree["max_qpu_seconds"],
+        shading=tree["shading"],
+        bias_tolerance=tree["bias_tolerance"],
     )
 
 

@@ -102,10 +102,21 @@ def from_version_2(tree: Tree) -> Tree:
     return kept | {
         "version": 3,
         "instructions": None,
-        "designs": [design | {"unseen_signs": 0.0} for design in tree["designs"]],
+        "policy": tree["policy"] | {"shading": False, "bias_tolerance": None},
+        "designs": [_design_from_version_2(design) for design in tree["designs"]],
         "plans": tree["ceilings"],
         "rounds": [_round_from_version_2(*each) for each in tree["rounds"]],
     }
+
+
+def _design_from_version_2(design: Tree) -> Tree:
+    """Nothing was shaded, so a bias had no estimate but its bound."""
+    settings = []
+    for setting in design["settings"]:
+        prediction = setting["prediction"]
+        prediction = prediction | {"bias_estimates": prediction["bias_bounds"]}
+        settings.append(setting | {"shade": None, "prediction": prediction})
+    return design | {"unseen_signs": 0.0, "shading": False, "settings": settings}
 
 
 def _round_from_version_2(

@@ -246,6 +246,7 @@ def _later_plan_fields(tree: Tree) -> dict[str, Any]:
         "notes": [],
         "symmetries": np.full(shape, ""),
         "symmetry_savings": np.ones(shape),
+        "bias_estimates": tree["bias_bounds"],
     }
 
 

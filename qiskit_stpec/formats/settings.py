@@ -6,9 +6,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ..design.design import Design
-from ..design.setting import DrawnRows, Setting
+from ..design.setting import DrawnRows, Setting, ShadedRows
 from ..design.task import Task
 from ..design.twins import Twin
+from ..logical.influence import Influences
 from ..logical.prediction import Prediction
 from ..noise.model import NoiseModel
 from ..spacetime.circuit import LayeredCircuit
@@ -31,15 +32,17 @@ def write_design(design: Design, noises: Sequence[NoiseModel]) -> dict[str, Any]
         "survival": design.survival,
         "unseen_signs": design.unseen_signs,
         "shots_per_randomization": design.shots_per_randomization,
+        "shading": design.shading,
     }
 
 
 def read_design(tree: Mapping[str, Any], noises: Sequence[NoiseModel]) -> Design:
     """Return the design of a tree."""
     task = read_task(tree["task"])
+    influences = Influences(task.angles)
     return Design(
         task=task,
-        settings=[_read_setting(setting, task, noises) for setting in tree["settings"]],
+        settings=[_read_setting(setting, task, noises, influences) for setting in tree["settings"]],
         twins=[_read_twin(twin, task) for twin in tree["twins"]],
         order=tree["order"],
         post_select=tree["post_select"],
@@ -50,6 +53,7 @@ def read_design(tree: Mapping[str, Any], noises: Sequence[NoiseModel]) -> Design
         survival=tree["survival"],
         unseen_signs=tree["unseen_signs"],
         shots_per_randomization=tree["shots_per_randomization"],
+        shading=tree["shading"],
     )
 
 
@@ -70,17 +74,23 @@ def _write_setting(setting: Setting, noises: Sequence[NoiseModel]) -> dict[str, 
         "noise": noises.index(setting.noise),
         "checks": [write_check(check) for check in setting.checks],
         "prediction": _write_prediction(setting.prediction),
+        "shade": setting.shade and _write_shade(setting.shade),
     }
 
 
-def _read_setting(tree: Mapping[str, Any], task: Task, noises: Sequence[NoiseModel]) -> Setting:
+def _read_setting(
+    tree: Mapping[str, Any], task: Task, noises: Sequence[NoiseModel], influences: Influences
+) -> Setting:
+    letters = task.observables.terms[tree["terms"]]
+    if tree["shade"]:
+        influences.expect(letters)
     return Setting(
         circuit=task.circuit,
         noise=noises[tree["noise"]],
         basis=tree["basis"],
         group=tree["group"],
         terms=tree["terms"],
-        letters=task.observables.terms[tree["terms"]],
+        letters=letters,
         checks=tuple(read_check(check) for check in tree["checks"]),
         used=tree["used"],
         order=tree["order"],
@@ -89,7 +99,22 @@ def _read_setting(tree: Mapping[str, Any], task: Task, noises: Sequence[NoiseMod
         symmetries=tree["symmetries"],
         weighed=tree["weighed"],
         prediction=_read_prediction(tree["prediction"]),
+        shade=tree["shade"] and _read_shade(tree["shade"], influences),
         drawn=DrawnRows(single=tree["sampled"], joint=tree["heeded"]),
+    )
+
+
+def _write_shade(shade: ShadedRows) -> dict[str, Any]:
+    """Return the tree of a shade. No value depends on the influences, so they are not stored."""
+    return {"shading": shade.shading, "left": shade.left, "tolerances": shade.tolerances}
+
+
+def _read_shade(tree: Mapping[str, Any], influences: Influences) -> ShadedRows:
+    return ShadedRows(
+        shading=tree["shading"],
+        left=tree["left"],
+        tolerances=tree["tolerances"],
+        influences=influences,
     )
 
 
@@ -98,6 +123,7 @@ def _write_prediction(prediction: Prediction) -> dict[str, Any]:
         "log_gamma": prediction.log_gamma,
         "log_overhead": prediction.log_overhead,
         "bias_bounds": prediction.bias_bounds,
+        "bias_estimates": prediction.bias_estimates,
         "second_order_bounds": prediction.second_order_bounds,
         "prepared": prediction.prepared,
         "acceptance": prediction.acceptance,
@@ -111,6 +137,7 @@ def _read_prediction(tree: Mapping[str, Any]) -> Prediction:
         log_gamma=tree["log_gamma"],
         log_overhead=tree["log_overhead"],
         bias_bounds=tree["bias_bounds"],
+        bias_estimates=tree["bias_estimates"],
         second_order_bounds=tree["second_order_bounds"],
         prepared=tree["prepared"],
         acceptance=tree["acceptance"],

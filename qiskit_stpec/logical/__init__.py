@@ -7,6 +7,9 @@ These words have one meaning throughout the package:
   negative, and occurs with the probability p = (1 − e^(−2λ))/2. Its *magnitude* is |λ|.
 - A *class* holds the faults of one syndrome. Class 0 holds the undetected ones.
 - A *term* is a Pauli term of an observable. Its *cone* holds the faults that can change it.
+- A fault's *influence* on a term, from 0 to 1, is half of what it can do to the term's value.
+- A term's *shade* holds the faults of its cone that it leaves uncancelled. A strategy's ``cones``
+  are without it.
 - A *generator term* is a summand κ(P − I) of the logical generator, with P a product of faults.
   It is *joint* if that product has several faults.
 - A *correction*, or *event*, is one such P that is inserted in one randomization.

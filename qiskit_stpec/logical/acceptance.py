@@ -236,3 +236,19 @@ def _eliminate(supports: list[list[int]], num_checks: int) -> dict[int, set[int]
             neighbours[other] = (neighbours[other] | scopes[check]) - {check}
             heapq.heappush(heap, (len(neighbours[other]), other))
     return scopes
+
+
+def exposures(faults: FaultClasses, used: np.ndarray) -> np.ndarray:
+    """Return a bound on how often other faults hide one of each class, shaped (classes, terms).
+
+    Let Z(s) be Σ ∏|tanh λ| over the sets of faults with the syndrome s. This bounds Z(s)/Z(0), so
+    an accepted shot has a fault with at most |λ| times this chance. Z(s) ≤ Z(0), since Z has no
+    negative Walsh coefficient. And each set holds a fault that triggers any given check of s, so
+    the ratio is also at most the Σ|λ| that this check sees.
+    """
+    seen = faults.incidence.T @ faults.sums(np.abs(faults.rates))[:, 0]
+    ratios = np.ones((len(faults.syndromes), used.shape[1]))
+    for check in np.argsort(-seen, kind="stable"):
+        if seen[check] < 1:
+            ratios[np.ix_(faults.syndromes[:, check], used[check])] = seen[check]
+    return ratios

@@ -61,13 +61,30 @@ def first_order_bound(faults: FaultClasses, used: np.ndarray, cones: np.ndarray)
     lower bound stands in: 1 for rates ≥ 0, and otherwise 1/∏ cosh λ.
     """
     log_whole, log_outside = log_z_above(faults, used, np.abs(faults.rates), ~cones)
-    log_signed = log_z(faults, used, faults.rates)
-    if log_signed is None:
-        log_signed = -_log_cosh(faults, used) * (faults.rates < 0).any()
+    log_signed = _log_z_below(faults, used)
     touching_share = -np.expm1(np.minimum(log_outside - log_whole, 0)) + _ROUNDING * used.any(
         axis=0
     )
     return 2 * touching_share * np.exp(np.minimum(log_whole - log_signed, 100))
+
+
+def _log_z_below(faults: FaultClasses, used: np.ndarray) -> np.ndarray:
+    """Return ln z_d, or a lower bound on it if it cannot be summed, shaped (terms,)."""
+    if (log_signed := log_z(faults, used, faults.rates)) is None:
+        return -_log_cosh(faults, used) * (faults.rates < 0).any()
+    return log_signed
+
+
+def log_detected_norm(faults: FaultClasses, used: np.ndarray) -> np.ndarray:
+    """Return at least ln of the norm of what the detected faults leave, shaped (terms,).
+
+    That norm is z_d at the rates' magnitudes over z_d itself, and is 1 for rates ≥ 0.
+    """
+    if (faults.rates[faults.classes > 0] >= 0).all():
+        return np.zeros(used.shape[1])
+    everywhere = np.ones((len(faults.rates), used.shape[1]), bool)
+    log_whole = log_z_above(faults, used, np.abs(faults.rates), everywhere).whole
+    return np.minimum(log_whole - _log_z_below(faults, used), 100)
 
 
 def uncorrected_bound(faults: FaultClasses, used: np.ndarray, cones: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..errors import EDPECError
 from ..spacetime.bits import ranges
-from .acceptance import first_order_log_acceptance, log_acceptance, log_no_fault, log_z
+from .acceptance import exposures, first_order_log_acceptance, log_acceptance, log_no_fault, log_z
 from .classes import FaultClasses
 from .events import Events
 
@@ -143,6 +143,17 @@ class ExactInverse:
             log_z_outside, beta_outside = self._set_sums(used, ~cones)
             log_norm = log_norm - log_z_outside + np.log1p(-beta_outside)
         return np.maximum(np.broadcast_to(log_norm, cones.shape[1]), 0)
+
+    def insertion_rates(self) -> np.ndarray:
+        """Return at least Σ|κ| over the generator terms that hold each fault, shaped (faults,).
+
+        The sets with the fault weigh at most |λ| e (1 + β), with e from ``exposures``. The powers
+        b^k/k multiply that by Σ β^(k − 1) = 1/(1 − β).
+        """
+        faults = self._faults
+        hiding = exposures(faults, self._components) * faults.detected(self._components)
+        partners = hiding @ ((1 + self._beta) / (1 - self._beta))
+        return np.abs(faults.rates) * partners[faults.classes]
 
     def draw(self, count: int, rng: np.random.Generator) -> Events:
         """Return the joint corrections of ``count`` randomizations."""

@@ -22,12 +22,13 @@ from .whole import CircuitFaults
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """What a model says of one basis. The first five fields are shaped (terms,).
+    """What a model says of one basis. The first six fields are shaped (terms,).
 
     Attributes:
         log_gamma: ln γ, or in general half of ln of the weights' second moment.
         log_overhead: ln Γ = ln(γ²/α), as in the paper's Eq. (5).
         bias_bounds: A bound on each term's absolute bias, which holds to all orders.
+        bias_estimates: The estimated size of that bias, which never exceeds the bound.
         second_order_bounds: The paper's figure for the bias of order 1 (Appendix D.5).
         prepared: The part of each TREX factor that is not left to TREX, such as preparation.
         acceptance: The share of shots that pass all checks.
@@ -39,6 +40,7 @@ class Prediction:
     log_gamma: np.ndarray
     log_overhead: np.ndarray
     bias_bounds: np.ndarray
+    bias_estimates: np.ndarray
     second_order_bounds: np.ndarray
     prepared: np.ndarray
     acceptance: float
@@ -48,10 +50,12 @@ class Prediction:
 
 def predict(term_faults: TermFaults, strategy: Strategy, trex: bool) -> Prediction:
     """Return the prediction of the model that the corrections are drawn from."""
+    readout = term_faults.readout_bias(term_faults.noise, trex)
     return Prediction(
         strategy.log_gamma,
         strategy.log_overhead,
-        term_faults.bias_bounds(strategy, trex),
+        strategy.bias_bounds + readout,
+        strategy.bias_estimates + readout,
         strategy.second_order_bounds,
         prepared(term_faults, term_faults.table, trex).factors,
         *_check_rates(term_faults.frame, term_faults.table, term_faults.checks),
@@ -69,16 +73,19 @@ def predict_weighed(weigher: Weigher, smooth: NoiseModel, trex: bool) -> Predict
     strategy = replace(
         chosen,
         faults=replace(chosen.faults, rates=smooth_weigher.aligned(smooth_weigher.table.rates)),
+        shade=chosen.shade and replace(chosen.shade, inserted=chosen.inserted),
     )
+    readout = term_faults.readout_bias(smooth, trex)
     try:
-        bounds = strategy.bias_bounds
+        bounds, estimates = strategy.bias_bounds, strategy.bias_estimates
     except EDPECError:
-        bounds = np.full(len(term_faults.terms), np.inf)
+        bounds = estimates = np.full(len(term_faults.terms), np.inf)
     log_acceptance = strategy.log_acceptance - strategy.log_unblocked + chosen.log_unblocked
     return Prediction(
         weigher.log_moment / 2,
         weigher.log_moment - log_acceptance,
-        bounds + (0 if trex else 1 - term_faults.flip_factors(smooth.readout)),
+        bounds + readout,
+        estimates + readout,
         strategy.second_order_bounds,
         prepared(term_faults, weigher.table, trex).factors,
         *_check_rates(term_faults.frame, weigher.table, term_faults.checks),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -76,7 +77,7 @@ def cheaper_mixture(
             if used.tobytes() in tried:
                 continue
             tried.add(used.tobytes())
-            trial = Strategy(faults, 1, local.cones, used, True)
+            trial = replace(local, used=used)
             cheaper = cost(trial) < cost(best)
             if cheaper and (trial.log_overhead <= ceiling + 1e-12).all():
                 best = trial

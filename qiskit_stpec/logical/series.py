@@ -141,6 +141,17 @@ class Series:
             return whole
         return np.maximum(whole - self.total(~cones) - self.total(~cones, absolute=True), 0)
 
+    def insertion_rates(self) -> np.ndarray:
+        """Return at least Σ|κ| over the generator terms that hold each fault, shaped (faults,)."""
+        faults = self._faults
+        class_rates = self._power_sums(np.abs(faults.rates), None)[0][:, 0]
+        partners = class_rates + (self._order == 4) * class_rates**3 / 3
+        for tuples in self._tuples:
+            for place, classes in enumerate(tuples.T):
+                others = class_rates[np.delete(tuples, place, axis=1)].prod(axis=1)
+                partners += np.bincount(classes, others, len(partners))
+        return np.abs(faults.rates) * partners[faults.classes]
+
     def majorant(self, weights: np.ndarray) -> np.ndarray:
         """Return the expansion of −ln(2 − z_d) through this order, shaped (columns,).
 

@@ -5,7 +5,7 @@ First order is the paper's Eq. (3), and the overhead its Eq. (5), or Eq. (6) wit
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, cast
 
@@ -19,6 +19,7 @@ from .classes import FaultClasses
 from .events import Events, draw_poisson
 from .exact import ExactInverse
 from .series import Series
+from .shade import Shade, shaded_bias
 
 Order = int | Literal["exact"]
 
@@ -77,10 +78,11 @@ class Strategy:
     Attributes:
         faults: The faults, with the rates to invert.
         order: The highest power of the rates that is inverted.
-        cones: Whether each fault can change each term, shaped (faults, terms).
+        cones: Whether each fault can change each term and is not in its shade: (faults, terms).
         used: Whether each check post-selects each term, shaped (checks, terms).
         light_cone: If false, every term pays for every fault, as in the paper.
         drawn: ``sampled``, if it is already fixed.
+        shade: The rest of the cones, if they are shaded.
     """
 
     faults: FaultClasses
@@ -89,6 +91,16 @@ class Strategy:
     used: np.ndarray
     light_cone: bool
     drawn: np.ndarray | None = None
+    shade: Shade | None = None
+
+    def under(self, shade: Shade | None) -> Strategy:
+        """Return the strategy with a shade, which must hold any shade that it has already."""
+        return self if shade is None else replace(self, cones=self.cones & ~shade.left, shade=shade)
+
+    @property
+    def shadable(self) -> np.ndarray:
+        """Whether each fault may be put in a shade, shaped (faults,)."""
+        return np.ones(len(self.faults.rates), bool)
 
     @property
     def drawing(self) -> Strategy:
@@ -117,6 +129,14 @@ class Strategy:
     def joint(self) -> Series | ExactInverse | None:
         """The joint generator terms, or ``None`` if there are none."""
         return higher_orders(self.faults, self.order, _for_any_term(self.used))
+
+    @cached_property
+    def inserted(self) -> np.ndarray:
+        """At least the rate at which corrections insert each fault, shaped (faults,)."""
+        if self.shade is not None and self.shade.inserted is not None:
+            return self.shade.inserted
+        singly = np.abs(self.faults.rates) * self.sampled
+        return singly if self.joint is None else singly + self.joint.insertion_rates()
 
     @cached_property
     def log_gamma(self) -> np.ndarray:
@@ -159,10 +179,32 @@ class Strategy:
         return 2 * self.log_gamma - self.log_acceptance
 
     @cached_property
+    def order_bounds(self) -> np.ndarray:
+        """A bound on the absolute bias if no shaded fault could change a term: (terms,)."""
+        return np.minimum(self.truncation_bounds(), self._largest_bias)
+
+    @property
+    def _largest_bias(self) -> np.ndarray:
+        """1 + γ, since for a physical device the estimate lies within ±γ."""
+        return 1 + np.exp(np.minimum(self.log_gamma, 100))
+
+    @cached_property
     def bias_bounds(self) -> np.ndarray:
         """A bound on the absolute bias under the model, to all orders, shaped (terms,)."""
-        # For a physical device, the estimate lies within ±γ.
-        return np.minimum(self.truncation_bounds(), 1 + np.exp(np.minimum(self.log_gamma, 100)))
+        if self.shade is None:
+            return self.order_bounds
+        shaded = shaded_bias(self, self.shade, self.shade.influence.bounds)
+        return np.minimum(shaded, self._largest_bias) if self.drawing is self else shaded
+
+    @cached_property
+    def bias_estimates(self) -> np.ndarray:
+        """The bias that the tolerance is held to, shaped (terms,). It never exceeds the bound.
+
+        It is the bound itself, unless the shade was chosen by estimated influences.
+        """
+        if self.shade is None or self.shade.shading == "bounded":
+            return self.bias_bounds
+        return np.minimum(shaded_bias(self, self.shade, self.shade.held), self.bias_bounds)
 
     def truncation_bounds(self, marked: bool = False) -> np.ndarray:
         """Return a bound on the bias that the order leaves, shaped (terms,). It may be infinite.

@@ -159,19 +159,30 @@ class SyndromeStrategy(Strategy):
     @classmethod
     def over(cls, plain: Strategy, marks: np.ndarray, parities: int) -> SyndromeStrategy:
         """Return ``plain``, which is a strategy for the other checks, with syndrome weights."""
-        fields = plain.faults, plain.order, plain.cones, plain.used, True, plain.drawn
+        fields = plain.faults, plain.order, plain.cones, plain.used, True, plain.drawn, plain.shade
         return cls(*fields, marks=marks, parities=parities)
 
     @cached_property
     def plain(self) -> Strategy:
         """The same checks and faults, without the weights."""
-        return Strategy(self.faults, self.order, self.cones, self.used, True, self.drawn)
+        return Strategy(
+            self.faults, self.order, self.cones, self.used, True, self.drawn, self.shade
+        )
 
     @cached_property
     def drawing(self) -> Strategy:
         """Plain PEC at the rates at which the corrections are drawn."""
         rates = self.faults.rates * np.where(is_single(self.marks) & self.sampled, SHARE, 1)
         return replace(self.plain, faults=replace(self.faults, rates=rates))
+
+    @property
+    def shadable(self) -> np.ndarray:
+        """Whether each fault flips no parity, shaped (faults,).
+
+        Shots that are signed by a parity see its odd faults with negated rates. Left in a shade,
+        those would multiply the bound by e^(2Σλ).
+        """
+        return self.marks == 0
 
     def by_mark(self, values: np.ndarray, among: np.ndarray) -> np.ndarray:
         """Return Σ values over each term's faults ``among``, by mark, shaped (marks, terms)."""
@@ -229,8 +240,8 @@ class SyndromeStrategy(Strategy):
         return self.drawing.log_unblocked if self.used.any() else np.zeros(self.used.shape[1])
 
     @cached_property
-    def bias_bounds(self) -> np.ndarray:
-        """A bound on the absolute bias under the model, shaped (terms,).
+    def order_bounds(self) -> np.ndarray:
+        """A bound on the absolute bias if no shaded fault could change a term: (terms,).
 
         It is ∏(1 + residual) − 1 over the parities' cut series, plus what the order leaves times
         the gain of the weights. See docs/method.md, "With other checks".

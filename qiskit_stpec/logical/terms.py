@@ -14,6 +14,7 @@ from ..spacetime.faults import FaultTable, Kind, list_faults
 from ..spacetime.frame import Frame
 from .pool import FaultPool, term_images
 from .selection import local_checks
+from .shade import Shade
 from .strategy import Order, Strategy
 from .syndromes import SyndromeStrategy
 
@@ -103,10 +104,14 @@ class TermFaults:
         """Return the strategy that post-selects every term on every check, as the paper does."""
         return Strategy(self.faults, order, self.cones, np.ones_like(self.required), light_cone)
 
-    def with_local_checks(self, order: Order) -> Strategy:
-        """Return the strategy that post-selects each term on the checks that its cone needs."""
-        used = local_checks(self.faults, order, self.cones, self.required)
-        return Strategy(self.faults, order, self.cones, used, True)
+    def with_local_checks(self, order: Order, shade: Shade | None = None) -> Strategy:
+        """Return the strategy that post-selects each term on the checks that its cone needs.
+
+        The faults in a ``shade`` ask for no check.
+        """
+        cones = self.cones if shade is None else self.cones & ~shade.left
+        used = local_checks(self.faults, order, cones, self.required)
+        return Strategy(self.faults, order, cones, used, True, shade=shade)
 
     def without_checks(self, order: Order, light_cone: bool) -> Strategy:
         """Return the strategy of plain PEC, which post-selects nothing."""
@@ -128,12 +133,9 @@ class TermFaults:
         """
         return -2 * np.log(np.maximum(self.flip_factors(self.noise.readout), 1e-100))
 
-    def bias_bounds(self, strategy: Strategy, trex: bool) -> np.ndarray:
-        """Return a bound on each term's absolute bias, shaped (terms,).
-
-        It is the strategy's own. Without ``trex``, the readout flips add 1 − ∏(1 − 2p).
-        """
-        return strategy.bias_bounds + (0 if trex else 1 - self.flip_factors(self.noise.readout))
+    def readout_bias(self, noise: NoiseModel, trex: bool) -> np.ndarray:
+        """Return what the readout flips add to each bias, 1 − ∏(1 − 2p) or 0: (terms,)."""
+        return np.zeros(len(self.terms)) if trex else 1 - self.flip_factors(noise.readout)
 
     def unmodelled_readout(self) -> list[int]:
         """Return the physical qubits whose readout neither the model nor TREX accounts for."""

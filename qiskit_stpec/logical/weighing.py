@@ -28,6 +28,8 @@ _TINY = 1e-12
 _MAX_LOG = 300
 # An odd constant that scatters a mark over a whole key, so that each mark has its own groups.
 _MARK_TAG = np.uint64(0x9E3779B97F4A7C15)
+# Another, which parts the shaded faults from those that act alike and are cancelled.
+_SHADE_TAG = np.uint64(0xC2B2AE3D27D4EB4F)
 
 
 class Groups:
@@ -68,6 +70,8 @@ class Groups:
         tags = fixed_generator().integers(1 << 64, size=by_fault.shape[1], dtype=np.uint64)
         keys = (by_fault[fault, term] + tags[term]) ^ (faults.keys[faults.classes] * joint)[fault]
         keys += _MARK_TAG * term_faults.marks[fault].astype(np.uint64)
+        if strategy.shade is not None:
+            keys += _SHADE_TAG * strategy.shade.left[fault, term]
         _, first, labels = np.unique(keys, return_index=True, return_inverse=True)
         self.labels = np.zeros(by_fault.shape, np.int32)
         self.labels[fault, term] = labels + 1

@@ -10,6 +10,7 @@ import numpy as np
 from qiskit.primitives import PubResult
 
 from .._pickling import Pickled
+from .shading import describe_shading
 from .tables import ROWS_SHOWN, bill_table, paragraph, value_table
 
 
@@ -18,9 +19,19 @@ class EDPECPubResult(Pickled, PubResult):
 
     __slots__ = ()
 
+    def __repr__(self) -> str:
+        return "\n".join([super().__repr__(), *self._shading_notes()])
+
+    def _shading_notes(self) -> list[str]:
+        if not (shading := self.metadata.get("shading")):
+            return []
+        return [describe_shading(shading, self.data.bias_bounds, self.metadata["bias_estimates"])]
+
     def _repr_html_(self) -> str:
         data, metadata = self.data, self.metadata
         columns = {"value": data.evs, "standard error": data.stds, "bias ≤": data.bias_bounds}
+        if metadata.get("shading") == "estimated":
+            columns["bias est."] = metadata["bias_estimates"]
         # A merged result from an old pickle has none.
         if "overhead" in metadata:
             columns["overhead"] = metadata["overhead"]
@@ -36,6 +47,7 @@ class EDPECPubResult(Pickled, PubResult):
             ),
             *(paragraph(text, "Warning:") for text in metadata["warnings"]),
             value_table("index", names, columns),
+            *map(paragraph, self._shading_notes()),
             bill_table("shots spent", *(metadata[kind] for kind in kinds)),
             paragraph(describe_twins(metadata["validation"]), "Validation:"),
         ]

@@ -78,7 +78,10 @@ def merge_results(runs: Sequence[RunResult]) -> PubResult:
         shape=results[0].data.shape,
     )
     validation = _merge_validation(field("validation"), weights)
-    doubts = [describe_bias(data) * any(order != 0 for order in field("order"))]
+    biases = mean(field("bias_estimates"))
+    # The weaker promise is the one that holds for the mean.
+    shading = max(field("shading"), key=[False, "bounded", "estimated"].index)
+    doubts = [describe_bias(data, biases, shading) * any(order != 0 for order in field("order"))]
     doubts.append(_describe_disagreement(results, data))
     warnings = [f"Merged: {text}" for text in doubts if text]
     # The merged error bar is made of the runs' own.
@@ -91,6 +94,8 @@ def merge_results(runs: Sequence[RunResult]) -> PubResult:
         "gamma": max(field("gamma")),
         "statistical_stds": statistical,
         "model_stds": model,
+        "bias_estimates": biases,
+        "shading": shading,
         "checks": _merge_checks(field("checks"), shots),
         "symmetries": _all_names(*field("symmetries")),
         "survival": {
@@ -161,7 +166,7 @@ def _merge_validation(reports: Sequence[dict[str, Any]], weights: np.ndarray) ->
 
 def _describe_disagreement(results: Sequence[PubResult], merged: DataBin) -> str:
     evs, stds = (np.array([result.data[name] for result in results]) for name in ("evs", "stds"))
-    bounds = np.nan_to_num([result.data.bias_bounds for result in results])
+    bounds = np.nan_to_num([result.metadata["bias_estimates"] for result in results])
     best = np.argmin(np.nan_to_num(stds, nan=np.inf), axis=0)[None]
     value, std, bound = (np.take_along_axis(part, best, 0) for part in (evs, stds, bounds))
     gaps = np.abs(evs - value) - np.abs(bounds - bound)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -31,6 +31,7 @@ from ..shots.sizing import Sizer
 from ..spacetime.faults import Kind, list_faults
 from ..spacetime.requests import METADATA_KEY
 from .savings import symmetries_used, symmetry_savings
+from .shading import describe_shading, shading_used
 from .tables import ROWS_SHOWN, bill_table, count, duration, paragraph, value_table
 
 _NAME_WIDTH = 22
@@ -50,6 +51,8 @@ class Plan(Pickled):
         paper_overhead: Γ of the paper's estimator: first order, all checks and all faults.
         pec_overhead: Γ of plain PEC on all gate faults.
         bias_bounds: A bound on the bias under the noise model, which holds to all orders.
+        bias_estimates: The estimated size of the bias, which never exceeds that bound. It is the
+            bound itself unless the option ``shading`` is "estimated".
         second_order_bounds: The paper's figure for the bias that first order leaves.
         stds: The standard error that the budget gives for the worst state.
         order: The order that is used.
@@ -60,7 +63,7 @@ class Plan(Pickled):
         shots_per_randomization: The shots of each.
         logical_noise: The whole circuit's generator, with the checks of the first basis.
         rough: Whether the noise is a guess, or is left out for raw values.
-        unchecked_overhead: Γ with light cones and no checks: what the checks have to beat.
+        unchecked_overhead: Γ with light cones, as shaded, and no checks: what checks have to beat.
         learning_shots: This PUB's share of the learning.
         total_shots: The circuit's, the calibration's, the twins' and the learning's together.
         qpu_seconds: The time of those shots, without the service's overhead for each job.
@@ -96,6 +99,7 @@ class Plan(Pickled):
     notes: list[str]
     symmetries: np.ndarray
     symmetry_savings: np.ndarray
+    bias_estimates: np.ndarray
 
     def __repr__(self) -> str:
         columns = _columns(self)
@@ -147,6 +151,8 @@ def _columns(plan: Plan) -> dict[str, np.ndarray]:
         "bias ≤": plan.bias_bounds,
         "std ≤": plan.stds,
     }
+    if (plan.bias_estimates < plan.bias_bounds).any():
+        columns["bias est."] = plan.bias_estimates
     if (plan.symmetries != "").any():
         columns["saving"] = plan.symmetry_savings
     return columns
@@ -183,9 +189,12 @@ def write_plans(sizer: Sizer, surveys: Sequence[Survey]) -> list[Plan]:
         counts = planned._replace(circuit=np.ceil(planned.circuit), learning=learning)
         variances = predicted.variances.at(counts) + predicted.variances.fixed
         shots = [sum(piece.total for piece in own[pub] if piece.role == role) for role in Role]
+        figures = _figures(design, survey)
+        biases = figures["bias_bounds"], figures["bias_estimates"]
+        held = describe_shading(shading_used(design), *biases)
         plans.append(
             Plan(
-                **_figures(design, survey),
+                **figures,
                 stds=np.sqrt(variances).reshape(design.task.entries[0].shape),
                 order=design.order,
                 shots=shots[Role.CIRCUIT],
@@ -195,7 +204,7 @@ def write_plans(sizer: Sizer, surveys: Sequence[Survey]) -> list[Plan]:
                 rough=_is_rough(design),
                 **bills[pub]._asdict(),
                 num_unique_layers=count_pair_layers([design.task.circuit]),
-                notes=list(_notes(design, sizer, shots[Role.CIRCUIT])),
+                notes=[held] * bool(held) + list(_notes(design, sizer, shots[Role.CIRCUIT])),
             )
         )
     return plans
@@ -239,7 +248,7 @@ def _figures(design: Design, survey: Survey) -> dict[str, Any]:
                 setting.letters,
                 0,
             )
-        return term_faults.without_checks(1, True).log_overhead
+        return setting.plain_pec(term_faults).log_overhead
 
     if settings and design.post_select:
         first = settings[0].choice.term_faults
@@ -250,6 +259,8 @@ def _figures(design: Design, survey: Survey) -> dict[str, Any]:
     squared = mean(lambda setting: 2 * setting.prediction.log_gamma)
     overhead = mean(lambda setting: setting.prediction.log_overhead)
     used = (c.name for s in settings for c, on in zip(s.checks, s.served, strict=True) if on.any())
+    # The frame serves any angles, and may have come with another circuit's.
+    circuit = task.bound(0) if len(task.angles) == 1 else task.circuit
     names = [observables.name(row, task.circuit.qubits) for row in range(len(observables.totals))]
     return {
         "gamma": np.asarray(np.sqrt(squared)),
@@ -259,9 +270,12 @@ def _figures(design: Design, survey: Survey) -> dict[str, Any]:
         "pec_overhead": mean(lambda _: plain),
         "unchecked_overhead": mean(unchecked),
         "bias_bounds": total(lambda setting: setting.prediction.bias_bounds),
+        "bias_estimates": total(lambda setting: setting.prediction.bias_estimates),
         "second_order_bounds": total(lambda setting: setting.prediction.second_order_bounds),
         "checks": list(dict.fromkeys(used)),
-        "logical_noise": as_logical(CircuitFaults(frame, table, checks), design.order),
+        "logical_noise": as_logical(
+            CircuitFaults(replace(frame, circuit=circuit), table, checks), design.order
+        ),
         "symmetries": symmetries_used(design),
         "symmetry_savings": symmetry_savings(design),
         "observables": np.asarray(np.array(names, str)[shown]),

@@ -14,12 +14,14 @@ from ..analysis.tallies import Tallies
 from ..analysis.validation import judge_model
 from ..design.design import Design
 from ..errors import warn
+from ..logical.shade import Shading
 from ..noise.model import Source
 from ..shots.pieces import Role
 from ..shots.rule import Stop
 from ..shots.tuning import SLACK
 from .display import EDPECPubResult
 from .savings import symmetries_used, symmetry_savings
+from .shading import shading_used
 
 # An error bar from fewer is itself uncertain by over a fifth.
 _FEW_RANDOMIZATIONS = 12
@@ -91,6 +93,8 @@ def write_result(
         "statistical_stds": estimates.statistical_stds,
         "model_stds": estimates.model_stds,
         "second_order_bounds": second_order,
+        "bias_estimates": tallies.bound("bias_estimates"),
+        "shading": shading_used(design),
         "checks": {name: rate._asdict() for name, rate in rates.items()},
         "symmetries": symmetries_used(design),
         "symmetry_savings": symmetry_savings(design, tallies.smooth),
@@ -102,7 +106,9 @@ def write_result(
     data = DataBin(evs=estimates.evs, stds=estimates.stds, bias_bounds=bounds, shape=shown.shape)
     guessed = design.learns and any(s.noise.source is Source.GUESS for s in design.settings)
     # At order 0 the bias is what the user asked to see.
-    bias = describe_bias(data, guessed) * (design.order != 0)
+    bias = describe_bias(data, metadata["bias_estimates"], metadata["shading"], guessed) * (
+        design.order != 0
+    )
     doubts = [*_sampling_doubts(tallies, estimates, stop), bias]
     about_model, rest = (
         [f"{label}: {t}" for t in texts if t] for texts in ([*notices, *violations], doubts)
@@ -118,15 +124,25 @@ def announce(result: PubResult) -> PubResult:
     return result
 
 
-def describe_bias(data: DataBin, guessed: bool = False) -> str:
-    """Say so if a bias bound exceeds its error bar. A plan from ``guessed`` noise may be why."""
-    if not (over := data.bias_bounds > data.stds + 1e-9).any():
+def describe_bias(
+    data: DataBin, biases: np.ndarray, shading: Shading | bool, guessed: bool = False
+) -> str:
+    """Return a sentence if ``biases``, which the tolerance was held to, exceed an error bar, or "".
+
+    A plan from ``guessed`` noise may be why.
+    """
+    if not (over := biases > data.stds + 1e-9).any():
         return ""
+    what = "estimated bias" if shading == "estimated" else "bias bound"
+    remedy = (
+        "Lower bias_tolerance"
+        if shading
+        else 'Use a higher order, or order="auto" with a finer precision'
+    )
     again = " This run was planned before its noise was learned, so running again may be enough."
     return (
-        f"the bias bound of {over.sum()} value(s) exceeds the error bar (up to "
-        f'{data.bias_bounds[over].max():.2g}). Use a higher order, or order="auto" with a finer '
-        f"precision, and keep measure_mitigation on.{again * guessed}"
+        f"the {what} of {over.sum()} value(s) exceeds the error bar (up to "
+        f"{biases[over].max():.2g}). {remedy}, and keep measure_mitigation on.{again * guessed}"
     )
 
 

@@ -40,7 +40,8 @@ def symmetry_savings(design: Design, model: NoiseModel | None = None) -> np.ndar
     without = own.copy()
     pools: dict[NoiseModel, FaultPool] = {}
     for setting in (setting for setting in current if setting.symmetries):
-        noise = model or setting.noise
+        # A shade is chosen for one model's faults, so it is compared under that model.
+        noise = setting.noise if setting.shade else model or setting.noise
         if setting.chosen and noise is setting.noise:
             pool = setting.chosen.term_faults.pool
         else:
@@ -67,10 +68,13 @@ def _log_overheads(setting: Setting, pool: FaultPool) -> tuple[np.ndarray, np.nd
             own = setting.strategy_for(term_faults).log_overhead
     kept = len(setting.checks) - setting.symmetries
     bare = TermFaults.of(pool, setting.basis, setting.checks[:kept], setting.letters, 0)
-    without = bare.without_checks(order, setting.light_cone).log_overhead
+    plain = (
+        setting.plain_pec(bare) if setting.shade else bare.without_checks(order, setting.light_cone)
+    )
+    without = plain.log_overhead
     with suppress(EDPECError):
-        same = Strategy(bare.faults, order, bare.cones, setting.used[:kept], setting.light_cone)
+        same = Strategy(bare.faults, order, plain.cones, setting.used[:kept], setting.light_cone)
         without = np.minimum(without, same.log_overhead)
         if kept and setting.light_cone:
-            without = np.minimum(without, bare.with_local_checks(order).log_overhead)
+            without = np.minimum(without, bare.with_local_checks(order, plain.shade).log_overhead)
     return own + term_faults.log_readout, without + bare.log_readout

@@ -41,7 +41,8 @@ class _Uses(NamedTuple):
     """How a setting uses the unknown rates.
 
     Attributes:
-        cancelled: How often a term cancels each, shaped (terms, unknowns).
+        cancelled: How often a term cancels each, shaped (terms, unknowns). In a shaded cone, a
+            fault whose influence is below the usual share counts that much less.
         felt: Whether each matters at all, shaped (unknowns,).
     """
 
@@ -119,7 +120,12 @@ def _uses(setting: Setting, members: sparse.csr_array) -> _Uses:
     strategy, faults = setting.choice.strategy, setting.choice.strategy.faults
     felt = strategy.heeded.any(axis=1) | faults.detected(strategy.used)[faults.classes].any(axis=1)
     felt |= setting.choice.term_faults.marks > 0
-    return _Uses((members @ strategy.wanted).T.astype(np.float32), members @ felt > 0)
+    cancelled = strategy.wanted
+    if (shade := strategy.shade) is not None:
+        # The bias bound rests on the rates in the shade, so their layers are probed too.
+        felt |= shade.left.any(axis=1)
+        cancelled = cancelled * np.minimum(shade.held / tuning.PATH_SHARE, 1)
+    return _Uses((members @ cancelled).T.astype(np.float32), members @ felt > 0)
 
 
 def given_model_variances(design: Design) -> np.ndarray:

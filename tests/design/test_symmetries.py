@@ -176,7 +176,8 @@ def test_a_learned_model_is_right_through_the_service():
     backend, _ = connect(chip=Chip(scale=3))
     isa = with_symmetries(circuit, backend, seed_transpiler=1)
     pub = isa, mean.apply_layout(isa.layout), {phi: np.pi / 2, theta: 0}
-    job = EDPECEstimator(backend, {"seed": 1}).run([pub], precision=0.05)
+    # These Clifford angles stand in for general ones, so they must not shade the cones.
+    job = EDPECEstimator(backend, {"seed": 1, "shading": False}).run([pub], precision=0.05)
     result = job.result()[0]
     print(result.data.evs, result.data.stds, result.metadata["total_shots"])
     assert result.metadata["symmetry_savings"] > 1.3

@@ -92,7 +92,7 @@ def test_the_plan_prints_a_table():
         *("mean", "Shots,", "circuit", "calibration", "validation", "learning", "total")
     ]
     assert f"{found.total_shots:,}" in lines[21]
-    unchecked = plan("ising49", 2, post_select=False)
+    unchecked = plan("ising49", 2, order=1, post_select=False)
     assert found.unchecked_overhead == pytest.approx(unchecked.overhead)
     assert unchecked.checks == []
 

@@ -29,7 +29,8 @@ class Toy:
 
     sites, ancillas, width = (0, 1, 2), (3, 4), 5
 
-    def __init__(self, seed, faults=11, scale=0.06, signed=True, clifford=False):
+    def __init__(self, seed, faults=11, scale=0.06, signed=True, clifford=False, angles=(0.3, 2.8)):
+        self.angles = angles
         rng = np.random.default_rng(seed)
         self.steps = self._random_steps(rng, clifford)
         self.circuit = QuantumCircuit(self.width)
@@ -73,7 +74,7 @@ class Toy:
 
     def _random_steps(self, rng, clifford):
         def angle():
-            return np.pi / 2 * rng.integers(1, 4) if clifford else rng.uniform(0.3, 2.8)
+            return np.pi / 2 * rng.integers(1, 4) if clifford else rng.uniform(*self.angles)
 
         steps = [QuantumCircuit(self.width)]
         steps[0].h(self.sites)

@@ -1,0 +1,29 @@
+"""Say what a plan's or a result's bias was held to."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..design.design import Design
+from ..logical.shade import Shading
+
+
+def shading_used(design: Design) -> Shading | bool:
+    """Return the design's shading, or ``False`` if it has changed nothing in any round."""
+    return any(setting.shade for setting in design.settings) and design.shading
+
+
+def describe_shading(shading: Shading | bool, bounds: np.ndarray, estimates: np.ndarray) -> str:
+    """Return sentences on what the tolerance was held to, or "" if nothing is shaded."""
+    if not shading:
+        return ""
+    bound, estimate = (float(np.max(each, initial=0)) for each in (bounds, estimates))
+    lead = (
+        f'Faults of little influence are left uncancelled (shading="{shading}"). The tolerance is'
+    )
+    if shading == "bounded":
+        return f"{lead} held to a rigorous bound on the bias, which is at most {bound:.2g}."
+    return (
+        f"{lead} held to an ESTIMATE of the bias, which is at most {estimate:.2g} and is no "
+        f"guarantee. The rigorous bound is {bound:.2g}."
+    )
