@@ -32,7 +32,9 @@ def compare(workload: Workload, seed: int) -> tuple[PubResult, PubResult, float]
     # As parameters, the angles keep the light cones and the overhead of the paper's circuit.
     circuit = workload.lattice.circuit(STEPS, *map(Parameter, _ANGLES))
     pub = circuit, observable, _ANGLES, PRECISION
-    estimator = EDPECEstimator(PauliNoiseSimulator(workload.noise, seed), {"seed": seed})
+    # Shading would read the Clifford values, and make the circuit cheaper than the paper's.
+    options = {"seed": seed, "shading": False}
+    estimator = EDPECEstimator(PauliNoiseSimulator(workload.noise, seed), options)
     mitigated = estimator.run([pub]).result()[0]
     estimator.options.order = 0
     return mitigated, estimator.run([pub]).result()[0], exact

@@ -3,7 +3,7 @@
 from qiskit_stpec import EDPECEstimator, PauliNoiseSimulator
 from qiskit_stpec.library import IsingLattice, load_workload, synthetic_noise
 from tests.benchmarks.common import main
-from tests.benchmarks.tasks import clifford_mean
+from tests.benchmarks.tasks import STAND_IN, clifford_mean
 from tests.support.common import quietly
 
 # A learned model is kept for this many runs, as in a variational loop.
@@ -27,11 +27,12 @@ def measure(small):
     runs = 1 if small else 400
     for name, (noise, pub) in list(cases.items())[: 1 if small else 2]:
         device = PauliNoiseSimulator(noise, 1)
+        options = STAND_IN if len(pub) > 2 else {}
         for model in noise, None:
             warnings = []
             for number in range(runs):
                 if number % RUNS_FOR_A_MODEL == 0:
-                    estimator = EDPECEstimator(device, {"noise": model, "seed": number})
+                    estimator = EDPECEstimator(device, {"noise": model, "seed": number} | options)
                 warnings += quietly(estimator, pub).metadata["warnings"][:1]
             causes = "".join(f"\n    {text[:110]}" for text in warnings)
             yield (

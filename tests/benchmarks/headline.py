@@ -21,8 +21,8 @@ from qiskit_stpec import (
 )
 from qiskit_stpec.library import IsingLattice, Workload, load_workload, synthetic_noise
 from tests.benchmarks.common import main
-from tests.benchmarks.shading import shade
-from tests.benchmarks.tasks import clifford_mean
+from tests.benchmarks.slc import shade
+from tests.benchmarks.tasks import STAND_IN, clifford_mean
 from tests.support.common import simulated
 
 PRECISION = EDPECOptions().default_precision
@@ -81,10 +81,10 @@ def prepared(circuit, options):
 
 
 def overhead(workload, steps, site, options):
-    """Γ at the paper's angles, under the true noise."""
+    """Γ at the paper's angles, under the true noise. It is unshaded, as the runs are."""
     lattice = workload.lattice
     pub = prepared(lattice.circuit(steps), options), lattice.site_observables()[site]
-    return float(simulated(workload.noise, **options).plan([pub])[0].overhead)
+    return float(simulated(workload.noise, **options, **STAND_IN).plan([pub])[0].overhead)
 
 
 def spend(workload, steps, site, options, seeds):
@@ -95,7 +95,7 @@ def spend(workload, steps, site, options, seeds):
     results = []
     for seed in range(1, seeds + 1):
         estimator = EDPECEstimator(
-            PauliNoiseSimulator(workload.noise, seed), options | {"seed": seed}
+            PauliNoiseSimulator(workload.noise, seed), options | STAND_IN | {"seed": seed}
         )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", EDPECWarning)
@@ -178,7 +178,7 @@ def measure(small):
     qubits = [workload.lattice.sites[site] for site in sites.values()]
     # The peer forks, so it goes before the simulator starts its threads.
     for steps in depths if find_spec("qiskit_addon_slc") else []:
-        found = shade(workload, steps, qubits, BIAS)
+        found = shade(workload.lattice.circuit(steps), workload.noise, "X", qubits, BIAS)
         for where, qubit, shading in zip(sites, qubits, found, strict=True):
             shadings[steps, where] = shading
             yield (

@@ -18,7 +18,7 @@ from qiskit_stpec.execution.experiment import Experiment
 from qiskit_stpec.library import load_workload
 from qiskit_stpec.spacetime.circuit import LayeredCircuit
 from tests.benchmarks.common import compare, main
-from tests.benchmarks.tasks import clifford_mean
+from tests.benchmarks.tasks import STAND_IN, clifford_mean
 from tests.support.cloud import Chip, connect
 from tests.support.common import layered
 from tests.support.hardware import chain
@@ -94,7 +94,7 @@ def measure(small):
     """The service's and the client's work for a run of ``ising49``, beside its QPU time."""
     steps = 1 if small else 6
     pub = chain() if small else clifford_mean(load_workload("ising49").lattice, 6)
-    result, spent, api = whole_run(pub, 0.03 if small else 1 / 64)
+    result, spent, api = whole_run(pub, 0.03 if small else 1 / 64, **STAND_IN)
     qpu, total = result.metadata["qpu_seconds"], result.metadata["total_shots"]
     value = f"{result.data.evs.flat[0]:.3f} ± {result.data.stds.flat[0]:.3f}"
     yield "a run that learns", f"{value}, {qpu:.3g} s of QPU time"

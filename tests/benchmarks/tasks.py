@@ -13,6 +13,7 @@ from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_stpec import (
     EDPECEstimator,
+    EDPECOptions,
     EDPECWarning,
     PauliNoiseSimulator,
     generate_edpec_pass_manager,
@@ -49,6 +50,8 @@ def ising49():
 
 
 TASKS = {"readme": readme, "two_plaquettes": two_plaquettes, "ising49": ising49}
+# Clifford angles that stand in for general ones must not shade the cones. 0.1.0 has no shading.
+STAND_IN = {"shading": False} if "shading" in EDPECOptions.model_fields else {}
 
 
 def run(name, seeds):
@@ -56,7 +59,7 @@ def run(name, seeds):
     noise, pub, precision, truth = TASKS[name]()
     device = PauliNoiseSimulator(noise, 1)
     for seed in seeds:
-        estimator = EDPECEstimator(device, {"seed": seed})
+        estimator = EDPECEstimator(device, {"seed": seed} | (STAND_IN if name == "ising49" else {}))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", EDPECWarning)
             result = estimator.run([pub], precision=precision).result()[0]

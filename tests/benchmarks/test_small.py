@@ -14,6 +14,7 @@ from tests.benchmarks import (
     headline,
     precision,
     savings,
+    shading,
     simulation,
     symmetries,
 )
@@ -35,6 +36,7 @@ from tests.benchmarks import (
         (headline, 7),
         (symmetries, 2),
         (hamiltonians, 2),
+        (shading, 8),
     ],
 )
 def test_it_reports_a_figure_in_each_row(module, rows):
