@@ -21,7 +21,7 @@ from ..shots.rule import Stop
 from ..shots.tuning import SLACK
 from .display import EDPECPubResult
 from .savings import symmetries_used, symmetry_savings
-from .shading import shading_used
+from .shading import describe_overrun, shading_used
 
 # An error bar from fewer is itself uncertain by over a fifth.
 _FEW_RANDOMIZATIONS = 12
@@ -109,7 +109,9 @@ def write_result(
     bias = describe_bias(data, metadata["bias_estimates"], metadata["shading"], guessed) * (
         design.order != 0
     )
-    doubts = [*_sampling_doubts(tallies, estimates, stop), bias]
+    tolerance = reduction.manifest.policy.bias_tolerance
+    overrun = describe_overrun(design, metadata["bias_estimates"], tolerance)
+    doubts = [*_sampling_doubts(tallies, estimates, stop), bias, overrun]
     about_model, rest = (
         [f"{label}: {t}" for t in texts if t] for texts in ([*notices, *violations], doubts)
     )

@@ -129,3 +129,12 @@ def test_the_transpiler_costs_a_circuit_as_shaded_unless_its_angles_are_unknown(
     pub = CIRCUIT, [pauli(letter, [4], 8) for letter in "XZ"]
     assert known == pytest.approx(plan(pub).overhead.mean())
     assert unknown == pytest.approx(plan(pub, shading=False).overhead.mean())
+
+
+def test_the_learning_follows_what_the_term_feels():
+    pub, device = (CIRCUIT, SITE), PauliNoiseSimulator(NOISE)
+    none, bounded, estimated = (
+        EDPECEstimator(device, {"shading": kind}).plan([pub], precision=0.002)[0].learning_shots
+        for kind in (False, "bounded", "estimated")
+    )
+    assert none > 1.3 * bounded and bounded > estimated

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 
+from qiskit_stpec.logical.influence import Influences
 from qiskit_stpec.logical.parity_series import COUNTS, best_mixture
+from qiskit_stpec.logical.shade import Shade
 from qiskit_stpec.logical.syndromes import SHARE
 from qiskit_stpec.logical.terms import TermFaults
 from qiskit_stpec.noise.physical import model_of
@@ -59,12 +61,17 @@ class SymmetricToy(Toy):
         return steps
 
 
-def means(toy, order):
+def means(toy, order, shaded=False):
     """Yield each term's exact mean, that without the division by η, its ideal value and bound."""
     codes = np.array([to_codes(toy.pauli(term).to_label()[::-1]) for term in TERMS])
     frame, size = build_frame(layered(toy.circuit)), len(toy.weights)
     found = TermFaults(frame, model_of(toy.noise), "XXXZZ", CHECKS, codes, True, weighed=1)
     strategy, rates = found.with_weights(found.with_local_checks(order)), found.faults.rates
+    if shaded:
+        # All terms leave the same faults, so none meets another's corrections.
+        left = found.cones & (strategy.shadable & (found.faults.classes == 0))[:, None]
+        influence = Influences(np.array([frame.circuit.angles])).of(found)
+        strategy = strategy.under(Shade("bounded", influence, left, np.ones(len(TERMS))))
     places = []
     for row in found.faults.rows:
         _, sites, letters = found.table.expand(np.array([row]))
@@ -98,3 +105,13 @@ def test_with_ancilla_checks_the_exact_mean_is_within_the_bound(order):
     assert (np.abs(mean - ideal) <= bound + 1e-9).all()
     assert (np.abs(undivided - ideal) > bound + 1e-3).any()
     assert np.max(np.abs(mean - ideal) / (bound + 1e-6)) > 0.02
+
+
+def test_with_a_shade_the_exact_mean_is_within_the_bound_and_beyond_the_unshaded_one():
+    toys = [SymmetricToy(s, 9, 0.03, signed=s < 4) for s in range(10)]
+    (mean, _, ideal, bound), (*_, unshaded) = (
+        np.array([row for toy in toys for row in means(toy, 2, shaded)]).T
+        for shaded in (True, False)
+    )
+    assert (np.abs(mean - ideal) <= bound + 1e-9).all()
+    assert (np.abs(mean - ideal) > unshaded + 1e-3).any()

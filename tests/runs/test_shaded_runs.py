@@ -2,11 +2,19 @@
 
 import numpy as np
 import pytest
+from qiskit.circuit import Parameter
 
-from qiskit_stpec import EDPECError, EDPECEstimator, EDPECJob, PauliNoiseSimulator
+from qiskit_stpec import (
+    EDPECError,
+    EDPECEstimator,
+    EDPECJob,
+    PauliNoiseSimulator,
+    generate_edpec_pass_manager,
+)
 from qiskit_stpec.library import synthetic_noise
-from tests.support.common import RAW, exact, quiet, sigmas, simulated
+from tests.support.common import RAW, exact, quiet, quietly, sigmas, simulated
 from tests.support.small_cases import ising, mediated, pauli
+from tests.support.symmetric import ising_chain
 from tests.support.transfer import Transfer, design_of, term_biases
 
 CIRCUIT = ising(6, 5, 0.3, 0.25)
@@ -93,3 +101,22 @@ def test_mid_circuit_checks_at_second_order_and_their_reanalysis():
     assert (np.abs(first.data.evs - truth) < 3 * first.data.stds + first.data.bias_bounds).all()
     with pytest.raises(EDPECError, match="do not cover it"):
         job.reanalyse(post_select=False)
+
+
+def test_a_guess_far_below_the_noise_shows_in_the_bound_and_warns():
+    circuit = ising(4, 4, 0.3, 0.25)
+    options = {"seed": 1, "bias_tolerance": 0.004, "adaptive": False, "validation": False}
+    estimator = EDPECEstimator(PauliNoiseSimulator(synthetic_noise(circuit, 5), 1), options)
+    result = quietly(estimator, (circuit, pauli("Z", [1], 4)), 0.05)
+    assert result.data.bias_bounds > 0.008
+    assert any("far above bias_tolerance=0.004" in text for text in result.metadata["warnings"])
+
+
+def test_a_sweep_with_a_symmetry():
+    circuit, mean = ising_chain(4, 8, 0.3, Parameter("field"))
+    isa = generate_edpec_pass_manager(checks="symmetries").run(circuit)
+    pub = isa, mean.apply_layout(isa.layout), [[0.2], [0.3]]
+    result = simulated(synthetic_noise(isa, 3), validation=False).run([pub]).result()[0]
+    truth = [exact(circuit.assign_parameters(point), [mean])[0] for point in pub[2]]
+    assert result.metadata["shading"] == "bounded" and sigmas(result, truth).max() < 3
+    assert (result.metadata["symmetry_savings"] > 1.1).all()

@@ -8,12 +8,14 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
 from qiskit.primitives import PubResult
 from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_stpec import EDPECError, EDPECEstimator, EDPECJob, LogicalNoise, PauliNoiseSimulator
 from qiskit_stpec.library import IsingLattice, load_workload, synthetic_noise
 from qiskit_stpec.visualization import plot_checks, plot_twins
+from tests.support.small_cases import ising
 
 LATTICE = IsingLattice.hexagonal(1, 1)
 PUB = LATTICE.circuit(2), LATTICE.site_observables()
@@ -88,6 +90,19 @@ def test_a_cone_follows_the_observable_back_through_the_gates():
     for observable, message in ("ZIIIII", "apply_layout"), ("IIIII", "constant"):
         with pytest.raises(EDPECError, match=message):
             plot_checks(noise, observable=observable)
+
+
+def test_a_cone_fades_with_influence_and_has_a_key():
+    def draw(angle):
+        circuit = ising(7, 4, angle, angle)
+        figure = plot_checks(LogicalNoise(circuit, synthetic_noise(circuit)), observable="IIIZIII")
+        key = [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
+        return dict(zip(rows(figure), figure.axes[0].images[0].get_array(), strict=True)), key
+
+    (small, key), (unknown, _) = draw(0.2), draw(Parameter("angle"))
+    assert small[3].max() > small[1].max() > 0
+    assert key[:4] == [*(f"influence < {step}" for step in (0.005, 0.05, 0.5)), "influence ≤ 1"]
+    assert unknown[1].max() == small[3].max()
 
 
 def test_the_twins_plot_shows_the_report(job):
