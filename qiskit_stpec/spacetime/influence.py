@@ -12,6 +12,7 @@ the sizes of the angles. Other faults change only their signs, so it holds whate
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,23 @@ _MOST_NEIGHBOURS = 32
 # Covers the rounding of sums of 10⁴ single-precision numbers, and those too small to keep.
 _ROUNDING, _LEAST = np.float32(1 + 1e-3), 1e-15
 _RIGHT_ANGLE = np.pi / 2
+
+
+class _Steps(NamedTuple):
+    """Angles that add up to a fault's bound.
+
+    A step counts for a fault that anticommutes with its rotation's axis, and commutes with the axis
+    that it came ``through``. The rotations about any other have been taken out with the first.
+
+    Attributes:
+        rotations: Each step's rotation, shaped (steps,).
+        through: The index of that other axis, or −1 if there is none, shaped (steps,).
+        angles: In radians, shaped (steps, columns).
+    """
+
+    rotations: np.ndarray
+    through: np.ndarray
+    angles: np.ndarray
 
 
 class InfluenceBound:
@@ -44,15 +62,25 @@ class InfluenceBound:
     def of_operator(self, terms: np.ndarray) -> np.ndarray:
         """Return c for each fault and each term's image, shaped (faults, terms)."""
         meets = unpack(anticommuting(self._axes, terms), len(terms))
-        bounds = self._for_faults(self._for_rotations(meets, True), True, self._locations >= 0)
+        bounds = self._least(meets, True, ~self._spanning)
         bounds[unpack(anticommuting(self._images, terms), len(terms)) | self._spanning[:, None]] = 1
         return bounds
 
     def of_state(self, wanted: np.ndarray) -> np.ndarray:
         """Return b for each fault, shaped (faults,). It is 1 for those that are not ``wanted``."""
         wanted = wanted & ~_flips_input(self._images) & ~self._spanning
-        rotations = self._for_rotations(_flips_input(self._axes)[:, None], False)
-        return np.where(wanted, self._for_faults(rotations, False, wanted)[:, 0], np.float32(1))
+        bounds = self._least(_flips_input(self._axes)[:, None], False, wanted)
+        return np.where(wanted, bounds[:, 0], np.float32(1))
+
+    def _least(self, starts: np.ndarray, backward: bool, wanted: np.ndarray) -> np.ndarray:
+        """Return the least bound for each ``wanted`` fault, and else 0: (faults, columns)."""
+        first, *others = self._for_rotations(starts, backward)
+        bounds = self._for_faults(first, backward, wanted)
+        for steps in others:
+            np.minimum(
+                bounds, self._for_faults(steps, backward, bounds.max(axis=1) > 0), out=bounds
+            )
+        return bounds
 
     @property
     def _spanning(self) -> np.ndarray:
@@ -73,17 +101,20 @@ class InfluenceBound:
                 run, clash = run[waiting], clash[waiting][:, waiting]
         return waves
 
-    def _for_rotations(self, starts: np.ndarray, backward: bool) -> np.ndarray:
-        """Return the bound for each rotation's axis, shaped (rotations, columns).
+    def _for_rotations(self, starts: np.ndarray, backward: bool) -> list[_Steps]:
+        """Return the ways to bound what the rotations do to a fault, from a bound on each axis.
 
-        It is 1 where ``starts``, shaped (axes, columns), marks the axis. Any other axis P would
-        have no influence if the rotations k that anticommute with it were taken out. Each one
+        That is 1 where ``starts``, shaped (axes, columns), marks the axis. Any other axis P
+        would have no influence if the rotations k that anticommute with it were taken out. Each one
         that is put back turns the term, or the state, by a bounded angle, and angles add up:
 
             c_P = sin Σ_k 2 arcsin(sin(θ_k/2) c_k).
 
         Here c_k is for the circuit without those rotations, in which the rotations about P do
         nothing either. So the sum for c_k may leave out P: a path never turns straight back.
+
+        A fault can be bounded by the rotations that it reverses, or be treated as such an axis.
+        Then each step is at most θ_k times the sine of the angle from one of k's neighbours.
         """
         waves = self._waves[::-1] if backward else self._waves
         degrees = np.bitwise_count(self._crossing).sum(axis=1, dtype=int)
@@ -96,13 +127,16 @@ class InfluenceBound:
                 sums = unpack(self._crossing[axes], len(degrees))[:, live] @ turns[live]
                 bounds[wave] = _sine(sums + _RIGHT_ANGLE * starts[axes])
                 turns[axes] += 2 * np.arcsin(halves[wave] * bounds[wave])
-            return bounds
+            return [self._reversing(bounds)]
 
         # An entry for each axis and each neighbour: the angle that has come from that neighbour.
         offsets = np.cumsum(degrees) - degrees
         neighbours = np.flatnonzero(unpack(self._crossing, len(degrees))) % max(len(degrees), 1)
         opposite = np.argsort(neighbours, kind="stable")
         turns = np.zeros((len(neighbours), starts.shape[1]))
+        everything = np.arange(len(self._sizes))
+        direct = self._sizes[:, None] * starts[self._axis_of]
+        removing = [_Steps(everything, np.full(len(everything), -1), direct)]
         for wave in waves:
             axes = self._axis_of[wave]
             entries = ranges(offsets[axes], degrees[axes])
@@ -110,36 +144,51 @@ class InfluenceBound:
             sums = _RIGHT_ANGLE * starts[axes]
             np.add.at(sums, owners, turns[entries])
             bounds[wave] = _sine(sums)
+            indirect = _sine(turns[entries]) * ~starts[axes[owners]]
+            rotations = wave[owners]
+            angles = self._sizes[rotations, None] * indirect
+            removing.append(_Steps(rotations, neighbours[entries], angles))
             others = _sine(np.maximum(sums[owners] - turns[entries], 0))
-            turns[opposite[entries]] += 2 * np.arcsin(halves[wave[owners]] * others)
-        return bounds
+            turns[opposite[entries]] += 2 * np.arcsin(halves[rotations] * others)
+        return [self._reversing(bounds), _Steps(*map(np.concatenate, zip(*removing, strict=True)))]
 
-    def _for_faults(self, rotations: np.ndarray, backward: bool, wanted: np.ndarray) -> np.ndarray:
-        """Return sin Σ_k arcsin(|sin θ_k| c_k), over the rotations k that each fault reverses.
+    def _reversing(self, bounds: np.ndarray) -> _Steps:
+        """Return the steps arcsin(|sin θ_k| c_k), by which a fault reverses each rotation k."""
+        angles = np.arcsin(np.sin(self._sizes)[:, None] * bounds)
+        return _Steps(np.arange(len(angles)), np.full(len(angles), -1), angles)
 
-        Those are the later ones if ``backward``, and else the earlier ones.
+    def _for_faults(self, steps: _Steps, backward: bool, wanted: np.ndarray) -> np.ndarray:
+        """Return the sine of the sum of the steps that count for each fault: (faults, columns).
+
+        Those are of later rotations if ``backward``, and else of earlier ones.
         """
-        steps = np.arcsin(np.sin(self._sizes)[:, None] * rotations)
-        steps = np.where(steps > 0, np.maximum(steps, _LEAST), 0).astype(np.float32)
-        bounds = np.zeros((len(wanted), steps.shape[1]), np.float32)
-        felt = np.flatnonzero(steps.any(axis=1))
-        kept, axis_of = np.unique(self._axis_of[felt], return_inverse=True)
+        felt = steps.angles.any(axis=1)
+        rotations, through, angles = (part[felt] for part in steps)
+        angles = np.where(angles > 0, np.maximum(angles, _LEAST), 0).astype(np.float32)
+        # Steps along the same two axes count for the same faults, so they are added up first.
+        routes, route_of = np.unique([self._axis_of[rotations], through], False, True, axis=1)
+        kept = np.unique(routes[routes >= 0])
+        own, other = np.where(routes >= 0, np.searchsorted(kept, routes), len(kept))
         rows = np.flatnonzero(wanted)
         against = anticommuting(self._images[rows], self._axes[kept])
         # A fault at location k lies between the rotations of the slots k − 1 and k.
-        times, after = self._slots[felt] + 0.5, self._locations[rows]
+        times, after = self._slots[rotations] + 0.5, self._locations[rows]
         if backward:
             times, after = -times, -after
         faults, turning = np.argsort(after, kind="stable"), np.argsort(times, kind="stable")
         # The faults that have the same rotations behind them are summed together.
         passed = np.searchsorted(times[turning], after[faults])
-        turns, done = np.zeros((len(kept), steps.shape[1]), np.float32), 0
+        bounds = np.zeros((len(wanted), angles.shape[1]), np.float32)
+        turns, done = np.zeros((len(own), angles.shape[1]), np.float32), 0
         for count, start, size in zip(*np.unique(passed, True, False, True), strict=True):
-            np.add.at(turns, axis_of[turning[done:count]], steps[felt[turning[done:count]]])
-            done, live, group = count, turns.any(axis=1), faults[start : start + size]
-            group = group[(against[group] & pack(np.asarray(live))).any(axis=1)]
-            sums = unpack(against[group], len(kept))[:, live].astype(np.float32) @ turns[live]
-            bounds[rows[group]] = _sine(_ROUNDING * sums)
+            np.add.at(turns, route_of[turning[done:count]], angles[turning[done:count]])
+            done, live, group = count, turns.max(axis=1) > 0, faults[start : start + size]
+            reached = np.bincount(own[live], minlength=len(kept)) > 0
+            group = group[(against[group] & pack(reached)).any(axis=1)]
+            # The row after the last axis is zero, and stands for no axis.
+            meets = np.ascontiguousarray(unpack(against[group], len(kept) + 1).T)
+            counted = meets[own[live]] & ~meets[other[live]]
+            bounds[rows[group]] = _sine(_ROUNDING * (counted.T.astype(np.float32) @ turns[live]))
         return bounds
 
 

@@ -120,3 +120,10 @@ def test_resampling_keeps_the_shares_of_a_sum_that_outgrows_it():
     )
     assert (few != full).any()
     assert few.sum() == pytest.approx(full.sum(), rel=0.15)
+
+
+def test_a_fault_that_cuts_a_path_is_not_charged_for_what_lies_beyond(monkeypatch):
+    centred, table = tabulate(ising(3, 4, 0.2, 0.2))
+    bounds, both = bounds_of(centred, table), influence.InfluenceBound._for_rotations
+    monkeypatch.setattr(influence.InfluenceBound, "_for_rotations", lambda *a: both(*a)[:1])
+    assert (bounds < 0.8 * bounds_of(centred, table)).any()
