@@ -28,7 +28,7 @@ def undrawn_shade(
     undrawn = term_faults.cones & (strategy.shadable & ~drawn)[:, None]
     return Shade(
         shading=stored.shading,
-        influence=stored.influences.of(term_faults),
+        influence=term_faults.influence(stored.influences),
         left=np.where(own >= 0, strategy.shade.left[:, own], undrawn),
         tolerances=np.where(own >= 0, stored.tolerances[own], stored.tolerances.max()),
         inserted=strategy.inserted,

@@ -48,17 +48,24 @@ class ShotStds(NamedTuple):
 
 
 class Menu:
-    """The strategies for one basis at each order, each worked out once and when first needed."""
+    """The strategies for one basis at each order, each worked out once and when first needed.
+
+    Attributes:
+        terms: The basis's terms, as letters shaped (terms, wires).
+        rows: The observables that have any of them, shaped (rows,).
+        sizes: Those observables' |c|, shaped (rows, terms).
+        shares: The basis's part of each one's Σ|c|, shaped (rows,).
+    """
 
     def __init__(
         self, pool: FaultPool, basis: Basis, observables: Observables, post_select: bool
     ) -> None:
-        self.basis, self._pool, self._observables = basis, pool, observables
-        self._terms = observables.terms[basis.terms]
-        self._post_select, self._light_cone = post_select, pool.merge
-        self._rows, coefficients = observables.block(basis.terms)
-        self._sizes = np.abs(coefficients)
-        self._shares = self._sizes.sum(axis=1) / observables.totals[self._rows]
+        self.basis, self.pool, self.observables = basis, pool, observables
+        self.terms = observables.terms[basis.terms]
+        self.post_select, self._light_cone = post_select, pool.merge
+        self.rows, coefficients = observables.block(basis.terms)
+        self.sizes = np.abs(coefficients)
+        self.shares = self.sizes.sum(axis=1) / observables.totals[self.rows]
         self._by_checks: dict[tuple[tuple[Parity, ...], int], TermFaults] = {}
         self._unselected: dict[tuple[TermFaults, Order], Strategy] = {}
         self._labelled: dict[tuple[Strategy, Order], Strategy] = {}
@@ -67,7 +74,7 @@ class Menu:
     def term_faults(self, checks: tuple[Parity, ...], weighed: int = 0) -> TermFaults:
         """Return the faults for some checks, of which the last ``weighed`` are for weights."""
         if (checks, weighed) not in self._by_checks:
-            given = self._pool, self.basis.letters, checks, self._terms, weighed
+            given = self.pool, self.basis.letters, checks, self.terms, weighed
             self._by_checks[checks, weighed] = TermFaults.of(*given)
         return self._by_checks[checks, weighed]
 
@@ -94,17 +101,17 @@ class Menu:
         """Yield the checks as asked for, then with symmetries, with fewer, and with weights."""
         basis = self.basis
         bare = self.term_faults(basis.ancilla_checks)
-        if not self._post_select:
+        if not self.post_select:
             yield self._plain(bare, order, 0)
             return
-        yield from self._post_selected(self.term_faults(basis.checks), order, 0)
+        yield from self.post_selected(self.term_faults(basis.checks), order, 0)
         for extra in basis.symmetries if order == 0 else self._converging:
             with suppress(EDPECError):
                 term_faults = self.term_faults(basis.checks + extra)
-                yield from self._post_selected(term_faults, order, len(extra))
+                yield from self.post_selected(term_faults, order, len(extra))
         if self._light_cone and order != 0:
             if basis.ancilla_checks != basis.checks:
-                yield from self._post_selected(bare, order, 0)
+                yield from self.post_selected(bare, order, 0)
             if basis.checks:
                 yield self._plain(bare, order, 0)
             for parities in self._parities:
@@ -115,15 +122,15 @@ class Menu:
         extra = self.basis.symmetries[0]
         term_faults = self.term_faults(self.basis.checks + extra)
         free = self._light_cone and order != 0
-        if self._post_select and self._may_converge(extra, order):
+        if self.post_select and self._may_converge(extra, order):
             try:
-                yield from self._post_selected(term_faults, order, len(extra))
+                yield from self.post_selected(term_faults, order, len(extra))
             except EDPECError:
                 if not (free and extra):
                     raise
-        if self._post_select and free and 0 < len(extra) <= MOST_PARITIES:
+        if self.post_select and free and 0 < len(extra) <= MOST_PARITIES:
             yield from self._weighed(extra, order)
-        if free or not self._post_select:
+        if free or not self.post_select:
             yield self._plain(term_faults, order, len(extra))
 
     def _may_converge(self, extra: tuple[Parity, ...], order: Order) -> bool:
@@ -143,7 +150,7 @@ class Menu:
         if not self.basis.parities:
             return []
         bare = self.term_faults(self.basis.ancilla_checks)
-        return promising_parities(bare, self.basis.parities, (self._sizes**2).sum(axis=0))
+        return promising_parities(bare, self.basis.parities, (self.sizes**2).sum(axis=0))
 
     def _plain(self, term_faults: TermFaults, order: Order, symmetries: int) -> Choice:
         """Return the choice that post-selects on nothing."""
@@ -158,12 +165,12 @@ class Menu:
         term_faults = self.term_faults(ancilla + parities, count)
         yield self._plain(term_faults, order, count)
         with suppress(EDPECError):
-            for choice in self._post_selected(term_faults, order, count) if ancilla else ():
+            for choice in self.post_selected(term_faults, order, count) if ancilla else ():
                 strategy = term_faults.with_weights(choice.strategy)
                 strategy.log_gamma  # noqa: B018 (checks that cannot be summed are refused here)
                 yield choice._replace(strategy=strategy)
 
-    def _post_selected(
+    def post_selected(
         self, term_faults: TermFaults, order: Order, symmetries: int, shade: Shade | None = None
     ) -> list[Choice]:
         """Return the choice with each term's local checks, and at order 1 one with fewer."""
@@ -181,7 +188,7 @@ class Menu:
 
     def _log_cost(self, term_faults: TermFaults, strategy: Strategy) -> float:
         """Return ln √(max V × mean V), with V = (Σ|c|√V_term)² for each observable."""
-        stds = self._sizes @ np.sqrt(_variances(term_faults, strategy))
+        stds = self.sizes @ np.sqrt(_variances(term_faults, strategy))
         top = max(stds.max(), 1e-300)
         # The worst observable sets the shots, and the mean says what the others get from them.
         return float(2 * np.log(top) + np.log(max(np.mean((stds / top) ** 2), 1e-300)) / 2)
@@ -199,7 +206,7 @@ class Menu:
     def shot_stds(self, choice: Choice) -> ShotStds:
         """Return each observable's standard deviation in one shot, for uncorrelated terms."""
         variances = _variances(choice.term_faults, choice.strategy)
-        return ShotStds(self._rows, np.sqrt(self._sizes**2 @ variances))
+        return ShotStds(self.rows, np.sqrt(self.sizes**2 @ variances))
 
     def bias_ratio(self, choice: Choice, tolerances: np.ndarray) -> float:
         """Return the worst ratio of a bias to this basis's share of its tolerance.
@@ -207,11 +214,11 @@ class Menu:
         That share is the basis's part of the observable's Σ|c|. ``tolerances`` is shaped
         (observables,).
         """
-        allowed = np.maximum(tolerances[self._rows] * self._shares, 1e-300)
-        biases = self._sizes @ self._counted_bias(choice.strategy)
+        allowed = np.maximum(tolerances[self.rows] * self.shares, 1e-300)
+        biases = self.sizes @ self.counted_bias(choice.strategy)
         return float((np.minimum(biases, _MOST_BIAS_RATIO * allowed) / allowed).max())
 
-    def _counted_bias(self, strategy: Strategy) -> np.ndarray:
+    def counted_bias(self, strategy: Strategy) -> np.ndarray:
         """Return the bias that counts against the tolerance, shaped (terms,)."""
         return strategy.bias_bounds
 
@@ -226,7 +233,7 @@ class Menu:
         """Return the choice without symmetries, whose bias they may not exceed."""
         if not self.basis.committed:
             return self.choices(order)[0]
-        return self._post_selected(self.term_faults(self.basis.checks), order, 0)[0]
+        return self.post_selected(self.term_faults(self.basis.checks), order, 0)[0]
 
     def cheapest(self, order: Order, tolerances: np.ndarray, strict: bool) -> Choice:
         """Return the cheapest choice that is allowed, or the least biased if none is.
@@ -237,7 +244,7 @@ class Menu:
         choices = self.choices(order)
         if order == 0:
             # Without PEC, checks are there to lower the bias, since they never lower the cost.
-            return min(choices, key=lambda c: (self._sizes @ c.strategy.bias_bounds).sum())
+            return min(choices, key=lambda c: (self.sizes @ c.strategy.bias_bounds).sum())
         for choice in sorted(choices, key=self.log_cost):
             must_fit = strict or choice.strategy.shade is not None
             if not (must_fit or choice.symmetries):

@@ -60,15 +60,15 @@ class ShadedRows(NamedTuple):
     @classmethod
     def describe(cls, shade: Shade) -> ShadedRows:
         """Return a shade's record. A merged fault is marked by the row that stands for it."""
-        term_faults = shade.influence.term_faults
-        by_row = np.zeros((shade.left.shape[1], len(term_faults.table)), bool)
-        by_row[:, term_faults.faults.rows] = shade.left.T
-        return cls(shade.shading, pack(by_row), shade.tolerances, shade.influence.source)
+        influence = shade.influence
+        by_row = np.zeros((shade.left.shape[1], len(influence.table)), bool)
+        by_row[:, influence.rows] = shade.left.T
+        return cls(shade.shading, pack(by_row), shade.tolerances, influence.source)
 
     def on(self, term_faults: TermFaults) -> Shade:
         """Return the shade on the faults of the setting's own terms, checks and model."""
         left = unpack(self.left, len(term_faults.table))[:, term_faults.faults.rows].T
-        return Shade(self.shading, self.influences.of(term_faults), left, self.tolerances)
+        return Shade(self.shading, term_faults.influence(self.influences), left, self.tolerances)
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +171,8 @@ class Setting:
             return plain
         shading, _, tolerances, influences = self.shade
         return deepen(
-            plain.under(Shade.empty(shading, influences.of(term_faults), tolerances)), tolerances
+            plain.under(Shade.empty(shading, term_faults.influence(influences), tolerances)),
+            tolerances,
         )
 
     @cached_property

@@ -14,6 +14,7 @@ from ..logical.shade import Shade, Shading
 from ..logical.shading import deepen
 from ..logical.strategy import Order, Strategy
 from ..logical.terms import TermFaults
+from ..spacetime.checks import Parity
 from .choice import Choice
 from .menu import Menu
 from .task import Task
@@ -51,22 +52,24 @@ class ShadedMenu(Menu):
         tolerances: np.ndarray,
         shade_weight: float,
     ) -> None:
-        super().__init__(
-            unshaded._pool, unshaded.basis, unshaded._observables, unshaded._post_select
-        )
+        super().__init__(unshaded.pool, unshaded.basis, unshaded.observables, unshaded.post_select)
         self._unshaded, self._influences, self._shading = unshaded, influences, shading
         self._tolerances, self._shade_weight = tolerances, shade_weight
-        self._by_checks = unshaded._by_checks
+        self._listed: dict[Order, list[Choice]] = {}
         self._empty_shades: dict[TermFaults, Shade] = {}
         self._first_shades: dict[tuple[TermFaults, float], Shade | None] = {}
         self._spent: dict[Choice, Choice] = {}
 
+    def term_faults(self, checks: tuple[Parity, ...], weighed: int = 0) -> TermFaults:
+        """Return the unshaded menu's faults, since they do not depend on the angles."""
+        return self._unshaded.term_faults(checks, weighed)
+
     def choices(self, order: Order) -> list[Choice]:
         """Return the choices at an order from 1 up. The first has the checks as asked for."""
-        if order not in self._choices:
+        if order not in self._listed:
             listed = [*self._unshaded.choices(order), *self._with_fewer_checks(order)]
-            self._choices[order] = list(map(self._spend, listed))
-        return self._choices[order]
+            self._listed[order] = list(map(self._spend, listed))
+        return self._listed[order]
 
     def is_final(self, choice: Choice, order: Order) -> bool:
         """Return whether no higher order can be cheaper, by leaving more bias to the shade."""
@@ -80,7 +83,8 @@ class ShadedMenu(Menu):
         """Return whether a choice's order takes much of any term's allowance."""
         return bool((choice.strategy.order_bounds > _SMALL_SHARE * self._whole_allowance).any())
 
-    def _counted_bias(self, strategy: Strategy) -> np.ndarray:
+    def counted_bias(self, strategy: Strategy) -> np.ndarray:
+        """Return the order's bias and the weighted shade's, shaped (terms,)."""
         own = np.minimum(strategy.order_bounds, strategy.bias_estimates)
         return self._shade_weight * strategy.bias_estimates + (1 - self._shade_weight) * own
 
@@ -89,19 +93,19 @@ class ShadedMenu(Menu):
 
         An observable's terms get equal parts of what it has left, and a term takes its least part.
         """
-        allowed = self._tolerances[self._rows] * self._shares
+        allowed = self._tolerances[self.rows] * self.shares
         # An infinite bound times a coefficient of zero would not be a number.
-        parts = (allowed - self._sizes @ np.minimum(biases, 1e100)) / self._sizes.sum(axis=1)
-        return np.where(self._sizes > 0, parts[:, None], np.inf).min(axis=0) / self._shade_weight
+        parts = (allowed - self.sizes @ np.minimum(biases, 1e100)) / self.sizes.sum(axis=1)
+        return np.where(self.sizes > 0, parts[:, None], np.inf).min(axis=0) / self._shade_weight
 
     @cached_property
     def _whole_allowance(self) -> np.ndarray:
         """What each term's shade may have if the order leaves no bias, shaped (terms,)."""
-        return self._spare(np.zeros(len(self._terms)))
+        return self._spare(np.zeros(len(self.terms)))
 
     def _empty_shade(self, term_faults: TermFaults) -> Shade:
         if term_faults not in self._empty_shades:
-            given = self._shading, self._influences.of(term_faults), self._whole_allowance
+            given = self._shading, term_faults.influence(self._influences), self._whole_allowance
             self._empty_shades[term_faults] = Shade.empty(*given)
         return self._empty_shades[term_faults]
 
@@ -111,7 +115,7 @@ class ShadedMenu(Menu):
             given = start = choice.strategy
             if given.shade is None:
                 start = given.under(self._empty_shade(choice.term_faults))
-            deeper = deepen(start, self._spare(self._counted_bias(start)))
+            deeper = deepen(start, self._spare(self.counted_bias(start)))
             spent = choice._replace(strategy=deeper)
             # Without a shade, a setting serves any angles. But influences alone may make it fit.
             fits = [self.bias_ratio(each, self._tolerances) <= 1 for each in (choice, spent)]
@@ -139,7 +143,7 @@ class ShadedMenu(Menu):
                 if (shade := self._first_shade(term_faults, share)) is None:
                     break
                 with suppress(EDPECError):
-                    listed = self._post_selected(term_faults, order, symmetries, shade)
+                    listed = self.post_selected(term_faults, order, symmetries, shade)
                     yield from listed
                     if self.bias_ratio(listed[0], self._tolerances) <= 1:
                         break

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from hashlib import blake2b
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,9 +15,6 @@ from ..spacetime.frame import Frame
 from ..spacetime.influence import InfluenceBound
 from ..spacetime.propagation import estimate_influence
 from .pool import term_images
-
-if TYPE_CHECKING:
-    from .terms import TermFaults
 
 # Terms that share one sweep over the circuit. Its arrays hold a number for each fault and term.
 _TERMS_AT_ONCE = 128
@@ -36,7 +32,7 @@ class Influences:
     def __init__(self, angles: np.ndarray) -> None:
         self._angles = angles
         self._expected: list[np.ndarray] = []
-        self._by_layout: dict[bytes, _TableInfluences] = {}
+        self._by_layout: dict[bytes, TableInfluences] = {}
 
     def expect(self, terms: np.ndarray) -> None:
         """Announce terms, with letters shaped (terms, wires), that will be asked for.
@@ -45,17 +41,13 @@ class Influences:
         """
         self._expected.extend(terms)
 
-    def of(self, term_faults: TermFaults) -> Influence:
-        """Return the influence of one basis's faults on its terms."""
-        return Influence(self, term_faults)
-
-    def _for_table(self, frame: Frame, table: FaultTable) -> _TableInfluences:
+    def for_table(self, frame: Frame, table: FaultTable) -> TableInfluences:
         """Return the influences of a table's faults, which depend on no rate and on no check."""
         table = table.head(int(np.count_nonzero(~np.isin(table.kinds, _READOUT))))
         layout = blake2b(b"".join(a.tobytes() for a in (table.starts, table.sites, table.letters)))
         if (key := layout.digest()) not in self._by_layout:
             centred = centre(frame, np.unique(self._angles, axis=0))
-            self._by_layout[key] = _TableInfluences(frame, centred, table, self._expected)
+            self._by_layout[key] = TableInfluences(frame, centred, table, self._expected)
         return self._by_layout[key]
 
 
@@ -63,7 +55,7 @@ class Influences:
 _READOUT = Kind.READOUT, Kind.JOINT_READOUT
 
 
-class _TableInfluences:
+class TableInfluences:
     """The influences of one table's faults. Those that act alike share the least of theirs.
 
     Attributes:
@@ -113,30 +105,38 @@ class Influence:
     """Half of what each fault of one basis, if it is certain, does to each term's value.
 
     Both arrays run from 0 to 1, are 0 outside the cones, and are shaped (faults, terms).
+
+    Attributes:
+        rows: The row of ``table`` that stands for each fault, shaped (faults,).
+        terms: The terms' letter codes, shaped (terms, wires).
+        cones: The whole cones, shaped (faults, terms).
     """
 
     source: Influences
-    term_faults: TermFaults
+    frame: Frame
+    table: FaultTable
+    rows: np.ndarray
+    terms: np.ndarray
+    cones: np.ndarray
 
     @cached_property
     def bounds(self) -> np.ndarray:
         """A rigorous bound, which holds at every point and whatever other faults occur."""
-        return self._gather(_TableInfluences.bounds)
+        return self._gather(TableInfluences.bounds)
 
     @cached_property
     def estimates(self) -> np.ndarray:
         """An estimate from Pauli propagation, which is the largest over the points."""
-        return self._gather(_TableInfluences.estimates)
+        return self._gather(TableInfluences.estimates)
 
     def _gather(
-        self, read: Callable[[_TableInfluences, np.ndarray, np.ndarray], np.ndarray]
+        self, read: Callable[[TableInfluences, np.ndarray, np.ndarray], np.ndarray]
     ) -> np.ndarray:
-        own = self.term_faults
-        shared = self.source._for_table(own.frame, own.table)
-        effects = own.table.combine(own.frame.effects)[own.faults.rows]
+        shared = self.source.for_table(self.frame, self.table)
+        effects = self.table.combine(self.frame.effects)[self.rows]
         known = np.flatnonzero(np.isin(effects, shared.effects))
         places = np.searchsorted(shared.effects, effects[known])
-        by_term = np.ones((len(own.terms), len(effects)), np.float32)
-        for row, term in zip(by_term, own.terms, strict=True):
-            row[known] = read(shared, term, own.terms)[places]
-        return by_term.T * own.cones
+        by_term = np.ones((len(self.terms), len(effects)), np.float32)
+        for row, term in zip(by_term, self.terms, strict=True):
+            row[known] = read(shared, term, self.terms)[places]
+        return by_term.T * self.cones

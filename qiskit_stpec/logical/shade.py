@@ -9,17 +9,17 @@ back adds at most 2c_F times the weight with which each occurs.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ..noise.layer import flip_probability
 from .acceptance import exposures
 from .bounds import log_detected_norm
-
-if TYPE_CHECKING:
-    from .influence import Influence
-    from .strategy import Strategy
+from .classes import FaultClasses
+from .exact import ExactInverse
+from .influence import Influence
+from .series import Series
 
 Shading = Literal["bounded", "estimated"]
 # Keeps e^x, and products of a few such, within floating point.
@@ -47,7 +47,7 @@ class Shade:
     @classmethod
     def empty(cls, shading: Shading, influence: Influence, tolerances: np.ndarray) -> Shade:
         """Return the shade that holds no fault yet."""
-        return cls(shading, influence, np.zeros_like(influence.term_faults.cones), tolerances)
+        return cls(shading, influence, np.zeros_like(influence.cones), tolerances)
 
     @property
     def held(self) -> np.ndarray:
@@ -55,7 +55,23 @@ class Shade:
         return self.influence.estimates if self.shading == "estimated" else self.influence.bounds
 
 
-def shaded_bias(strategy: Strategy, shade: Shade, influence: np.ndarray) -> np.ndarray:
+class Cancellation(NamedTuple):
+    """What a strategy does beside its shade. The fields are its attributes of the same names.
+
+    Attributes:
+        plain_first_order: Whether it is of order 1, and has no syndrome weights.
+    """
+
+    faults: FaultClasses
+    cones: np.ndarray
+    used: np.ndarray
+    joint: Series | ExactInverse | None
+    inserted: np.ndarray
+    order_bounds: np.ndarray
+    plain_first_order: bool
+
+
+def shaded_bias(strategy: Cancellation, shade: Shade, influence: np.ndarray) -> np.ndarray:
     """Return the bias of the order and the shade together, shaped (terms,).
 
     It is rigorous if ``influence``, shaped (faults, terms), is a bound. It is
@@ -84,7 +100,7 @@ def shaded_bias(strategy: Strategy, shade: Shade, influence: np.ndarray) -> np.n
             hidden += 2 * faults.sums(joint.insertion_rates(), in_shade).sum(axis=0)
             hidden *= np.exp(np.minimum(joint.log_gamma(strategy.cones), _MAX_LOG))
         rest = rest + hidden
-        if strategy.order == 1 and strategy.drawing is strategy:
+        if strategy.plain_first_order:
             whole_cone = 2 * (faults.sums(np.abs(rates), influence) * passing).sum(axis=0)
             rest = np.minimum(rest, whole_cone)
     if (rates >= 0).all():

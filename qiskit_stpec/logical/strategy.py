@@ -19,7 +19,7 @@ from .classes import FaultClasses
 from .events import Events, draw_poisson
 from .exact import ExactInverse
 from .series import Series
-from .shade import Shade, shaded_bias
+from .shade import Cancellation, Shade, shaded_bias
 
 Order = int | Literal["exact"]
 
@@ -188,12 +188,17 @@ class Strategy:
         """1 + γ, since for a physical device the estimate lies within ±γ."""
         return 1 + np.exp(np.minimum(self.log_gamma, 100))
 
+    @property
+    def _cancellation(self) -> Cancellation:
+        parts = self.faults, self.cones, self.used, self.joint, self.inserted, self.order_bounds
+        return Cancellation(*parts, plain_first_order=self.order == 1 and self.drawing is self)
+
     @cached_property
     def bias_bounds(self) -> np.ndarray:
         """A bound on the absolute bias under the model, to all orders, shaped (terms,)."""
         if self.shade is None:
             return self.order_bounds
-        shaded = shaded_bias(self, self.shade, self.shade.influence.bounds)
+        shaded = shaded_bias(self._cancellation, self.shade, self.shade.influence.bounds)
         return np.minimum(shaded, self._largest_bias) if self.drawing is self else shaded
 
     @cached_property
@@ -204,7 +209,9 @@ class Strategy:
         """
         if self.shade is None or self.shade.shading == "bounded":
             return self.bias_bounds
-        return np.minimum(shaded_bias(self, self.shade, self.shade.held), self.bias_bounds)
+        return np.minimum(
+            shaded_bias(self._cancellation, self.shade, self.shade.held), self.bias_bounds
+        )
 
     def truncation_bounds(self, marked: bool = False) -> np.ndarray:
         """Return a bound on the bias that the order leaves, shaped (terms,). It may be infinite.

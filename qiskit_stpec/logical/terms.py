@@ -12,6 +12,7 @@ from ..noise.model import NoiseModel
 from ..spacetime.checks import Parity
 from ..spacetime.faults import FaultTable, Kind, list_faults
 from ..spacetime.frame import Frame
+from .influence import Influence, Influences
 from .pool import FaultPool, term_images
 from .selection import local_checks
 from .shade import Shade
@@ -85,6 +86,11 @@ class TermFaults:
     def cones(self) -> np.ndarray:
         """Whether each fault can change each term, shaped (faults, terms)."""
         return self._shared.cones(self.terms)
+
+    def influence(self, influences: Influences) -> Influence:
+        """Return the faults' influence on the terms, at the angles of ``influences``."""
+        rows = self.faults.rows
+        return Influence(influences, self.frame, self.table, rows, self.terms, self.cones)
 
     def table_of(self, noise: NoiseModel) -> FaultTable:
         """Return another model's fault table for this basis and these checks."""

@@ -26,7 +26,7 @@ def shaded(toy, order, seed):
     circuit = layered(toy.circuit)
     codes = np.array([to_codes(toy.pauli(term).to_label()[::-1]) for term in TERMS])
     faults = TermFaults(build_frame(circuit), model_of(toy.noise), "XXXZZ", CHECKS, codes, True)
-    influence = Influences(np.array([circuit.angles])).of(faults)
+    influence = faults.influence(Influences(np.array([circuit.angles])))
     left = faults.cones & (np.random.default_rng(seed).random(faults.cones.shape) < 0.5)
     return faults, faults.with_local_checks(order, Shade("bounded", influence, left, np.ones(4)))
 

@@ -70,7 +70,7 @@ def means(toy, order, shaded=False):
     if shaded:
         # All terms leave the same faults, so none meets another's corrections.
         left = found.cones & (strategy.shadable & (found.faults.classes == 0))[:, None]
-        influence = Influences(np.array([frame.circuit.angles])).of(found)
+        influence = found.influence(Influences(np.array([frame.circuit.angles])))
         strategy = strategy.under(Shade("bounded", influence, left, np.ones(len(TERMS))))
     places = []
     for row in found.faults.rows:
