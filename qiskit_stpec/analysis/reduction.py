@@ -33,7 +33,7 @@ def tally_piece(design: Design, shots: PieceShots, model: NoiseModel | None) -> 
         merged = replace(events, faults=strategy.faults.fault_of_row[events.faults])
         weights = strategy.weigh(merged, piece.randomizations)
     weigher = setting.weigher(model or setting.noise)
-    return tally_setting(outcomes, setting, weights, events, weigher, slot % 2)
+    return tally_setting(outcomes, setting, weights, events, weigher, design.forecast, slot % 2)
 
 
 class _JobTallies(NamedTuple):

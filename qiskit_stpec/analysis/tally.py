@@ -1,7 +1,8 @@
-"""Reduce shots to the statistics of the paper's Appendix A.3, with a control variate.
+"""Reduce shots to the statistics of the paper's Appendix A.3, with control variates.
 
-For a term, a randomization has the weighted sum S of its kept outcomes, their number N, and their
-weighted number T. The weights average to 1, so (ΣS − c Σ(T − N))/ΣN is unbiased for any c. The
+For a term, a randomization has the weighted sum S of its kept outcomes, and their number N. A
+*control* T has the same mean as N, so (ΣS − c Σ(T − N))/ΣN is unbiased for any c. One control is
+the weighted number of outcomes. Another is the S that the forecast predicts for a value of 1. The
 randomizations are dealt into two folds, and each takes its c from the other.
 """
 
@@ -17,6 +18,7 @@ from ..design.setting import Setting
 from ..design.twins import Twin
 from ..execution.experiment import Outcomes
 from ..logical.events import Events
+from ..logical.forecast import Forecast, predicted_means
 from ..logical.strategy import Weights
 from ..logical.syndrome_weighing import SyndromeWeigher
 from ..logical.weighing import Weigher
@@ -33,7 +35,7 @@ class Tally:
     """The statistics of one experiment, as sums over its randomizations.
 
     Attributes:
-        folds: S, N and, if there is a control variate, T.
+        folds: S, N and then the controls, if there are any.
         checks: The shots that pass the leakage filter; of those, the ones that pass all checks;
             the ones that fire each check; and last the ones that pass all checks, unfiltered.
         survivors: The randomizations in which each term kept a shot.
@@ -106,14 +108,14 @@ class Tally:
 
     @cached_property
     def controls(self) -> np.ndarray:
-        """The c that each fold uses, shaped (2, terms)."""
+        """The c that each fold uses, shaped (2, controls, terms)."""
         return np.array([_regress(fold) for fold in self.folds[::-1]])
 
     @cached_property
     def means(self) -> np.ndarray:
         """(ΣS − c Σ(T − N))/ΣN, shaped (terms,). It is NaN for a term that kept no shot."""
         pairs = zip(self.folds, self.controls, strict=True)
-        sums = sum(fold.total[0] - c * (fold.total[-1] - fold.total[1]) for fold, c in pairs)
+        sums = sum(f.total[0] - (c * (f.total[2:] - f.total[1])).sum(axis=0) for f, c in pairs)
         return np.divide(sums, self.kept, np.full(len(self.kept), np.nan), where=self.kept > 0)
 
     def variance(self, weights: np.ndarray, every: bool = False) -> np.ndarray:
@@ -125,7 +127,7 @@ class Tally:
         means, squares = np.nan_to_num(self.means), np.zeros(())
         weights = weights / np.where(self.kept > 0, self.kept, 1)
         for fold, c in zip(self.folds, self.controls, strict=True):
-            mixing = np.array([np.ones(len(c)), c - means, -c])[: len(fold.total)]
+            mixing = np.array([np.ones(len(means)), c.sum(axis=0) - means, *-c])
             squares = squares + fold.products(mixing, weights, every)
         squares = squares if every else np.maximum(squares, 0)
         return squares * self.count / max(self.count - 1, 1)
@@ -134,25 +136,29 @@ class Tally:
         """Return how each error of the model moves each term in each fold: (2, terms, errors)."""
         if not np.ndim(self.slopes):
             return np.zeros((2, len(self.kept), 0))
-        a, b, c = self.slopes.transpose(1, 0, 2, 3)
         kept = np.array([fold.total[1] for fold in self.folds])[:, :, None]
-        moved = a - self.controls[:, :, None] * b + np.nan_to_num(self.means)[:, None] * c
+        moved = self.slopes[:, 0] + np.nan_to_num(self.means)[:, None] * self.slopes[:, 1]
+        moved -= (self.controls[..., None] * self.slopes[:, 2:]).sum(axis=1)
         return moved / np.where(kept > 0, kept, 1)
 
 
 def _regress(fold: Moments) -> np.ndarray:
-    """Return the c that takes the most variance out of each term's ratio, shaped (terms,).
+    """Return the c that take the most variance out of each term's ratio: (controls, terms).
 
-    It is a ridge regression of S on T − N, once the part of each that follows N is taken out.
+    It is a ridge regression of S on the controls, each without its part that follows N.
     """
-    sums, kept, weighted = fold.total[0], fold.total[1], fold.total[-1]
-    if len(fold.total) == 2 or fold.count < 4:
-        return np.zeros(len(kept))
-    one, zero, safe = np.ones(len(kept)), np.zeros(len(kept)), np.where(kept > 0, kept, 1)
-    residuals = np.array([[one, -sums / safe, zero], [zero, -weighted / safe, one]])
-    products = np.einsum("iat,abt,jbt->ijt", residuals, fold.own_products(), residuals)
-    ridge = products[0, 0] / fold.count / _USUAL_CONTROL**2 + 1e-9 * safe**2 / fold.count
-    return np.clip(products[0, 1] / (products[1, 1] + ridge), -1, 1)
+    kinds, terms = fold.total.shape
+    if kinds == 2 or fold.count < 4:
+        return np.zeros((kinds - 2, terms))
+    kept = np.where(fold.total[1] > 0, fold.total[1], 1)
+    residuals = np.tile(np.eye(kinds)[:, :, None], terms)
+    residuals[:, 1] -= fold.total / kept
+    products = np.einsum("iat,abt,jbt->tij", residuals, fold.own_products(), residuals)
+    ridge = products[:, 0, 0] / fold.count / _USUAL_CONTROL**2 + 1e-9 * kept**2 / fold.count
+    # Two controls may be alike, and the ridge must not be lost in their rounding.
+    squares = products[:, 2:, 2:] * (1 + 1e-12 * np.eye(kinds - 2))
+    squares += ridge[:, None, None] * np.eye(kinds - 2) + 1e-300 * np.eye(kinds - 2)
+    return np.clip(np.linalg.solve(squares, products[:, 2:, :1])[:, :, 0].T, -1, 1)
 
 
 def _count(
@@ -175,6 +181,7 @@ def tally_setting(
     weights: Weights,
     events: Events,
     weigher: Weigher | None,
+    forecast: Forecast | None,
     start: int,
 ) -> Tally:
     """Return the tally of a setting's shots. The first randomization goes to the fold ``start``."""
@@ -186,25 +193,33 @@ def tally_setting(
     negative, usable = unpack(weights.negative, terms), ~unpack(weights.blocked, terms)
     factors = np.where(negative, -1.0, 1.0) * usable * np.exp(log_gamma)
     extra: dict[str, Any] = {"second_moments": size * np.exp(2 * log_gamma)}
-    if weigher is not None:
+    influence = forecast.influence(setting.choice.term_faults) if forecast else None
+    if weigher is not None or influence is not None:
         places = setting.choice.strategy.faults.fault_of_row
         events = replace(events, faults=places[events.faults])
+    if weigher is not None:
         factors *= weigher.factors(events, size)
         extra = {
             "second_moments": size * np.exp(weigher.log_moment),
             "log_excess_sum": size * weigher.log_excess,
         }
         extra["unseen_variance"] = weigher.unseen_spread(factors)
-    rows = np.stack([counts[:, 0] * factors, counts[:, 1] * usable, counts[:, 1] * factors], axis=1)
+    kinds = [counts[:, 0] * factors, counts[:, 1] * usable, counts[:, 1] * factors]
+    if influence is not None:
+        strategy = setting.choice.strategy
+        influence = influence * strategy.wanted
+        rates = weigher.rates if weigher else strategy.faults.rates[:, None]
+        kinds.append(kinds[2] * predicted_means(influence, rates, events, size))
+    rows = np.stack(kinds, axis=1)
     if isinstance(weigher, SyndromeWeigher):
         coefficients = weigher.characters(events, size) * factors
         parts = count_characters(outcomes, setting, fired) * coefficients[:, :, None]
-        rows[:, ::2] = parts.sum(axis=0)
+        rows[:, 0:3:2] = parts.sum(axis=0)
     if weigher is not None and weigher.model.num_deviations:
         folds = (np.arange(size) + start) % 2
-        extra["slopes"] = weigher.slopes(events, folds, rows)
+        extra["slopes"] = weigher.slopes(events, folds, rows, influence)
         if isinstance(weigher, SyndromeWeigher):
-            extra["slopes"] += weigher.eta_slopes(folds, parts)
+            extra["slopes"][:, 0:3:2] += weigher.eta_slopes(folds, parts)
     tally = _plain(rows, checks, start)
     return replace(
         tally,

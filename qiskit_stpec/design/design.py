@@ -9,6 +9,7 @@ from typing import Literal
 
 import numpy as np
 
+from ..logical.forecast import Forecast
 from ..logical.shade import Shading
 from ..logical.strategy import Order
 from .setting import Setting
@@ -34,6 +35,7 @@ class Design:
         unseen_signs: Its error bars allow for up to this many corrections that would not have
             flipped the outcome, and that a small sample lacks. A stored run keeps its own number.
         shading: What the tolerance is held to, if the cones may be shaded.
+        forecast: What the corrections are predicted to do. A plan that is not run has none.
     """
 
     task: Task
@@ -49,6 +51,7 @@ class Design:
     shots_per_randomization: int = 1
     unseen_signs: float = 2.0
     shading: Shading | Literal[False] = False
+    forecast: Forecast | None = None
 
     @cached_property
     def latest(self) -> list[int]:

@@ -23,6 +23,7 @@ from ..spacetime.frame import Frame, build_frame
 from .bases import Basis, Survey
 from .choice import Choice
 from .design import Design
+from .forecasting import forecast_terms, worth_forecasting
 from .menu import Menu
 from .models import Guesser, NoiseSources, given_model, learning_scope
 from .orders import choose, choose_grouping
@@ -243,6 +244,9 @@ class Planner:
             aimed=policy.num_randomizations is None,
             survival=survival,
             shading=shading,
+            forecast=forecast_terms(
+                task, settings, worth_forecasting(task, settings, policy) & running
+            ),
         )
 
 

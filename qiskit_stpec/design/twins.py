@@ -6,7 +6,7 @@ own terms have the ideal value ±1. It then follows one of the Pauli paths that 
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._cache import Cache
+from ..learning.paths import PathProbe
 from ..logical.prediction import prepared
 from ..logical.stabilisers import ideal_values, noisy_values
 from ..logical.terms import TermFaults
@@ -28,6 +29,8 @@ from .task import Task
 
 # Each twin costs shots, and each of its terms a Walsh sum. A few of both test the largest terms.
 _MOST_TWINS, _MOST_TERMS = 4, 64
+# Enough for the few directions of the gauge that a local term feels most.
+_PATH_PROBES = 12
 # A term that has a twin counts this much less, so the next twin reads others unless it dwarfs them.
 _ALREADY_READ = 8
 # The run's own model and the one that was learned, or one that it is re-analysed by.
@@ -110,46 +113,92 @@ class Twin:
         return self._predictions.get((model, trex), predict)
 
 
-def _roundings(task: Task) -> Iterator[np.ndarray]:
-    """Yield each twin's quarter turns, from 0 to 3, shaped (rotations,).
+def _rounding(angles: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
+    """Return quarter turns, from 0 to 3, for some angles. Both are shaped (rotations,).
 
-    The first has the nearest. The others take the second nearest with the chance sin²δ, for an
-    angle δ from the nearest, which is the weight of that Pauli path.
+    Without ``rng`` they are the nearest. With it, an angle δ from the nearest takes the second
+    nearest with the chance sin²δ, which is the weight of that Pauli path.
     """
-    rng = fixed_generator()
-    for number in range(_MOST_TWINS):
-        turns = task.angles[number * len(task.angles) // _MOST_TWINS] / (np.pi / 2)
-        nearest = np.rint(turns)
-        other = rng.random(len(turns)) < np.sin((turns - nearest) * np.pi / 2) ** 2 * bool(number)
-        yield ((nearest + other * np.sign(turns - nearest)) % 4).astype(np.uint8)
+    nearest = np.rint(turns := angles / (np.pi / 2))
+    other = rng.random(len(turns)) < np.sin((turns - nearest) * np.pi / 2) ** 2 if rng else False
+    return ((nearest + other * np.sign(turns - nearest)) % 4).astype(np.uint8)
+
+
+class _Rounded(NamedTuple):
+    """A rounded circuit, the basis that it is read in, and the terms that it can fix there."""
+
+    frame: Frame
+    setting: Setting
+    reading: _Reading
+
+
+def _read_in_turn(
+    task: Task, settings: Sequence[Setting], frames: Iterable[Frame]
+) -> Iterator[_Rounded]:
+    """Yield rounded circuits with terms to read, so that between them they read the largest."""
+    need = task.observables.sizes.power(2).sum(axis=0)
+    for frame in frames:
+        setting = max(settings, key=lambda setting: need[setting.terms].sum())
+        ranking = np.argsort(-need[setting.terms], kind="stable")
+        reading = _pack(frame, setting, ranking)
+        if len(reading.members):
+            yield _Rounded(frame, setting, reading)
+        need[setting.terms[reading.members if len(reading.members) else ranking]] /= _ALREADY_READ
 
 
 def find_twins(
     task: Task, settings: Sequence[Setting], frames: Cache[Frame], known: Cache[Twin]
 ) -> list[Twin]:
-    """Return a few distinct twins that between them read the PUB's largest terms.
+    """Return a few distinct twins. The first has the nearest Clifford angles.
 
     The angles of a variational loop mostly round alike, so the two caches keep the rounded
     circuits' frames and the twins.
     """
-    need = task.observables.sizes.power(2).sum(axis=0)
-    twins = []
-    for turns in _roundings(task):
-        setting = max(settings, key=lambda setting: need[setting.terms].sum())
-        ranking = np.argsort(-need[setting.terms], kind="stable")
+    rng, rounded = fixed_generator(), []
+    for number in range(_MOST_TWINS):
+        angles = task.angles[number * len(task.angles) // _MOST_TWINS]
+        turns = _rounding(angles, rng if number else None)
         key = task.circuit.structure, turns.tobytes()
-        frame = frames.get(key, partial(_rounded, task.circuit, turns))
-        reading = _pack(frame, setting, ranking)
-        if len(reading.members):
-            read = setting, reading.members.tobytes()
-            twins.append(known.get((key, read), partial(_twin, frame, setting, reading)))
-        need[setting.terms[reading.members if len(reading.members) else ranking]] /= _ALREADY_READ
+        rounded.append(frames.get(key, partial(_rounded, task.circuit, turns)))
+    twins = [
+        known.get(
+            (frame, setting, reading.members.tobytes()), partial(_twin, frame, setting, reading)
+        )
+        for frame, setting, reading in _read_in_turn(task, settings, rounded)
+    ]
     return list(dict.fromkeys(twins))
+
+
+def find_path_probes(pubs: Sequence[tuple[Task, Sequence[Setting]]]) -> list[PathProbe]:
+    """Return probes for the learning of some PUBs, which take turns, the most precise first.
+
+    They are rounded by other draws than the twins, so that those still test the fit.
+    """
+    rng = fixed_generator().spawn(1)[0]
+    ranked = sorted(pubs, key=lambda pub: pub[0].precision / pub[0].observables.totals.max())
+    found: list[PathProbe] = []
+    for rank, (task, settings) in enumerate(ranked[:_PATH_PROBES]):
+        count = len(range(rank, _PATH_PROBES, len(ranked)))
+        points = task.angles[np.arange(count) * len(task.angles) // count]
+        frames = (_rounded(task.circuit, _rounding(angles, rng)) for angles in points)
+        for frame, setting, (members, inputs) in _read_in_turn(task, settings, frames):
+            circuit = _turned(frame.circuit, inputs)
+            supports = tuple(tuple(np.flatnonzero(t).tolist()) for t in setting.letters[members])
+            shape = circuit.qubits, circuit.layers, circuit.cliffords.tobytes()
+            found.append(PathProbe(len(found), *shape, setting.basis, supports))
+    return found
 
 
 def _rounded(circuit: LayeredCircuit, turns: np.ndarray) -> Frame:
     """Return the frame of the Clifford circuit with these quarter turns."""
-    return build_frame(replace(circuit, angles=tuple((turns * np.pi / 2).tolist())).simplified())
+    return build_frame(circuit.with_quarter_turns(turns))
+
+
+def _turned(circuit: LayeredCircuit, inputs: np.ndarray) -> LayeredCircuit:
+    """Return a circuit that starts each wire in an eigenstate of its letter in ``inputs``."""
+    cliffords = circuit.cliffords.copy()
+    cliffords[0] = _TURNED[cliffords[0], inputs]
+    return replace(circuit, cliffords=cliffords)
 
 
 def _input_letters(frame: Frame, images: np.ndarray) -> np.ndarray:
@@ -183,9 +232,7 @@ def _pack(frame: Frame, setting: Setting, ranking: np.ndarray) -> _Reading:
 def _twin(frame: Frame, setting: Setting, reading: _Reading) -> Twin:
     """Return the twin that starts in a reading's state, with the checks that still hold there."""
     members, inputs = reading
-    cliffords = frame.circuit.cliffords.copy()
-    cliffords[0] = _TURNED[cliffords[0], inputs]
-    turned = build_frame(circuit := replace(frame.circuit, cliffords=cliffords))
+    turned = build_frame(circuit := _turned(frame.circuit, inputs))
     kept = ~(_input_letters(turned, check_images(turned, setting.checks)) > Z).any(
         axis=1, keepdims=True
     )

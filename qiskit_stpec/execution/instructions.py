@@ -36,8 +36,12 @@ def own_instructions(circuits: Iterable[LayeredCircuit]) -> Instructions:
 
 
 def with_instructions(probe: LayeredCircuit, instructions: Instructions) -> LayeredCircuit:
-    """Give the repeated layer of a probe the instructions that the circuits have."""
-    if not (probe.layers and (names := dict(instructions).get(probe.layer_keys[0]))):
+    """Return a probe whose layers have the instructions that the circuits have."""
+    names = dict(instructions)
+    if names.keys().isdisjoint(probe.layer_keys):
         return probe
-    layer = replace(probe.layers[0], instructions=names)
-    return replace(probe, layers=(layer,) * len(probe.layers))
+    layers = (
+        layer if layer.instructions else replace(layer, instructions=names.get(key, ()))
+        for layer, key in zip(probe.layers, probe.layer_keys, strict=True)
+    )
+    return replace(probe, layers=tuple(layers))

@@ -17,7 +17,7 @@ def write_circuit(circuit: LayeredCircuit) -> dict[str, Any]:
     """Return the tree of a circuit's structure. Its angles are not stored."""
     return {
         "qubits": list(circuit.qubits),
-        "layers": [_write_layer(layer) for layer in circuit.layers],
+        "layers": [write_layer(layer) for layer in circuit.layers],
         "cliffords": circuit.cliffords,
         "rotations": circuit.rotations,
     }
@@ -27,20 +27,21 @@ def read_circuit(tree: Mapping[str, Any]) -> LayeredCircuit:
     """Return the circuit of a tree, with every angle zero."""
     return LayeredCircuit(
         qubits=tuple(tree["qubits"]),
-        layers=tuple(_read_layer(layer) for layer in tree["layers"]),
+        layers=tuple(read_layer(layer) for layer in tree["layers"]),
         cliffords=tree["cliffords"],
         rotations=tree["rotations"],
         angles=(0.0,) * len(tree["rotations"]),
     )
 
 
-def _write_layer(layer: Layer) -> list[Any]:
+def write_layer(layer: Layer) -> list[Any]:
     """Return [gate, pairs], and as a third entry the device's own instructions if it has any."""
     tree = [layer.gate, [list(pair) for pair in layer.pairs]]
     return [*tree, list(layer.instructions)] if layer.instructions else tree
 
 
-def _read_layer(tree: Sequence[Any]) -> Layer:
+def read_layer(tree: Sequence[Any]) -> Layer:
+    """Return the layer of such a list."""
     instructions = tuple(tree[2]) if len(tree) > 2 else ()
     return Layer(gate=tree[0], pairs=tuple(map(tuple, tree[1])), instructions=instructions)
 

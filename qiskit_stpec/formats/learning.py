@@ -9,11 +9,13 @@ import numpy as np
 
 from ..learning.noise_fit import NoiseFit
 from ..learning.options import LearningOptions
-from ..learning.probes import Label, Probe
+from ..learning.paths import PathProbe
+from ..learning.probes import AnyProbe, Label, Probe
 from ..learning.readings import Readings
 from ..learning.scope import Scope, Support
 from ..learning.study import Study
 from ..noise.layer import layer_key
+from .circuits import read_layer, write_layer
 
 
 def write_study(study: Study) -> dict[str, Any]:
@@ -36,7 +38,7 @@ def read_study(tree: Mapping[str, Any]) -> Study:
         scope=_read_scope(tree["scope"]),
         options=LearningOptions(**tree["options"]),
         kept=tree["kept"] and read_fit(tree["kept"]),
-        probes=tuple(read_probe(probe) for probe in tree["probes"]),
+        probes=tuple(_read_any_probe(probe) for probe in tree["probes"]),
     )
 
 
@@ -84,9 +86,39 @@ def _read_scope(tree: Mapping[str, Any]) -> Scope:
     )
 
 
-def _write_probe(probe: Probe) -> list[Any]:
+def _write_probe(probe: AnyProbe) -> Any:
+    if isinstance(probe, PathProbe):
+        return _write_path(probe)
     label = [probe.label.layer, probe.label.kind, probe.label.number]
     return [label, probe.qubits, probe.edges, probe.depth, probe.first, probe.between, probe.basis]
+
+
+def _write_path(probe: PathProbe) -> dict[str, Any]:
+    distinct = {layer: place for place, layer in enumerate(dict.fromkeys(probe.layers))}
+    return {
+        "number": probe.number,
+        "qubits": probe.qubits,
+        "layers": [write_layer(layer) for layer in distinct],
+        "sequence": [distinct[layer] for layer in probe.layers],
+        "cliffords": np.frombuffer(probe.cliffords, np.uint8),
+        "basis": probe.basis,
+        "supports": probe.supports,
+    }
+
+
+def _read_any_probe(tree: Any) -> AnyProbe:
+    """Return a path probe from a mapping, and any other from a list."""
+    if not isinstance(tree, Mapping):
+        return read_probe(tree)
+    distinct = [read_layer(layer) for layer in tree["layers"]]
+    return PathProbe(
+        number=tree["number"],
+        qubits=tuple(tree["qubits"]),
+        layers=tuple(distinct[place] for place in tree["sequence"]),
+        cliffords=tree["cliffords"].tobytes(),
+        basis=tree["basis"],
+        supports=tuple(map(tuple, tree["supports"])),
+    )
 
 
 def read_probe(tree: Sequence[Any]) -> Probe:
@@ -110,7 +142,7 @@ def _write_readings(readings: Readings) -> list[Any]:
 def _read_readings(tree: Sequence[Any]) -> Readings:
     probe, sums, kept, attempted = tree
     return Readings(
-        probe=read_probe(probe),
+        probe=_read_any_probe(probe),
         sums=sums,
         kept=kept,
         weights=np.ones(len(kept)),

@@ -116,7 +116,7 @@ def _design_from_version_2(design: Tree) -> Tree:
         prediction = setting["prediction"]
         prediction = prediction | {"bias_estimates": prediction["bias_bounds"]}
         settings.append(setting | {"shade": None, "prediction": prediction})
-    return design | {"unseen_signs": 0.0, "shading": False, "settings": settings}
+    return design | {"unseen_signs": 0.0, "shading": False, "forecast": None, "settings": settings}
 
 
 def _round_from_version_2(

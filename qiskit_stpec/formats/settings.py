@@ -9,6 +9,7 @@ from ..design.design import Design
 from ..design.setting import DrawnRows, Setting, ShadedRows
 from ..design.task import Task
 from ..design.twins import Twin
+from ..logical.forecast import Forecast
 from ..logical.influence import Influences
 from ..logical.prediction import Prediction
 from ..noise.model import NoiseModel
@@ -33,6 +34,7 @@ def write_design(design: Design, noises: Sequence[NoiseModel]) -> dict[str, Any]
         "unseen_signs": design.unseen_signs,
         "shots_per_randomization": design.shots_per_randomization,
         "shading": design.shading,
+        "forecast": design.forecast and _write_forecast(design.forecast, noises),
     }
 
 
@@ -54,6 +56,26 @@ def read_design(tree: Mapping[str, Any], noises: Sequence[NoiseModel]) -> Design
         unseen_signs=tree["unseen_signs"],
         shots_per_randomization=tree["shots_per_randomization"],
         shading=tree["shading"],
+        forecast=tree["forecast"] and _read_forecast(tree["forecast"], task, noises),
+    )
+
+
+def _write_forecast(forecast: Forecast, noises: Sequence[NoiseModel]) -> dict[str, Any]:
+    return {
+        "noise": noises.index(forecast.noise),
+        "terms": forecast.terms,
+        "rows": forecast.rows,
+        "levels": forecast.levels,
+    }
+
+
+def _read_forecast(tree: Mapping[str, Any], task: Task, noises: Sequence[NoiseModel]) -> Forecast:
+    return Forecast(
+        circuit=task.circuit,
+        noise=noises[tree["noise"]],
+        terms=tree["terms"],
+        rows=tree["rows"],
+        levels=tree["levels"],
     )
 
 

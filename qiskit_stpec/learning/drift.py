@@ -11,7 +11,7 @@ from scipy.special import rel_entr
 
 from ..noise.layer import LayerKey, describe_layer
 from .noise_fit import NoiseFit
-from .readings import Readings
+from .readings import Readings, of_layers
 from .scope import Support
 
 # The chance that a run relearns a device that has not changed.
@@ -29,8 +29,7 @@ def describe_drift(kept: NoiseFit, fresh: Sequence[Readings]) -> str:
     shots: list[float] = []
     ratios: list[float] = []
     blocks, values, rows, places = [], [], [], []
-    for readings in fresh:
-        probe = readings.probe
+    for probe, readings in of_layers(fresh):
         layer = probe.label.layer
         known = layer is None or kept.shots_on(Support(layer, probe.qubits, probe.edges))
         if not (known and readings.kept.any() and set(kept.scope.qubits) >= set(probe.qubits)):
@@ -86,8 +85,8 @@ def describe_drift(kept: NoiseFit, fresh: Sequence[Readings]) -> str:
 
 def _shots_by_layer(data: Sequence[Readings]) -> Counter[LayerKey | None]:
     found: Counter[LayerKey | None] = Counter()
-    for readings in data:
-        found[readings.probe.label.layer] += readings.attempted
+    for probe, readings in of_layers(data):
+        found[probe.label.layer] += readings.attempted
     return found
 
 

@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse, stats
 
-from ..noise.layer import LayerKey, describe_layer
+from ..noise.layer import describe_layer
+from .paths import PathProbe
+from .probes import AnyProbe
+from .readings import of_layers
 from .solution import Solution
 
 # The chance that a device which obeys the model fails.
@@ -21,11 +24,11 @@ def judge_fit(solution: Solution) -> dict[str, Any]:
 
     Returns JSON types. ``excess`` is the worst failing χ² over its expected size, or 1.
     """
-    keys: dict[LayerKey | None, int] = {}
+    keys: dict[str, int] = {}
     rows, places, start = [], [], 0
     for readings in solution.data:
         probe, records = readings.probe, readings.probe.stabilisers.records
-        layer = keys.setdefault(probe.label.layer, len(keys))
+        layer = keys.setdefault(_subject(probe), len(keys))
         qubits = np.r_[np.take(probe.qubits, probe.circuit.record_wires), -1][records]
         row, column = np.nonzero(qubits >= 0)
         index = start + np.arange(len(records))
@@ -52,15 +55,18 @@ def judge_fit(solution: Solution) -> dict[str, Any]:
         "expected": float(means[whole]),
         "p_value": float(min(1, chances.min() * len(names))),
         "excess": float((found / means)[failing].max(initial=1)),
-        "layers": [
-            describe_layer(key) if (key := layers[-2 - name]) else "preparation and readout"
-            for name in names[failing]
-            if name < -1
-        ][:_NAMED],
+        "layers": [layers[-2 - name] for name in names[failing] if name < -1][:_NAMED],
         "qubits": sorted(int(name) for name in names[failing] if name >= 0),
         "pairs": [list(pair) for pair in pairs],
         "pair_rates": list(pairs.values()),
     }
+
+
+def _subject(probe: AnyProbe) -> str:
+    """Return the name of what a probe measures."""
+    if isinstance(probe, PathProbe):
+        return "the circuit's own sequence of layers"
+    return describe_layer(key) if (key := probe.label.layer) else "preparation and readout"
 
 
 def _share(solution: Solution) -> float:
@@ -71,10 +77,10 @@ def _share(solution: Solution) -> float:
 def _correlated_pairs(solution: Solution) -> dict[tuple[int, int], float]:
     """Find the qubits that flip together though the model does not join them, with their rate."""
     sums: dict[tuple[int, ...], np.ndarray] = defaultdict(lambda: np.zeros((3, 1, 1)))
-    for readings in solution.data:
+    for probe, readings in of_layers(solution.data):
         if isinstance(readings.correlations, int):
             continue
-        probe, circuit = readings.probe, readings.probe.circuit
+        circuit = probe.circuit
         block, joined = np.eye(circuit.width), np.eye(circuit.width)
         for a, b in circuit.layers[0].pairs:
             block[a, b] = block[b, a] = 1

@@ -13,7 +13,7 @@ from ..noise.model import NoiseModel
 from ..noise.physical import PhysicalNoise, as_physical
 from .gauge import Target, choose_gauge
 from .goodness import judge_fit
-from .readings import Readings, pool
+from .readings import Readings, of_layers, pool
 from .scope import Scope, Support
 from .solution import Solution
 from .unknowns import unknowns_of
@@ -53,9 +53,9 @@ class NoiseFit:
 
         Unless the fit is to be ``symmetric``, they count only if some tell conjugate Paulis apart.
         """
-        found = [readings for readings in self.readings if readings.probe.spans(support)]
-        enough = symmetric or any(readings.probe.depth == 1 for readings in found)
-        return enough * sum(readings.attempted for readings in found)
+        found = [(probe, r) for probe, r in of_layers(self.readings) if probe.spans(support)]
+        enough = symmetric or any(probe.depth == 1 for probe, _ in found)
+        return enough * sum(readings.attempted for _, readings in found)
 
     @cached_property
     def solution(self) -> Solution:

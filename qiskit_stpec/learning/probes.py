@@ -14,6 +14,7 @@ import rustworkx as rx
 from ..noise.layer import ONE_QUBIT_LAYERS, LayerKey
 from ..spacetime.circuit import Layer, LayeredCircuit
 from ..spacetime.gates import LETTERS, PUSHED_LETTER, X, Y, Z, pulled_pair
+from .paths import PathProbe
 from .scope import Edges, Support
 from .stabilisers import Stabilisers, find_stabilisers
 
@@ -70,6 +71,9 @@ class Probe:
             and set(self.qubits).issuperset(support.qubits)
             and set(self.edges).issuperset(support.edges)
         )
+
+
+AnyProbe = Probe | PathProbe
 
 
 def _on_wires(key: LayerKey, qubits: Sequence[int]) -> Layer:

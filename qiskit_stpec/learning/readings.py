@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..execution.experiment import Outcomes, count
-from .probes import Probe
+from .probes import AnyProbe, Probe
 
 # Enough to resample from, since the fit pools the spread of many probes.
 _BATCHES = 8
@@ -28,7 +28,7 @@ class Readings:
         starts: The first batch of each job after the first.
     """
 
-    probe: Probe
+    probe: AnyProbe
     sums: np.ndarray
     kept: np.ndarray
     weights: np.ndarray
@@ -90,21 +90,28 @@ def _batched(values: np.ndarray) -> np.ndarray:
     return np.stack([values[..., k::_BATCHES].sum(axis=-1, dtype=np.int32) for k in starts], -1)
 
 
+def of_layers(data: Iterable[Readings]) -> list[tuple[Probe, Readings]]:
+    """Return the probes that are not path probes, each with its readings."""
+    return [(readings.probe, readings) for readings in data if isinstance(readings.probe, Probe)]
+
+
 def pool(parts: Iterable[Readings]) -> list[Readings]:
     """Join the readings of each probe, in an order that does not depend on how they came."""
-    found: dict[Probe, Readings] = {}
+    found: dict[AnyProbe, Readings] = {}
     for part in parts:
         found[part.probe] = found[part.probe] + part if part.probe in found else part
     return [found[probe] for probe in sorted(found, key=repr)]
 
 
-def read(probe: Probe, outcomes: Outcomes) -> Readings:
+def read(probe: AnyProbe, outcomes: Outcomes) -> Readings:
     """Count how often each stabiliser had its ideal value."""
     stabilisers, kept = probe.stabilisers, count(outcomes.valid)
     odd = stabilisers.combine(outcomes.bits) & outcomes.valid
     sums = _batched(stabilisers.signs[:, None] * (kept - 2 * count(odd)))
     weights, attempted = np.ones(sums.shape[1]), len(kept) * outcomes.shots
-    correlations = _correlate(probe, outcomes) if probe.label.kind.startswith("depth") else 0
+    correlations: np.ndarray | int = 0
+    if isinstance(probe, Probe) and probe.label.kind.startswith("depth"):
+        correlations = _correlate(probe, outcomes)
     return Readings(probe, sums, _batched(kept), weights, attempted, correlations)
 
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -16,9 +15,10 @@ from scipy import sparse
 from ..errors import EDPECError
 from ..spacetime.bits import fixed_generator
 from .guess import USUAL_RATES
+from .paths import PathProbe
 from .prior import Prior, fitted_prior, sort_means, wide_prior
 from .readings import Readings
-from .solver import factorise, nearest_nonnegative
+from .solver import Hessian, nearest_nonnegative
 from .unknowns import Sort, Unknowns
 
 REPLICAS = 64
@@ -34,6 +34,8 @@ _LEAST_VARIANCE, _LEAST_DECAY = 0.004, 0.4
 _EVEN_SHARE, _MARGIN = 0.25, 1.02
 # How many times its usual size a rate may be if no reading depends on it.
 _UNSEEN = 10
+# A reading of more rates than this, as of a whole light cone, is kept out of the sparse matrix.
+_MOST_LOCAL = 300
 
 
 class Solution:
@@ -57,7 +59,9 @@ class Solution:
         self.lengths = [len(readings.sums) for readings in data]
         self.shots = np.repeat([readings.shots for readings in data], self.lengths)
         self.values = np.concatenate([readings.values for readings in data])
-        self.seen = self.matrix.sum(axis=0) > 0
+        self._on_path = np.repeat([isinstance(r.probe, PathProbe) for r in data], self.lengths)
+        # A path shows only the sum of many rates.
+        self.seen = self.matrix.T @ ~self._on_path > 0
         rng = fixed_generator()
 
         self._start()
@@ -83,7 +87,7 @@ class Solution:
         # The prior alone is no evidence, as for a layer whose jobs were lost.
         unseen = _UNSEEN * USUAL_RATES[unknowns.sorts] * ~self.seen
         self.deviations += np.outer(unseen, (-1) ** np.arange(REPLICAS))
-        del self._solver, self._information
+        del self._solve, self._information
 
     @property
     def rates(self) -> np.ndarray:
@@ -153,7 +157,7 @@ class Solution:
                 self._factorise(prior)
             self._gains = -2 * before * precisions
             pull = self._pull((self.values - before)[:, None])[:, 0]
-            pull[:size] += self._information @ self.rates
+            pull[:size] += self._information.times(self.rates)
             rates, self._best = self.rates, self._solve(pull)
             reach = np.abs(self.matrix @ (self.rates - rates))[before > 0.05].max(initial=0)
             self._best[:size] = rates + pace * (self.rates - rates) / max(1, 2 * reach)
@@ -168,19 +172,22 @@ class Solution:
 
     def _weigh(self, weights: np.ndarray) -> None:
         self._weights = weights
-        self._information = sparse.csr_array(self.matrix.T @ (self.matrix * weights[:, None]))
+        wide = np.diff(self.matrix.indptr) > _MOST_LOCAL
+        local = self.matrix[~wide]
+        self._information = Hessian(
+            sparse.csr_array(local.T @ (local * weights[~wide, None])),
+            sparse.csr_array(self.matrix[wide] * np.sqrt(weights[wide, None])),
+        )
 
     def _factorise(self, prior: Prior) -> None:
-        data = self._information.copy()
-        data.resize(prior.rows.shape[1], prior.rows.shape[1])
-        self._hessian = sparse.csr_array(data + prior.rows.T @ prior.rows)
-        self._solver: Any = factorise(self._hessian)
-
-    def _solve(self, pulls: np.ndarray) -> np.ndarray:
-        return self._solver.solve(pulls)
+        size, (local, wide) = prior.rows.shape[1], (part.copy() for part in self._information)
+        local.resize(size, size)
+        wide.resize(wide.shape[0], size)
+        self._hessian = Hessian(sparse.csr_array(local + prior.rows.T @ prior.rows), wide)
+        self._solve = self._hessian.inverse()
 
     def _pull(self, residuals: np.ndarray) -> np.ndarray:
-        pulls = np.zeros((self._hessian.shape[0], residuals.shape[1]))
+        pulls = np.zeros((self._hessian.local.shape[0], residuals.shape[1]))
         pulls[: self.unknowns.size] = self.matrix.T @ (self._gains[:, None] * residuals)
         return pulls
 
@@ -192,7 +199,7 @@ class Solution:
         size, index = self.unknowns.size, np.arange(len(self._best))
         bounded = (index < size) & (generators | (index >= self.unknowns.num_generators))
         found = nearest_nonnegative(self._hessian, self._best, bounded)
-        cost = (found - self._best) @ (self._hessian @ (found - self._best))
+        cost = (found - self._best) @ self._hessian.times(found - self._best)
         # If no rate is negative, the constraint costs at most what the noise itself explains.
         chance = (self._shifts * self._refits).sum(axis=0)
         return found[:size], bool(cost <= chance.mean() + 3 * chance.std() + 1)
@@ -216,8 +223,9 @@ class Solution:
     @cached_property
     def lost(self) -> list[int]:
         """The qubits with a rate whose every reading is lost in the noise."""
-        signal = self.matrix.astype(bool).T @ (self.shots * self.values * self.predicted)
-        noise = np.sqrt(self.matrix.astype(bool).T @ (self.shots * self.predicted**2))
+        reads = sparse.csr_array(self.matrix * ~self._on_path[:, None]).T > 0
+        signal = reads @ (self.shots * self.values * self.predicted)
+        noise = np.sqrt(reads @ (self.shots * self.predicted**2))
         clear = (self.values > _CLEAR_OF_ZERO / np.sqrt(self.shots)) | (self.values > 0.7)
-        lost = self.seen & (self.matrix.T @ clear == 0) & (signal <= 2 * _CLEAR_OF_ZERO * noise)
+        lost = self.seen & ~(reads @ clear) & (signal <= 2 * _CLEAR_OF_ZERO * noise)
         return sorted({q for row in np.flatnonzero(lost) for q in self.unknowns.qubits[row]})

@@ -16,7 +16,7 @@ from .scope import Edges
 
 
 class Stabilisers(NamedTuple):
-    """Parities of at most four records. Each is padded with the index after the last record.
+    """Parities of records. Each is padded with the index after the last record.
 
     Attributes:
         records: The records that each stabiliser reads.
@@ -39,12 +39,16 @@ class Stabilisers(NamedTuple):
 
 def find_stabilisers(circuit: LayeredCircuit, basis: str, edges: Edges) -> Stabilisers:
     """Take the stabilisers within each gate's pair, and their products across each edge."""
-    frame = build_frame(circuit)
     pairs = circuit.layers[0].pairs if circuit.layers else ()
     across = tuple((circuit.wires[a], circuit.wires[b]) for a, b in edges)
     size = len(circuit.record_wires)
     records = _candidates(size, *((pairs, across) if circuit.edges or not pairs else ((), ())))
+    return read_parities(circuit, basis, records)
 
+
+def read_parities(circuit: LayeredCircuit, basis: str, records: np.ndarray) -> Stabilisers:
+    """Return those of some parities, given as padded rows of records, that the circuit fixes."""
+    frame = build_frame(circuit)
     read = frame.record_sites, frame.record_letters(basis)
     images = np.r_[frame.images[read], np.zeros_like(frame.images[:1, 0])][records]
     words = images.shape[2] // 2

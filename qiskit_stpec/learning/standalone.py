@@ -10,7 +10,7 @@ from ..execution.experiment import LeakageFilter
 from .noise_fit import NoiseFit
 from .options import LearningOptions
 from .probes import Label, Probe, probes, reference
-from .readings import Readings, pool
+from .readings import Readings, of_layers, pool
 from .scope import Scope, Support
 
 
@@ -29,8 +29,8 @@ def wanted_probes(
 def missing_probes(wanted: Sequence[Probe], readings: Sequence[Readings]) -> list[Probe]:
     """Return the wanted probes for which no reading covers the same qubits and edges."""
     done: dict[Label, list[Probe]] = {}
-    for each in readings:
-        done.setdefault(each.probe.label, []).append(each.probe)
+    for probe, _ in of_layers(readings):
+        done.setdefault(probe.label, []).append(probe)
 
     def covers(other: Probe, probe: Probe) -> bool:
         edges = not probe.depth or set(other.edges) >= set(probe.edges)
@@ -43,7 +43,9 @@ def fit_readings(
     scope: Scope, readings: Sequence[Readings], leakage_filter: LeakageFilter, rates: str
 ) -> NoiseFit:
     """Return the fit of some readings, over ``scope`` and whatever else they have probed."""
-    for probe in (each.probe for each in readings):
+    # A run's path probes may cross layers that the scope lacks.
+    readings = [each for _, each in of_layers(readings)]
+    for probe, _ in of_layers(readings):
         layer = probe.label.layer
         supports = (Support(layer, probe.qubits, probe.edges),) if layer else ()
         scope |= Scope(supports, probe.qubits, symmetric=probe.label.kind != "once")

@@ -11,12 +11,13 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..noise.layer import ONE_QUBIT_LAYERS
+from ..noise.layer import DEVICE_GATES, ONE_QUBIT_LAYERS, LayerKey
 from ..noise.model import NoiseModel
 from ..spacetime.bits import fixed_generator
 from .noise_fit import NoiseFit
 from .options import LearningOptions
-from .probes import Probe, probes, reference
+from .paths import PathProbe, cycle_probes
+from .probes import AnyProbe, Probe, probes, reference
 from .scope import Scope, Support
 from .unknowns import Unknowns, unknowns_of
 
@@ -25,7 +26,8 @@ _DEPTHS = (4, 8, 16, 32, 48)
 _DECAY, _CHANGE = 0.5, 3
 # The shares of a layer's shots.
 _SHARES = {"deepest": 0.45, "interleaved": 0.3, "once": 0.17, "shallow": 0.08}
-_REFERENCE_SHARE = 0.08
+# What the other kinds of probe get, over the shots of all layers.
+_REFERENCE_SHARE, _PATH_SHARE, _CYCLE_SHARE = 0.08, 0.25, 0.1
 # Two randomizations show a probe's spread.
 _LEAST = 2
 # Listing the probes of 49 qubits takes 80 ms, several times a round, and each keeps its circuit. An
@@ -48,7 +50,7 @@ class Study:
     scope: Scope
     options: LearningOptions
     kept: NoiseFit | None = None
-    probes: tuple[Probe, ...] = ()
+    probes: tuple[AnyProbe, ...] = ()
 
     @cached_property
     def unknowns(self) -> Unknowns:
@@ -71,7 +73,8 @@ class Study:
         if self.fixed or self.options.is_set("depths"):
             return [self.options.depths] * len(self.scope.supports)
         found: list[tuple[int, ...]] = []
-        earlier = [*self.probes, *(r.probe for r in (self.kept.readings if self.kept else ()))]
+        listed = [*self.probes, *(r.probe for r in (self.kept.readings if self.kept else ()))]
+        earlier = [probe for probe in listed if isinstance(probe, Probe)]
         for key, qubits, _ in self.scope.supports:
             layer = guess.require(key, qubits)
             weights, on, _ = layer.entries
@@ -92,10 +95,19 @@ class Study:
         return found
 
     def learn(
-        self, guess: NoiseModel, shots: np.ndarray, each: int, least: int = _LEAST
-    ) -> list[tuple[Probe, int]]:
-        """Share each layer's ``shots`` among its probes, as randomizations of ``each`` shots."""
-        found: list[tuple[Probe, int]] = []
+        self,
+        guess: NoiseModel,
+        shots: np.ndarray,
+        paths: Sequence[PathProbe],
+        each: int,
+        least: int = _LEAST,
+    ) -> list[tuple[AnyProbe, int]]:
+        """Return probes with their numbers of randomizations, which have ``each`` shots.
+
+        Each layer's ``shots`` are shared among its probes. The ``paths`` along the circuits, the
+        cycles and the reference come on top.
+        """
+        found: list[tuple[AnyProbe, int]] = []
         for support, depths, total in zip(
             self.scope.supports, self.depths(guess), shots, strict=True
         ):
@@ -104,16 +116,34 @@ class Study:
                 found += [(p, max(least, round(share * total / each))) for p, share in listed]
         if not found:
             return []
-        count = ceil(_REFERENCE_SHARE * sum(count for _, count in found))
+        on_layers = sum(count for _, count in found)
+        for share, own in (_PATH_SHARE, paths), (_CYCLE_SHARE, self._cycles(guess, shots)):
+            found += [(probe, max(least, round(share * on_layers / len(own)))) for probe in own]
+        count = ceil(_REFERENCE_SHARE * on_layers)
         found.append((reference(self.scope.qubits, self.scope.edges), max(least, count)))
         if self.fixed:
             count = self.options.num_randomizations * self.options.shots_per_randomization // each
             return [(probe, count) for probe, _ in found]
         return found
 
+    def _cycles(self, guess: NoiseModel, shots: np.ndarray) -> list[PathProbe]:
+        """Return the probes that cycle through those layers of gates that get any ``shots``."""
+        by_qubits: dict[tuple[int, ...], dict[LayerKey, int]] = {}
+        for support, depths, own in zip(
+            self.scope.supports, self.depths(guess), shots, strict=True
+        ):
+            if own > 0 and support.layer[0] in DEVICE_GATES and not self.scope.symmetric:
+                by_qubits.setdefault(support.qubits, {})[support.layer] = max(depths)
+        # Their parities are on two qubits, and so fade twice as fast.
+        return [
+            probe
+            for qubits, deepest in by_qubits.items()
+            for probe in cycle_probes(qubits, list(deepest), min(deepest.values()) // 2)
+        ]
+
     def test_for_drift(
         self, guess: NoiseModel, layers: Sequence[bool], randomizations: int
-    ) -> list[tuple[Probe, int]]:
+    ) -> list[tuple[AnyProbe, int]]:
         """Spend few randomizations on the deepest probes of some layers, and on the readout."""
         listed = [
             [p for p, _ in self._listed(support, (max(depths),), 0, False) if p.depth > 1][::-1][:9]
@@ -141,7 +171,7 @@ class Study:
             known[key] = _probes_with_shares(*key)
         return known[key]
 
-    def including(self, added: Sequence[Probe]) -> tuple[Study, list[int]]:
+    def including(self, added: Sequence[AnyProbe]) -> tuple[Study, list[int]]:
         """List further probes, and return the index of each."""
         places = {probe: index for index, probe in enumerate(self.probes)}
         indices = [places.setdefault(probe, len(places)) for probe in added]

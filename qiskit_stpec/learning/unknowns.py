@@ -20,8 +20,9 @@ from ..noise.layer import (
     local_generators,
 )
 from ..noise.model import FLIPS, NoiseModel
+from ..spacetime.bits import pack
 from ..spacetime.gates import LETTERS, X, pulled_pair
-from .probes import Probe
+from .probes import AnyProbe
 from .scope import Scope, Support
 
 
@@ -77,8 +78,9 @@ class Unknowns:
         self._index: dict[Hashable, int] = {}
         self._blocks: dict[Hashable, int] = {}
         self._facts: list[tuple[Sort, int, tuple[int, ...]]] = []
-        self._rows: dict[Probe, sparse.csr_array] = {}
+        self._rows: dict[AnyProbe, sparse.csr_array] = {}
         self._letters: dict[LayerKey, np.ndarray] = {}
+        self._composed: dict[LayerKey, dict[Generator, int]] = {}
         self.layers: dict[LayerKey, dict[Generator, int]] = {}
         for support in scope.supports:
             generators = _generators(support)
@@ -117,13 +119,25 @@ class Unknowns:
         """Return the index of a generator of any layer, or −1 if it is not an unknown."""
         return self._index.get((self._block(key, generator[1]), generator), -1)
 
-    def rows(self, probe: Probe) -> sparse.csr_array:
+    def of_layer(self, key: LayerKey) -> dict[Generator, int]:
+        """Return the index of each generator of a layer, which may be composed from the gates."""
+        if key in self.layers:
+            return self.layers[key]
+        if key not in self._composed:
+            found = (
+                (g, self.find(key, g))
+                for g in _generators(Support(key, self.scope.qubits, self.scope.edges))
+            )
+            self._composed[key] = {generator: index for generator, index in found if index >= 0}
+        return self._composed[key]
+
+    def rows(self, probe: AnyProbe) -> sparse.csr_array:
         """Count how often each unknown flips each stabiliser, so that −ln F = 2 Σ count × λ."""
         if probe not in self._rows:
             self._rows[probe] = self._count(probe)
         return self._rows[probe]
 
-    def _count(self, probe: Probe) -> sparse.csr_array:
+    def _count(self, probe: AnyProbe) -> sparse.csr_array:
         circuit, stabilisers = probe.circuit, probe.stabilisers
         width, wires = circuit.width, circuit.wires
         reads = stabilisers.combine(np.eye(len(circuit.record_wires), dtype=bool))
@@ -136,14 +150,15 @@ class Unknowns:
             parts.append(([self.joint[p] for p in joint], padded[:, places].sum(axis=2) == 1))
         middle = [circuit.qubits[wire] for wire in circuit.record_wires[width:]]
         parts.append(([self.flips["mid_circuit_readout"][q] for q in middle], reads[:, width:]))
-        if (key := probe.label.layer) is not None:
-            flipped = stabilisers.combine(stabilisers.flipped)
+        anywhere = stabilisers.combine(stabilisers.flipped)
+        for key in dict.fromkeys(circuit.layer_keys):
+            flipped = anywhere & pack(np.array([other == key for other in circuit.layer_keys]))
             reset = [q for (q,) in key[1]] if key[0] == "reset" else []
             hits = flipped[:, X, [wires[q] for q in reset]]
             parts.append(([self.flips["reset"][q] for q in reset], _ones(hits)))
             letters, places = self.placed(key, probe.qubits)
             odd = flipped[:, letters[0], places[0]] ^ flipped[:, letters[1], places[1]]
-            parts.append((list(self.layers[key].values()), _ones(odd)))
+            parts.append((list(self.of_layer(key).values()), _ones(odd)))
         columns = np.array([column for indices, _ in parts for column in indices])
         counts = np.hstack([part for _, part in parts])
         row, place = np.nonzero(counts)
@@ -159,7 +174,7 @@ class Unknowns:
             self._letters[key] = np.array(
                 [
                     [[LETTERS.index(p) for p in letters.ljust(2, "I")], (on * 2)[:2]]
-                    for letters, on in self.layers[key]
+                    for letters, on in self.of_layer(key)
                 ],
                 int,
             ).reshape(-1, 2, 2)

@@ -90,15 +90,14 @@ class SyndromeWeigher(Weigher):
         )
 
     def eta_slopes(self, folds: np.ndarray, parts: np.ndarray) -> np.ndarray:
-        """Return what the deviations of η add to :meth:`slopes`: (2, 3, terms, deviations).
+        """Return what the deviations of η add to the A and T's B of :meth:`slopes`.
 
         A character's part of a weight goes as 1/η, so it moves by itself times the deviation of −ln
-        η. That adds to A and B, and not to C.
+        η. The result is shaped (2 folds, 2, terms, deviations).
 
         Args:
             folds: The fold of each randomization, 0 or 1, shaped (randomizations,).
             parts: Each character's part of S and T, shaped (characters, randomizations, 2, terms).
         """
         sums = np.array([parts[:, folds == fold].sum(axis=1) for fold in range(2)])
-        moved = np.einsum("fcat,cte->fate", sums, self._eta_deviations)
-        return np.pad(moved, ((0, 0), (0, 1), (0, 0), (0, 0)))
+        return np.asarray(np.einsum("fcat,cte->fate", sums, self._eta_deviations))

@@ -125,6 +125,7 @@ class Weigher:
     Attributes:
         table: The model's faults.
         lacking: Whether each of its rows has a rate, yet acts as no drawn fault does: (rows,).
+        rates: Each fault's κ as each term weighs it, shaped (faults, terms) or (faults, 1).
         log_scale: What the model adds to ln γ, which is its Σκ less the drawn one: (terms,).
         log_moment: ln E w², which takes the place of ln γ², shaped (terms,).
         log_excess: ``log_moment`` less its least value, 4Σ max(κ, 0), which drawing from the model
@@ -144,7 +145,7 @@ class Weigher:
         self._fault_of_row = strategy.faults.fault_of_row if same else self._align()
         self.log_scale = self.log_excess = np.zeros(groups.labels.shape[1])
         self.log_moment = 2 * strategy.log_gamma
-        self._rates = strategy.faults.rates[:, None]
+        self.rates = strategy.faults.rates[:, None]
         if not self._unchanged:
             self._reweigh()
 
@@ -175,7 +176,7 @@ class Weigher:
 
     def aligned(self, rates: np.ndarray) -> np.ndarray:
         """Return the model's ``rates``, shaped (rows,), summed by drawn fault: (faults,)."""
-        return np.bincount(self._fault_of_row + 1, rates, len(self._rates) + 1)[1:]
+        return np.bincount(self._fault_of_row + 1, rates, len(self.rates) + 1)[1:]
 
     def _reweigh(self) -> None:
         """Set each fault's rate as each term weighs it, and the weights' scale and moments.
@@ -194,7 +195,7 @@ class Weigher:
         # A weight that is not quite zero still has a slope.
         ratios[ratios == 0] = _TINY
         fault_rates = groups.sizes[:, None] * ratios[groups.labels]
-        self._rates = np.where(groups.labels > 0, fault_rates, drawn_rates[:, None])
+        self.rates = np.where(groups.labels > 0, fault_rates, drawn_rates[:, None])
 
         before = groups.members @ (drawn_rates * (groups.sizes > 0))
         self.log_scale = groups.by_term(rates - before)
@@ -204,7 +205,7 @@ class Weigher:
             outside = ~strategy.heeded
             after, before = (
                 joint.total_for(columns, True) - joint.total_for(columns, outside)
-                for columns in (self._rates, np.broadcast_to(drawn_rates[:, None], outside.shape))
+                for columns in (self.rates, np.broadcast_to(drawn_rates[:, None], outside.shape))
             )
             self.log_scale += after - before
             # ln γ = Σq + Σκ at the drawn rates, which gives the joint Σq without listing it.
@@ -245,14 +246,14 @@ class Weigher:
         if self._unchanged or not len(events.sizes):
             return factors
         first = events.faults[events.starts]
-        ratios = self._rates[first] / strategy.faults.rates[first, None]
+        ratios = self.rates[first] / strategy.faults.rates[first, None]
         ratios[~strategy.wanted[first]] = 1
         if (is_joint := events.sizes > 1).any():
             joint = events.select(is_joint)
             ratios[is_joint] = 1
             if strategy.joint is not None:
                 noticed = joint.reduce(np.logical_or, strategy.heeded)
-                ratios[is_joint] = np.where(noticed, strategy.joint.ratios(joint, self._rates), 1)
+                ratios[is_joint] = np.where(noticed, strategy.joint.ratios(joint, self.rates), 1)
         order = np.argsort(events.randomizations, kind="stable")
         randomizations, starts = np.unique(events.randomizations[order], return_index=True)
         factors[randomizations] *= np.multiply.reduceat(ratios[order], starts, axis=0)
@@ -263,7 +264,7 @@ class Weigher:
         """How often each row of the deviations is part of each drawn fault: (faults, sources)."""
         counted = self._fault_of_row >= 0
         places = self._fault_of_row[counted], self.table.sources[counted]
-        shape = len(self._rates), len(self.table.deviations)
+        shape = len(self.rates), len(self.table.deviations)
         return sparse.csr_array((np.ones(counted.sum()), places), shape)
 
     @cached_property
@@ -284,18 +285,21 @@ class Weigher:
         drawn_by_term = np.maximum(groups.by_term(groups.drawn * in_cone), _TINY)
         return _GroupDeviations(sources, trust, total, untrusted / drawn_by_term[:, None])
 
-    def slopes(self, events: Events, folds: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Return A, B and C for each fold, shaped (2, 3, terms, deviations).
+    def slopes(
+        self, events: Events, folds: np.ndarray, rows: np.ndarray, influence: np.ndarray | None
+    ) -> np.ndarray:
+        """Return A, C and each B for each fold, shaped (2, kinds, terms, deviations).
 
         Weigh the same shots by the model plus one deviation, to first order in it. A term whose
-        estimate is v, with the control coefficient c, then moves by (A − cB + vC)/ΣN. A seldom
+        estimate is v, with the control coefficients c, then moves by (A + vC − ΣcB)/ΣN. A seldom
         drawn group is given the term's mean slope. See docs/weights.md, "The error bar".
 
         Args:
             events: The corrections that were drawn.
             folds: The fold of each randomization, 0 or 1, shaped (randomizations,).
-            rows: The weighted sum S of the accepted outcomes, their number N, and T = wN, shaped
-                (randomizations, 3, terms).
+            rows: The weighted sum S of the accepted outcomes, their number N, T = wN and, with a
+                forecast, F. It is shaped (randomizations, kinds, terms).
+            influence: The forecast's p, shaped (faults, terms), if there is one.
         """
         groups, strategy = self.groups, self.groups.strategy
         sources, trust, total, untrusted = self._deviations
@@ -310,7 +314,7 @@ class Weigher:
         member, term = np.nonzero(counted * labels)
         label, randomization = labels[member, term], events.randomizations[owners[member]]
         fault, first_order = events.faults[member], groups.first_order[label]
-        rates = self._rates[fault, 0 if self._unchanged else term]
+        rates = self.rates[fault, 0 if self._unchanged else term]
         log_slopes = groups.sizes[fault] / (rates * groups.drawn[label])
 
         drawn_groups, column = np.unique(label, return_inverse=True)
@@ -318,19 +322,34 @@ class Weigher:
         deviations += (groups.drawn * groups.first_order)[drawn_groups, None] * untrusted[
             groups.terms[drawn_groups]
         ]
-        sums, counts = (
-            rows[randomization, 0, term] * log_slopes,
-            rows[randomization, 2, term] * log_slopes,
-        )
-        place = (3 * folds[randomization] + np.arange(3)[:, None]) * num_terms + term
-        values = np.r_[sums, counts * first_order, -counts * ~first_order]
-        scores = sparse.csr_array(
-            (values, (place.ravel(), np.tile(column, 3))), (6 * num_terms, len(drawn_groups))
-        )
-        slopes = (scores @ deviations).reshape(2, 3, num_terms, -1)
+        scored = rows[randomization, :, term].T * log_slopes
+        scored[1] = -scored[2] * ~first_order
+        scored[2:] *= first_order
+        kinds = len(scored)
+        place = (kinds * folds[randomization] + np.arange(kinds)[:, None]) * num_terms + term
+        shape = 2 * kinds * num_terms, len(drawn_groups)
+        scores = sparse.csr_array((scored.ravel(), (place.ravel(), np.tile(column, kinds))), shape)
+        slopes = (scores @ deviations).reshape(2, kinds, num_terms, -1)
+        totals = [total, total]
+        if influence is not None:
+            totals.append(total - 2 * self._influence_deviations(influence))
         for fold in range(2):
-            slopes[fold, 1:] += rows[folds == fold, 1].sum(axis=0)[:, None] * total
+            slopes[fold, 1:] += rows[folds == fold, 1].sum(axis=0)[:, None] * np.array(totals)
         return slopes
+
+    def _influence_deviations(self, influence: np.ndarray) -> np.ndarray:
+        """Return the deviations of Σκp, shaped (terms, deviations), from p: (faults, terms)."""
+        groups, (sources, trust, _, untrusted) = self.groups, self._deviations
+        by_fault = groups.sizes[:, None] * influence
+        by_group = np.bincount(groups.labels.ravel(), by_fault.ravel(), len(groups.drawn))
+        by_group *= groups.first_order & groups.inside
+        weights = trust * by_group / np.maximum(groups.drawn, _TINY)
+        shape = len(untrusted), len(weights)
+        trusted = sparse.csr_array((weights, (groups.terms, np.arange(len(weights)))), shape)
+        return (
+            trusted @ sources @ self.table.deviations
+            + groups.by_term(by_group)[:, None] * untrusted
+        )
 
 
 def uncovered() -> EDPECError:

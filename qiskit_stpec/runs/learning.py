@@ -104,7 +104,8 @@ def _salvage_job(job: DeviceJob, leakage_filter: LeakageFilter) -> Salvaged:
         readings = [p.readings for p in read_probes(manifest, shots) if p.role == Role.LEARNING]
         ran_with = manifest.policy.leakage_filter
         if (study := manifest.study) and manifest.designs:
-            planned = [study.probes[p.place] for p in manifest.pieces if p.role == Role.LEARNING]
+            listed = (study.probes[p.place] for p in manifest.pieces if p.role == Role.LEARNING)
+            planned = [probe for probe in listed if isinstance(probe, Probe)]
     elif stored := read_learning_job(payload):
         readings = [read(*pair) for pair in zip(stored.probes, outcomes, strict=True)]
         ran_with = stored.leakage_filter

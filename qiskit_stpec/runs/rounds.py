@@ -5,6 +5,8 @@ from __future__ import annotations
 import uuid
 from dataclasses import replace
 
+import numpy as np
+
 from ..analysis.reduction import Reduction
 from ..analysis.standings import measure_standings
 from ..design.design import Design
@@ -32,18 +34,26 @@ def open_run(sizer: Sizer, entropy: int) -> Manifest:
         instructions=own_instructions(d.task.circuit for d in sizer.designs if d.learns),
         rounds=[],
         stepwise=sizer.in_rounds,
-        plans=shots_by_pub(sizer.buy(sizer.plan).pieces, sizer.designs),
+        plans=_planned_shots(sizer),
         device=sizer.device.name,
         device_settings=sizer.device.settings,
     )
     return add_round(manifest, first_pieces(sizer, manifest) or smallest_round(sizer), sizer.device)
 
 
+def _planned_shots(sizer: Sizer) -> np.ndarray:
+    """Return the shots beyond which each PUB accepts a near miss, shaped (PUBs,).
+
+    Where jobs queue, that is its first round, since a second costs another wait.
+    """
+    counts = sizer.plan if sizer.in_rounds else sizer.expected
+    return shots_by_pub(sizer.buy(counts).pieces, sizer.designs)
+
+
 def expects_rounds(manifest: Manifest) -> bool:
-    """Return whether a run goes on by itself: if it started small, or had to guess its noise."""
+    """Return whether a run may go on by itself: to its precision, or to replace a kept model."""
     study = manifest.study
-    guessed = study is not None and not manifest.policy.num_randomizations
-    return manifest.stepwise or guessed or bool(study and study.kept)
+    return not manifest.policy.num_randomizations or bool(study and study.kept)
 
 
 def next_round(reduction: Reduction, device: Device) -> Manifest | None:
@@ -84,7 +94,7 @@ def _restarted(reduction: Reduction, device: Device) -> Manifest | None:
         each._replace(jobs=[[piece._replace(weight=0.0) for piece in job] for job in each.jobs])
         for each in old.rounds
     ]
-    plans = old.shots_by_pub + shots_by_pub(sizer.buy(sizer.plan).pieces, old.designs)
+    plans = old.shots_by_pub + _planned_shots(sizer)
     manifest = replace(old, rounds=rounds, plans=plans, drift=reduction.fits.drift)
     purchase = first_pieces(sizer, manifest)
     return purchase and add_round(manifest, purchase, device)

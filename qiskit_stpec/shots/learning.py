@@ -10,6 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..design.design import Design
+from ..design.twins import find_path_probes
+from ..learning.paths import PathProbe
+from ..learning.probes import Probe
 from ..learning.study import Study
 from ..noise.model import NoiseModel
 from . import tuning
@@ -37,7 +40,7 @@ class Learning:
     @cached_property
     def _sensitivities(self) -> dict[int, Sensitivity]:
         pubs = enumerate(self.designs)
-        return {pub: sensitivity_to_learning(d, self.study) for pub, d in pubs if d.learns}
+        return {pub: sensitivity_to_learning(d, self.study, None) for pub, d in pubs if d.learns}
 
     @cached_property
     def shares(self) -> np.ndarray:
@@ -53,10 +56,16 @@ class Learning:
         shares = felt * np.maximum(shares, shares.max() * tuning.LEAST_LAYER_SHARE)
         return shares / shares.sum()
 
-    def predicted(self, pub: int) -> np.ndarray:
-        """Return the V of one shot for each of a PUB's observables."""
+    def predicted(self, pub: int, values: np.ndarray | None) -> np.ndarray:
+        """Return the V of one shot for each of a PUB's observables.
+
+        ``values`` are its terms' typical sizes, or ``None`` for the worst case.
+        """
+        own = self._sensitivities[pub]
+        if values is not None:
+            own = sensitivity_to_learning(self.designs[pub], self.study, values)
         inverse = np.divide(1, self.shares, np.zeros(len(self.shares)), where=self.shares > 0)
-        return self._sensitivities[pub].variances @ inverse
+        return own.variances @ inverse
 
     def equivalent(self, layer_shots: np.ndarray) -> float:
         """Return the shots, shared by ``shares``, that are as good as these: 1/Σ(share²/shots)."""
@@ -70,9 +79,9 @@ class Learning:
         shots = np.zeros(len(layers))
         for piece in pieces:
             if piece.role == Role.LEARNING and piece.weight:
-                layer = self.study.probes[piece.place].label.layer
-                if layer in layers:
-                    shots[layers[layer]] += piece.total
+                probe = self.study.probes[piece.place]
+                if isinstance(probe, Probe) and probe.label.layer in layers:
+                    shots[layers[probe.label.layer]] += piece.total
         return shots
 
     @cached_property
@@ -90,6 +99,15 @@ class Learning:
         """The model that the PUBs which learn are drawn from."""
         return next(design for design in self.designs if design.learns).current[0].noise
 
+    @cached_property
+    def _paths(self) -> list[PathProbe]:
+        """The path probes, which every round repeats. A symmetric fit has no gauge to fix."""
+        if self.study.scope.symmetric:
+            return []
+        listed = [probe for probe in self.study.probes if isinstance(probe, PathProbe)]
+        learners = [(design.task, design.current) for design in self.designs if design.learns]
+        return listed or find_path_probes(learners)
+
     def buy(self, more: float, spent: Sequence[Piece], beside: int) -> Purchase:
         """Return the probes of one round.
 
@@ -104,7 +122,8 @@ class Learning:
         shots = next(design.shots_per_randomization for design in self.designs if design.learns)
         each = self._probe_shots(shots)
         # A probe needs two randomizations to show its spread. Later rounds add to the first's.
-        listed = study.learn(self.guess, wanted, each, least=2 if first else 1)
+        paths = self._paths if wanted.any() else []
+        listed = study.learn(self.guess, wanted, paths, each, least=2 if first else 1)
         roles = [(Role.LEARNING, each)] * len(listed)
         # Every round tests a kept model, or the test would be as coarse as the first round.
         if beside and study.kept:

@@ -24,7 +24,7 @@ _Pool = tuple[int, Role, int, int]
 def first_pieces(sizer: Sizer, manifest: Manifest) -> Purchase | None:
     """Return a round from the predicted V, or ``None`` if none fits under the caps."""
     if not sizer.in_rounds:
-        return within_caps(sizer, sizer.plan, manifest)
+        return within_caps(sizer, sizer.expected, manifest)
     # Whether a kept model is precise enough shows in the first round.
     standings = [
         replace(s, variances=s.variances.without_learning()) if s.had.learning else s

@@ -54,12 +54,14 @@ class _Uses(NamedTuple):
 _USES: WeakKeyDictionary[Setting, dict[Scope, _Uses]] = WeakKeyDictionary()
 
 
-def sensitivity_to_learning(design: Design, study: Study) -> Sensitivity:
-    """Return what a PUB's observables feel of each layer, if their terms are ±1.
+def sensitivity_to_learning(design: Design, study: Study, values: np.ndarray | None) -> Sensitivity:
+    """Return what a PUB's observables feel of each layer.
 
     A rate λ that is probed at depth d with n shots has a variance of about λ/(n·d), and an
-    observable that cancels it g times feels 4g² of that.
+    observable that cancels it g times feels 4g² of that. ``values`` are the terms' typical sizes,
+    shaped (terms,). Without them every term is ±1, and their errors add up.
     """
+    sizes = _felt_sizes(design, values)
     observables, unknowns, noise = design.task.observables, study.unknowns, design.current[0].noise
     rows_unknowns, rates = _gate_rows(design.current[0], unknowns)
     slopes = np.zeros((len(observables.totals), unknowns.size))
@@ -72,7 +74,9 @@ def sensitivity_to_learning(design: Design, study: Study) -> Sensitivity:
                 members[faults] = _members(rows_unknowns, faults, unknowns.size)
             known[unknowns.scope] = _uses(setting, members[faults])
         rows, block = observables.block(setting.terms)
-        slopes[rows] += sparse.csr_array(np.abs(block)) @ known[unknowns.scope].cancelled
+        slopes[rows] += (
+            sparse.csr_array(np.abs(block) * sizes[setting.terms]) @ known[unknowns.scope].cancelled
+        )
         felt |= known[unknowns.scope].felt
 
     in_layer = np.zeros((unknowns.size, len(study.scope.supports)))
@@ -82,7 +86,10 @@ def sensitivity_to_learning(design: Design, study: Study) -> Sensitivity:
     num_layers = np.maximum(in_layer.sum(axis=1, keepdims=True), 1)
     deep = slopes**2 @ (4 * rates[:, None] * in_layer / num_layers**2 / depths)
     qubits_read = np.count_nonzero(observables.terms, axis=1)
-    shallow = (observables.sizes @ np.sqrt(qubits_read))[:, None] ** 2 * (deep > 0)
+    if values is None:
+        shallow = (observables.sizes @ np.sqrt(qubits_read))[:, None] ** 2 * (deep > 0)
+    else:
+        shallow = (observables.sizes.power(2) @ (qubits_read * sizes**2))[:, None] * (deep > 0)
     shallow *= sum(
         np.mean([*flips.values()] or [0]) for flips in (noise.readout, noise.preparation)
     )
@@ -90,6 +97,13 @@ def sensitivity_to_learning(design: Design, study: Study) -> Sensitivity:
         design
     ) ** 2 * deep + tuning.SHALLOW_PROBES * shallow / len(depths)
     return Sensitivity(variances, felt @ in_layer > 0)
+
+
+def _felt_sizes(design: Design, values: np.ndarray | None) -> np.ndarray:
+    """Return the value that a relative error in each term is taken to multiply: (terms,)."""
+    if values is None:
+        return np.ones(len(design.task.observables.terms))
+    return np.maximum(values, tuning.LEAST_TYPICAL_VALUE)
 
 
 class _GateRows(NamedTuple):
@@ -128,7 +142,7 @@ def _uses(setting: Setting, members: sparse.csr_array) -> _Uses:
     return _Uses((members @ cancelled).T.astype(np.float32), members @ felt > 0)
 
 
-def given_model_variances(design: Design) -> np.ndarray:
+def given_model_variances(design: Design, values: np.ndarray | None) -> np.ndarray:
     """Return what the stated errors of a model add to each variance, shaped (observables,)."""
     stds = np.zeros(len(design.task.observables.terms))
     for setting in design.current:
@@ -139,4 +153,6 @@ def given_model_variances(design: Design) -> np.ndarray:
             sources = sparse.csr_array((np.ones(len(table)), (places + 1, table.sources)), shape)
             errors = 2.0 * (sources[1:].T @ strategy.wanted).T @ table.deviations
             stds[setting.terms] = np.sqrt((errors**2).mean(axis=1))
-    return (path_share(design) * (design.task.observables.sizes @ stds)) ** 2
+    return (
+        path_share(design) * (design.task.observables.sizes @ (stds * _felt_sizes(design, values)))
+    ) ** 2

@@ -10,17 +10,19 @@ from math import ceil
 import numpy as np
 
 from ..design.design import Design
+from ..design.forecasting import worth_forecasting
 from ..design.policy import Policy
 from ..design.term_variances import MOST_SHOTS
+from ..design.values import guess_sizes
 from ..execution.experiment import Device
 from ..learning.study import Study
 from . import tuning
 from .learning import Learning, Purchase
 from .pieces import Piece, Role, qpu_seconds
+from .predicted import Predicted, by_cell, typical_case, worst_case
 from .rule import Goal, Standing, next_counts
 from .sensitivity import given_model_variances
 from .variances import Counts, Variances
-from .worst_case import WorstCase, by_cell
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +35,9 @@ class Sizer:
     device: Device
 
     @cached_property
-    def worst_cases(self) -> list[WorstCase]:
+    def worst_cases(self) -> list[Predicted]:
         """The variances for the worst state."""
-        return [WorstCase.of(design) for design in self.designs]
+        return [worst_case(design) for design in self.designs]
 
     @cached_property
     def learning(self) -> Learning | None:
@@ -43,15 +45,19 @@ class Sizer:
         return None if self.study is None else Learning(self.designs, self.study)
 
     @property
-    def in_rounds(self) -> bool:
-        """Whether the run starts with a small round, and not with its whole plan."""
+    def buys_plan(self) -> bool:
+        """Whether the first round is the whole plan for the worst state."""
         policy, study = self.policy, self.study
         if policy.num_randomizations or policy.adaptive is False:
-            return False
-        if policy.adaptive is True:
             return True
         # Learning of a fixed size has to lie beside all the circuit's shots, to see their device.
-        return not (self.device.queues or (study and study.fixed and not study.kept_shots.all()))
+        fixed = study is not None and study.fixed and not study.kept_shots.all()
+        return fixed and policy.adaptive is not True
+
+    @property
+    def in_rounds(self) -> bool:
+        """Whether the run starts with a small round. Where jobs queue, it has to be told to."""
+        return not self.buys_plan and (self.policy.adaptive is True or not self.device.queues)
 
     def with_shots(self) -> Sizer:
         """Return the sizer with the cheapest shots per randomization in each design."""
@@ -85,20 +91,34 @@ class Sizer:
     @cached_property
     def predicted(self) -> list[Standing]:
         """Where the PUBs stand before any shot, with V for the worst state."""
-        return [self._predict(pub) for pub in range(len(self.designs))]
+        return [self._predict(pub, worst, None) for pub, worst in enumerate(self.worst_cases)]
 
-    def _predict(self, pub: int) -> Standing:
-        design, worst = self.designs[pub], self.worst_cases[pub]
+    @cached_property
+    def typical(self) -> list[Standing]:
+        """The same, with V for uncorrelated terms of typical size."""
+        standings = []
+        for pub, design in enumerate(self.designs):
+            task, settings = design.task, design.current
+            values = guess_sizes(task, settings[0].choice.term_faults.frame) if settings else None
+            if values is None:
+                standings.append(self.predicted[pub])
+                continue
+            case = typical_case(design, values, worth_forecasting(task, settings, self.policy))
+            standings.append(self._predict(pub, case, values))
+        return standings
+
+    def _predict(self, pub: int, case: Predicted, values: np.ndarray | None) -> Standing:
+        design = self.designs[pub]
         task, shots = design.task, design.shots_per_randomization
         shown, known = task.entries[0].ravel(), 0.0
         learning = fixed = np.zeros(len(shown))
         if self.learning is None or not design.learns:
-            fixed = given_model_variances(design)[shown]
+            fixed = given_model_variances(design, values)[shown]
         elif self.learning.study.fixed:
-            fixed = self.learning.predicted(pub)[shown] / self.learning.known
+            fixed = self.learning.predicted(pub, values)[shown] / self.learning.known
         else:
-            learning, known = self.learning.predicted(pub)[shown], self.learning.known
-        circuit, calibration = by_cell(task, worst.circuit(shots)), worst.calibration[shown] / shots
+            learning, known = self.learning.predicted(pub, values)[shown], self.learning.known
+        circuit, calibration = by_cell(task, case.circuit(shots)), case.calibration[shown] / shots
         had = Counts(np.zeros((len(task.angles), len(design.latest))), learning=known)
         return Standing(
             task.precision, shots, Variances(circuit, calibration, learning, fixed), had
@@ -129,6 +149,16 @@ class Sizer:
     def plan(self) -> list[Counts]:
         """What meets the precision in one round, for any state."""
         return self.first_round(self.predicted, start_small=False)
+
+    @cached_property
+    def expected(self) -> list[Counts]:
+        """What the run will probably have had in the end. No part is above the plan's."""
+        if self.buys_plan:
+            return self.plan
+        margin = tuning.EXPECTED_MARGIN**0.5
+        standings = [replace(s, precision=s.precision / margin) for s in self.typical]
+        pairs = zip(self.first_round(standings, start_small=False), self.plan, strict=True)
+        return [counts.at_most(plan) for counts, plan in pairs]
 
     def first_round(self, standings: Sequence[Standing], start_small: bool) -> list[Counts]:
         """Return the counts of a round that no shot precedes."""

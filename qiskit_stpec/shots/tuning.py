@@ -62,13 +62,24 @@ PLANNED_MODEL_SHARE, PLANNED_SHOT_SHARE = 1 / 8, 1 / 2
 # Measured on simulated lattices: the variance that a layer's deep probes leave, over 4Σg²λ/(n·d),
 # and that of its shallow ones, which fix the gauge, for each qubit that a term reads, over the rate
 # of readout and preparation flips.
-DEEP_PROBES, SHALLOW_PROBES = 4.0, 20.0
+DEEP_PROBES, SHALLOW_PROBES = 4.0, 8.0
 # A fault in the cone of a non-Clifford circuit flips about this share of a term's Pauli paths.
 PATH_SHARE = 0.5
 # For a qubit whose readout the model does not know: about twice a Heron's median.
 ASSUMED_READOUT_ERROR = 0.02
 # TREX measures the readout even where the model says that it is perfect.
 LEAST_READOUT_ERROR = 1e-3
+
+# The expected bill.
+
+# The share of the worst case's variance between randomizations that was measured on chains and
+# plaquettes, for a term without a forecast and for one with it.
+TYPICAL_SIGNS, FORECAST_SIGNS = 0.2, 0.06
+# A model's error moves even a value of 0, about as it would one of this size.
+LEAST_TYPICAL_VALUE = 0.3
+# The expected variance is raised by this factor. Terms are seldom quite uncorrelated, and where
+# jobs queue a miss costs a second wait.
+EXPECTED_MARGIN = 1.25
 
 # What is bought beside the circuit.
 

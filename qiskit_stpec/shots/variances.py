@@ -44,6 +44,14 @@ class Counts(NamedTuple):
             max(self.learning, floor.learning),
         )
 
+    def at_most(self, ceiling: Counts) -> Counts:
+        """Return the smaller count of each part."""
+        return Counts(
+            np.minimum(self.circuit, ceiling.circuit),
+            min(self.calibration, ceiling.calibration),
+            min(self.learning, ceiling.learning),
+        )
+
     def beyond(self, had: Counts) -> Counts:
         """Return what each part has more than ``had``."""
         return Counts(

@@ -10,7 +10,7 @@ import numpy as np
 from qiskit.circuit import Parameter, ParameterExpression
 
 from ..noise.layer import LayerKey, layer_key
-from .runs import Angle, renormalise
+from .runs import AFTER_TURNS, Angle, renormalise
 
 
 @dataclass(frozen=True)
@@ -131,6 +131,14 @@ class LayeredCircuit:
             angles += [angle for _, angle in kept]
         table = np.array(rotations, np.int64).reshape(-1, 3)
         return LayeredCircuit(self.qubits, self.layers, cliffords, table, tuple(angles))
+
+    def with_quarter_turns(self, turns: np.ndarray) -> LayeredCircuit:
+        """Return the Clifford circuit whose angles are ``turns`` × π/2, with turns from 0 to 3."""
+        cliffords = self.cliffords.copy()
+        for index in np.flatnonzero(turns)[::-1].tolist():
+            slot, wire, letter = self.rotations[index]
+            cliffords[slot, wire] = AFTER_TURNS[cliffords[slot, wire], letter, turns[index]]
+        return LayeredCircuit.of_cliffords(self.qubits, self.layers, cliffords)
 
     @classmethod
     def of_cliffords(

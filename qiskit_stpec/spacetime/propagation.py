@@ -27,15 +27,17 @@ _SLIGHT = 1e-6
 
 
 class Estimate(NamedTuple):
-    """What a propagation says of each fault. Both are shaped (faults,).
+    """What a propagation says of a term. The arrays are shaped (faults,).
 
     Attributes:
         shares: p, from 0 to 1.
         shifts: ⟨A⟩. A fault that is certain changes the value by −2⟨A⟩.
+        value: The term's ideal value, as far as the Paulis that are kept can tell.
     """
 
     shares: np.ndarray
     shifts: np.ndarray
+    value: float
 
 
 def estimate_influence(
@@ -52,7 +54,7 @@ def estimate_influence(
     images, propagator = table.combine(frame.images)[rows], Propagator(frame, _PAULIS)
     worst = np.zeros(len(rows), np.float32)
     for angles in centred.angles:
-        shares, shifts = propagator.estimate(term, angles, images, locations[rows])
+        shares, shifts, _ = propagator.estimate(term, angles, images, locations[rows])
         worst = np.maximum(worst, np.maximum(shares, np.abs(shifts)))
     estimates = bounds.copy()
     estimates[rows] = np.minimum(worst, bounds[rows])
@@ -110,7 +112,7 @@ class Propagator:
         wires = np.flatnonzero(term)
         image, phase = self._frame.product(self._frame.record_sites[wires], term[wires])
         total = _Sum(image[None], self._tags, 4 * self._size + 4)
-        total.amplitudes[:, 0] = 1 - _hermitian_phases(image[None], np.array([phase]))[0]
+        total.amplitudes[:, 0] = sign = 1 - _hermitian_phases(image[None], np.array([phase]))[0]
         tape = list(self._sweep(total, angles, images, locations))
         # Back at the input a Pauli has the value 1 if it is made of Z, and else 0. The same steps,
         # in time order, carry those values forward.
@@ -129,7 +131,7 @@ class Propagator:
                 resampled, cut = step.amplitudes
                 weights = np.c_[resampled**2, cut * values[: len(cut)]].astype(np.float32)
                 readings[step.faults] = unpack(step.against, len(cut)).astype(np.float32) @ weights
-        return Estimate(np.minimum(readings[:, 0], 1), readings[:, 1])
+        return Estimate(np.minimum(readings[:, 0], 1), readings[:, 1], float(sign * values[0]))
 
     def _sweep(
         self, total: _Sum, angles: np.ndarray, images: np.ndarray, locations: np.ndarray

@@ -161,3 +161,9 @@ def _rotation(axis: int, angle: float) -> np.ndarray:
 
 _QUARTERS = [[np.rint(_rotation(a, k * pi / 2)).astype(int) for k in range(4)] for a in range(3)]
 _TO_Z = [np.roll(np.eye(3, dtype=int), 2 - axis, axis=0) for axis in range(3)]
+# For each Clifford, letter and number of quarter turns about it: the Clifford after those turns.
+AFTER_TURNS = np.zeros((len(CLIFFORDS), 4, 4), np.uint8)
+AFTER_TURNS[:, AXIS_CODES] = [
+    [[clifford_index(clifford @ turn) for turn in turns] for turns in _QUARTERS]
+    for clifford in CLIFFORDS
+]

@@ -48,7 +48,7 @@ def statistics(steps, count, repeats):
     bits = rng.integers(32, size=(count, 160, 49), dtype=np.uint8) == 0
 
     def ours():
-        tally = tally_setting(Outcomes.from_bools(bits), setting, weights, events, None, 0)
+        tally = tally_setting(Outcomes.from_bools(bits), setting, weights, events, None, None, 0)
         return estimate(Tallies.pool(design, [(piece, tally)], Models()))
 
     def on_wires(observable):
