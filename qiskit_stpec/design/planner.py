@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from math import exp
 from typing import Any, NamedTuple
 
 from .._cache import Cache
@@ -27,10 +28,12 @@ from .forecasting import forecast_terms, worth_forecasting
 from .menu import Menu
 from .models import Guesser, NoiseSources, given_model, learning_scope
 from .orders import choose, choose_grouping
-from .outlook import Outlook, check_rates, forewarn, look_ahead, needs_outlook
+from .outlook import Outlook, check_rates, forewarn, look_ahead
 from .policy import Policy
-from .progress import with_progress
+from .progress import MANY_BASES, with_progress
 from .setting import Setting
+from .shaded_menu import WORTH_SEARCHING
+from .shading_trial import sampled_saving
 from .task import Task, read_pub
 from .tolerance import Allowance, allow_bias
 from .twins import Twin, find_twins
@@ -46,6 +49,14 @@ class Designs(NamedTuple):
 
     designs: list[Design]
     study: Study | None
+
+
+class _Effort(NamedTuple):
+    """Whether to try the checks, to seek symmetries, and to shade."""
+
+    checks: bool
+    symmetries: bool
+    shade: bool
 
 
 class Planner:
@@ -157,30 +168,42 @@ class Planner:
             ),
         )
 
-    def _groupings(
+    def _effort(
         self, task: Task, noise: NoiseModel, light_cone: bool, policy: Policy, running: bool
+    ) -> _Effort:
+        """Return what is worth searching for. A PUB of many bases is judged by a sample first."""
+        survey = self.survey(task)
+        shaded = light_cone and bool(policy.applied_shading and task.angles.size)
+        if len(survey.bases) < MANY_BASES:
+            return _Effort(policy.post_select, policy.post_select, shaded)
+        saving = sampled_saving(task, survey.frame, noise, policy) if shaded else 0.0
+        given = survey, noise, light_cone, policy.post_select, 0 if policy.order == 0 else 1
+        outlook = self._outlooks.get(given, partial(look_ahead, task.observables, *given))
+        outlook = outlook._replace(std=outlook.std * exp(-saving / 2))
+        hopeful = not forewarn(task, survey, outlook, noise, policy, running)
+        symmetries = policy.post_select and hopeful and task.request == "symmetries"
+        checks = symmetries or (policy.post_select and outlook.checks_pay)
+        return _Effort(checks, symmetries, hopeful and saving >= WORTH_SEARCHING)
+
+    def _groupings(
+        self, task: Task, noise: NoiseModel, light_cone: bool, effort: _Effort
     ) -> list[list[Menu]]:
         """Return the menus of each grouping that is worth costing."""
         survey = self.survey(task)
-        source = survey, noise, light_cone, policy.post_select
-        seeks_symmetries = policy.post_select
-        if needs_outlook(survey, policy):
-            order = 0 if policy.order == 0 else 1
-            make = partial(look_ahead, task.observables, *source, order)
-            outlook = self._outlooks.get((source, order), make)
-            seeks_symmetries &= not forewarn(task, survey, outlook, noise, policy, running)
 
         def list_menus() -> list[list[Menu]]:
-            groupings = survey.groupings if seeks_symmetries else [survey.bases]
+            groupings = survey.groupings if effort.symmetries else [survey.bases]
             pool = FaultPool(survey.frame, noise, task.observables.terms, light_cone)
             menus = {
-                basis: Menu(pool, basis, task.observables, policy.post_select)
+                basis: Menu(pool, basis, task.observables, effort.checks)
                 for bases in groupings
                 for basis in bases
             }
             return [[menus[basis] for basis in bases] for bases in groupings]
 
-        return self._menus.get((source, seeks_symmetries), list_menus)
+        return self._menus.get(
+            (survey, noise, light_cone, effort.checks, effort.symmetries), list_menus
+        )
 
     def _allowance(
         self,
@@ -191,7 +214,7 @@ class Planner:
         shaded: bool,
     ) -> Allowance:
         """Return a task's tolerances, with its menus shaded at its angles if ``shaded``."""
-        if not (shaded and len(task.angles) and len(task.circuit.rotations)):
+        if not shaded:
             return allow_bias(task, groupings, noise, policy, None)
         key = tuple(groupings[0]), len(groupings), task.angles.tobytes(), task.precision, policy
         make = partial(allow_bias, task, groupings, noise, policy, Influences(task.angles))
@@ -214,11 +237,13 @@ class Planner:
         filtered, survival = self._filtered(circuit, noise, policy.leakage_filter, device)
         # A guess stands for what will be learned, and that is learned under the filter.
         model = noise if noise is not None and learns else filtered
-        unshaded = self._groupings(task, model, light_cone, policy, running)
-        shading = light_cone and policy.applied_shading
-        tolerances, groupings = self._allowance(task, unshaded, model, policy, bool(shading))
+        effort = self._effort(task, model, light_cone, policy, running)
+        unshaded = self._groupings(task, model, light_cone, effort)
+        tolerances, groupings = self._allowance(task, unshaded, model, policy, effort.shade)
         menus, choices = choose_grouping(groupings, policy.order, tolerances)
-        check_rates(task, model, [choice.strategy for choice in choices], policy)
+        check_rates(
+            task, model, [(m.basis.terms, c) for m, c in zip(menus, choices, strict=True)], policy
+        )
         settings = self._settings.get((*choices, trex), partial(_describe, choices, menus, trex))
         order = settings[0].order if settings else 1 if policy.order == "auto" else policy.order
         unread = sorted({q for choice in choices for q in choice.term_faults.unmodelled_readout()})
@@ -243,7 +268,7 @@ class Planner:
             learns=learns,
             aimed=policy.num_randomizations is None,
             survival=survival,
-            shading=shading,
+            shading=effort.shade and policy.applied_shading,
             forecast=forecast_terms(
                 task, settings, worth_forecasting(task, settings, policy) & running
             ),

@@ -22,8 +22,8 @@ from .task import Task
 # The shares of the tolerance that are shaded before the checks are chosen. The second is tried if
 # the first leaves too little for the order.
 _FIRST_SHARES = 1.0, 0.5
-# A shade that saves less than this in ln Γ is not worth a second search for checks and orders.
-_WORTH_SEARCHING = 0.1
+# A saving of less than this in ln Γ is not worth the time of a further search.
+WORTH_SEARCHING = 0.1
 # Once the order takes less than this share of the tolerance, a higher one frees too little.
 _SMALL_SHARE = 0.25
 # Influences are held for this many pairs of a fault and a term, which take 0.5 GB. The bases
@@ -127,7 +127,7 @@ class ShadedMenu(Menu):
         if (term_faults, share) not in self._first_shades:
             plain = term_faults.without_checks(1, True).under(self._empty_shade(term_faults))
             shaded = deepen(plain, share * self._whole_allowance)
-            saves = (plain.log_overhead - shaded.log_overhead).max() >= _WORTH_SEARCHING
+            saves = (plain.log_overhead - shaded.log_overhead).max() >= WORTH_SEARCHING
             self._first_shades[term_faults, share] = shaded.shade if saves else None
         return self._first_shades[term_faults, share]
 

@@ -96,6 +96,11 @@ class Observables:
         return self.sizes.sum(axis=1)
 
     @cached_property
+    def largest_first(self) -> np.ndarray:
+        """The terms' indices, in descending order of their largest |c|, shaped (terms,)."""
+        return np.argsort(-self.sizes.max(axis=0).toarray(), kind="stable")
+
+    @cached_property
     def _columns(self) -> sparse.csc_array:
         return self.coefficients.tocsc()
 
@@ -109,7 +114,7 @@ class Observables:
         dense[places, np.repeat(np.arange(len(terms)), counts)] = self._columns.data[entries]
         return Block(rows, dense)
 
-    def name(self, row: int, qubits: Sequence[int]) -> str:
+    def name(self, row: int, qubits: Sequence[object]) -> str:
         """Return an observable's name from its first term, as in "X3 Z5 +2 more"."""
         terms = self.coefficients.indices[slice(*self.coefficients.indptr[row : row + 2])]
         if not len(terms):
@@ -128,8 +133,8 @@ class Observables:
         return np.divide(squares @ values, totals, np.full(len(totals), empty), where=totals > 0)
 
 
-def name_term(letters: np.ndarray, qubits: Sequence[int]) -> str:
-    """Return a Pauli term's name on its physical qubits, as in "X3 Z5"."""
+def name_term(letters: np.ndarray, qubits: Sequence[object]) -> str:
+    """Return a Pauli term's name, as in "X3 Z5". ``qubits`` has a label for each wire."""
     return " ".join(
         f"{LETTERS[letters[wire]]}{qubits[wire]}" for wire in np.flatnonzero(letters).tolist()
     )
@@ -151,6 +156,8 @@ class Task:
         num_qubits: The width of the user's circuit, idle qubits included.
         metadata: That circuit's metadata.
         request: The checks that it asks for. Only planning reads them, so they are not stored.
+        placed: The physical qubit on which each of the user's own qubits ends, if the circuit was
+            transpiled. It is not stored either.
     """
 
     circuit: LayeredCircuit
@@ -161,6 +168,7 @@ class Task:
     num_qubits: int
     metadata: dict[str, Any] = field(default_factory=dict)
     request: Request = "auto"
+    placed: tuple[int, ...] = ()
 
     @cached_property
     def entries(self) -> Entries:
@@ -168,6 +176,12 @@ class Task:
         shapes = self.observables.shape, self.points_shape
         observables, points = np.broadcast_arrays(*(np.arange(prod(s)).reshape(s) for s in shapes))
         return Entries(observables, points)
+
+    def name(self, row: int) -> str:
+        """Return an observable's name on the user's own qubits. "@7" is the device's qubit 7."""
+        own = {physical: qubit for qubit, physical in enumerate(self.placed)}
+        labels = [own.get(q, f"@{q}") if own else q for q in self.circuit.qubits]
+        return self.observables.name(row, labels)
 
     def bound(self, point: int) -> LayeredCircuit:
         """Return the circuit at a point."""
@@ -224,4 +238,5 @@ def read_pub(
             raise EDPECError(f"A gate's angle is not a finite real number at the values {row}.")
     observables = Observables.read(pub.observables, circuit.wires)
     rest = float(pub.precision), pub.circuit.num_qubits, dict(pub.circuit.metadata or {}), request
-    return Task(circuit, observables, angles, bindings.shape, *rest)
+    placed = tuple(pub.circuit.layout.final_index_layout()) if pub.circuit.layout else ()
+    return Task(circuit, observables, angles, bindings.shape, *rest, placed)

@@ -12,7 +12,7 @@ from ..noise.model import NoiseModel, Source
 from .menu import Menu
 from .policy import Policy
 from .shaded_menu import shade_menus
-from .task import Task
+from .task import Observables, Task
 from .term_variances import MOST_SHOTS, term_variances
 
 # "Well within the precision": a bias of σ/4 lowers a 95% interval's coverage by under a point.
@@ -84,6 +84,17 @@ def _default_tolerances(task: Task, menus: Sequence[Menu], policy: Policy) -> np
             term_stds = np.sqrt(per_shot[:, None] / shots + per_randomization[:, None])
             variances[rows] += (np.abs(block) @ term_stds) ** 2 / policy.num_randomizations
         stds = np.clip(stds, *np.sqrt(variances).T)
+    return _share_of(stds, observables)
+
+
+def _share_of(stds: np.ndarray | float, observables: Observables) -> np.ndarray:
     norms = np.sqrt(observables.sizes.power(2).sum(axis=1))
-    shrink = norms / np.maximum(observables.totals, 1e-300)
-    return _BIAS_SHARE * stds * shrink
+    return np.asarray(_BIAS_SHARE * stds * norms / np.maximum(observables.totals, 1e-300))
+
+
+def term_tolerance(task: Task, policy: Policy) -> float:
+    """Return about the bias that each term of the largest sum may have, before any is costed."""
+    observables = task.observables
+    allowed = policy.bias_tolerance
+    tolerances = _share_of(task.precision, observables) if allowed is None else allowed
+    return float(np.min(tolerances / np.maximum(observables.totals, 1e-300)))

@@ -26,7 +26,7 @@ def guess_sizes(task: Task, frame: Frame) -> np.ndarray:
     count = _MOST_STEPS // (len(task.circuit.rotations) + _STEPS_TO_START)
     if not (count and len(terms) and len(task.angles) == 1):
         return np.full(len(terms), _USUAL_SIZE)
-    largest = np.argsort(-task.observables.sizes.max(axis=0).toarray(), kind="stable")[:count]
+    largest = task.observables.largest_first[:count]
     centred = centre(frame, task.angles)
     propagator, no_faults = Propagator(centred.frame, _PAULIS), (frame.axes[:0], np.zeros(0, int))
     values = [propagator.estimate(terms[k], centred.angles[0], *no_faults).value for k in largest]

@@ -22,10 +22,13 @@ from ..design.policy import Policy
 from ..errors import EDPECError
 from ..execution.runtime.device import RuntimeDevice
 from ..noise.physical import PhysicalNoise, model_of
-from ..report.plan import Plan, write_plans
+from ..report.advice import advise_on_refusal
+from ..report.plan import Plan
+from ..report.planning import write_plans
 from ..runs.memory import Memory, conditions
 from ..runs.rounds import open_run
 from ..runs.run import Run
+from ..shots.caps import AboveCap
 from ..shots.sizing import Sizer
 from .connection import Connection
 from .job import EDPECJob, start
@@ -203,7 +206,10 @@ class EDPECEstimator(Pickled, BaseEstimatorV2):
         # A dry run leaves the seeds alone, so that it sends what the real run will.
         number, self._runs = self._runs + 1, self._runs + (not dry_run)
         seeds = np.random.SeedSequence(self.options.seed, spawn_key=(number,))
-        manifest = open_run(sizer, int(seeds.generate_state(1, np.uint64)[0]))
+        try:
+            manifest = open_run(sizer, int(seeds.generate_state(1, np.uint64)[0]))
+        except AboveCap as error:
+            raise EDPECError(f"{error} {advise_on_refusal(sizer)}") from None
         run = Run(manifest, sizer.device, dry=dry_run)
         if sizer.study is not None and not dry_run:
             self._learning[run] = conditions(sizer.device, sizer.policy.leakage_filter)

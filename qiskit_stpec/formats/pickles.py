@@ -247,6 +247,9 @@ def _later_plan_fields(tree: Tree) -> dict[str, Any]:
         "symmetries": np.full(shape, ""),
         "symmetry_savings": np.ones(shape),
         "bias_estimates": tree["bias_bounds"],
+        "expected_shots": tree.get("total_shots", tree["shots"] + tree["calibration_shots"]),
+        "expected_qpu_seconds": tree.get("qpu_seconds", np.nan),
+        "advice": [],
     }
 
 

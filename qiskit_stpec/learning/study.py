@@ -68,6 +68,12 @@ class Study:
         kept, supports = self.kept, self.scope.supports
         return np.array([kept.shots_on(s, self.scope.symmetric) if kept else 0 for s in supports])
 
+    @property
+    def least_randomizations(self) -> int:
+        """About the fewest that learn the new layers, unless the user has set the budget."""
+        each_layer = _LEAST * (2 * 9 + self.options.auxiliary_settings)
+        return 0 if self.fixed else each_layer * int((self.kept_shots == 0).sum())
+
     def depths(self, guess: NoiseModel) -> list[tuple[int, ...]]:
         """Choose each layer's depths: the user's, or a shallow and a deep one for its noise."""
         if self.fixed or self.options.is_set("depths"):

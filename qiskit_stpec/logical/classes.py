@@ -15,6 +15,8 @@ from ..spacetime.faults import FaultTable
 from ..spacetime.frame import Frame
 
 _COLUMNS_AT_ONCE = 256
+# Up to this many classes are summed faster one by one than by a sparse matrix.
+_FEW_CLASSES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +64,9 @@ class FaultClasses:
         """
         if weights is None:
             return np.bincount(self.classes, values, len(self.syndromes))[:, None]
-        if len(self.syndromes) == 1 and weights.shape[1] <= _COLUMNS_AT_ONCE:
-            return np.einsum("f,ft->t", values, weights)[None]
+        if len(self.syndromes) <= _FEW_CLASSES and weights.shape[1] <= _COLUMNS_AT_ONCE:
+            parts = map(slice, self.starts[:-1], self.starts[1:])
+            return np.array([np.einsum("f,ft->t", values[part], weights[part]) for part in parts])
         shape = len(self.syndromes), len(values)
         matrix = sparse.csr_array((values, np.arange(len(values)), self.starts), shape=shape)
         blocks = range(0, max(weights.shape[1], 1), _COLUMNS_AT_ONCE)

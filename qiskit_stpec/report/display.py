@@ -46,7 +46,7 @@ class EDPECPubResult(Pickled, PubResult):
                 "Result:",
             ),
             *(paragraph(text, "Warning:") for text in metadata["warnings"]),
-            value_table("index", names, columns),
+            value_table("index", names, columns, range(len(names))),
             *map(paragraph, self._shading_notes()),
             bill_table("shots spent", *(metadata[kind] for kind in kinds)),
             paragraph(describe_twins(metadata["validation"]), "Validation:"),

@@ -2,36 +2,14 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cache
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._pickling import Pickled
-from ..design.bases import Survey
-from ..design.design import Design
-from ..design.outlook import describe_cost
-from ..design.setting import Setting
-from ..learning.guess import silent_noise
-from ..learning.scope import count_pair_layers
-from ..logical.classes import FaultClasses
-from ..logical.noise import LogicalNoise, as_logical
-from ..logical.pool import FaultPool
-from ..logical.selection import paper_log_overhead
+from ..logical.noise import LogicalNoise
 from ..logical.strategy import Order
-from ..logical.terms import TermFaults
-from ..logical.whole import CircuitFaults
-from ..noise.model import Source
-from ..shots.bill import count_shots, split_bill
-from ..shots.pieces import Piece, Role
-from ..shots.sizing import Sizer
-from ..spacetime.faults import Kind, list_faults
-from ..spacetime.requests import METADATA_KEY
-from .savings import symmetries_used, symmetry_savings
-from .shading import describe_shading, shading_used
 from .tables import ROWS_SHOWN, bill_table, count, duration, paragraph, value_table
 
 _NAME_WIDTH = 22
@@ -42,14 +20,15 @@ class Plan(Pickled):
     """The cost and the bias of one PUB. Arrays are shaped like its ``evs``.
 
     For a sum of Pauli terms, γ² and Γ are the terms' means with weights c², and bounds add up.
-    The shots are the most that the run needs, if the noise is as given or guessed.
+    But for the expected ones, the shots are the most that the run needs, whatever the state. All
+    hold if the noise is as given or guessed.
 
     Attributes:
         gamma: γ, the norm of the corrections that an observable pays for.
         acceptance: α, the share of shots that it keeps. At order 1 this is the paper's ∏(1 − p).
         overhead: Γ = γ²/α.
         paper_overhead: Γ of the paper's estimator: first order, all checks and all faults.
-        pec_overhead: Γ of plain PEC on all gate faults.
+        pec_overhead: Γ of plain PEC on all faults of gates, preparation and reset.
         bias_bounds: A bound on the bias under the noise model, which holds to all orders.
         bias_estimates: The estimated size of the bias, which never exceeds that bound. It is the
             bound itself unless the option ``shading`` is "estimated".
@@ -67,8 +46,12 @@ class Plan(Pickled):
         learning_shots: This PUB's share of the learning.
         total_shots: The circuit's, the calibration's, the twins' and the learning's together.
         qpu_seconds: The time of those shots, without the service's overhead for each job.
+        expected_shots: What the run will probably spend, all parts included.
+        expected_qpu_seconds: The time of those shots.
+        advice: Sentences on what sets the bill, and on what would lower it.
         num_unique_layers: The distinct layers of two-qubit gates.
-        observables: A short name for each value's observable.
+        observables: A short name for each value's observable, on the qubits as they were before
+            the circuit was transpiled.
         notes: What the plan assumes, and what the pass manager compared.
         symmetries: The symmetries that each value uses, with "; " between them.
         symmetry_savings: Γ without those over Γ with them, in the same bases and at the same order.
@@ -100,224 +83,102 @@ class Plan(Pickled):
     symmetries: np.ndarray
     symmetry_savings: np.ndarray
     bias_estimates: np.ndarray
+    expected_shots: int
+    expected_qpu_seconds: float
+    advice: list[str]
 
     def __repr__(self) -> str:
-        columns = _columns(self)
-        twins = self.total_shots - self.shots - self.calibration_shots - self.learning_shots
-        parts = {
-            "circuit": self.shots,
-            "calibration": self.calibration_shots,
-            "validation": twins,
-            "learning": self.learning_shots,
-            "total": self.total_shots,
-        }
-        remarks = {
-            "circuit": f"  ({count(self.num_randomizations)} × {self.shots_per_randomization})",
-            "total": f"  ({duration(self.qpu_seconds)} of QPU time)",
-        }
-        names = [name[:_NAME_WIDTH] for name in self.observables.ravel()[:ROWS_SHOWN]]
+        (names, rows), columns = _rows_shown(self), _columns(self)
         width = max(map(len, ["observable", *names]))
 
-        def row(name: str, cells: Iterator[float]) -> str:
-            return f"{name:<{width}}" + "".join(f"{cell:>10.4g}" for cell in cells)
+        def line(name: str, cells: Iterable[str]) -> str:
+            widths = (max(len(title), 9) + 2 for title in columns)
+            return f"{name:<{width}}" + "".join(map(str.rjust, cells, widths))
 
         lines = [
-            f"{'ROUGH plan, without a noise model' if self.rough else 'Plan'}: order {self.order}, "
-            f"{len(self.checks)} checks, {self.num_unique_layers} distinct layers",
-            f"{'observable':<{width}}" + "".join(f"{name:>10}" for name in columns),
-            *(row(name, (c.ravel()[k] for c in columns.values())) for k, name in enumerate(names)),
+            f"{'ROUGH plan, without a noise model' if self.rough else 'Plan'}: {_summary(self)}",
+            line("observable", columns),
+            *(
+                line(name, (f"{column.flat[row]:.4g}" for column in columns.values()))
+                for name, row in zip(names, rows, strict=True)
+            ),
         ]
-        if self.gamma.size > ROWS_SHOWN:
-            lines.append(f"… {self.gamma.size - ROWS_SHOWN} more")
+        if hidden := self.gamma.size - len(rows):
+            lines.append(f"… {hidden:,} more, which cost less")
         if self.gamma.size > 1:
-            lines.append(row("mean", (column.mean() for column in columns.values())))
-        lines.append(f"Shots, at most{' if the guess holds' * self.rough}:")
-        lines += [f"  {k:<12}{count(v):>16}{remarks.get(k, '')}" for k, v in parts.items()]
-        return "\n".join([*lines, *self.notes])
+            lines.append(line("mean", (f"{column.mean():.4g}" for column in columns.values())))
+        return "\n".join(
+            [*lines, _expectation(self), *_worst_case(self), *self.notes, *self.advice]
+        )
 
     def _repr_html_(self) -> str:
-        return _html(self)
+        shots = self.total_shots, self.shots, self.calibration_shots, self.learning_shots
+        names, rows = _rows_shown(self)
+        title = f"shots, at most{' if the guess holds' * self.rough}"
+        parts = [
+            paragraph(
+                _summary(self), "Rough plan, without a noise model:" if self.rough else "Plan:"
+            ),
+            value_table("observable", names, _columns(self), rows),
+            paragraph(_expectation(self)),
+            bill_table(title, *shots, self.qpu_seconds),
+            *map(paragraph, [*self.notes, *self.advice]),
+        ]
+        return f"<div>{''.join(parts)}</div>"
+
+
+def _summary(plan: Plan) -> str:
+    return (
+        f"order {plan.order}, {len(plan.checks)} checks, {plan.num_unique_layers} distinct layers"
+    )
 
 
 def _columns(plan: Plan) -> dict[str, np.ndarray]:
-    """Name the figures that a plan shows for each observable, as text and in a notebook."""
+    """Return the figures that are shown for each value, by their titles."""
     columns = {
-        "γ": plan.gamma,
-        "α": plan.acceptance,
-        "overhead": plan.overhead,
-        "no checks": plan.unchecked_overhead,
-        "paper's": plan.paper_overhead,
-        "plain PEC": plan.pec_overhead,
+        "shots kept (%)": 100 * plan.acceptance,
+        "overhead (× shots)": plan.overhead,
+        "no checks (×)": plan.unchecked_overhead,
+        "paper's (×)": plan.paper_overhead,
+        "plain PEC (×)": plan.pec_overhead,
         "bias ≤": plan.bias_bounds,
-        "std ≤": plan.stds,
+        "error bar ≤": plan.stds,
     }
     if (plan.bias_estimates < plan.bias_bounds).any():
         columns["bias est."] = plan.bias_estimates
     if (plan.symmetries != "").any():
-        columns["saving"] = plan.symmetry_savings
-    return columns
+        columns["symmetry saves (×)"] = plan.symmetry_savings
+    return {title: np.asarray(column) for title, column in columns.items()}
 
 
-def _html(plan: Plan) -> str:
-    """Write a plan's overheads, its bill and its notes."""
-    shots = plan.total_shots, plan.shots, plan.calibration_shots, plan.learning_shots
-    parts = [
-        paragraph(
-            f"order {plan.order}, {len(plan.checks)} checks, "
-            f"{plan.num_unique_layers} distinct layers",
-            "Rough plan, without a noise model:" if plan.rough else "Plan:",
-        ),
-        value_table("observable", plan.observables.ravel()[:ROWS_SHOWN].tolist(), _columns(plan)),
-        bill_table(f"shots, at most{' if the guess holds' * plan.rough}", *shots, plan.qpu_seconds),
-        *map(paragraph, plan.notes),
+def _rows_shown(plan: Plan) -> tuple[list[str], list[int]]:
+    """Return the names and the flat indices of the values with the most overhead or error bar."""
+    ranks = [
+        np.argsort(np.argsort(-np.ravel(a), kind="stable")) for a in (plan.overhead, plan.stds)
     ]
-    return f"<div>{''.join(parts)}</div>"
+    rows = np.sort(np.argsort(np.minimum(*ranks), kind="stable")[:ROWS_SHOWN]).tolist()
+    names = [str(plan.observables.flat[row])[:_NAME_WIDTH] for row in rows]
+    if plan.gamma.size > 1:
+        places = (",".join(map(str, np.unravel_index(row, plan.gamma.shape))) for row in rows)
+        names = [f"[{place}] {name}" for place, name in zip(places, names, strict=True)]
+    return names, rows
 
 
-def write_plans(sizer: Sizer, surveys: Sequence[Survey]) -> list[Plan]:
-    """Write each design up for the user, with its share of the bill."""
-    study, pieces = sizer.buy(sizer.plan)
-    probe_shots = count_shots(pieces).learning
-    bills = split_bill(zip(pieces, sizer.seconds(pieces, study), strict=True), sizer.designs)
-    own: list[list[Piece]] = [[] for _ in range(len(sizer.designs) + 1)]
-    for piece in pieces:
-        own[piece.pub].append(piece)
-    plans = []
-    for pub, (design, survey) in enumerate(zip(sizer.designs, surveys, strict=True)):
-        predicted, planned = sizer.predicted[pub], sizer.plan[pub]
-        learning = max(predicted.had.learning + planned.learning, probe_shots)
-        counts = planned._replace(circuit=np.ceil(planned.circuit), learning=learning)
-        variances = predicted.variances.at(counts) + predicted.variances.fixed
-        shots = [sum(piece.total for piece in own[pub] if piece.role == role) for role in Role]
-        figures = _figures(design, survey)
-        biases = figures["bias_bounds"], figures["bias_estimates"]
-        held = describe_shading(shading_used(design), *biases)
-        plans.append(
-            Plan(
-                **figures,
-                stds=np.sqrt(variances).reshape(design.task.entries[0].shape),
-                order=design.order,
-                shots=shots[Role.CIRCUIT],
-                calibration_shots=shots[Role.CALIBRATION],
-                num_randomizations=shots[Role.CIRCUIT] // design.shots_per_randomization,
-                shots_per_randomization=design.shots_per_randomization,
-                rough=_is_rough(design),
-                **bills[pub]._asdict(),
-                num_unique_layers=count_pair_layers([design.task.circuit]),
-                notes=[held] * bool(held) + list(_notes(design, sizer, shots[Role.CIRCUIT])),
-            )
-        )
-    return plans
+def _expectation(plan: Plan) -> str:
+    shots, time = count(plan.expected_shots), duration(plan.expected_qpu_seconds)
+    return f"Expected: {shots} shots, or {time} of QPU time."
 
 
-def _is_rough(design: Design) -> bool:
-    guessed = any(setting.noise.source is Source.GUESS for setting in design.settings)
-    return guessed or not (design.modelled or not design.task.circuit.layers)
-
-
-def _figures(design: Design, survey: Survey) -> dict[str, Any]:
-    task, settings, frame = design.task, design.current, survey.frame
-    observables, shown = task.observables, task.entries[0]
-
-    def mean(read: Callable[[Setting], np.ndarray | float]) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            return np.asarray(observables.average(np.exp(design.by_term(read)), 1.0)[shown])
-
-    def total(read: Callable[[Setting], np.ndarray]) -> np.ndarray:
-        return np.asarray((observables.sizes @ design.by_term(read))[shown])
-
-    noise = settings[0].noise if settings else silent_noise(task.circuit, {})
-    merged, unmerged = (FaultPool(frame, noise, observables.terms, on) for on in (True, False))
-
-    @cache
-    def paper_of(faults: FaultClasses) -> float:
-        return paper_log_overhead(faults)
-
-    def paper(setting: Setting) -> float:
-        return paper_of(unmerged.checked(setting.basis, survey.checks(setting.basis)).faults)
-
-    def unchecked(setting: Setting) -> np.ndarray:
-        term_faults = setting.choice.term_faults
-        if term_faults.merged and not setting.checks and setting.order != 0:
-            return setting.prediction.log_overhead
-        if term_faults.required.any() or term_faults.weighed or not term_faults.merged:
-            term_faults = TermFaults.of(
-                term_faults.pool if term_faults.merged else merged,
-                setting.basis,
-                (),
-                setting.letters,
-                0,
-            )
-        return setting.plain_pec(term_faults).log_overhead
-
-    if settings and design.post_select:
-        first = settings[0].choice.term_faults
-        table, checks = first.table, first.checks[: len(first.checks) - first.weighed]
-    else:
-        table, checks = list_faults(task.circuit, noise, "", ()), ()
-    plain = 4 * np.maximum(table.rates[table.kinds == Kind.GATE], 0).sum()
-    squared = mean(lambda setting: 2 * setting.prediction.log_gamma)
-    overhead = mean(lambda setting: setting.prediction.log_overhead)
-    used = (c.name for s in settings for c, on in zip(s.checks, s.served, strict=True) if on.any())
-    # The frame serves any angles, and may have come with another circuit's.
-    circuit = task.bound(0) if len(task.angles) == 1 else task.circuit
-    names = [observables.name(row, task.circuit.qubits) for row in range(len(observables.totals))]
-    return {
-        "gamma": np.asarray(np.sqrt(squared)),
-        "acceptance": np.asarray(squared / overhead),
-        "overhead": overhead,
-        "paper_overhead": mean(paper),
-        "pec_overhead": mean(lambda _: plain),
-        "unchecked_overhead": mean(unchecked),
-        "bias_bounds": total(lambda setting: setting.prediction.bias_bounds),
-        "bias_estimates": total(lambda setting: setting.prediction.bias_estimates),
-        "second_order_bounds": total(lambda setting: setting.prediction.second_order_bounds),
-        "checks": list(dict.fromkeys(used)),
-        "logical_noise": as_logical(
-            CircuitFaults(replace(frame, circuit=circuit), table, checks), design.order
-        ),
-        "symmetries": symmetries_used(design),
-        "symmetry_savings": symmetry_savings(design),
-        "observables": np.asarray(np.array(names, str)[shown]),
-    }
-
-
-def _symmetry_notes(settings: Sequence[Setting]) -> Iterator[str]:
-    uses = Counter(
-        (setting.checks[-k].name, "weighs the shots" if setting.weighed else "post-selects")
-        for setting in settings
-        for k in range(setting.symmetries, 0, -1)
-        if setting.served[-k].any()
-    )
-    for (name, use), bases in uses.most_common(ROWS_SHOWN):
-        words = name.split()
-        short = (
-            name if len(words) <= 8 else f"{words[0]} {words[1]} … {words[-1]} ({len(words)} bits)"
-        )
-        yield f"The symmetry {short} {use} in {bases} of {len(settings)} bases."
-
-
-def _notes(design: Design, sizer: Sizer, shots: int) -> Iterator[str]:
-    circuit, settings = design.task.circuit, design.current
-    if not settings:
-        return
-    noise = settings[0].noise
-    if noise.source is Source.GUESS:
-        yield f"The noise is guessed from {noise.guessed_from}, and the run learns it."
-    if noise.gate_level and {layer.key for layer in noise.layers} != set(circuit.layer_keys):
-        yield (
-            "Layers are composed from their gates' rates, which assumes that a gate's noise does "
-            "not depend on the gates beside it." + " The twins test that." * bool(design.twins)
-        )
-    bare = sum(not setting.served.any() for setting in settings)
-    if bare and design.post_select and circuit.edges:
-        yield f"No check is used in {bare} of {len(settings)} bases, which are left to plain PEC."
-    yield from _symmetry_notes(settings)
-    if shots > (sizer.policy.max_shots or np.inf) and not sizer.policy.num_randomizations:
-        cause = describe_cost(design.task, [(s.terms, s.choice.strategy) for s in settings])
-        yield f"The shots are above max_shots={sizer.policy.max_shots}. {cause}"
-    if candidates := design.task.metadata.get(METADATA_KEY, {}).get("candidates"):
-        listed = (f"{c['name']} {c['overhead']:.3g}{' (chosen)' * c['chosen']}" for c in candidates)
-        yield f"The pass manager compared overheads for local observables: {', '.join(listed)}."
-    if sizer.in_rounds:
-        yield "The run goes in rounds and stops at the precision, usually far below these shots."
+def _worst_case(plan: Plan) -> list[str]:
+    """Return the lines that list the shots for the worst state, by their purpose."""
+    twins = plan.total_shots - plan.shots - plan.calibration_shots - plan.learning_shots
+    grouping = f"{count(plan.num_randomizations)} randomizations × {plan.shots_per_randomization}"
+    parts = [
+        ("circuit", plan.shots, f"  ({grouping} shots)"),
+        ("calibration", plan.calibration_shots, ""),
+        ("validation", twins, ""),
+        ("learning", plan.learning_shots, ""),
+        ("total", plan.total_shots, f"  ({duration(plan.qpu_seconds)} of QPU time)"),
+    ]
+    lines = [f"  {name:<12}{count(shots):>16}{remark}" for name, shots, remark in parts]
+    return [f"Shots, at most{' if the guess holds' * plan.rough}:", *lines]

@@ -42,10 +42,13 @@ def table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
     return f"<table><thead><tr>{line('th', header)}</tr></thead><tbody>{body}</tbody></table>"
 
 
-def value_table(corner: str, names: Sequence[str], columns: Mapping[str, np.ndarray]) -> str:
-    """Tabulate arrays of one shape. ``names`` are those of the first rows, which are shown."""
+def value_table(
+    corner: str, names: Sequence[str], columns: Mapping[str, np.ndarray], shown: Iterable[int]
+) -> str:
+    """Tabulate arrays of one shape, at the flat indices ``shown``, which have these ``names``."""
     flat = [np.ravel(column) for column in columns.values()]
-    rows = [[name, *(f"{part[row]:.4g}" for part in flat)] for row, name in enumerate(names)]
+    named = zip(names, shown, strict=True)
+    rows = [[name, *(f"{part[row]:.4g}" for part in flat)] for name, row in named]
     if hidden := len(flat[0]) - len(names):
         rows.append([f"… {hidden:,} more", *[""] * len(flat)])
     return table([corner, *columns], rows)

@@ -84,20 +84,42 @@ def _fitting(left: Any, wanted: Any) -> Any:
     return np.where((wanted <= left) | (wanted == 0), 1, share)
 
 
+class AboveCap(EDPECError):
+    """A run is refused for its cost. The Estimator adds its advice to the message."""
+
+
+def share_of_caps(sizer: Sizer) -> float:
+    """Return a run's expected bill over what its tightest cap allows, or 0 without a cap."""
+    return _share_of_caps(sizer, sizer.buy(sizer.expected))
+
+
+def _share_of_caps(sizer: Sizer, purchase: Purchase) -> float:
+    policy, (study, pieces) = sizer.policy, purchase
+    seconds = sizer.seconds(pieces, study).sum() if policy.max_qpu_seconds else 0
+    shots = max(count_shots(pieces)) / (policy.max_shots or _NO_LIMIT)
+    return float(max(shots, seconds / (policy.max_qpu_seconds or np.inf)))
+
+
 def refuse_plan_above_caps(sizer: Sizer) -> None:
-    """Refuse a run whose plan is above a cap, unless it was told to stop at the cap."""
+    """Refuse a run whose expected bill is above a cap, unless it was told to stop at the cap."""
     if sizer.policy.adaptive is True and not sizer.policy.num_randomizations:
         return
+    # The expected bill is never above the plan, and takes longer to work out.
+    if _share_of_caps(sizer, sizer.buy(sizer.plan)) <= 1:
+        return
     remedy = "" if sizer.policy.num_randomizations else _STOP_AT_CAP
-    planned = sizer.buy(sizer.plan)
-    if max(count_shots(planned.pieces)) > (sizer.policy.max_shots or _NO_LIMIT):
-        # The twins, and the room for the model's error, give way to the cap.
-        exact = [
-            replace(s, variances=s.variances.without_learning()._replace(fixed=0 * s.allowed))
-            for s in sizer.predicted
-        ]
-        _refuse_shots(sizer, planned, sizer.first_round(exact, start_small=False), remedy)
-    _refuse_seconds(sizer, planned, remedy)
+    expected = sizer.buy(sizer.expected)
+    if max(count_shots(expected.pieces)) > (sizer.policy.max_shots or _NO_LIMIT):
+        bare = sizer.expected
+        if sizer.buys_plan:
+            # The twins, and the room for the model's error, give way to the cap.
+            exact = [
+                replace(s, variances=s.variances.without_learning()._replace(fixed=0 * s.allowed))
+                for s in sizer.predicted
+            ]
+            bare = sizer.first_round(exact, start_small=False)
+        _refuse_shots(sizer, expected, bare, remedy)
+    _refuse_seconds(sizer, expected, remedy)
 
 
 def smallest_round(sizer: Sizer) -> Purchase:
@@ -108,7 +130,6 @@ def smallest_round(sizer: Sizer) -> Purchase:
     return sizer.buy(sizer.least, twins=False)
 
 
-_CHEAPER = "See estimator.plan for the cause. Ask for a looser precision, use a shorter circuit"
 _STOP_AT_CAP = " With adaptive=True the run starts, and stops at the cap."
 
 
@@ -116,22 +137,22 @@ def _refuse_shots(sizer: Sizer, planned: Purchase, bare: Sequence[Counts], remed
     """Refuse a plan if even its ``bare`` counts, without twins, are above ``max_shots``."""
     max_shots = sizer.policy.max_shots
     learning, others = count_shots(sizer.buy(bare, twins=False).pieces)
-    if learning > (most := max_shots or _NO_LIMIT):
-        raise too_much_learning(learning, int(most))
-    if others > most * _benefit_of_doubt(sizer):
-        raise EDPECError(
+    if others > (most := max_shots or _NO_LIMIT) * _benefit_of_doubt(sizer):
+        raise AboveCap(
             f"The plan needs {count_shots(planned.pieces).others:.4g} shots, above max_shots="
-            f"{max_shots}. {_CHEAPER} or a lower order, or raise max_shots.{remedy}"
+            f"{max_shots}. Lower the cost, or raise max_shots.{remedy}"
         )
+    if learning > most:
+        raise too_much_learning(learning, int(most))
 
 
 def _refuse_seconds(sizer: Sizer, planned: Purchase, remedy: str) -> None:
     if not (cap := sizer.policy.max_qpu_seconds):
         return
     if (seconds := sizer.seconds(planned.pieces, planned.study).sum()) > cap:
-        raise EDPECError(
+        raise AboveCap(
             f"The plan needs {seconds:.4g} s of QPU time, above max_qpu_seconds={cap:g}. "
-            f"{_CHEAPER}, or raise max_qpu_seconds.{remedy}"
+            f"Lower the cost, or raise max_qpu_seconds.{remedy}"
         )
 
 
@@ -147,9 +168,9 @@ def _benefit_of_doubt(sizer: Sizer) -> float:
     return float(np.exp(max(part.max(initial=0) for part in logs)))
 
 
-def too_much_learning(shots: int, max_shots: int) -> EDPECError:
+def too_much_learning(shots: int, max_shots: int) -> AboveCap:
     """Return the refusal of a learning that would take more than ``max_shots``."""
-    return EDPECError(
+    return AboveCap(
         f"Learning the noise takes {shots:,} shots, above max_shots={max_shots:,}. Raise "
         "max_shots, or lower the learning's num_randomizations."
     )

@@ -74,9 +74,7 @@ def sensitivity_to_learning(design: Design, study: Study, values: np.ndarray | N
                 members[faults] = _members(rows_unknowns, faults, unknowns.size)
             known[unknowns.scope] = _uses(setting, members[faults])
         rows, block = observables.block(setting.terms)
-        slopes[rows] += (
-            sparse.csr_array(np.abs(block) * sizes[setting.terms]) @ known[unknowns.scope].cancelled
-        )
+        slopes[rows] += (np.abs(block) * sizes[setting.terms]) @ known[unknowns.scope].cancelled
         felt |= known[unknowns.scope].felt
 
     in_layer = np.zeros((unknowns.size, len(study.scope.supports)))

@@ -71,12 +71,26 @@ class Sizer:
         # PUBs that learn agree, so that they share jobs.
         learns = [design.learns for design in self.designs]
         costs[learns] = costs[learns].sum(axis=0)
+        if self.study is not None and not self.policy.num_randomizations:
+            costs[learns] += self.study.least_randomizations * np.array(trials)
         chosen = zip(self.designs, costs.argmin(axis=1), strict=True)
         designs = [replace(design, shots_per_randomization=trials[k]) for design, k in chosen]
         sized = replace(self, designs=designs)
         # The worst cases do not depend on the shots.
         vars(sized)["worst_cases"] = self.worst_cases
         return sized
+
+    def with_precision_times(self, factor: float) -> Sizer:
+        """Return the sizer for other precisions, with the same settings."""
+        tasks = (replace(d.task, precision=factor * d.task.precision) for d in self.designs)
+        other = replace(
+            self, designs=[replace(d, task=t) for d, t in zip(self.designs, tasks, strict=True)]
+        )
+        for name in "predicted", "typical":
+            standings = getattr(self, name)
+            vars(other)[name] = [replace(s, precision=factor * s.precision) for s in standings]
+        vars(other)["learning"] = self.learning
+        return other
 
     def _cost_with(self, pub: int, shots: int) -> float:
         """Return a PUB's cost in shots. If its randomizations are fixed: how far it misses."""
@@ -95,17 +109,16 @@ class Sizer:
 
     @cached_property
     def typical(self) -> list[Standing]:
-        """The same, with V for uncorrelated terms of typical size."""
-        standings = []
-        for pub, design in enumerate(self.designs):
-            task, settings = design.task, design.current
-            values = guess_sizes(task, settings[0].choice.term_faults.frame) if settings else None
-            if values is None:
-                standings.append(self.predicted[pub])
-                continue
-            case = typical_case(design, values, worth_forecasting(task, settings, self.policy))
-            standings.append(self._predict(pub, case, values))
-        return standings
+        """The same, with V for terms of typical size."""
+        return [self._typical(pub) for pub in range(len(self.designs))]
+
+    def _typical(self, pub: int) -> Standing:
+        design = self.designs[pub]
+        if not (settings := design.current):
+            return self.predicted[pub]
+        values = guess_sizes(design.task, settings[0].choice.term_faults.frame)
+        forecast = worth_forecasting(design.task, settings, self.policy)
+        return self._predict(pub, typical_case(design, values, forecast), values)
 
     def _predict(self, pub: int, case: Predicted, values: np.ndarray | None) -> Standing:
         design = self.designs[pub]

@@ -19,6 +19,9 @@ from ..spacetime.requests import METADATA_KEY, annotation, requested_qubits, res
 from .find_layers import LAYERS
 from .lost_checks import lost_checks
 
+# The property in which the layout says which bonds have forced swaps.
+ROUTING = "stpec_routing"
+
 
 class AnnotateChecks(AnalysisPass):
     """Write the checks and their trajectories to ``metadata["stpec"]``.
@@ -51,6 +54,8 @@ class AnnotateChecks(AnalysisPass):
             "trajectories": _changes(frame, checks),
             "phases_at_risk": _exposed_measurements(dag) if self._optimised else [],
         }
+        if routing := self.property_set[ROUTING]:
+            tree["routing"] = routing
         dag.metadata = {**(dag.metadata or {}), METADATA_KEY: tree}
 
 

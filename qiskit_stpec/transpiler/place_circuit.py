@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from math import log
+from typing import Any
 
 from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import PassManager, TransformationPass, TranspilerError
@@ -15,9 +17,10 @@ from ..noise.model import NoiseModel
 from ..spacetime.definitions import STANDARD_PAIRS
 from ..spacetime.flatten import Operation, flatten
 from ..spacetime.layering import find_layers, has_inner_barrier
+from .annotate_checks import ROUTING
 from .blocks import ROTATIONS, BlockWriter
 from .chip import Chip, Load, layout_of
-from .error_rates import has_layers
+from .error_rates import Pair, has_layers
 from .layer_blocks import WRITER
 from .merge_blocks import MergeBlocks
 from .merging import WHOLE
@@ -77,7 +80,10 @@ class PlaceCircuit(TransformationPass):
             placed = placed or self._with_swaps(written, flat, start, self._routes)
         else:
             placed = self._route_given(start.then(self._preset[0]), self._routes)
-        return (placed or start.then(*self._preset)).adopt(self.property_set)
+        placed = placed or start.then(*self._preset)
+        if self._routes is not None:
+            placed.properties[ROUTING] = _describe_routing(start, placed, self._routes.chip)
+        return placed.adopt(self.property_set)
 
     def _stays(self, plain: Trial, usual: Trial, fenced: bool) -> bool:
         """Say whether to keep the circuit's own layers, in the place that Qiskit gives them."""
@@ -149,6 +155,27 @@ class PlaceCircuit(TransformationPass):
             with suppress(TranspilerError):
                 return routes.best_from(placed)
         return placed.then(self._preset[1])
+
+
+def _describe_routing(start: Trial, placed: Trial, chip: Chip) -> dict[str, Any] | None:
+    """Return the bonds that have forced swaps, as JSON types, or ``None`` if there are none.
+
+    If the circuit is written on the device's couplers, the dead ones among them are the cause.
+    """
+    load, layout, live = start.load, placed.properties["layout"], set(chip.live)
+    if layout is None or placed.load.gates.total() <= load.gates.total():
+        return None
+
+    def laid_out(places: Sequence[int]) -> dict[Pair, Pair]:
+        return {bond: tuple(sorted(places[qubit] for qubit in bond)) for bond in load.gates}
+
+    chosen, as_written = laid_out([layout[q] for q in start.dag.qubits]), laid_out(range(chip.size))
+    on_couplers = [
+        each for each in (chosen, as_written) if chip.couplers.keys() >= set(each.values())
+    ]
+    pairs, dead = (*on_couplers, chosen)[0], bool(on_couplers)
+    bonds = [list(bond) for bond, pair in sorted(pairs.items()) if pair not in live]
+    return {"depth": load.depth, "bonds": bonds, "dead": dead} if bonds else None
 
 
 def _fills(load: Load, chip: Chip) -> bool:

@@ -113,7 +113,7 @@ def test_a_shaded_term_uses_only_the_checks_that_still_pay(monkeypatch):
     none, shaded = (plan(pub, noise, shading=kind) for kind in (False, "bounded"))
     assert 0 < len(shaded.checks) < len(none.checks) and shaded.bias_bounds <= 1 / 256
     assert shaded.order == 2 and shaded.overhead < 0.95 * shaded.unchecked_overhead
-    monkeypatch.setattr(shaded_menu, "_WORTH_SEARCHING", np.inf)
+    monkeypatch.setattr(shaded_menu, "WORTH_SEARCHING", np.inf)
     assert shaded.overhead < 0.95 * plan(pub, noise).overhead
 
 

@@ -1,0 +1,134 @@
+"""Which qubits and couplers of the device an observable's overhead comes from."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..spacetime.circuit import LayeredCircuit
+from ..spacetime.faults import FaultTable, Kind
+from .choice import Choice
+from .task import Task
+
+# A part is poor if its faults' rate, in each use, is this many times the median part's.
+_POOR = 4
+_NAMED = 4
+
+
+class Term(NamedTuple):
+    """A Pauli term as it is run: its basis's choice, and its place there."""
+
+    choice: Choice
+    column: int
+
+    @property
+    def log_overhead(self) -> float:
+        """ln of its variance in one shot, the readout included."""
+        term_faults, strategy, _ = self.choice
+        return float((strategy.log_overhead + term_faults.log_readout)[self.column])
+
+
+class Part(NamedTuple):
+    """A qubit or a coupler of the device, and what it costs one term.
+
+    Attributes:
+        qubits: One physical qubit, or two in ascending order.
+        log_overhead: What it adds to the term's ln Γ.
+        over_median: Its faults' rate over that of the circuit's median part of its kind.
+    """
+
+    qubits: tuple[int, ...]
+    log_overhead: float
+    over_median: float
+
+    @property
+    def name(self) -> str:
+        """As in "qubit 3" or "coupler 3-4"."""
+        return f"{'coupler' if self.qubits[1:] else 'qubit'} {'-'.join(map(str, self.qubits))}"
+
+    @property
+    def poor(self) -> bool:
+        """Whether it is far worse than the others."""
+        return self.over_median >= _POOR
+
+
+def costliest_term(squares: np.ndarray, costed: Iterable[tuple[np.ndarray, Choice]]) -> Term:
+    """Return the term of the largest c²Γ, from c² shaped (terms,) and each basis's terms."""
+    log_squares = np.log(np.maximum(squares, 1e-300))
+    costs = [
+        (log_squares[terms] + choice.strategy.log_overhead, choice) for terms, choice in costed
+    ]
+    logs, choice = max(costs, key=lambda pair: pair[0].max())
+    return Term(choice, int(logs.argmax()))
+
+
+def costly_parts(term: Term) -> list[Part]:
+    """Return the parts that a term pays for, the costliest first.
+
+    A fault costs 4λ if the term cancels it, and λ if its checks discard it. A readout flip that is
+    left to TREX costs 4λ too.
+    """
+    (term_faults, strategy, _), column = term
+    circuit, table, faults = term_faults.frame.circuit, term_faults.table, strategy.faults
+    detected = faults.detected(strategy.used)[faults.classes, column]
+    prices = np.r_[4.0 * strategy.wanted[:, column] + detected, 0][faults.fault_of_row]
+    rates, (first, second) = np.maximum(table.rates, 0), _owners(circuit, table)
+    pairs, owner = np.unique(first * circuit.width + second, return_inverse=True)
+    names = [tuple(sorted({circuit.qubits[w] for w in divmod(p, circuit.width)})) for p in pairs]
+    costs, totals = (
+        Counter(dict(zip(names, np.bincount(owner, part).tolist(), strict=True)))
+        for part in (prices * rates, rates)
+    )
+    for wire, qubit in enumerate(circuit.qubits):
+        rate = -np.log1p(-2 * term_faults.noise.readout.get(qubit, 0)) / 2
+        costs[qubit,] += 4 * rate * term_faults.calibrated[column, wire]
+        totals[qubit,] += rate
+    uses = Counter(tuple(sorted(pair)) for _, pairs in circuit.layer_keys for pair in pairs)
+    each = {name: total / (max(uses[name], 1) if name[1:] else 1) for name, total in totals.items()}
+    gates = [each[name] for name in each if name[1:] and uses[name]]
+    medians = {
+        1: np.median([each[name] for name in each if not name[1:]]),
+        2: np.median(gates or 0),
+    }
+    return [
+        Part(name, float(cost), float(each[name] / max(medians[len(name)], 1e-12)))
+        for name, cost in costs.most_common()
+        if cost > 0
+    ]
+
+
+def _owners(circuit: LayeredCircuit, table: FaultTable) -> np.ndarray:
+    """Return the two wires of each fault's gate, or else its first and last, shaped (2, rows)."""
+    partners = np.tile(np.arange(circuit.width), (len(circuit.layers) + 2, 1))
+    for location, layer in enumerate(circuit.layers, 1):
+        pairs = np.array(layer.pairs)
+        partners[location, pairs] = pairs[:, ::-1]
+    wires = np.r_[
+        np.arange(circuit.num_wire_sites) % circuit.width, circuit.record_wires[circuit.width :]
+    ]
+    first, last = wires.astype(int)[
+        [table.sites[table.starts[:-1]], table.sites[table.starts[1:] - 1]]
+    ]
+    alone = (first == last) & (table.kinds == Kind.GATE)
+    last = np.where(alone, partners[table.locations(circuit), first], last)
+    return np.sort([first, last], axis=0)
+
+
+def describe_cost(task: Task, term: Term) -> str:
+    """Return sentences on where a term's overhead comes from."""
+    layers = [layer.pairs for layer in task.circuit.layers if len(layer.pairs[0]) == 2]
+    strategy = term.choice.strategy
+    text = (
+        f"The circuit has {sum(map(len, layers)):,} two-qubit gates in {len(layers):,} layers. The "
+        f"costliest term has to cancel faults of total rate "
+        f"{strategy.faults.rates @ strategy.wanted[:, term.column]:.3g}, which gives it an "
+        f"overhead of {np.exp(min(strategy.log_overhead[term.column], 700)):.3g}."
+    )
+    if parts := costly_parts(term):
+        total = sum(part.log_overhead for part in parts)
+        listed = ", ".join(f"{p.name} ({p.log_overhead / total:.0%})" for p in parts[:_NAMED])
+        text += f" On the device, the largest shares of those faults are at {listed}."
+    return text

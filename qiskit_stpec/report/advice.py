@@ -1,0 +1,161 @@
+"""Say what sets a PUB's bill, and what would lower it."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from math import ceil, exp, floor, log10
+
+import numpy as np
+
+from ..design.causes import Term, costliest_term, costly_parts, describe_cost
+from ..design.design import Design
+from ..design.shading_trial import shaded_log_overheads
+from ..design.tolerance import term_tolerance
+from ..logical.influence import Influences
+from ..logical.terms import TermFaults
+from ..shots.caps import share_of_caps
+from ..shots.sizing import Sizer
+from ..spacetime.requests import METADATA_KEY
+
+# A remedy is named if it divides the shots by at least this.
+_WORTH_NAMING = 1.25
+# Added checks have repaid their gates only above about this overhead.
+_CHECKS_MAY_PAY = 10
+# An estimate takes a propagation at each point, so a longer sweep gets no figure.
+_MOST_POINTS = 3
+# The cost falls as the square of the precision until the smallest round stops it.
+_TRIES = 4
+
+
+def advise(sizer: Sizer, pub: int) -> list[str]:
+    """Return sentences on the cause of a PUB's bill, and on each remedy that applies to it."""
+    design = sizer.designs[pub]
+    if not (design.settings and design.task.entries[0].size):
+        return []
+    row, sentence = _costliest_observable(sizer, pub)
+    squares = design.task.observables.sizes[[row]].power(2).toarray()[0]
+    term = costliest_term(squares, [(setting.terms, setting.choice) for setting in design.current])
+    if design.order == 0 or not design.task.circuit.layers:
+        return [sentence]
+    return [
+        f"{sentence} {describe_cost(design.task, term)}",
+        *_poor_parts(term),
+        *_swaps(design),
+        *_estimated_shading(sizer, design, term),
+        *_added_checks(design, term),
+    ]
+
+
+def _costs_by_value(sizer: Sizer, pub: int) -> np.ndarray:
+    """Return the circuit shots that each of a PUB's values would need alone, shaped (values,)."""
+    standing = sizer.typical[pub]
+    stds = standing.variances.circuit.sqrt().sum(axis=1)
+    return np.asarray(stds**2 * standing.shots / standing.precision**2)
+
+
+def _costliest_observable(sizer: Sizer, pub: int) -> tuple[int, str]:
+    """Return the index of the observable that needs the most shots, and a sentence on it."""
+    task, costs = sizer.designs[pub].task, _costs_by_value(sizer, pub)
+    row = int(task.entries[0].flat[costs.argmax()])
+    text = f"{task.name(row)} sets the bill, at a precision of {task.precision:.3g}."
+    if (ratio := costs.max() / max(np.median(costs), 1e-300)) >= _WORTH_NAMING and np.median(costs):
+        text += f" It needs {ratio:.3g} times the shots of the median observable."
+    if len(task.observables.coefficients[[row]].data) > 1:
+        size = task.observables.totals[row] / task.precision
+        text += f" Its coefficients add up to {size:,.0f} times that precision."
+    return row, text
+
+
+def _poor_parts(term: Term) -> Iterator[str]:
+    poor = [part for part in costly_parts(term) if part.poor]
+    excesses = Counter({part: part.log_overhead * (1 - 1 / part.over_median) for part in poor})
+    by_qubit: Counter[int] = Counter()
+    for part, excess in excesses.items():
+        by_qubit.update(dict.fromkeys(part.qubits, excess))
+    for qubit, excess in by_qubit.most_common(1):
+        if (factor := exp(min(excess, 700))) >= _WORTH_NAMING:
+            own = [part for part in poor if qubit in part.qubits]
+            listed = ", ".join(f"{part.name}: {part.over_median:.0f} times" for part in own)
+            yield (
+                f"Leave out the device's qubit {qubit}, and transpile again. Its errors are far "
+                f"above the median ({listed}). With median ones that term would need "
+                f"{factor:.3g} times fewer shots."
+            )
+
+
+def _swaps(design: Design) -> Iterator[str]:
+    if not (routing := design.task.metadata.get(METADATA_KEY, {}).get("routing")):
+        return
+    bonds, layers = routing["bonds"], len(design.task.circuit.layers)
+    if bonds and layers >= _WORTH_NAMING * routing["depth"]:
+        listed = ", ".join(f"{a}-{b}" for a, b in bonds[:4])
+        more = f" and {len(bonds) - 4} more" * (len(bonds) > 4)
+        where = "lie on dead couplers" if routing["dead"] else "have no coupler in this layout"
+        yield (
+            f"Swaps made {layers} layers of a circuit that is {routing['depth']} gates deep, "
+            f"because the bonds between your qubits {listed}{more} {where}. Leave those bonds out, "
+            "or write the circuit on live couplers, and transpile again."
+        )
+
+
+def _estimated_shading(sizer: Sizer, design: Design, term: Term) -> Iterator[str]:
+    task, policy, (term_faults, strategy, _) = design.task, sizer.policy, term.choice
+    if design.shading == "estimated" or not (policy.light_cone and task.angles.size):
+        return
+    if len(task.angles) > _MOST_POINTS or term.log_overhead < 2 * np.log(_WORTH_NAMING):
+        return
+    alone = TermFaults.of(term_faults.pool, "", (), term_faults.terms[[term.column]], 0)
+    influences, bias = Influences(task.angles), term_tolerance(task, policy)
+    if (shade := strategy.shade) is not None:
+        influences, bias = shade.influence.source, shade.tolerances[term.column]
+    (shaded,) = shaded_log_overheads(alone, influences, "estimated", bias)
+    if (factor := exp(min(strategy.log_overhead[term.column] - shaded, 700))) >= _WORTH_NAMING:
+        yield (
+            f'With shading="estimated" that term would need about {factor:.3g} times fewer shots. '
+            "Its bias is then held to an estimate, and no longer to a bound."
+        )
+
+
+def _added_checks(design: Design, term: Term) -> Iterator[str]:
+    annotation = design.task.metadata.get(METADATA_KEY, {})
+    compared = "candidates" in annotation or term.choice.strategy.used.any()
+    if not compared and design.task.angles.size and term.log_overhead >= np.log(_CHECKS_MAY_PAY):
+        yield (
+            "No check protects that term. Transpile with generate_edpec_pass_manager(add_checks="
+            '"auto"), which adds checks and reads symmetries if that is cheaper.'
+        )
+
+
+def fitting_precision(sizer: Sizer) -> list[str]:
+    """Return a sentence on the precision that fits under the caps, unless the run fits already."""
+    if sizer.policy.num_randomizations or (share := share_of_caps(sizer)) <= 1:
+        return []
+    factor, finest = 1.0, min(design.task.precision for design in sizer.designs)
+    largest = max(design.task.observables.totals.max(initial=0) for design in sizer.designs)
+    for _ in range(_TRIES):
+        factor = _rounded_up(1.05 * finest * factor * share**0.5) / finest
+        if factor * finest > largest:
+            break
+        if (share := share_of_caps(sizer.with_precision_times(factor))) <= 1:
+            if len({design.task.precision for design in sizer.designs}) > 1:
+                return [f"Precisions {factor:.3g} times as wide would fit under the cap."]
+            return [f"A precision of {finest * factor:.2g} would fit under the cap."]
+    return ["No useful precision fits under the cap."]
+
+
+def advise_on_refusal(sizer: Sizer) -> str:
+    """Return what would bring a run under its caps, and the advice on its costliest PUB."""
+    costs = [
+        counts.randomizations * d.shots_per_randomization
+        for counts, d in zip(sizer.expected, sizer.designs, strict=True)
+    ]
+    pub = int(np.argmax(costs))
+    label = [f"PUB {pub} costs the most."] * (len(costs) > 1)
+    return " ".join([*fitting_precision(sizer), *label, *advise(sizer, pub)])
+
+
+def _rounded_up(number: float) -> float:
+    """Return the next number of two significant digits."""
+    unit = 10.0 ** (floor(log10(number)) - 1)
+    return ceil(number / unit) * unit

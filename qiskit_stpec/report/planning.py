@@ -1,0 +1,202 @@
+"""Write the designs of some PUBs up as their plans."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ..design.bases import Survey
+from ..design.design import Design
+from ..design.setting import Setting
+from ..learning.guess import silent_noise
+from ..learning.scope import count_pair_layers
+from ..logical.classes import FaultClasses
+from ..logical.noise import as_logical
+from ..logical.pool import FaultPool
+from ..logical.selection import paper_log_overhead
+from ..logical.terms import TermFaults
+from ..logical.whole import CircuitFaults
+from ..noise.model import Source
+from ..shots.bill import Bill, count_shots, split_bill
+from ..shots.caps import share_of_caps
+from ..shots.pieces import Piece, Role
+from ..shots.sizing import Sizer
+from ..spacetime.faults import Kind, list_faults
+from ..spacetime.requests import METADATA_KEY
+from .advice import advise, fitting_precision
+from .plan import Plan
+from .savings import symmetries_used, symmetry_savings
+from .shading import describe_shading, shading_used
+from .tables import ROWS_SHOWN, duration
+
+
+def write_plans(sizer: Sizer, surveys: Sequence[Survey]) -> list[Plan]:
+    """Write each design up for the user, with its share of the bill."""
+    study, pieces = sizer.buy(sizer.plan)
+    probe_shots = count_shots(pieces).learning
+    bills = split_bill(zip(pieces, sizer.seconds(pieces, study), strict=True), sizer.designs)
+    study, likely = sizer.buy(sizer.expected)
+    expected = split_bill(zip(likely, sizer.seconds(likely, study), strict=True), sizer.designs)
+    under_cap = fitting_precision(sizer)
+    own: list[list[Piece]] = [[] for _ in range(len(sizer.designs) + 1)]
+    for piece in pieces:
+        own[piece.pub].append(piece)
+    plans = []
+    for pub, (design, survey) in enumerate(zip(sizer.designs, surveys, strict=True)):
+        predicted, planned = sizer.predicted[pub], sizer.plan[pub]
+        learning = max(predicted.had.learning + planned.learning, probe_shots)
+        counts = planned._replace(circuit=np.ceil(planned.circuit), learning=learning)
+        variances = predicted.variances.at(counts) + predicted.variances.fixed
+        shots = [sum(piece.total for piece in own[pub] if piece.role == role) for role in Role]
+        figures = _figures(design, survey)
+        biases = figures["bias_bounds"], figures["bias_estimates"]
+        held = describe_shading(shading_used(design), *biases)
+        plans.append(
+            Plan(
+                **figures,
+                stds=np.sqrt(variances).reshape(design.task.entries[0].shape),
+                order=design.order,
+                shots=shots[Role.CIRCUIT],
+                calibration_shots=shots[Role.CALIBRATION],
+                num_randomizations=shots[Role.CIRCUIT] // design.shots_per_randomization,
+                shots_per_randomization=design.shots_per_randomization,
+                rough=_is_rough(design),
+                **bills[pub]._asdict(),
+                num_unique_layers=count_pair_layers([design.task.circuit]),
+                expected_shots=expected[pub].total_shots,
+                expected_qpu_seconds=expected[pub].qpu_seconds,
+                notes=[held] * bool(held) + list(_notes(design, sizer, expected[pub], figures)),
+                advice=advise(sizer, pub) + under_cap,
+            )
+        )
+    return plans
+
+
+def _is_rough(design: Design) -> bool:
+    guessed = any(setting.noise.source is Source.GUESS for setting in design.settings)
+    return guessed or not (design.modelled or not design.task.circuit.layers)
+
+
+def _figures(design: Design, survey: Survey) -> dict[str, Any]:
+    task, settings, frame = design.task, design.current, survey.frame
+    observables, shown = task.observables, task.entries[0]
+
+    def mean(read: Callable[[Setting], np.ndarray | float]) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.asarray(observables.average(np.exp(design.by_term(read)), 1.0)[shown])
+
+    def total(read: Callable[[Setting], np.ndarray]) -> np.ndarray:
+        return np.asarray((observables.sizes @ design.by_term(read))[shown])
+
+    noise = settings[0].noise if settings else silent_noise(task.circuit, {})
+    merged, unmerged = (FaultPool(frame, noise, observables.terms, on) for on in (True, False))
+
+    @cache
+    def paper_of(faults: FaultClasses) -> float:
+        return paper_log_overhead(faults)
+
+    def paper(setting: Setting) -> float:
+        return paper_of(unmerged.checked(setting.basis, survey.checks(setting.basis)).faults)
+
+    def unchecked(setting: Setting) -> np.ndarray:
+        term_faults = setting.choice.term_faults
+        if term_faults.merged and not setting.checks and setting.order != 0:
+            return setting.prediction.log_overhead
+        if term_faults.required.any() or term_faults.weighed or not term_faults.merged:
+            term_faults = TermFaults.of(
+                term_faults.pool if term_faults.merged else merged,
+                setting.basis,
+                (),
+                setting.letters,
+                0,
+            )
+        return setting.plain_pec(term_faults).log_overhead
+
+    if settings and design.post_select:
+        first = settings[0].choice.term_faults
+        table, checks = first.table, first.checks[: len(first.checks) - first.weighed]
+    else:
+        table, checks = list_faults(task.circuit, noise, "", ()), ()
+    plain = (
+        4
+        * np.maximum(
+            table.rates[~np.isin(table.kinds, (Kind.READOUT, Kind.JOINT_READOUT))], 0
+        ).sum()
+    )
+    squared = mean(lambda setting: 2 * setting.prediction.log_gamma)
+    overhead = mean(lambda setting: setting.prediction.log_overhead)
+    used = (c.name for s in settings for c, on in zip(s.checks, s.served, strict=True) if on.any())
+    # The frame serves any angles, and may have come with another circuit's.
+    circuit = task.bound(0) if len(task.angles) == 1 else task.circuit
+    names = [task.name(row) for row in range(len(observables.totals))]
+    return {
+        "gamma": np.asarray(np.sqrt(squared)),
+        "acceptance": np.asarray(squared / overhead),
+        "overhead": overhead,
+        "paper_overhead": mean(paper),
+        "pec_overhead": mean(lambda _: plain),
+        "unchecked_overhead": mean(unchecked),
+        "bias_bounds": total(lambda setting: setting.prediction.bias_bounds),
+        "bias_estimates": total(lambda setting: setting.prediction.bias_estimates),
+        "second_order_bounds": total(lambda setting: setting.prediction.second_order_bounds),
+        "checks": list(dict.fromkeys(used)),
+        "logical_noise": as_logical(
+            CircuitFaults(replace(frame, circuit=circuit), table, checks), design.order
+        ),
+        "symmetries": symmetries_used(design),
+        "symmetry_savings": symmetry_savings(design),
+        "observables": np.asarray(np.array(names, str)[shown]),
+    }
+
+
+def _symmetry_notes(settings: Sequence[Setting]) -> Iterator[str]:
+    uses = Counter(
+        (setting.checks[-k].name, "weighs the shots" if setting.weighed else "post-selects")
+        for setting in settings
+        for k in range(setting.symmetries, 0, -1)
+        if setting.served[-k].any()
+    )
+    for (name, use), bases in uses.most_common(ROWS_SHOWN):
+        words = name.split()
+        short = (
+            name if len(words) <= 8 else f"{words[0]} {words[1]} … {words[-1]} ({len(words)} bits)"
+        )
+        yield f"The symmetry {short} {use} in {bases} of {len(settings)} bases."
+
+
+def _notes(design: Design, sizer: Sizer, expected: Bill, figures: dict[str, Any]) -> Iterator[str]:
+    circuit, settings = design.task.circuit, design.current
+    if not settings:
+        return
+    noise = settings[0].noise
+    if noise.source is Source.GUESS:
+        # Γ is exponential in the rates.
+        overhead, seconds = float(figures["overhead"].max(initial=1)), expected.qpu_seconds
+        low, high = duration(seconds / overhead**0.5), duration(seconds * overhead)
+        yield (
+            f"The noise is guessed from {noise.guessed_from}, and the run learns it. At half or "
+            f"twice those rates, expect about {low} or {high}."
+        )
+    if noise.gate_level and {layer.key for layer in noise.layers} != set(circuit.layer_keys):
+        yield (
+            "Layers are composed from their gates' rates, which assumes that a gate's noise does "
+            "not depend on the gates beside it." + " The twins test that." * bool(design.twins)
+        )
+    bare = sum(not setting.served.any() for setting in settings)
+    if bare and design.post_select and circuit.edges:
+        yield f"No check is used in {bare} of {len(settings)} bases, which are left to plain PEC."
+    yield from _symmetry_notes(settings)
+    if not sizer.policy.num_randomizations and share_of_caps(sizer) > 1:
+        yield "The run is above its cap, max_shots or max_qpu_seconds."
+    if candidates := design.task.metadata.get(METADATA_KEY, {}).get("candidates"):
+        listed = (f"{c['name']} {c['overhead']:.3g}{' (chosen)' * c['chosen']}" for c in candidates)
+        yield f"The pass manager compared overheads for local observables: {', '.join(listed)}."
+    if sizer.in_rounds:
+        yield "The run goes in rounds, and stops at the precision."
+    elif not sizer.buys_plan:
+        yield "The run buys the expected shots at once, and more if it misses the precision."
