@@ -1,4 +1,4 @@
-"""A quick guess at the size of each term's ideal value, for the expected bill."""
+"""A quick guess at each term's ideal value, for the expected bill."""
 
 from __future__ import annotations
 
@@ -17,8 +17,8 @@ _MOST_STEPS, _STEPS_TO_START = 3000, 20
 _PAULIS = 256
 
 
-def guess_sizes(task: Task, frame: Frame) -> np.ndarray:
-    """Return a guess at |value| for each of a PUB's terms, from 0 to 1, shaped (terms,).
+def guess_values(task: Task, frame: Frame) -> np.ndarray:
+    """Return a guess at the value of each of a PUB's terms, from −1 to 1, shaped (terms,).
 
     The largest terms of a single point are propagated, and the rest get their root mean square.
     """
@@ -30,6 +30,6 @@ def guess_sizes(task: Task, frame: Frame) -> np.ndarray:
     centred = centre(frame, task.angles)
     propagator, no_faults = Propagator(centred.frame, _PAULIS), (frame.axes[:0], np.zeros(0, int))
     values = [propagator.estimate(terms[k], centred.angles[0], *no_faults).value for k in largest]
-    sizes = np.full(len(terms), np.sqrt(np.mean(np.square(values))))
-    sizes[largest] = np.abs(values)
-    return np.minimum(sizes, 1)
+    guesses = np.full(len(terms), np.sqrt(np.mean(np.square(values))))
+    guesses[largest] = values
+    return np.clip(guesses, -1, 1)

@@ -43,10 +43,11 @@ def fit_readings(
     scope: Scope, readings: Sequence[Readings], leakage_filter: LeakageFilter, rates: str
 ) -> NoiseFit:
     """Return the fit of some readings, over ``scope`` and whatever else they have probed."""
-    # A run's path probes may cross layers that the scope lacks.
-    readings = [each for _, each in of_layers(readings)]
     for probe, _ in of_layers(readings):
         layer = probe.label.layer
         supports = (Support(layer, probe.qubits, probe.edges),) if layer else ()
         scope |= Scope(supports, probe.qubits, symmetric=probe.label.kind != "once")
-    return NoiseFit(scope, tuple(pool(readings)), leakage_filter, rates=rates)
+    # A run's path probe may cross a layer whose own probes were lost.
+    known = {support.layer for support in scope.supports}
+    usable = (each for each in readings if known.issuperset(each.probe.circuit.layer_keys))
+    return NoiseFit(scope, tuple(pool(usable)), leakage_filter, rates=rates)

@@ -122,15 +122,20 @@ class Study:
                 found += [(p, max(least, round(share * total / each))) for p, share in listed]
         if not found:
             return []
-        on_layers = sum(count for _, count in found)
-        for share, own in (_PATH_SHARE, paths), (_CYCLE_SHARE, self._cycles(guess, shots)):
-            found += [(probe, max(least, round(share * on_layers / len(own)))) for probe in own]
-        count = ceil(_REFERENCE_SHARE * on_layers)
-        found.append((reference(self.scope.qubits, self.scope.edges), max(least, count)))
+        own = [probe for probe, _ in found]
+        spam = reference(self.scope.qubits, self.scope.edges)
+        on_layers, across = sum(count for _, count in found), []
         if self.fixed:
-            count = self.options.num_randomizations * self.options.shots_per_randomization // each
-            return [(probe, count) for probe, _ in found]
-        return found
+            each_probe = self.options.num_randomizations * self.options.shots_per_randomization
+            total = (len(own) + 1) * (each_probe // each)
+            on_layers = round(total / (1 + _PATH_SHARE + _CYCLE_SHARE))
+        for share, kind in (_PATH_SHARE, paths), (_CYCLE_SHARE, self._cycles(guess, shots)):
+            across += [(probe, max(least, round(share * on_layers / len(kind)))) for probe in kind]
+        if not self.fixed:
+            return [*found, *across, (spam, max(least, ceil(_REFERENCE_SHARE * on_layers)))]
+        # A budget that the user has set stays what it is for ``learn_noise``.
+        count, extra = divmod(total - sum(count for _, count in across), len(own) + 1)
+        return [*((p, count + (k < extra)) for k, p in enumerate([*own, spam])), *across]
 
     def _cycles(self, guess: NoiseModel, shots: np.ndarray) -> list[PathProbe]:
         """Return the probes that cycle through those layers of gates that get any ``shots``."""
@@ -140,11 +145,10 @@ class Study:
         ):
             if own > 0 and support.layer[0] in DEVICE_GATES and not self.scope.symmetric:
                 by_qubits.setdefault(support.qubits, {})[support.layer] = max(depths)
-        # Their parities are on two qubits, and so fade twice as fast.
         return [
             probe
             for qubits, deepest in by_qubits.items()
-            for probe in cycle_probes(qubits, list(deepest), min(deepest.values()) // 2)
+            for probe in cycle_probes(qubits, list(deepest), min(deepest.values()))
         ]
 
     def test_for_drift(

@@ -23,7 +23,6 @@ from ..logical.terms import TermFaults
 from ..logical.whole import CircuitFaults
 from ..noise.model import Source
 from ..shots.bill import Bill, count_shots, split_bill
-from ..shots.caps import share_of_caps
 from ..shots.pieces import Piece, Role
 from ..shots.sizing import Sizer
 from ..spacetime.faults import Kind, list_faults
@@ -191,8 +190,11 @@ def _notes(design: Design, sizer: Sizer, expected: Bill, figures: dict[str, Any]
     if bare and design.post_select and circuit.edges:
         yield f"No check is used in {bare} of {len(settings)} bases, which are left to plain PEC."
     yield from _symmetry_notes(settings)
-    if not sizer.policy.num_randomizations and share_of_caps(sizer) > 1:
-        yield "The run is above its cap, max_shots or max_qpu_seconds."
+    policy = sizer.policy
+    if expected.qpu_seconds > (policy.max_qpu_seconds or np.inf):
+        yield f"The time is above max_qpu_seconds={policy.max_qpu_seconds:g}."
+    if expected.total_shots - expected.learning_shots > (policy.max_shots or np.inf):
+        yield f"The shots are above max_shots={policy.max_shots}."
     if candidates := design.task.metadata.get(METADATA_KEY, {}).get("candidates"):
         listed = (f"{c['name']} {c['overhead']:.3g}{' (chosen)' * c['chosen']}" for c in candidates)
         yield f"The pass manager compared overheads for local observables: {', '.join(listed)}."

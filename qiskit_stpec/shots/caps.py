@@ -137,7 +137,8 @@ def _refuse_shots(sizer: Sizer, planned: Purchase, bare: Sequence[Counts], remed
     """Refuse a plan if even its ``bare`` counts, without twins, are above ``max_shots``."""
     max_shots = sizer.policy.max_shots
     learning, others = count_shots(sizer.buy(bare, twins=False).pieces)
-    if others > (most := max_shots or _NO_LIMIT) * _benefit_of_doubt(sizer):
+    most = max_shots or _NO_LIMIT
+    if others > most * _benefit_of_doubt(sizer):
         raise AboveCap(
             f"The plan needs {count_shots(planned.pieces).others:.4g} shots, above max_shots="
             f"{max_shots}. Lower the cost, or raise max_shots.{remedy}"

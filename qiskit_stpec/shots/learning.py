@@ -59,7 +59,7 @@ class Learning:
     def predicted(self, pub: int, values: np.ndarray | None) -> np.ndarray:
         """Return the V of one shot for each of a PUB's observables.
 
-        ``values`` are its terms' typical sizes, or ``None`` for the worst case.
+        ``values`` are its terms' guessed values, or ``None`` for the worst case.
         """
         own = self._sensitivities[pub]
         if values is not None:

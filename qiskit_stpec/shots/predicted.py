@@ -60,19 +60,17 @@ def worst_case(design: Design) -> Predicted:
     they share their corrections.
     """
 
-    def of_setting(setting: Setting, sizes: np.ndarray) -> list[np.ndarray]:
+    def of_setting(setting: Setting, coefficients: np.ndarray) -> list[np.ndarray]:
         per_shot, per_randomization = term_variances(setting.choice.strategy)
-        per_shot = per_shot / _readout_factors(design, setting) ** 2
-        return [
-            _variance_of_sums(setting, sizes * np.sqrt(v)) for v in (per_shot, per_randomization)
-        ]
+        parts = per_shot / _readout_factors(design, setting) ** 2, per_randomization
+        return [_variance_of_sums(setting, np.abs(coefficients) * np.sqrt(v)) for v in parts]
 
     calibration = (design.task.observables.sizes @ np.sqrt(_calibration_variances(design))) ** 2
     return _by_basis(design, of_setting, calibration)
 
 
 def typical_case(design: Design, values: np.ndarray, forecast: np.ndarray) -> Predicted:
-    """Return what terms of about the sizes ``values`` usually give.
+    """Return what terms with about these ``values`` usually give.
 
     A = Γ/f² less the square of a randomization's mean, and B is a measured share of γ² − 1, which
     is smaller for the terms that ``forecast`` marks. Both arguments are shaped (terms,). Terms are
@@ -82,16 +80,15 @@ def typical_case(design: Design, values: np.ndarray, forecast: np.ndarray) -> Pr
     signs_left = np.where(forecast, tuning.FORECAST_SIGNS, tuning.TYPICAL_SIGNS)
     signs_left *= bool(len(design.task.circuit.rotations))
 
-    def of_setting(setting: Setting, sizes: np.ndarray) -> list[np.ndarray]:
+    def of_setting(setting: Setting, coefficients: np.ndarray) -> list[np.ndarray]:
         overheads, signs = term_variances(setting.choice.strategy)
         own, noiseless = values[setting.terms], np.exp(-2 * setting.prediction.log_gamma)
         per_shot = overheads * (_readout_factors(design, setting) ** -2 - own**2 * noiseless)
-        parts = np.maximum(per_shot, 0), signs * signs_left[setting.terms]
-        # Noise accounts for the share 1 − 1/γ² of a variance, and flips only the value's part.
+        # Faults account for the share 1 − 1/γ² of a variance, and they move a term toward zero.
+        flipped = coefficients * own * np.sqrt(np.maximum(1 - noiseless, 0))
         return [
-            sizes**2 @ part
-            + _covariances(setting, sizes * own * np.sqrt(part * (1 - np.minimum(noiseless, 1))))
-            for part in parts
+            coefficients**2 @ part + np.maximum(_covariances(setting, flipped * np.sqrt(part)), 0)
+            for part in (np.maximum(per_shot, 0), signs * signs_left[setting.terms])
         ]
 
     squares = design.task.observables.sizes.power(2)
@@ -103,11 +100,11 @@ def _by_basis(
     of_setting: Callable[[Setting, np.ndarray], list[np.ndarray]],
     calibration: np.ndarray,
 ) -> Predicted:
-    """Return the A and B that ``of_setting`` gives from each basis's |c|: (observables, terms)."""
+    """Return the A and B that ``of_setting`` gives from each basis's c: (observables, terms)."""
     observables, entries = design.task.observables, [np.zeros((4, 0))]
     for setting in design.current:
         rows, block = observables.block(setting.terms)
-        sums = of_setting(setting, np.abs(block))
+        sums = of_setting(setting, block)
         entries.append(np.array([rows, np.full(len(rows), setting.group), *sums]))
     rows, groups, per_shot, per_randomization = np.hstack(entries)
     places = rows.astype(int), groups.astype(int)

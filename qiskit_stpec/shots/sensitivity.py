@@ -58,7 +58,7 @@ def sensitivity_to_learning(design: Design, study: Study, values: np.ndarray | N
     """Return what a PUB's observables feel of each layer.
 
     A rate λ that is probed at depth d with n shots has a variance of about λ/(n·d), and an
-    observable that cancels it g times feels 4g² of that. ``values`` are the terms' typical sizes,
+    observable that cancels it g times feels 4g² of that. ``values`` are the terms' guessed values,
     shaped (terms,). Without them every term is ±1, and their errors add up.
     """
     sizes = _felt_sizes(design, values)
@@ -101,7 +101,7 @@ def _felt_sizes(design: Design, values: np.ndarray | None) -> np.ndarray:
     """Return the value that a relative error in each term is taken to multiply: (terms,)."""
     if values is None:
         return np.ones(len(design.task.observables.terms))
-    return np.maximum(values, tuning.LEAST_TYPICAL_VALUE)
+    return np.maximum(np.abs(values), tuning.LEAST_TYPICAL_VALUE)
 
 
 class _GateRows(NamedTuple):

@@ -13,7 +13,7 @@ from ..design.design import Design
 from ..design.forecasting import worth_forecasting
 from ..design.policy import Policy
 from ..design.term_variances import MOST_SHOTS
-from ..design.values import guess_sizes
+from ..design.values import guess_values
 from ..execution.experiment import Device
 from ..learning.study import Study
 from . import tuning
@@ -116,7 +116,7 @@ class Sizer:
         design = self.designs[pub]
         if not (settings := design.current):
             return self.predicted[pub]
-        values = guess_sizes(design.task, settings[0].choice.term_faults.frame)
+        values = guess_values(design.task, settings[0].choice.term_faults.frame)
         forecast = worth_forecasting(design.task, settings, self.policy)
         return self._predict(pub, typical_case(design, values, forecast), values)
 

@@ -62,7 +62,7 @@ PLANNED_MODEL_SHARE, PLANNED_SHOT_SHARE = 1 / 8, 1 / 2
 # Measured on simulated lattices: the variance that a layer's deep probes leave, over 4Σg²λ/(n·d),
 # and that of its shallow ones, which fix the gauge, for each qubit that a term reads, over the rate
 # of readout and preparation flips.
-DEEP_PROBES, SHALLOW_PROBES = 4.0, 8.0
+DEEP_PROBES, SHALLOW_PROBES = 5.0, 8.0
 # A fault in the cone of a non-Clifford circuit flips about this share of a term's Pauli paths.
 PATH_SHARE = 0.5
 # For a qubit whose readout the model does not know: about twice a Heron's median.

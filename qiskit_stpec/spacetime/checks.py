@@ -78,13 +78,15 @@ def validate(frame: Frame, check: Parity) -> Parity:
     if len(broken):
         slot, wire, letter = circuit.rotations[broken[-1]]
         angle = circuit.angles[broken[-1]]
-        shown = f"{angle:.6g}" if isinstance(angle, float) else str(angle)
+        shown = (
+            f"{abs(angle):.6g} from a Clifford gate" if isinstance(angle, float) else f"by {angle}"
+        )
         where = f"before layer {slot}" if slot < len(circuit.layers) else "after the last layer"
         gates = circuit.gate_names.get(int(broken[-1]), "")
         raise EDPECError(
             f"The check {check.name} is not valid: it does not commute with the non-Clifford gate "
             f"{gates} on qubit {circuit.qubits[wire]} {where} "
-            f"(a rotation by {shown} about {LETTERS[letter]}), so its value is not fixed. Remove "
+            f"(a rotation about {LETTERS[letter]}, {shown}), so its value is not fixed. Remove "
             "the check, or move the gate. If an optimiser merged that gate, transpile with "
             "generate_edpec_pass_manager."
         )

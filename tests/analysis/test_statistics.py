@@ -33,8 +33,10 @@ PAIRS = [(0, 2), (1, 2)]
 
 def repeated(noise, pub, runs, precision=None, **options):
     estimator = simulated(noise, **options)
-    results = [estimator.run([pub], precision=precision).result()[0].data for _ in range(runs)]
-    return np.array([r.evs for r in results]), np.array([r.stds for r in results])
+    results = [quietly(estimator, pub, precision) for _ in range(runs)]
+    # The tests of the model give false alarms in up to one run of a hundred.
+    assert sum(bool(result.metadata["warnings"]) for result in results) <= 1 + runs // 50
+    return np.array([r.data.evs for r in results]), np.array([r.data.stds for r in results])
 
 
 @pytest.mark.parametrize("light_cone", [False, True])

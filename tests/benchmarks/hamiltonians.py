@@ -6,6 +6,7 @@ import time
 import warnings
 
 import numpy as np
+from qiskit_ibm_runtime.fake_provider import FakeKingston
 
 from qiskit_stpec import (
     EDPECEstimator,
@@ -15,7 +16,7 @@ from qiskit_stpec import (
 )
 from qiskit_stpec.library import synthetic_noise
 from tests.benchmarks.common import compare, main
-from tests.support.common import exact, simulated
+from tests.support.common import exact, quiet, simulated
 from tests.support.symmetric import DATA, molecule
 
 
@@ -58,13 +59,22 @@ def measure(small):
 
 
 def measure_file(path):
-    """Qiskit's grouping is left out, since it takes 16 GB for 13,000 terms."""
+    """Qiskit groups only the first 3,000 terms, since it takes 16 GB for 13,000."""
+    (circuit, hamiltonian), backend = molecule(path), FakeKingston()
+    isa = generate_edpec_pass_manager(backend, seed_transpiler=1).run(circuit)
+    start = time.process_time()
+    with quiet():
+        EDPECEstimator(backend).plan([(isa, hamiltonian.apply_layout(isa.layout))])
+    ours, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    start = time.process_time()
+    hamiltonian[:3000].group_commuting(qubit_wise=True)
+    label = f"For FakeKingston, in {peak / 1e6:.2g} GB, and Qiskit's grouping"
+    print(*compare(label, ours, time.process_time() - start), sep=": ")
     for checks, given in ("auto", True), ("auto", False), ("symmetries", True):
         spent, warned = planning(path, checks, given)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
         print(
-            f"checks={checks}, {'model given' if given else 'no model'}: {spent:.3g} s"
-            f"{''.join(f', warned after {t:.2g} s' for t in warned)}, peak so far {peak:.2g} GB"
+            f"Not routed, checks={checks}, {'model given' if given else 'no model'}: {spent:.3g} s"
+            f"{''.join(f', warned after {t:.2g} s' for t in warned)}"
         )
 
 

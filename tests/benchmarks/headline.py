@@ -22,7 +22,7 @@ from qiskit_stpec import (
 from qiskit_stpec.library import IsingLattice, Workload, load_workload, synthetic_noise
 from tests.benchmarks.common import main
 from tests.benchmarks.slc import shade
-from tests.benchmarks.tasks import STAND_IN, clifford_mean
+from tests.benchmarks.tasks import STAND_IN, clifford_mean, without_clifford_gain
 from tests.support.common import simulated
 
 PRECISION = EDPECOptions().default_precision
@@ -97,7 +97,7 @@ def spend(workload, steps, site, options, seeds):
         estimator = EDPECEstimator(
             PauliNoiseSimulator(workload.noise, seed), options | STAND_IN | {"seed": seed}
         )
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), without_clifford_gain():
             warnings.simplefilter("ignore", EDPECWarning)
             results.append(estimator.run([pub]).result()[0])
     bills = [Bill.of(result.metadata) for result in results]

@@ -1,11 +1,8 @@
-"""The tasks whose whole bill is measured. They use only what release 0.1.0 has too.
+"""The tasks of the `bill` benchmark, and the conditions that benchmarks run under."""
 
-python tests/benchmarks/tasks.py TASK SEED... prints a line of JSON for each seed.
-"""
-
-import json
-import sys
 import warnings
+from contextlib import contextmanager
+from unittest import mock
 
 import numpy as np
 from qiskit.circuit import Parameter
@@ -13,11 +10,11 @@ from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_stpec import (
     EDPECEstimator,
-    EDPECOptions,
     EDPECWarning,
     PauliNoiseSimulator,
     generate_edpec_pass_manager,
 )
+from qiskit_stpec.execution.experiment import Device
 from qiskit_stpec.library import IsingLattice, load_workload, synthetic_noise
 
 
@@ -50,8 +47,23 @@ def ising49():
 
 
 TASKS = {"readme": readme, "two_plaquettes": two_plaquettes, "ising49": ising49}
-# Clifford angles that stand in for general ones must not shade the cones. 0.1.0 has no shading.
-STAND_IN = {"shading": False} if "shading" in EDPECOptions.model_fields else {}
+# Clifford angles that stand in for general ones must not shade the cones.
+STAND_IN = {"shading": False}
+
+
+@contextmanager
+def without_clifford_gain():
+    """Leave out the forecast and the path probes, which are exact at stand-in Clifford angles."""
+    with (
+        mock.patch("qiskit_stpec.design.forecasting._ROTATIONS_PER_SHOT", 0),
+        mock.patch("qiskit_stpec.shots.learning.find_path_probes", lambda pubs: []),
+    ):
+        yield
+
+
+def as_backend(queues=False):
+    """Give the simulator a backend's least shots in a randomization, and perhaps its queue."""
+    return mock.patch.multiple(Device, least_shots=lambda *_: 32, queues=queues)
 
 
 def run(name, seeds):
@@ -64,18 +76,10 @@ def run(name, seeds):
             warnings.simplefilter("ignore", EDPECWarning)
             result = estimator.run([pub], precision=precision).result()[0]
         found = result.metadata
-        learning = found.get("learning_shots") or estimator.noise.provenance["shots"]
         yield {
             "error": float(result.data.evs - truth) / precision,
             "std": float(result.data.stds) / precision,
-            "learning": learning,
-            "total": found.get(
-                "total_shots", learning + found["shots"] + found["calibration_shots"]
-            ),
+            "learning": found["learning_shots"],
+            "total": found["total_shots"],
             "warned": bool(found["warnings"]),
         }
-
-
-if __name__ == "__main__":
-    for row in run(sys.argv[1], map(int, sys.argv[2:])):
-        print(json.dumps(row), flush=True)

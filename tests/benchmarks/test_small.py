@@ -4,6 +4,7 @@ import pytest
 
 from tests.benchmarks import (
     analysis,
+    backend,
     bill,
     client,
     compiling,
@@ -12,6 +13,7 @@ from tests.benchmarks import (
     false_alarms,
     hamiltonians,
     headline,
+    learning,
     precision,
     savings,
     shading,
@@ -29,6 +31,8 @@ from tests.benchmarks import (
         (savings, 6),
         (compiling, 4),
         (bill, 1),
+        (backend, 3),
+        (learning, 1),
         (precision, 3),
         (error_bars, 6),
         (devices, 8),

@@ -151,7 +151,11 @@ class Untouchable(PauliNoiseSimulator):
             "no entry for the cz layer on 1-2",
         ),
         ([(gadget(), "IIX")], {"max_shots": 1000}, "above max_shots=1000"),
-        ([(gadget(), "IIX")], {"max_shots": 1000, "noise": None}, "Learning the noise takes"),
+        (
+            [(gadget(), "IIX")],
+            {"max_shots": 10_000, "noise": None, "learning": {"num_randomizations": 32}},
+            "Learning the noise takes",
+        ),
         ([(gadget(), "IIX", None, 1e-5)], {"noise": None}, "above max_shots"),
         ([(gadget(), "IIX", None, 1e-200)], {}, "precision"),
     ],

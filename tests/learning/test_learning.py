@@ -164,7 +164,7 @@ def test_only_a_mode_is_needed_on_aer_and_nothing_is_learned_twice(capsys, tmp_p
         estimator = EDPECEstimator(mode=session)
         estimator.options.update(**aer_seed(1))
         result = estimator.run([pub], precision=0.04).result()[0]
-        assert "Learning noise: 37 settings" in capsys.readouterr().err
+        assert "Learning noise: 49 settings" in capsys.readouterr().err
         noise = estimator.noise
         estimator.run([pub, pub], precision=0.2).result()
         raw = EDPECEstimator(session, RAW | aer_seed(1)).run([pub], precision=0.02).result()[0]
@@ -188,7 +188,7 @@ def test_a_later_circuit_learns_only_what_is_new():
         assert sigmas(job.result()[0], exact(circuit, OBSERVABLES)).max() < 4
         manifest = job._run.manifest
         probes = [p.place for job in manifest.jobs for p in job if p.role == Role.LEARNING]
-        learned.append({manifest.study.probes[place].label.layer for place in probes} - {None})
+        learned.append({k for p in probes for k in manifest.study.probes[p].circuit.layer_keys})
     assert [len(layers) for layers in learned[:2]] == [2, 0]
     assert ("cz", ((0, 1),)) in learned[2]
     assert len(estimator.noise.layers) == 3

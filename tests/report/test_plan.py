@@ -1,5 +1,7 @@
 """Plans against the workloads' independent figures."""
 
+import re
+
 import numpy as np
 import pytest
 from qiskit.quantum_info import SparsePauliOp
@@ -86,12 +88,23 @@ def test_the_plan_prints_a_table():
     found = plan("ising49", 2, order=1)
     lines = str(found).splitlines()
     assert lines[0] == f"Plan: order 1, {len(found.checks)} checks, 3 distinct layers"
-    assert lines[1].split()[3:8] == ["overhead", "no", "checks", "paper's", "plain"]
-    assert lines[2].split()[0] == f"X{load_workload('ising49').lattice.sites[0]}"
-    assert [line.split()[0] for line in lines[15:22]] == [
-        *("mean", "Shots,", "circuit", "calibration", "validation", "learning", "total")
+    assert re.match(r"observable +shots kept \(%\) +overhead \(× shots\) +no checks", lines[1])
+    worst = np.argmax(found.overhead)
+    site = load_workload("ising49").lattice.sites[worst]
+    assert sum(line.startswith(f"[{worst}] X{site} ") for line in lines[2:14]) == 1
+    assert [line.split()[0] for line in lines[15:23]] == [
+        *(
+            "mean",
+            "Expected:",
+            "Shots,",
+            "circuit",
+            "calibration",
+            "validation",
+            "learning",
+            "total",
+        )
     ]
-    assert f"{found.total_shots:,}" in lines[21]
+    assert f"{found.expected_shots:,}" in lines[16] and f"{found.total_shots:,}" in lines[22]
     unchecked = plan("ising49", 2, order=1, post_select=False)
     assert found.unchecked_overhead == pytest.approx(unchecked.overhead)
     assert unchecked.checks == []

@@ -35,7 +35,7 @@ def off_by(output, method):
 
 
 def test_the_demo(capsys):
-    demo.main(["--lattice", "1x1", "--steps", "2", "3", "--shots", "40000"])
+    demo.main(["--lattice", "1x1", "--steps", "2", "3", "--shots", "80000"])
     output = capsys.readouterr().out
     assert (
         off_by(output, "ED+PEC").max()
@@ -48,9 +48,9 @@ def test_the_demo(capsys):
 
 
 def test_the_demo_learns_validates_and_stops_at_its_precision(capsys):
-    demo.main(["--lattice", "1x1", "--steps", "3", "--precision", "0.015", "--plot", "own"])
+    demo.main(["--lattice", "1x1", "--steps", "3", "--precision", "0.01", "--plot", "own"])
     output = capsys.readouterr().out
-    assert 0.003 < float(re.search(r"^  ED\+PEC +\S+ +(\S+)", output, re.MULTILINE)[1]) < 0.018
+    assert 0.003 < float(re.search(r"^  ED\+PEC +\S+ +(\S+)", output, re.MULTILINE)[1]) < 0.012
     assert off_by(output, "ED+PEC").max() < 4 < off_by(output, "raw").min()
     assert "the noise model passed" in output
     bill = re.findall(r"^  [a-z ]+ ([\d,]+)", output.partition("The bill")[2], re.MULTILINE)

@@ -37,7 +37,7 @@ def test_a_run_that_learns_outlives_its_batch_and_its_client(cloud, tmp_path):
     backend, api = cloud
     api.hold, threads = True, threading.enumerate()
     with Batch(backend) as batch:
-        ids = estimator_on(batch).run([PUB]).job_ids
+        ids = estimator_on(batch, adaptive=False).run([PUB]).job_ids
     assert len(ids) > 1
     job = EDPECJob.recover(ids[-1:], backend.service)
     with pytest.raises(TimeoutError):

@@ -8,6 +8,7 @@ from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_stpec import (
     EDPECEstimator,
+    EDPECJob,
     EDPECWarning,
     PauliNoiseSimulator,
     PhysicalNoise,
@@ -105,10 +106,16 @@ def test_a_run_in_job_mode_is_topped_up_only_if_asked_and_allowed(cloud, adaptiv
     options = {**GIVEN, "leakage_filter": "node", "adaptive": adaptive, "validation": False}
     with quiet():
         job = estimator_on(backend, **options).run([PUB])
-    missed(job, "resubmit(mode) tops it up" if adaptive else "adaptive=False allows no further")
-    assert len(api.jobs) == 1
-    job.resubmit()
-    if adaptive:
-        assert right(result := job.result()) and np.max(result[0].data.stds) <= 0.033
-    else:
+    if not adaptive:
+        missed(job, "adaptive=False allows no further")
+        job.resubmit()
         assert len(api.jobs) == 1
+        return
+    # Another process has only the ids, and spends nothing until it is asked to.
+    recovered = EDPECJob.recover(job.job_ids, backend.service)
+    missed(recovered, "resubmit(mode) tops it up")
+    assert len(api.jobs) == 1
+    recovered.resubmit(backend)
+    for each in recovered, job:
+        assert right(result := each.result()) and np.max(result[0].data.stds) <= 0.033
+        assert result[0].metadata["rounds"] > 1

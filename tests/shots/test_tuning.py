@@ -9,12 +9,15 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_stpec import EDPECEstimator, PauliNoiseSimulator
+from qiskit_stpec.design import forecasting
+from qiskit_stpec.library import synthetic_noise
 from qiskit_stpec.runs.rounds import open_run, stop_by_rule
 from qiskit_stpec.shots import tuning
 from qiskit_stpec.shots.caps import room_left
 from qiskit_stpec.shots.pieces import Role
 from qiskit_stpec.shots.rule import Room, Stop
 from tests.support.common import budget, gadget, gate_noise, quietly, simulated
+from tests.support.small_cases import heisenberg
 from tests.support.standings import PRECISION, after, bought, standing, stop
 
 PURPOSES = {}
@@ -271,6 +274,40 @@ def and_in_a_shallow_one():
 @without(PATH_SHARE=1)
 def and_is_not_overstated_where_rotations_spread_the_paths():
     return 1 / 3 < foreseen_over_measured(16, 0.4, 0.001) < 1.3
+
+
+def expected_over_spent(pub, precision, **options):
+    noise = synthetic_noise(pub[0], 2)
+    options = {"noise": noise, "seed": 1, "shots_per_randomization": 128, **options}
+    estimator = EDPECEstimator(PauliNoiseSimulator(noise, 1), options | {"validation": False})
+    (plan,) = estimator.plan([pub], precision)
+    return plan.expected_shots / quietly(estimator, pub, precision).metadata["total_shots"]
+
+
+CHAIN = heisenberg(6, 3, 0.2), "IIIZII"
+
+
+@without(FORECAST_SIGNS=0)
+def the_bill_counts_what_a_forecast_leaves_of_the_signs():
+    return 0.7 < expected_over_spent(CHAIN, 0.02) < 2
+
+
+@without(TYPICAL_SIGNS=0)
+def and_what_is_left_without_one():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(forecasting, "_ROTATIONS_PER_SHOT", 0)
+        return 0.7 < expected_over_spent(CHAIN, 0.02) < 2
+
+
+@without(LEAST_TYPICAL_VALUE=0)
+def a_value_of_zero_still_feels_the_model():
+    return sizer((gadget(), "IIZ"), noise=None).typical[0].variances.learning[0] > 1e-4
+
+
+@without(EXPECTED_MARGIN=1)
+def a_variance_a_quarter_above_the_expected_one_needs_no_second_wait():
+    sized = sizer(precision=0.003)
+    return 1.24 * sized.typical[0].variances.at(sized.expected[0])[0] < 0.003**2
 
 
 def test_every_tuned_number_has_a_purpose():

@@ -95,7 +95,7 @@ def test_the_share_is_the_mean_shift_of_a_mirror_circuit():
     circuit = mirror(3, 2, 0.5, 0.4)
     centred, table = tabulate(circuit)
     images, locations = table.combine(centred.frame.images), table.locations(centred.frame.circuit)
-    shares, _ = propagation.Propagator(centred.frame, 1000).estimate(
+    shares, *_ = propagation.Propagator(centred.frame, 1000).estimate(
         to_codes("ZII"), centred.angles[0], images, locations
     )
     # Averaged over the term's eigenstates as inputs, with the sign of each, the shift is the share.

@@ -228,7 +228,10 @@ def test_trajectories_are_annotated_and_the_boxes_build():
 @pytest.mark.parametrize(
     ("checks", "message"),
     [
-        ([0], r"Z on qubit 0 is not valid.*gate rx on qubit 0 before layer 3.*0\.9"),
+        (
+            [0],
+            r"Z on qubit 0 is not valid.*gate rx on qubit 0 before layer 3.*0\.6707\d* from a",
+        ),
         (["IIX"], r"IIX is not valid.*gate rx on qubit 2 before layer 2"),
         (["XII"], r"XII is not valid"),
         (["-ZII"], "given the value 1, but the ideal circuit gives 0"),

@@ -144,8 +144,9 @@ def table_rows(shown):
 def test_a_plan_shows_as_tables():
     (plan,) = estimator().plan([(PUB[0], PUB[1] * 3)], 0.02)
     header, *values, more, purposes, shots = table_rows(plan)
-    shown = [float(row[header.index("overhead")]) for row in values]
-    assert shown == pytest.approx(plan.overhead[:12], rel=1e-3)
+    shown = [float(row[header.index("overhead (× shots)")]) for row in values]
+    rows = [int(row[0][1:].partition("]")[0]) for row in values]
+    assert shown == pytest.approx(plan.overhead[rows], rel=1e-3) and plan.overhead.argmax() in rows
     assert more[0] == "… 6 more"
     assert shots[purposes.index("total")] == f"{plan.total_shots:,}"
 

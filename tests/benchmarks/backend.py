@@ -1,0 +1,145 @@
+"""python -m tests.benchmarks.backend, or that with the name of one part, such as `expected`."""
+
+import sys
+from functools import partial
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import efficient_su2
+from qiskit_ibm_runtime.fake_provider import FakeBoston
+
+from qiskit_stpec import EDPECEstimator, PauliNoiseSimulator, generate_edpec_pass_manager
+from qiskit_stpec.library import IsingLattice, synthetic_noise
+from tests.benchmarks import tasks
+from tests.benchmarks.common import main
+from tests.support import trotter, tutorials
+from tests.support.common import budget, exact, quiet, quietly, simulated
+from tests.support.small_cases import mirror, pauli
+from tests.support.symmetric import DATA, molecule
+
+RING = IsingLattice.hexagonal(1, 1)
+
+
+def sites(width, staggered=False):
+    return [(-1) ** ((q + 1) * staggered) * pauli("Z", [q], width) for q in range(width)]
+
+
+def mean(observables):
+    return sum(observables) / len(observables)
+
+
+def bonds(letters, width):
+    return sum(pauli(2 * p, pair, width) for p in letters for pair in trotter.chain(width))
+
+
+def chain(width, steps, coupling, field):
+    return trotter.ising(trotter.chain(width), steps, coupling, field, 0)[0]
+
+
+def compiled(circuit, observables):
+    isa = generate_edpec_pass_manager().run(circuit)
+    return isa, [observable.apply_layout(isa.layout) for observable in observables]
+
+
+def repeats(small):
+    """A shot's variance at 64 and at 2 shots in a randomization, and the error bars at 64."""
+    cases = {
+        "kicked Ising chain of 6": (chain(6, 16, -np.pi / 2, 0.68), sites(6), 2),
+        "Heisenberg chain of 6": (trotter.heisenberg(6, 5, 0.09, 0)[0], sites(6, True), 2),
+        "plaquette": (RING.circuit(6), RING.site_observables(), 1.5),
+    }
+    for name, (circuit, each, scale) in list(cases.items())[: 1 if small else 3]:
+        observables = [each[2], mean(each)]
+        pub, truth = compiled(circuit, observables), exact(circuit, observables)
+        # Unshaded and exact, so that any bias is the estimator's.
+        options = {"shading": False, "order": "exact", "validation": False}
+        estimator = partial(simulated, synthetic_noise(pub[0], scale), **options)
+        count = 50 if small else 2000
+        few, many = (quietly(estimator(**budget(count, s)), pub) for s in (2, 64))
+        ratios = 32 * (many.data.stds / few.data.stds) ** 2
+        repeated = estimator(**budget(200, 64))
+        runs = [quietly(repeated, pub).data for _ in range(2 if small else 400)]
+        evs, stds = (np.array([run[key] for run in runs]) for key in ("evs", "stds"))
+        reported = np.sqrt((stds**2).mean(axis=0))
+        yield (
+            f"{name}, a site and the mean, of values {truth.round(2)}",
+            f"Γ {many.metadata['overhead'].round(1)}, variance ratio {ratios.round(2)}, reported "
+            f"over true spread {(reported / evs.std(axis=0, ddof=1)).round(2)}, mean error "
+            f"{((evs.mean(axis=0) - truth) / reported).round(2)} bars",
+        )
+
+
+def varied_tasks():
+    """Each is a name, a circuit, observables and a precision."""
+    yield "plaquette, a site", RING.circuit(4), RING.site_observables()[:1], 0.01
+    yield "plaquette, the mean", RING.circuit(6), [RING.magnetisation()], 0.005
+    yield "Ising chain, the mean", chain(8, 8, 0.5, 0.4), [mean(sites(8))], 0.004
+    yield "kicked Ising, every site", (kicked := chain(8, 12, -np.pi / 2, 0.5)), sites(8), 0.01
+    yield "kicked Ising, the mean", kicked, [mean(sites(8))], 0.005
+    yield "Heisenberg energy", trotter.heisenberg(6, 3, 0.2, 0)[0], [bonds("XYZ", 6)], 0.04
+    ansatz = efficient_su2(8, reps=2)
+    angles = np.random.default_rng(1).uniform(0, 6.28, ansatz.num_parameters)
+    yield "variational energy", ansatz.assign_parameters(angles), [bonds("XYZ", 8)], 0.04
+    ghz = QuantumCircuit(6)
+    ghz.h(0)
+    ghz.cx(range(5), range(1, 6))
+    yield "GHZ state, its ends", ghz, [pauli("ZZ", [0, 5], 6)], 0.005
+    yield "mirror circuit", mirror(6, 3, 0.4, 0.4), sites(6)[2:3], 0.005
+    qaoa = QuantumCircuit(10)
+    qaoa.h(range(10))
+    qaoa.compose(chain(10, 1, 0.7, 0), inplace=True)
+    qaoa.rx(-0.8, range(10))
+    yield "QAOA cost", qaoa, [bonds("Z", 10)], 0.02
+    circuit, energy = molecule(DATA / "h4.json")
+    yield "H₄ energy", circuit, [energy], 0.03
+
+
+def expected(small):
+    """The expected bill and the first round in job mode, over what a run in rounds spends."""
+    for name, circuit, observables, precision in list(varied_tasks())[: 1 if small else None]:
+        pub = *compiled(circuit, observables), None, precision * (5 if small else 1)
+        noise, rows = synthetic_noise(pub[0]), []
+        for seed in range(1 if small else 3):
+            for queues in False, True:
+                with tasks.as_backend(queues), quiet():
+                    estimator = EDPECEstimator(PauliNoiseSimulator(noise, seed), {"seed": seed})
+                    (plan,), job = estimator.plan([pub]), estimator.run([pub])
+                    first, found = job._run.manifest.shots_by_pub[0], job.result()[0].metadata
+                rows.append((found["total_shots"], first, found["rounds"] > 1))
+        (spent, _, _), (queued, first, missed) = np.mean(rows[::2], 0), np.mean(rows[1::2], 0)
+        yield (
+            name,
+            f"{spent:,.0f} shots in rounds; expected {plan.expected_shots / spent:.2f}, worst case "
+            f"{plan.total_shots / spent:.1f}; job mode: first round {first / spent:.2f}, all "
+            f"{queued / spent:.2f}, a second round in {missed:.0%}",
+        )
+
+
+def workloads(small):
+    """Plans on FakeBoston's calibration data, for circuits like those of IBM's tutorials."""
+    backend = FakeBoston()
+    for make in [tutorials.mirrored_ising] if small else tutorials.WORKLOADS:
+        circuit, observables, precision = make(backend)
+        checks = "auto" if make is tutorials.hexagonal_ising else None
+        isa = generate_edpec_pass_manager(backend, add_checks=checks, seed_transpiler=1).run(
+            circuit
+        )
+        pub = isa, [observable.apply_layout(isa.layout) for observable in observables]
+        (plan,) = EDPECEstimator(backend).plan([pub], precision)
+        yield (
+            make.__name__,
+            f"expected {plan.expected_qpu_seconds:.3g} s, at most {plan.qpu_seconds:.3g} s",
+        )
+
+
+PARTS = {part.__name__: part for part in (repeats, expected, workloads)}
+
+
+def measure(small):
+    """What a run costs with a backend's shots in each randomization, and what is expected of it."""
+    for part in PARTS.values():
+        yield from part(small)
+
+
+if __name__ == "__main__":
+    main(PARTS[sys.argv.pop()] if sys.argv[-1] in PARTS else measure)
