@@ -7,7 +7,8 @@ import pytest
 
 
 @pytest.mark.parametrize(
-    "page", ["transpiler", "checks", "estimator", "cost", "noise", "validation", "symmetries"]
+    "page",
+    ["transpiler", "checks", "estimator", "cost", "noise", "validation", "symmetries", "shading"],
 )
 def test_the_example_runs(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -3,9 +3,9 @@
 A value's variance is Σ V_j/n_j over its bases, the calibration and the learning. V is predicted
 until it is measured, and is then the V of the reported error bar. Each round buys the cheapest n
 that brings every open value to its precision, on enough effective randomizations, and at most
-``GROWTH`` times what the PUB has had. Where jobs queue, the first round has no such ceiling. Each
-value closes by itself: at its precision, or when what it still needs exceeds what is left under
-the caps. A PUB stops when it has no open value.
+``GROWTH`` times what the PUB has had. Where jobs queue, the first round has no such ceiling, and
+its V is that of typical values. Each value closes by itself: at its precision, or when what it
+still needs exceeds what is left under the caps. A PUB stops when it has no open value.
 """
 
 from __future__ import annotations

@@ -60,16 +60,14 @@ def two_qubit_terms(small):
     for name, (circuit, observable) in list(cases.items())[: 1 if small else None]:
         pub = compiled(circuit, [observable])
         noise, errors = synthetic_noise(pub[0], 1.5), []
-        for count in 8, 16 if small else 128:
+        for count in (8, 16) if small else (8, 128, 32, 512):
             runs = [
                 learned(noise, pub, seed, count, 32, order=1) for seed in range(1 if small else 6)
             ]
             errors.append((np.sqrt(np.mean([model_error(t) ** 2 for t, _ in runs])), runs[0][1]))
-        (wide, few), (sharp, many) = errors
-        yield (
-            name,
-            f"{wide:.4f} at {few:,} shots, {sharp:.4f} at {many:,}: {wide / sharp:.2f} times less",
-        )
+        for (wide, few), (sharp, many) in zip(errors[::2], errors[1::2], strict=True):
+            ratio = f"{wide / sharp:.2f} times less"
+            yield name, f"{wide:.4f} at {few:,} shots, {sharp:.4f} at {many:,}: {ratio}"
 
 
 def shift_of_the_mean():
