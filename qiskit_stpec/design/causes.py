@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..noise.layer import flip_rate
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.faults import FaultTable, Kind
 from .choice import Choice
@@ -18,7 +19,7 @@ _POOR = 4
 _NAMED = 4
 
 
-class Term(NamedTuple):
+class CostedTerm(NamedTuple):
     """A Pauli term as it is run: its basis's choice, and its place there."""
 
     choice: Choice
@@ -55,17 +56,17 @@ class Part(NamedTuple):
         return self.over_median >= _POOR
 
 
-def costliest_term(squares: np.ndarray, costed: Iterable[tuple[np.ndarray, Choice]]) -> Term:
+def costliest_term(squares: np.ndarray, costed: Iterable[tuple[np.ndarray, Choice]]) -> CostedTerm:
     """Return the term of the largest c²Γ, from c² shaped (terms,) and each basis's terms."""
     log_squares = np.log(np.maximum(squares, 1e-300))
     costs = [
         (log_squares[terms] + choice.strategy.log_overhead, choice) for terms, choice in costed
     ]
     logs, choice = max(costs, key=lambda pair: pair[0].max())
-    return Term(choice, int(logs.argmax()))
+    return CostedTerm(choice, int(logs.argmax()))
 
 
-def costly_parts(term: Term) -> list[Part]:
+def costly_parts(term: CostedTerm) -> list[Part]:
     """Return the parts that a term pays for, the costliest first.
 
     A fault costs 4λ if the term cancels it, and λ if its checks discard it. A readout flip that is
@@ -75,29 +76,38 @@ def costly_parts(term: Term) -> list[Part]:
     circuit, table, faults = term_faults.frame.circuit, term_faults.table, strategy.faults
     detected = faults.detected(strategy.used)[faults.classes, column]
     prices = np.r_[4.0 * strategy.wanted[:, column] + detected, 0][faults.fault_of_row]
-    rates, (first, second) = np.maximum(table.rates, 0), _owners(circuit, table)
-    pairs, owner = np.unique(first * circuit.width + second, return_inverse=True)
-    names = [tuple(sorted({circuit.qubits[w] for w in divmod(p, circuit.width)})) for p in pairs]
-    costs, totals = (
-        Counter(dict(zip(names, np.bincount(owner, part).tolist(), strict=True)))
-        for part in (prices * rates, rates)
-    )
+    rates, owners = np.maximum(table.rates, 0), _owners(circuit, table)
+    costs, totals = (_by_part(circuit, owners, values) for values in (prices * rates, rates))
     for wire, qubit in enumerate(circuit.qubits):
-        rate = -np.log1p(-2 * term_faults.noise.readout.get(qubit, 0)) / 2
+        rate = flip_rate(term_faults.noise.readout.get(qubit, 0))
         costs[qubit,] += 4 * rate * term_faults.calibrated[column, wire]
         totals[qubit,] += rate
-    uses = Counter(tuple(sorted(pair)) for _, pairs in circuit.layer_keys for pair in pairs)
-    each = {name: total / (max(uses[name], 1) if name[1:] else 1) for name, total in totals.items()}
-    gates = [each[name] for name in each if name[1:] and uses[name]]
-    medians = {
-        1: np.median([each[name] for name in each if not name[1:]]),
-        2: np.median(gates or 0),
-    }
+    ratios = _over_medians(circuit, totals)
     return [
-        Part(name, float(cost), float(each[name] / max(medians[len(name)], 1e-12)))
-        for name, cost in costs.most_common()
+        Part(name, float(cost), ratios[name])
+        for name, cost in sorted(costs.items(), key=lambda item: -item[1])
         if cost > 0
     ]
+
+
+def _by_part(circuit: LayeredCircuit, owners: np.ndarray, values: np.ndarray) -> dict[Any, float]:
+    """Return the sum of a value for each row of the table, by the physical qubits of its part."""
+    pairs, places = np.unique(owners[0] * circuit.width + owners[1], return_inverse=True)
+    names = [tuple(sorted({circuit.qubits[w] for w in divmod(p, circuit.width)})) for p in pairs]
+    return defaultdict(float, zip(names, np.bincount(places, values).tolist(), strict=True))
+
+
+def _over_medians(circuit: LayeredCircuit, totals: dict[Any, float]) -> dict[Any, float]:
+    """Return each qubit's total rate over the median one's, and likewise for one use of a gate."""
+    uses = Counter(tuple(sorted(pair)) for _, pairs in circuit.layer_keys for pair in pairs)
+    qubits = {name: total for name, total in totals.items() if len(name) == 1}
+    couplers = {name: totals[name] / max(uses[name], 1) for name in totals.keys() - qubits.keys()}
+    usual_gate = np.median([rate for name, rate in couplers.items() if uses[name]] or [0])
+    return {
+        name: float(rate / max(median, 1e-12))
+        for rates, median in ((qubits, np.median(list(qubits.values()))), (couplers, usual_gate))
+        for name, rate in rates.items()
+    }
 
 
 def _owners(circuit: LayeredCircuit, table: FaultTable) -> np.ndarray:
@@ -117,7 +127,7 @@ def _owners(circuit: LayeredCircuit, table: FaultTable) -> np.ndarray:
     return np.sort([first, last], axis=0)
 
 
-def describe_cost(task: Task, term: Term) -> str:
+def describe_cost(task: Task, term: CostedTerm) -> str:
     """Return sentences on where a term's overhead comes from."""
     layers = [layer.pairs for layer in task.circuit.layers if len(layer.pairs[0]) == 2]
     strategy = term.choice.strategy

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._cache import Cache
 from ..errors import EDPECError
+from ..logical.groups import Groups
 from ..logical.influence import Influences
 from ..logical.prediction import Prediction, predict, predict_weighed
 from ..logical.shade import Shade, Shading
@@ -18,7 +19,7 @@ from ..logical.strategy import Order, Strategy
 from ..logical.syndrome_weighing import SyndromeWeigher
 from ..logical.syndromes import SyndromeStrategy
 from ..logical.terms import TermFaults
-from ..logical.weighing import Groups, Weigher
+from ..logical.weighing import Weigher
 from ..noise.model import NoiseModel
 from ..spacetime.bits import pack, unpack
 from ..spacetime.checks import Parity

@@ -10,6 +10,7 @@ These words have one meaning throughout the package:
 - A fault's *influence* on a term, from 0 to 1, is half of what it can do to the term's value.
 - A term's *shade* holds the faults of its cone that it leaves uncancelled. A strategy's ``cones``
   are without it.
+- The *forecast* is a rough influence, with which a run predicts what its corrections do.
 - A *generator term* is a summand κ(P − I) of the logical generator, with P a product of faults.
   It is *joint* if that product has several faults.
 - A *correction*, or *event*, is one such P that is inserted in one randomization.

@@ -8,8 +8,9 @@ import numpy as np
 
 from ..noise.model import NoiseModel
 from .events import Events
+from .groups import Groups
 from .syndromes import SHARE, SyndromeFactor, SyndromeStrategy, is_single, odd
-from .weighing import Groups, Weigher, uncovered
+from .weighing import Weigher, uncovered
 
 
 class SyndromeWeigher(Weigher):

@@ -8,7 +8,7 @@ from math import ceil, exp, floor, log10
 
 import numpy as np
 
-from ..design.causes import Term, costliest_term, costly_parts, describe_cost
+from ..design.causes import CostedTerm, costliest_term, costly_parts, describe_cost
 from ..design.design import Design
 from ..design.shading_trial import shaded_log_overheads
 from ..design.tolerance import term_tolerance
@@ -67,7 +67,7 @@ def _costliest_observable(sizer: Sizer, pub: int) -> tuple[int, str]:
     return row, text
 
 
-def _poor_parts(term: Term) -> Iterator[str]:
+def _poor_parts(term: CostedTerm) -> Iterator[str]:
     poor = [part for part in costly_parts(term) if part.poor]
     excesses = Counter({part: part.log_overhead * (1 - 1 / part.over_median) for part in poor})
     by_qubit: Counter[int] = Counter()
@@ -99,7 +99,7 @@ def _swaps(design: Design) -> Iterator[str]:
         )
 
 
-def _estimated_shading(sizer: Sizer, design: Design, term: Term) -> Iterator[str]:
+def _estimated_shading(sizer: Sizer, design: Design, term: CostedTerm) -> Iterator[str]:
     task, policy, (term_faults, strategy, _) = design.task, sizer.policy, term.choice
     if design.shading == "estimated" or not (policy.light_cone and task.angles.size):
         return
@@ -117,7 +117,7 @@ def _estimated_shading(sizer: Sizer, design: Design, term: Term) -> Iterator[str
         )
 
 
-def _added_checks(design: Design, term: Term) -> Iterator[str]:
+def _added_checks(design: Design, term: CostedTerm) -> Iterator[str]:
     annotation = design.task.metadata.get(METADATA_KEY, {})
     compared = "candidates" in annotation or term.choice.strategy.used.any()
     if not compared and design.task.angles.size and term.log_overhead >= np.log(_CHECKS_MAY_PAY):

@@ -1,19 +1,31 @@
 """Grouping many terms into bases, and planning them."""
 
+import re
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
+from qiskit.circuit import Qubit
+from qiskit.quantum_info import SparsePauliOp
 
-from qiskit_stpec import EDPECError, EDPECWarning, generate_edpec_pass_manager
-from qiskit_stpec.design import progress
+from qiskit_stpec import (
+    EDPECError,
+    EDPECEstimator,
+    EDPECWarning,
+    PauliNoiseSimulator,
+    generate_edpec_pass_manager,
+)
+from qiskit_stpec.design import menu, progress
 from qiskit_stpec.design.grouping import group_terms
 from qiskit_stpec.library import synthetic_noise
+from qiskit_stpec.logical import pool
 from qiskit_stpec.logical.pool import FaultPool, term_images
 from qiskit_stpec.logical.terms import TermFaults
 from qiskit_stpec.noise.physical import model_of
 from qiskit_stpec.spacetime.cones import signatures
 from qiskit_stpec.spacetime.frame import build_frame
-from tests.support.common import exact, layered, sigmas, simulated
+from tests.support.common import exact, layered, quiet, sigmas, simulated
+from tests.support.small_cases import ising
 from tests.support.symmetric import DATA, bonds, ising_chain, molecule, operator
 
 H4, ENERGY = molecule(DATA / "h4.json")
@@ -91,3 +103,43 @@ def test_a_hopeless_plan_says_why_before_its_bases_are_costed(monkeypatch):
     assert stages
     assert "above max_shots" in repr(plan)
     assert 1e8 < float(str(caught[0].message).split("need over ")[1].split()[0]) < plan.shots
+
+
+def many_terms(width, count):
+    """Random terms on four neighbouring qubits, which need many bases."""
+    rng = np.random.default_rng(1)
+    terms = [("".join(rng.choice(list("XYZ"), 4)), range(2, 6), 1 / count) for _ in range(count)]
+    return SparsePauliOp.from_sparse_list(terms, width).simplify()
+
+
+def test_many_bases_are_not_refused_for_what_their_shading_would_save():
+    circuit = ising(8, 12, 0.02, 0.02)
+    pub, noise = (circuit, many_terms(8, 60)), synthetic_noise(circuit, 2)
+    with quiet():
+        unshaded, shaded = (
+            simulated(noise, shading=kind, max_shots=None).plan([pub], 0.1)[0]
+            for kind in (False, "bounded")
+        )
+    assert shaded.overhead < unshaded.overhead / 2
+    with pytest.warns(EDPECWarning, match="hopeless") as caught:
+        simulated(noise, shading=False, max_shots=1).plan([pub], 0.1)
+    # Unshaded, this cap would still be hopeless.
+    cap = int(float(str(caught[0].message).split("need over ")[1].split()[0]) / 2.5)
+    assert simulated(noise, max_shots=cap).plan([pub], 0.1)[0].overhead == shaded.overhead
+
+
+def test_bases_share_their_tables_and_skip_a_check_that_does_not_pay(monkeypatch):
+    circuit = ising(8, 2, 0.8, 0.8)
+    circuit.add_bits([Qubit()])
+    circuit.cz(7, 8)
+    tables, made = [], pool.CheckedFaults
+    monkeypatch.setattr(pool, "CheckedFaults", lambda *given: tables.append(given) or made(*given))
+    searched, mixture = [], menu.cheaper_mixture
+    monkeypatch.setattr(
+        menu, "cheaper_mixture", lambda *given: searched.append(1) or mixture(*given)
+    )
+    # The guess has joint readout flips, which make a table depend on the letters beside a check.
+    estimator = EDPECEstimator(PauliNoiseSimulator(synthetic_noise(circuit)))
+    (plan,) = estimator.plan([(circuit, many_terms(9, 60))], 0.1)
+    assert re.search(r"No check is used in ([34]\d) of \1 bases", str(plan))
+    assert len(tables) < 10 and len(searched) == 16
