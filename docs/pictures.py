@@ -51,7 +51,7 @@ def light_cone(path: Path) -> None:
     bonds = [(site, site + 2, site + 1) for site in sites[:-1]]
     layers = [[(bond[end], bond[2]) for bond in bonds] for end in (0, 1)]
     lattice = IsingLattice(list(sites), bonds, layers)
-    circuit = lattice.circuit(4)
+    circuit = lattice.circuit(5, phi=0.3, theta=0.3)
     noise = LogicalNoise(circuit, synthetic_noise(circuit))
     figure = plot_checks(noise, observable=lattice.site_observables()[4])
     figure.set_size_inches(7.5, 5)

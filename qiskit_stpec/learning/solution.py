@@ -25,6 +25,9 @@ REPLICAS = 64
 _CLEAR_OF_ZERO = 4
 # A fit has settled when a step moves no reading by this many σ. The first fit only sets scales.
 _MAX_STEPS, _ROUGH_STEPS, _SETTLED = 15, 2, 0.1
+# A deep probe whose signal is lost can start far off, with a huge weight that stays in the Hessian
+# and slows the steps to a crawl. A fit that ends with a reading this many σ off goes on afresh.
+_STALLED = 8
 # The Hessian is renewed when most weights have moved this far, or any has grown by this factor.
 _STALE, _GROWN = 0.25, 1.8
 # Keep a reading that is predicted to be perfect from taking all the weight: its variance has a
@@ -78,7 +81,8 @@ class Solution:
             prior = fitted_prior(
                 unknowns, self.rates, self._rough_errors(rng), self.seen, USUAL_RATES
             )
-            self._settle(prior, _MAX_STEPS)
+            if not self._settle(prior, _MAX_STEPS) and self._worst_residual() > _STALLED:
+                self._settle(prior, _MAX_STEPS, always_renew=True)
         self._shifts = self._pull(self.errors)
         # The prior is resampled too, so that what the data leave open varies.
         draws = prior.draw(unknowns.gauge(), REPLICAS, rng)
@@ -143,15 +147,22 @@ class Solution:
         wider = first.std(axis=1) > second.std(axis=1)
         return np.where(wider[:, None], first, second)[: self.unknowns.size]
 
-    def _settle(self, prior: Prior, steps: int) -> None:
-        """Take Gauss-Newton steps. Weights from the readings themselves would favour lucky ones."""
+    def _worst_residual(self) -> float:
+        return float(np.abs(np.sqrt(self.precisions) * (self.values - self.predicted)).max())
+
+    def _settle(self, prior: Prior, steps: int, always_renew: bool = False) -> bool:
+        """Take Gauss-Newton steps, and return whether they have come to rest.
+
+        Weights from the readings themselves would favour lucky ones, so they are the fit's.
+        """
         size, pace, moved = self.unknowns.size, 1.0, np.inf
         for step in range(steps):
             before, precisions = self.predicted, self.precisions
             weights = 4 * before**2 * precisions
             # The steps end at the same place with a Hessian that is somewhat out of date.
             growth = (weights + 1) / (self._weights + 1)
-            if stale := growth.max() > _GROWN or np.quantile(np.abs(np.log(growth)), 0.9) > _STALE:
+            stale = growth.max() > _GROWN or np.quantile(np.abs(np.log(growth)), 0.9) > _STALE
+            if stale := stale or always_renew:
                 self._weigh(weights)
             if stale or not step:
                 self._factorise(prior)
@@ -166,9 +177,10 @@ class Solution:
                 np.abs(np.sqrt(precisions) * (self.predicted - before)).max() / pace,
             )
             if reach < 0.5 and moved < _SETTLED:
-                return
+                return True
             # Steps that do not shrink are overshooting.
             pace /= 1 + (moved > last and reach < 0.5)
+        return False
 
     def _weigh(self, weights: np.ndarray) -> None:
         self._weights = weights

@@ -1,17 +1,19 @@
 """The fit and its tests where each reading has only a few flips."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy import stats
 
-from qiskit_stpec import EDPECEstimator, PauliNoiseSimulator
+from qiskit_stpec import EDPECEstimator, EDPECJob, PauliNoiseSimulator
 from qiskit_stpec.learning import noise_fit
 from qiskit_stpec.learning.drift import compare_counts
 from qiskit_stpec.learning.prior import wide_prior
 from qiskit_stpec.learning.probes import reference
 from qiskit_stpec.learning.readings import Readings
 from qiskit_stpec.library import IsingLattice, load_workload, synthetic_noise
-from tests.support.common import quietly
+from tests.support.common import quiet, quietly
 
 
 @pytest.fixture
@@ -71,3 +73,16 @@ def test_the_comparison_of_counts_keeps_its_level(mean, ratio):
 
     assert alarms(1) < 0.004
     assert alarms(1 + 14 * np.sqrt((1 + ratio) / mean) / 2) > 0.5
+
+
+def test_a_fit_whose_deep_probes_start_far_off_still_settles(monkeypatch):
+    """A run under three times the noise that its probes' depths were chosen for."""
+
+    def goodness():
+        with quiet():
+            job = EDPECJob.load(Path(__file__).parents[1] / "data" / "stalled-fit.stpec")
+            return job.result()[1].metadata["validation"]["fit"]
+
+    assert goodness()["chi_squared"] < 120
+    monkeypatch.setattr("qiskit_stpec.learning.solution._STALLED", np.inf)
+    assert not goodness()["passed"]
