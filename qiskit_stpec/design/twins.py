@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._cache import Cache
-from ..learning.paths import PathProbe
+from ..learning.paths import MOST_READINGS, PathProbe
 from ..logical.prediction import prepared
 from ..logical.stabilisers import ideal_values, noisy_values
 from ..logical.terms import TermFaults
@@ -133,14 +133,14 @@ class _Rounded(NamedTuple):
 
 
 def _read_in_turn(
-    task: Task, settings: Sequence[Setting], frames: Iterable[Frame]
+    task: Task, settings: Sequence[Setting], frames: Iterable[Frame], most_terms: int
 ) -> Iterator[_Rounded]:
     """Yield rounded circuits with terms to read, so that between them they read the largest."""
     need = task.observables.sizes.power(2).sum(axis=0)
     for frame in frames:
         setting = max(settings, key=lambda setting: need[setting.terms].sum())
         ranking = np.argsort(-need[setting.terms], kind="stable")
-        reading = _pack(frame, setting, ranking)
+        reading = _pack(frame, setting, ranking, most_terms)
         if len(reading.members):
             yield _Rounded(frame, setting, reading)
         need[setting.terms[reading.members if len(reading.members) else ranking]] /= _ALREADY_READ
@@ -164,7 +164,7 @@ def find_twins(
         known.get(
             (frame, setting, reading.members.tobytes()), partial(_twin, frame, setting, reading)
         )
-        for frame, setting, reading in _read_in_turn(task, settings, rounded)
+        for frame, setting, reading in _read_in_turn(task, settings, rounded, _MOST_TERMS)
     ]
     return list(dict.fromkeys(twins))
 
@@ -181,7 +181,9 @@ def find_path_probes(pubs: Sequence[tuple[Task, Sequence[Setting]]]) -> list[Pat
         count = len(range(rank, _PATH_PROBES, len(ranked)))
         points = task.angles[np.arange(count) * len(task.angles) // count]
         frames = (_rounded(task.circuit, _rounding(angles, rng)) for angles in points)
-        for frame, setting, (members, inputs) in _read_in_turn(task, settings, frames):
+        for frame, setting, (members, inputs) in _read_in_turn(
+            task, settings, frames, MOST_READINGS // _PATH_PROBES
+        ):
             circuit = _turned(frame.circuit, inputs)
             supports = tuple(tuple(np.flatnonzero(t).tolist()) for t in setting.letters[members])
             shape = circuit.qubits, circuit.layers, circuit.cliffords.tobytes()
@@ -207,8 +209,8 @@ def _input_letters(frame: Frame, images: np.ndarray) -> np.ndarray:
     return 2 * x.astype(np.uint8) + z
 
 
-def _pack(frame: Frame, setting: Setting, ranking: np.ndarray) -> _Reading:
-    """Return the terms that one product state fixes, taken greedily in the order ``ranking``.
+def _pack(frame: Frame, setting: Setting, ranking: np.ndarray, most: int) -> _Reading:
+    """Return up to ``most`` terms that one product state fixes, greedily in the order ``ranking``.
 
     The state fixes the checks too, if any term allows that.
     """
@@ -221,7 +223,7 @@ def _pack(frame: Frame, setting: Setting, ranking: np.ndarray) -> _Reading:
         inputs[width:] = Z
         members: list[int] = []
         for term, letters in zip(ranking, wanted, strict=True):
-            if len(members) < _MOST_TERMS and ((letters == inputs) | (letters * inputs == 0)).all():
+            if len(members) < most and ((letters == inputs) | (letters * inputs == 0)).all():
                 inputs |= letters
                 members.append(term)
         if members:

@@ -29,6 +29,10 @@ from ..spacetime.gates import (
 )
 from .stabilisers import Stabilisers, read_parities
 
+# Each reading of a path costs the fit a solve of its whole system. So the cycles have at most about
+# this many, and so have the paths along the circuits.
+MOST_READINGS = 480
+
 
 @dataclass(frozen=True)
 class PathProbe:
@@ -79,7 +83,8 @@ def cycle_probes(
     around = sorted({pair for near in neighbours for pair in combinations(sorted(near), 2)})
     supports = (*((wire,) for wire in sorted({w for pair in around for w in pair})), *around)
     cycles = 2 * max(1, round(depth / len(layers) / 2))
-    for order, letter in product((layers, layers[::-1]), (X, Y)) if around else ():
+    variants = list(product((layers, layers[::-1]), (X, Y))) if around else []
+    for order, letter in variants[: max(1, MOST_READINGS // max(len(supports), 1))]:
         sequence = tuple(order * cycles)
         cliffords = np.zeros((len(sequence) + 1, len(qubits)), np.uint8)
         cliffords[0] = np.argmax(PUSHED_LETTER[:, Z] == letter)

@@ -37,8 +37,6 @@ _LEAST_VARIANCE, _LEAST_DECAY = 0.004, 0.4
 _EVEN_SHARE, _MARGIN = 0.25, 1.02
 # How many times its usual size a rate may be if no reading depends on it.
 _UNSEEN = 10
-# A reading of more rates than this, as of a whole light cone, is kept out of the sparse matrix.
-_MOST_LOCAL = 300
 
 
 class Solution:
@@ -184,8 +182,7 @@ class Solution:
 
     def _weigh(self, weights: np.ndarray) -> None:
         self._weights = weights
-        wide = np.diff(self.matrix.indptr) > _MOST_LOCAL
-        local = self.matrix[~wide]
+        wide, local = self._on_path, self.matrix[~self._on_path]
         self._information = Hessian(
             sparse.csr_array(local.T @ (local * weights[~wide, None])),
             sparse.csr_array(self.matrix[wide] * np.sqrt(weights[wide, None])),

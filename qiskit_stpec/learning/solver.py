@@ -15,7 +15,7 @@ _MAX_PIVOTS = 200
 class Hessian(NamedTuple):
     """The positive definite matrix ``local + wide.T @ wide``.
 
-    A path probe's row touches a whole light cone. Multiplied out, such rows would fill the matrix.
+    A path probe's row joins all the layers. Multiplied out, such rows would fill the factors.
 
     Attributes:
         local: Shaped (size, size), and positive definite by itself.

@@ -1,4 +1,6 @@
-"""python -m tests.benchmarks.learning"""
+"""python -m tests.benchmarks.learning, or that with `terms` for the first part alone."""
+
+import sys
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -94,6 +96,9 @@ def shift_of_the_mean():
     )
 
 
+PARTS = {"terms": two_qubit_terms}
+
+
 def measure(small):
     """How the model's error falls with the learning shots, and whether it is biased."""
     yield from two_qubit_terms(small)
@@ -101,4 +106,4 @@ def measure(small):
 
 
 if __name__ == "__main__":
-    main(measure)
+    main(PARTS[sys.argv.pop()] if sys.argv[-1] in PARTS else measure)

@@ -6,12 +6,12 @@ from qiskit import QuantumCircuit
 from scipy import sparse
 
 from qiskit_stpec import EDPECEstimator, PauliNoiseSimulator, PhysicalNoise
-from qiskit_stpec.learning import solution, study
+from qiskit_stpec.learning import study
 from qiskit_stpec.learning.paths import PathProbe, cycle_probes
 from qiskit_stpec.learning.scope import scope_of
 from qiskit_stpec.learning.solver import Hessian
 from qiskit_stpec.learning.unknowns import Unknowns
-from qiskit_stpec.library import synthetic_noise
+from qiskit_stpec.library import load_workload, synthetic_noise
 from qiskit_stpec.logical.stabilisers import noisy_values
 from qiskit_stpec.logical.terms import TermFaults
 from qiskit_stpec.spacetime.frame import build_frame
@@ -97,11 +97,12 @@ def test_cycles_pin_down_a_bond_whose_mediator_joins_in_one_layer_and_leaves_in_
     assert usual < 0.75 * model_error(circuit, "XIX")
 
 
-def test_the_fit_does_not_depend_on_which_rows_count_as_wide(monkeypatch):
-    pub = mediated(3, 2, 0.3, 0.3), pauli("ZZ", [0, 1], 5)
-    usual = learn(*pub, 8).result()[0].data
-    monkeypatch.setattr(solution, "_MOST_LOCAL", 60)
-    assert learn(*pub, 8).result()[0].data.evs == pytest.approx(usual.evs, abs=1e-7)
+def test_a_wide_device_gets_few_enough_readings_across_layers_to_fit_quickly():
+    workload = load_workload("ising144")
+    pub = workload.lattice.circuit(1), workload.lattice.site_observables()
+    sizer = EDPECEstimator(PauliNoiseSimulator(workload.noise))._size([pub], 0.1, False)
+    probes = [p for p in sizer.buy(sizer.least).study.probes if isinstance(p, PathProbe)]
+    assert 480 < sum(len(probe.supports) for probe in probes) <= 960
 
 
 def test_paths_are_not_the_twins_and_are_kept_with_the_fit(tmp_path):
