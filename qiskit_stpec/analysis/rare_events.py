@@ -48,9 +48,14 @@ def _rare_sign_variance(
 
     The k signs may also all have flipped the outcome, which undoes them. If half of such signs do
     not, the variance is step² m/2. It is at least that, up to ``unseen_signs`` steps.
+
+    Under a forecast the controls take back the part Σc of v. They do so only as far as the sample
+    has shown such signs, so a sample without any keeps its whole step.
     """
-    usable = np.maximum(tally.usable, 1)
-    steps = np.abs(slopes) * np.nan_to_num(2 * np.abs(tally.means) / usable)
+    usable, sizes = np.maximum(tally.usable, 1), np.abs(tally.means)
+    if tally.controls.shape[1] > 1:
+        sizes = np.minimum(sizes, np.abs(tally.means - tally.controls.sum(axis=1)).max(axis=0))
+    steps = np.abs(slopes) * np.nan_to_num(2 * sizes / usable)
     shortfall = np.maximum(tally.expected_negatives - tally.negatives, 0)
     undrawn = (steps @ np.sqrt(shortfall / (1 + tally.negatives) ** 1.5)) ** 2
     all_flipped = steps**2 @ np.minimum(tally.expected_negatives / 2, unseen_signs)

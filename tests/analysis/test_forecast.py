@@ -8,7 +8,7 @@ from qiskit.circuit import Parameter
 
 from qiskit_stpec import EDPECEstimator, EDPECJob, PauliNoiseSimulator
 from qiskit_stpec.design import forecasting
-from qiskit_stpec.library import synthetic_noise
+from qiskit_stpec.library import IsingLattice, synthetic_noise
 from qiskit_stpec.logical import forecast
 from qiskit_stpec.logical.events import Events, draw_poisson
 from tests.support.common import RAW, budget, exact, quiet, quietly, sigmas, simulated
@@ -101,3 +101,14 @@ def test_a_term_that_cannot_repay_its_forecast_gets_none():
     assert forecast_terms(uneven, 0.2) == [[0, 0, 1, 0]]
     assert forecast_terms(uneven, 1) is None
     assert forecast_terms(uneven, 0.01, ising(4, 3, np.pi / 2, np.pi / 2)) is None
+
+
+def test_signs_that_the_controls_take_back_get_no_allowance():
+    chain = IsingLattice.from_edges([(0, 1), (1, 2)])
+    pub = chain.circuit(3), chain.site_observables()[1]
+    job = simulated(synthetic_noise(pub[0], 1.5), **OPTIONS, **budget(150, 64)).run([pub])
+    with quiet():
+        std = job.result()[0].data.stds
+    (tally,) = job._run.reduction.tallies[0].cells.values()
+    own = np.sqrt(tally.variance(np.ones((1, 1))))
+    assert own < std < 1.2 * own < 2**1.5 * tally.means / 150

@@ -22,7 +22,7 @@ from tests.benchmarks import slc
 from tests.benchmarks.common import main
 from tests.support import trotter
 from tests.support.common import exact, quiet
-from tests.support.small_cases import small_case
+from tests.support.small_cases import mediated, pauli, small_case
 
 BIAS = 1 / 256
 KINDS = False, "bounded", "estimated"
@@ -138,7 +138,8 @@ def biases(small):
 
 def runs(small):
     """Simulated runs that learn their noise, at the default precision and tolerance."""
-    circuit, site = tiny() if small else trotter.ising(trotter.chain(16), 10, 0.2, 0.2, 8)
+    # The rotations span only the nine sites, which keeps the simulation of 17 qubits quick.
+    circuit, site = tiny() if small else (mediated(9, 14, 0.2, 0.25), pauli("Z", [4], 17))
     (truth,), pub = exact(circuit, [site]), compiled(circuit, [site])
     noise, precision = synthetic_noise(pub[0]), 0.1 if small else None
     for kind in KINDS:
@@ -152,7 +153,7 @@ def runs(small):
             [(r.data.evs[0] - truth, r.data.stds[0], r.metadata["total_shots"]) for r in results]
         )
         yield (
-            f"Ising chain of {circuit.num_qubits}, exact value {truth:.3f}, shading={kind}",
+            f"Ising chain on {circuit.num_qubits} qubits, exact value {truth:.3f}, shading={kind}",
             f"{shots.mean():,.0f} shots, error bar {stds.mean():.4f}, off by "
             f"{' '.join(f'{z:+.1f}σ' for z in errors / stds)}",
         )
