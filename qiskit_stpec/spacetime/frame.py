@@ -10,6 +10,7 @@ An *image* is the operator i^phase X^x Z^z, held as the packed row (x words, z w
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -138,10 +139,16 @@ class _Sweep:
         self.phases[wires] = self.phases[source] + 2 * PULLED_MINUS[cliffords[wires]]
 
     def apply_pairs(self, gate: str, pairs: np.ndarray) -> None:
-        first, second, minus = (np.r_[table[:, 0], table[0]] for table in pulled_pair(gate))
+        first, second, minus = _pulled_singles(gate)
         left, right = (pairs[:, :1], first), (pairs[:, 1:], second)
         a, b = self.rows[left], self.rows[right]
         swaps = np.bitwise_count(a[..., self.words : -1] & b[..., : self.words])
         phases = self.phases[left] + self.phases[right] + 2 * (minus + swaps.sum(axis=-1))
         self.rows[pairs] = (a ^ b).reshape(len(pairs), 2, 4, -1)
         self.phases[pairs] = (phases & 3).reshape(len(pairs), 2, 4)
+
+
+@cache
+def _pulled_singles(gate: str) -> list[np.ndarray]:
+    """Return ``pulled_pair`` for each letter on the first qubit, and then on the second."""
+    return [np.r_[table[:, 0], table[0]] for table in pulled_pair(gate)]

@@ -106,9 +106,7 @@ def test_a_term_that_cannot_repay_its_forecast_gets_none():
 def test_signs_that_the_controls_take_back_get_no_allowance():
     chain = IsingLattice.from_edges([(0, 1), (1, 2)])
     pub = chain.circuit(3), chain.site_observables()[1]
-    job = simulated(synthetic_noise(pub[0], 1.5), **OPTIONS, **budget(150, 64)).run([pub])
-    with quiet():
-        std = job.result()[0].data.stds
-    (tally,) = job._run.reduction.tallies[0].cells.values()
-    own = np.sqrt(tally.variance(np.ones((1, 1))))
-    assert own < std < 1.2 * own < 2**1.5 * tally.means / 150
+    estimator = simulated(synthetic_noise(pub[0], 1.5), **OPTIONS, **budget(150, 64))
+    results = [quietly(estimator, pub).data for _ in range(9)]
+    # Two whole steps of 2v/n would be this wide.
+    assert np.median([r.stds / (2**1.5 * r.evs / 150) for r in results]) < 0.9

@@ -20,7 +20,7 @@ from qiskit_stpec.execution.runtime.device import RuntimeDevice
 from qiskit_stpec.execution.runtime.program import group_items
 from qiskit_stpec.library import IsingLattice, load_workload, synthetic_noise
 from tests.benchmarks.common import main
-from tests.benchmarks.tasks import STAND_IN, clifford_mean
+from tests.benchmarks.tasks import STAND_IN, clifford_mean, without_clifford_gain
 from tests.support.cloud import connect
 from tests.support.common import budget
 
@@ -94,6 +94,9 @@ def measure(small):
     if not small:
         yield "the paper's budget, learning", client(ising49(6, False), None, **paper)
         yield "the mean of ising49 at 0.005, learning", client(ising49(6, True), 0.005, **STAND_IN)
+        with without_clifford_gain():
+            spent = client(ising49(6, True), 0.005, **STAND_IN)
+        yield "the same, without what its Clifford angles make exact", spent
         yield "the README's example, learning", client(readme, 0.01)
 
 
