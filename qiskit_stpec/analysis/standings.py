@@ -12,6 +12,7 @@ from ..shots.learning import Learning
 from ..shots.rule import Standing
 from ..shots.variances import Counts, Variances
 from .reduction import Reduction
+from .statistics import Estimates
 from .tallies import Tallies
 from .validation import judge_model
 
@@ -22,7 +23,8 @@ _MOST_LOG_EXCESS = 50
 def measure_standings(reduction: Reduction) -> list[Standing]:
     """Return where each PUB stands, once all of a run's jobs so far have finished.
 
-    V is each part's reported variance times its n. So Σ V/n is the square of the error bar.
+    V is each part's reported variance times its n. So Σ V/n is the square of the error bar, but
+    for allowances that will fade.
     """
     manifest = reduction.manifest
     study = manifest.study
@@ -47,7 +49,7 @@ def _standing(reduction: Reduction, pub: int, learning: Learning | None) -> Stan
     def if_seen(variances: np.ndarray) -> np.ndarray:
         return np.where(seen, variances.ravel(), 0)
 
-    cells = estimates.cell_variances.tocoo()
+    cells = _lasting_variances(estimates, design.task.precision).tocoo()
     circuit = np.where(seen[cells.row], cells.data, 0) * had.circuit.ravel()[cells.col]
     model = if_seen(estimates.model_stds) ** 2
     standing = Standing(
@@ -69,6 +71,20 @@ def _standing(reduction: Reduction, pub: int, learning: Learning | None) -> Stan
     if standing.within_plan or not standing.unmet.any():
         return standing
     return replace(standing, model_holds=not any(judge_model(tallies, estimates)[1]))
+
+
+def _lasting_variances(estimates: Estimates, precision: float) -> sparse.csr_array:
+    """Return each cell's variance, less what its allowance for rare events loses by the precision.
+
+    With k times the shots an allowance a falls as 1/k², and the rest s as 1/k. So a counts as a/k,
+    where s/k + a/k² is the squared precision. A value that meets the precision keeps it whole.
+    """
+    allowances = np.nan_to_num(estimates.cell_allowances.sum(axis=1)) / precision**2
+    ratios = np.clip(np.nan_to_num(estimates.stds.ravel() / precision), 0, tuning.ABSURD) ** 2
+    rest = np.maximum(ratios - allowances, 0)
+    growth = np.maximum((rest + np.sqrt(rest**2 + 4 * np.minimum(allowances, ratios))) / 2, 1)
+    fading = estimates.cell_allowances.multiply((1 - 1 / growth)[:, None])
+    return sparse.csr_array(estimates.cell_variances - fading)
 
 
 def _had(tallies: Tallies, stds: np.ndarray) -> Counts:

@@ -28,6 +28,7 @@ class Estimates:
         terms: The value of each Pauli term, shaped (points, terms).
         cell_variances: What each point and basis adds to the variance of each value, shaped
             (values, points × bases).
+        cell_allowances: The part of those that allows for rare events, in the same shape.
         calibration_variances: What the calibration adds.
     """
 
@@ -37,6 +38,7 @@ class Estimates:
     effective_counts: np.ndarray
     terms: np.ndarray
     cell_variances: sparse.csr_array
+    cell_allowances: sparse.csr_array
     calibration_variances: np.ndarray
 
     @cached_property
@@ -46,11 +48,11 @@ class Estimates:
 
 
 class _AtPoint(NamedTuple):
-    """The estimates at one point. Arrays are shaped (observables,), but for the last two.
+    """The estimates at one point. Arrays are shaped (observables,), but for the last three.
 
     Attributes:
         terms: Shaped (terms,).
-        basis_variances: Shaped (observables, bases).
+        basis_variances: Shaped (observables, bases), as is the next.
     """
 
     evs: np.ndarray
@@ -60,6 +62,7 @@ class _AtPoint(NamedTuple):
     effective_counts: np.ndarray
     terms: np.ndarray
     basis_variances: sparse.coo_array
+    basis_allowances: sparse.coo_array
 
 
 def estimate(tallies: Tallies) -> Estimates:
@@ -73,17 +76,20 @@ def estimate(tallies: Tallies) -> Estimates:
         table = np.reshape([getattr(part, name) for part in parts], (len(parts), num_observables))
         return np.asarray(table[points, observables])
 
-    cell_variances = sparse.csr_array((points.size, 0))
-    if parts:
-        blocks = sparse.csr_array(sparse.block_diag([part.basis_variances for part in parts]))
-        cell_variances = blocks[points.ravel() * num_observables + observables.ravel()]
+    def by_cell(name: str) -> sparse.csr_array:
+        if not parts:
+            return sparse.csr_array((points.size, 0))
+        blocks = sparse.csr_array(sparse.block_diag([getattr(part, name) for part in parts]))
+        return blocks[points.ravel() * num_observables + observables.ravel()]
+
     return Estimates(
         evs=shown("evs"),
         statistical_stds=np.asarray(np.sqrt(shown("statistical_variances"))),
         model_stds=np.asarray(np.sqrt(shown("model_variances"))),
         effective_counts=shown("effective_counts"),
         terms=np.reshape([part.terms for part in parts], (len(parts), len(task.observables.terms))),
-        cell_variances=cell_variances,
+        cell_variances=by_cell("basis_variances"),
+        cell_allowances=by_cell("basis_allowances"),
         calibration_variances=shown("calibration_variances"),
     )
 
@@ -101,12 +107,12 @@ def _at_point(tallies: Tallies, point: int) -> _AtPoint:
     if not design.settings:
         no_bases = sparse.coo_array((size, 0))
         return _AtPoint(
-            observables.constants, variance, model, calibration, fewest, values, no_bases
+            observables.constants, variance, model, calibration, fewest, values, no_bases, no_bases
         )
 
     factors, (prepared, prepared_errors) = tallies.factors[:num_terms], tallies.prepared
     shifts = np.zeros((2, *prepared_errors.shape))
-    entries = [np.zeros((3, 0))]
+    entries = [np.zeros((4, 0))]
     for setting in design.current:
         if (tally := tallies.cells.get((setting.group, point))) is None:
             continue
@@ -121,7 +127,7 @@ def _at_point(tallies: Tallies, point: int) -> _AtPoint:
         unseen = rare_event_variance(tally, setting, slopes, seen, design.unseen_signs)
         own = seen + (unseen + rare_weight_variance(tally, slopes))
         variance[rows] += own
-        entries.append(np.array([rows, np.full(len(rows), setting.group), own]))
+        entries.append(np.array([rows, np.full(len(rows), setting.group), own, unseen]))
         counts = np.where(block != 0, tally.survivors, np.inf)
         fewest[rows] = np.minimum(fewest[rows], counts.min(axis=1))
         doubt[rows] += own**2 / np.maximum((counts * tally.effective_share).min(axis=1), 1e-50)
@@ -138,10 +144,10 @@ def _at_point(tallies: Tallies, point: int) -> _AtPoint:
     if prepared_errors.shape[1]:
         by_fold = shifts + np.nan_to_num(values)[:, None] * prepared_errors
         model = _model_variances(*(observables.coefficients @ fold for fold in by_fold))
-    rows, groups, parts = np.hstack(entries)
+    rows, groups, *parts = np.hstack(entries)
     places = rows.astype(int), groups.astype(int)
-    by_basis = sparse.coo_array((parts, places), (size, len(design.latest)))
-    return _AtPoint(evs, variance, model, calibration, effective, values, by_basis)
+    whole, allowed = (sparse.coo_array((p, places), (size, len(design.latest))) for p in parts)
+    return _AtPoint(evs, variance, model, calibration, effective, values, whole, allowed)
 
 
 def _model_variances(first: np.ndarray, second: np.ndarray) -> np.ndarray:

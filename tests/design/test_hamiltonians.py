@@ -15,13 +15,16 @@ from qiskit_stpec import (
     PauliNoiseSimulator,
     generate_edpec_pass_manager,
 )
+from qiskit_stpec.analysis import standings
 from qiskit_stpec.design import menu, progress
 from qiskit_stpec.design.grouping import group_terms
+from qiskit_stpec.execution.waiting import Progress
 from qiskit_stpec.library import synthetic_noise
 from qiskit_stpec.logical import pool
 from qiskit_stpec.logical.pool import FaultPool, term_images
 from qiskit_stpec.logical.terms import TermFaults
 from qiskit_stpec.noise.physical import model_of
+from qiskit_stpec.runs.rounds import next_round
 from qiskit_stpec.spacetime.cones import signatures
 from qiskit_stpec.spacetime.frame import build_frame
 from tests.support.common import exact, layered, quiet, sigmas, simulated
@@ -143,3 +146,16 @@ def test_bases_share_their_tables_and_skip_a_check_that_does_not_pay(monkeypatch
     (plan,) = estimator.plan([(circuit, many_terms(9, 60))], 0.1)
     assert re.search(r"No check is used in ([34]\d) of \1 bases", str(plan))
     assert len(tables) < 10 and len(searched) == 16
+
+
+def test_an_allowance_for_rare_signs_does_not_buy_a_large_round(monkeypatch):
+    isa = WITH_SYMMETRIES.run(H4)
+
+    def second_round():
+        job = simulated(synthetic_noise(isa), 1).run([(isa, ENERGY)], precision=0.02)
+        job._run.download(Progress(""))
+        return next_round(job._run.reduction, job._run.device).shots_by_pub[0]
+
+    usual = second_round()
+    monkeypatch.setattr(standings, "_lasting_variances", lambda found, _: found.cell_variances)
+    assert usual < 45_000 < 90_000 < second_round()
