@@ -194,6 +194,7 @@ def test_a_later_circuit_learns_only_what_is_new():
     assert len(estimator.noise.layers) == 3
 
 
+@pytest.mark.slow
 def test_the_plain_fit_agrees_with_qiskit_noise_learning():
     backend = aer({"cz": {"XI": 0.008, "ZZ": 0.006, "IZ": 0.004, "XY": 0.005}}, (0.01, 0.02))
     circuit = QuantumCircuit(2)

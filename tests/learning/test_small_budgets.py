@@ -23,6 +23,7 @@ def fits(monkeypatch):
     return found
 
 
+@pytest.mark.slow
 def test_the_fit_of_a_wide_device_settles_on_few_shots(fits):
     workload = load_workload("ising49")
     pub = workload.lattice.circuit(2, -np.pi / 2, 0.0), workload.lattice.site_observables()
