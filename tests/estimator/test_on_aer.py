@@ -86,6 +86,7 @@ def test_coherent_over_rotation_is_twirled():
     assert abs(exact(untwirled, [X0]) - raw.data.evs) > 8 * raw.data.stds
 
 
+@pytest.mark.slow
 def test_amplitude_damping_is_undone_by_the_exact_order():
     identity = pauli_error([("I", 1)])
     backend = aer({"cx": identity.tensor(amplitude_damping_error(0.6))})

@@ -116,6 +116,7 @@ def test_the_reported_model_error_covers_the_spread():
     assert 0.15 < np.sqrt(np.mean(np.square(scores))) < 1.3
 
 
+@pytest.mark.slow
 def test_negative_rates_are_kept_when_the_data_demand_them():
     # Independent X and Z flips give Y more than this channel has, so Y's rate is negative.
     backend = aer({"cz": pauli_error([("IX", 0.12), ("IZ", 0.12), ("II", 0.76)])})

@@ -91,6 +91,7 @@ def test_the_demo_on_a_file_of_ecr_layers(capsys):
         demo.main(["--noise", "absent.json"])
 
 
+@pytest.mark.slow
 def test_the_reproduction_resumes(monkeypatch):
     reproduce.main(["--small"])
     folder = Path("reproduction/small")
