@@ -27,6 +27,7 @@ from .find_layers import FindLayers
 from .insert_boxes import InsertBoxes
 from .layer_blocks import LayerBlocks
 from .match_readouts import MatchReadouts
+from .measurements import CountMidCircuit, DeferFinalMeasurements, KeepMidCircuit
 from .place_circuit import PlaceCircuit
 from .place_mediators import PlaceMediators
 from .routes import Routes
@@ -83,7 +84,8 @@ class Pipeline:
         return self._for_device(mediators) if self.has_device else self._stage_alone(mediators)
 
     def _finish(self) -> list:
-        return [AnnotateChecks(self.checks), InsertBoxes() if self.boxes else FenceLayers()]
+        layers = InsertBoxes() if self.boxes else FenceLayers()
+        return [KeepMidCircuit(), AnnotateChecks(self.checks), layers]
 
     def _stage_alone(self, mediators: AddMediators | None) -> PassManager:
         known = known_layers(self.noise)
@@ -96,7 +98,7 @@ class Pipeline:
                 ConditionalController(LayerBlocks(PAIR_GATES, known), lambda p: p[OPTIMISE]),
                 ConditionalController(passes, lambda p: not p[OPTIMISE]),
             ]
-        return PassManager(passes + self._finish())
+        return PassManager([CountMidCircuit(), *passes, *self._finish()])
 
     def _for_device(self, mediators: AddMediators | None) -> PassManager:
         options, known = dict(self.options), known_layers(self.noise)
@@ -106,6 +108,10 @@ class Pipeline:
             options["layout_method"] = "trivial"
         manager = generate_preset_pass_manager(self.level, self.backend, **options)
         manager.pre_init = None
+        # The layout stage may route too.
+        for name in "layout", "routing":
+            if (preset := getattr(manager, name)) is not None:
+                setattr(manager, name, PassManager([DeferFinalMeasurements()]) + preset)
         manager.init = PassManager(
             [mediators or UnrollEntanglers()] if mediators or not self.level else []
         )
@@ -114,6 +120,7 @@ class Pipeline:
         elif self.level:
             place = self._place_circuit((manager.layout, manager.routing), merge=not mediators)
             manager.layout, manager.routing = PassManager([place]), None
+        manager.layout = PassManager([CountMidCircuit()]) + (manager.layout or PassManager())
         layering = LayerBlocks if self.level and not mediators else FindLayers
         manager.post_routing = PassManager([layering(DEVICE_GATES, known), FenceLayers()])
         basis = options.get("basis_gates")

@@ -16,6 +16,7 @@ from qiskit.transpiler.preset_passmanagers import generate_embed_passmanager
 
 from .chip import Chip, layout_of
 from .layer_blocks import WRITER
+from .measurements import DeferFinalMeasurements
 from .merge_blocks import MergeBlocks
 from .route_commuting import RouteCommuting
 from .trial import Trial
@@ -76,7 +77,8 @@ class Routes:
 def _guarded(start: Trial, router: Any) -> Trial:
     """Route, with no swap after a final measurement."""
     unguard = FilterOpNodes(lambda node: node.label != _GUARD)
-    return start.then(BarrierBeforeFinalMeasurements(_GUARD), router, unguard)
+    guard = DeferFinalMeasurements(), BarrierBeforeFinalMeasurements(_GUARD)
+    return start.then(*guard, router, unguard)
 
 
 def _shortest(trials: Sequence[Trial]) -> Trial:

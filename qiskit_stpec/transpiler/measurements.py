@@ -1,0 +1,84 @@
+"""The passes that keep each measurement final, or mid-circuit, as the user wrote it.
+
+A final measurement is replaced by the observable's basis, and a mid-circuit one dephases its qubit.
+So a value would change if routing put a swap after the one, or if the gates after the other
+cancelled.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable
+
+from qiskit.circuit.library import RZGate
+from qiskit.converters import dag_to_circuit
+from qiskit.dagcircuit import DAGCircuit, DAGOpNode
+from qiskit.transpiler import AnalysisPass, TransformationPass
+
+from ..spacetime.definitions import STANDARD_PAIRS
+from ..spacetime.flatten import Operation, flatten
+from ..spacetime.layering import as_written, split_final
+from .find_layers import LAYERS
+
+# How many mid-circuit measurements the user's circuit has, by classical bit.
+_MID_CIRCUIT_COUNTS = "stpec_mid_circuit_counts"
+
+
+class CountMidCircuit(AnalysisPass):
+    """Note the mid-circuit measurements of the circuit as written, for :class:`KeepMidCircuit`."""
+
+    def run(self, dag: DAGCircuit) -> None:
+        if dag.num_clbits():
+            body, _ = split_final(flatten(dag_to_circuit(dag, False), STANDARD_PAIRS))
+            self.property_set[_MID_CIRCUIT_COUNTS] = _count_measurements(body)
+
+
+class DeferFinalMeasurements(TransformationPass):
+    """In a flat circuit, move the final measurements past any barriers, to the very end.
+
+    Qiskit's routers keep swaps off a measurement only if no gate follows it through a barrier.
+    """
+
+    def run(self, dag: DAGCircuit) -> DAGCircuit:
+        if not {"measure", "barrier"} <= dag.count_ops(recurse=False).keys():
+            return dag
+        final: list[DAGOpNode] = []
+        followed: set[object] = set()
+        for node in reversed(list(dag.topological_op_nodes())):
+            wires = *node.qargs, *node.cargs
+            if node.name == "measure" and followed.isdisjoint(wires):
+                final.append(node)
+            elif node.name != "barrier":
+                followed.update(wires)
+        for node in reversed(final):
+            dag.remove_op_node(node)
+            dag.apply_operation_back(node.op, node.qargs, node.cargs)
+        return dag
+
+
+class KeepMidCircuit(AnalysisPass):
+    """Give a layer back to each mid-circuit measurement whose later gates have all cancelled."""
+
+    def run(self, dag: DAGCircuit) -> None:
+        circuit, (*slices, last) = self.property_set[LAYERS]
+        written = self.property_set[_MID_CIRCUIT_COUNTS] or Counter()
+        missing = written - _count_measurements(op for piece in slices for op in piece.operations)
+        if not missing:
+            return
+        middle: list[Operation] = []
+        final: list[Operation] = []
+        # A bit's mid-circuit measurements come before its final ones.
+        for op in last.operations:
+            (middle if missing[op.clbits] > 0 else final).append(op)
+            missing[op.clbits] -= 1
+        # A turn by 0 is free, and tells whoever reads the circuit that the qubit goes on.
+        marks = [
+            Operation.of(RZGate(0), *qubits) for qubits in sorted({op.qubits for op in middle})
+        ]
+        tail, _ = as_written([*middle, *marks])
+        tail[0].runs, tail[-1].operations = last.runs, final
+        self.property_set[LAYERS] = circuit, slices + tail
+
+
+def _count_measurements(operations: Iterable[Operation]) -> Counter[tuple[int, ...]]:
+    return Counter(op.clbits for op in operations if op.name == "measure")

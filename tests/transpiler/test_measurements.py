@@ -1,0 +1,96 @@
+"""No layout, level or seed changes which measurements are final, and so no value."""
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import DensityMatrix, Kraus, SparsePauliOp, partial_trace
+
+from qiskit_stpec import generate_edpec_pass_manager
+from qiskit_stpec.library import synthetic_noise
+from tests.support.common import quiet, sigmas, simulated, unboxed
+from tests.transpiler.support import device
+
+SIZE = 4
+DEPHASE = Kraus([np.diag([1, 0]), np.diag([0, 1])])
+
+
+def observed_state(circuit, qubits):
+    """The state of some qubits, with the measurements that nothing follows left out."""
+    steps, followed = [], set()
+    for step in reversed(unboxed(circuit).data):
+        wires = {*step.qubits, *step.clbits}
+        if step.name != "barrier" and (step.name != "measure" or wires & followed):
+            steps.append(step)
+            followed |= wires
+    used = [circuit.qubits[qubit] for qubit in qubits]
+    used += [qubit for qubit in circuit.qubits if qubit in followed and qubit not in used]
+    state = DensityMatrix.from_int(0, (2,) * len(used))
+    for step in reversed(steps):
+        places = [used.index(qubit) for qubit in step.qubits]
+        if step.name == "reset":
+            state = state.reset(places)
+        else:
+            state = state.evolve(DEPHASE if step.name == "measure" else step.operation, places)
+    return partial_trace(state, range(len(qubits), len(used))).data
+
+
+def random_circuit(rng):
+    """Qubits that are measured early, and then left alone, used again, or only seem to be."""
+    circuit, live = QuantumCircuit(SIZE, SIZE), list(range(SIZE))
+    for qubit in live:
+        circuit.ry(rng.uniform(0.6, 2.4), qubit)
+    while len(live) > 1:
+        for _ in range(rng.integers(1, 4)):
+            pair = rng.permutation(live)[:2].tolist()
+            circuit.cx(*pair) if rng.random() < 0.7 else circuit.rzz(0.7, *pair)
+        qubit, other = rng.permutation(live)[:2].tolist()
+        circuit.measure(qubit, qubit if rng.random() < 0.8 else other)
+        match rng.choice(["nothing", "x x", "cx cx", "swap", "reset"], p=[0.6, 0.1, 0.1, 0.1, 0.1]):
+            case "x x":
+                circuit.x([qubit, qubit])
+            case "cx cx":
+                circuit.cx([qubit, qubit], other)
+            case "swap":
+                circuit.swap(qubit, other)
+            case "reset":
+                circuit.reset(qubit)
+        if rng.random() < 0.8:
+            live.remove(qubit)
+        if rng.random() < 0.5:
+            circuit.barrier()
+    return circuit
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_the_state_is_the_same_however_it_is_transpiled(seed):
+    rng = np.random.default_rng(seed)
+    circuit = random_circuit(rng)
+    added = [None, None, None, "mediators", "auto"][seed % 5]
+    options = {"optimization_level": seed % 4, "boxes": bool(rng.integers(2)), "add_checks": added}
+    routing = {"routing_method": "sabre" if added else rng.choice([None, None, "basic"])}
+    line = device("cz", SIZE + (circuit.count_ops().get("rzz", 0) if added else 0))
+    expected = observed_state(circuit, range(SIZE))
+    for backend, more in (None, {}), (line, routing):
+        with quiet():
+            manager = generate_edpec_pass_manager(backend, seed_transpiler=seed, **options, **more)
+            isa = manager.run(circuit)
+        places = isa.layout.final_index_layout()[:SIZE] if isa.layout else range(SIZE)
+        assert observed_state(isa, places) == pytest.approx(expected, abs=1e-7)
+
+
+@pytest.mark.parametrize("goes_on", [False, True])
+def test_a_measured_qubit_between_two_others_keeps_its_value(goes_on):
+    circuit = QuantumCircuit(3, 3)
+    circuit.ry(1.2, range(3))
+    circuit.cx(1, [0, 2])
+    truth = DensityMatrix(circuit).expectation_value(SparsePauliOp("IXI")).real
+    circuit.measure(1, 1)
+    if goes_on:
+        circuit.x([1, 1])
+    circuit.barrier()
+    circuit.cx(0, 2)
+    isa = generate_edpec_pass_manager(device("cz", 3), initial_layout=[0, 1, 2]).run(circuit)
+    pub = isa, SparsePauliOp("IXI").apply_layout(isa.layout)
+    result = simulated(synthetic_noise(isa)).run([pub], precision=0.03).result()[0]
+    right, wrong = (0, truth) if goes_on else (truth, 0)
+    assert sigmas(result, right) < 4 < sigmas(result, wrong)
