@@ -15,6 +15,7 @@ from ..design.task import Task, name_term
 from ..logical.stabilisers import ideal_values
 from ..shots.pieces import Role
 from ..spacetime.frame import build_frame
+from .bunching import describe_bunching
 from .diagnosis import checks_are_off, describe_bad_fit, describe_mismatch, pass_rates
 from .residuals import Residuals, twin_residuals
 from .shifts import (
@@ -84,8 +85,10 @@ def judge_model(tallies: Tallies, estimates: Estimates) -> Judgement:
     design, rates = tallies.design, pass_rates(tallies)
     twins = _judge_twins(tallies, estimates, checks_are_off(rates))
     tests_exact_values = design.twins and design.order != 0
+    mismatch = describe_mismatch(tallies, estimates, rates)
     violations = Violations(
-        acceptance=describe_mismatch(tallies, estimates, rates),
+        # Rates that are plainly wrong can look like bunches too, and have another remedy.
+        acceptance=mismatch or describe_bunching(tallies, estimates),
         twins=twins.warning,
         fit=describe_bad_fit(tallies, estimates),
         exact_values=_describe_missed_values(tallies, estimates) if tests_exact_values else "",

@@ -51,6 +51,7 @@ class Prediction:
 def predict(term_faults: TermFaults, strategy: Strategy, trex: bool) -> Prediction:
     """Return the prediction of the model that the corrections are drawn from."""
     readout = term_faults.readout_bias(term_faults.noise, trex)
+    rates = check_rates(term_faults.frame, term_faults.table, term_faults.checks)
     return Prediction(
         strategy.log_gamma,
         strategy.log_overhead,
@@ -58,7 +59,9 @@ def predict(term_faults: TermFaults, strategy: Strategy, trex: bool) -> Predicti
         strategy.bias_estimates + readout,
         strategy.second_order_bounds,
         prepared(term_faults, term_faults.table, trex).factors,
-        *_check_rates(term_faults.frame, term_faults.table, term_faults.checks),
+        rates.acceptance,
+        rates.firing,
+        rates.stds,
     )
 
 
@@ -81,6 +84,7 @@ def predict_weighed(weigher: Weigher, smooth: NoiseModel, trex: bool) -> Predict
     except EDPECError:
         bounds = estimates = np.full(len(term_faults.terms), np.inf)
     log_acceptance = strategy.log_acceptance - strategy.log_unblocked + chosen.log_unblocked
+    rates = check_rates(term_faults.frame, weigher.table, term_faults.checks)
     return Prediction(
         weigher.log_moment / 2,
         weigher.log_moment - log_acceptance,
@@ -88,7 +92,9 @@ def predict_weighed(weigher: Weigher, smooth: NoiseModel, trex: bool) -> Predict
         estimates + readout,
         strategy.second_order_bounds,
         prepared(term_faults, weigher.table, trex).factors,
-        *_check_rates(term_faults.frame, weigher.table, term_faults.checks),
+        rates.acceptance,
+        rates.firing,
+        rates.stds,
     )
 
 
@@ -117,22 +123,32 @@ def prepared(term_faults: TermFaults, table: FaultTable, trex: bool) -> Prepared
     )
 
 
-class _CheckRates(NamedTuple):
-    """The last three fields of :class:`Prediction`, which do not depend on the terms."""
+class CheckRates(NamedTuple):
+    """What a model says of the checks, whatever the terms. See :class:`Prediction`.
+
+    Attributes:
+        deviations: Those of the acceptance and then of each firing rate, shaped
+            (1 + checks, deviations).
+    """
 
     acceptance: float
     firing: np.ndarray
-    stds: np.ndarray
+    deviations: np.ndarray
+
+    @property
+    def stds(self) -> np.ndarray:
+        """The root mean square of the deviations, shaped (1 + checks,)."""
+        return np.sqrt((self.deviations**2).sum(axis=1) / max(self.deviations.shape[1], 1))
 
 
 # Bases with the same checks share a table. Its rates take 15 ms on 49 qubits, and a million shots
 # if α has to be sampled. An entry dies with its table.
-_CHECK_RATES: WeakKeyDictionary[FaultTable, dict[tuple[Frame, tuple[Parity, ...]], _CheckRates]] = (
+_CHECK_RATES: WeakKeyDictionary[FaultTable, dict[tuple[Frame, tuple[Parity, ...]], CheckRates]] = (
     WeakKeyDictionary()
 )
 
 
-def _check_rates(frame: Frame, table: FaultTable, checks: tuple[Parity, ...]) -> _CheckRates:
+def check_rates(frame: Frame, table: FaultTable, checks: tuple[Parity, ...]) -> CheckRates:
     """Return what a table says of the checks, computed once for all bases that share it."""
     known = _CHECK_RATES.setdefault(table, {})
     if (frame, checks) not in known:
@@ -140,20 +156,18 @@ def _check_rates(frame: Frame, table: FaultTable, checks: tuple[Parity, ...]) ->
     return known[frame, checks]
 
 
-def _compute_check_rates(
-    frame: Frame, table: FaultTable, checks: tuple[Parity, ...]
-) -> _CheckRates:
-    """Return α, each check's firing rate, and the model's standard errors in those.
+def _compute_check_rates(frame: Frame, table: FaultTable, checks: tuple[Parity, ...]) -> CheckRates:
+    """Return α, each check's firing rate, and the model's deviations in those.
 
-    A check fires with the probability (1 − e^(−2Σλ))/2, over the faults that trigger it. The errors
-    are the root mean square over the deviations, to first order in the rates.
+    A check fires with the probability (1 − e^(−2Σλ))/2, over the faults that trigger it. The
+    deviations are to first order in the rates.
     """
     if not checks:
-        return _CheckRates(1.0, np.zeros(0), np.zeros(1))
+        return CheckRates(1.0, np.zeros(0), np.zeros((1, 0)))
     whole = CircuitFaults(frame, table, checks)
     faults, acceptance = whole.classes, whole.acceptance.value
     firing = flip_probability(faults.incidence.T @ faults.sums(faults.rates)[:, 0])
-    stds = np.zeros(1 + len(firing))
+    deviations = np.zeros((1 + len(firing), 0))
     if table.deviations.shape[1]:
         class_deviations = faults.sums(
             np.ones(len(table)), table.deviations[table.sources[faults.rows]]
@@ -161,5 +175,5 @@ def _compute_check_rates(
         shifts = np.r_[
             class_deviations[1:].sum(axis=0)[None], faults.incidence.T @ class_deviations
         ]
-        stds = np.r_[acceptance, 1 - 2 * firing] * np.sqrt((shifts**2).mean(axis=1))
-    return _CheckRates(acceptance, firing, stds)
+        deviations = np.r_[-acceptance, 1 - 2 * firing][:, None] * shifts
+    return CheckRates(acceptance, firing, deviations)

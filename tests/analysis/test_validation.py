@@ -1,5 +1,7 @@
 """A device that leaves the model gives a right value, or a warning."""
 
+import re
+
 import numpy as np
 import pytest
 import stim
@@ -106,6 +108,22 @@ def test_a_value_that_the_noise_has_wiped_out_warns_although_it_is_zero(device, 
         result = estimator.run([(PUB[0], PUB[1][0])], precision=0.01).result()[0]
     assert sigmas(result, 0) < 4 < sigmas(result, TRUTH[0])
     assert any("has lost much of its signal" in str(w.message) for w in caught)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_leakage_that_the_fit_absorbs_shows_in_bunches_of_checks(seed):
+    device = PauliNoiseSimulator(NOISE, seed, leakage=0.0024)
+    result = quietly(EDPECEstimator(device, {"seed": seed}), PUB, 0.005)
+    assert sigmas(result, TRUTH).max() > 4
+    (warning,) = (text for text in result.metadata["warnings"] if "in bunches" in text)
+    value, size = re.search(r"Value (\d) is likely off by ±([\d.]*\d)", warning).groups()
+    assert 0.5 < float(size) / abs(result.data.evs - TRUTH)[int(value)] < 2
+
+
+def test_the_leakage_filter_ends_the_bunches():
+    device = PauliNoiseSimulator(NOISE, 1, leakage=0.0024)
+    result = run(device, None, leakage_filter=True).result()[0]
+    assert sigmas(result, TRUTH).max() < 4 and not result.metadata["warnings"]
 
 
 def test_a_departure_that_is_too_small_to_matter_does_not_warn():
