@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
+from typing import Protocol, TypeVar
 
 from qiskit.circuit import QuantumCircuit
 from qiskit.circuit.library import UnitaryGate
@@ -109,10 +110,23 @@ def has_inner_barrier(operations: Sequence[Operation]) -> bool:
     return False
 
 
-def split_final(operations: list[Operation]) -> tuple[list[Operation], list[Operation]]:
-    """Set apart the measurements that nothing but measurements follows."""
+class _OnWires(Protocol):
+    """An :class:`Operation`, or anything else with its name and its qubits and bits."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def wires(self) -> Sequence[Hashable]: ...
+
+
+_Step = TypeVar("_Step", bound=_OnWires)
+
+
+def split_final(operations: list[_Step]) -> tuple[list[_Step], list[_Step]]:
+    """Return the other operations, and the measurements that nothing but measurements follows."""
     body, final = [], []
-    followed: set[int] = set()
+    followed: set[Hashable] = set()
     for op in reversed(operations):
         if op.name == "measure" and followed.isdisjoint(op.wires):
             final.append(op)

@@ -8,7 +8,8 @@ cancelled.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
+from typing import NamedTuple
 
 from qiskit.circuit.library import RZGate
 from qiskit.converters import dag_to_circuit
@@ -29,8 +30,17 @@ class CountMidCircuit(AnalysisPass):
 
     def run(self, dag: DAGCircuit) -> None:
         if dag.num_clbits():
-            body, _ = split_final(flatten(dag_to_circuit(dag, False), STANDARD_PAIRS))
+            circuit = dag_to_circuit(dag, copy_operations=False)
+            body, _ = split_final(flatten(circuit, STANDARD_PAIRS))
             self.property_set[_MID_CIRCUIT_COUNTS] = _count_measurements(body)
+
+
+class _Node(NamedTuple):
+    """A DAG's node, as ``split_final`` reads it."""
+
+    name: str
+    wires: tuple[Hashable, ...]
+    node: DAGOpNode
 
 
 class DeferFinalMeasurements(TransformationPass):
@@ -42,15 +52,9 @@ class DeferFinalMeasurements(TransformationPass):
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         if not {"measure", "barrier"} <= dag.count_ops(recurse=False).keys():
             return dag
-        final: list[DAGOpNode] = []
-        followed: set[object] = set()
-        for node in reversed(list(dag.topological_op_nodes())):
-            wires = *node.qargs, *node.cargs
-            if node.name == "measure" and followed.isdisjoint(wires):
-                final.append(node)
-            elif node.name != "barrier":
-                followed.update(wires)
-        for node in reversed(final):
+        nodes = [_Node(n.name, (*n.qargs, *n.cargs), n) for n in dag.topological_op_nodes()]
+        _, final = split_final(nodes)
+        for _, _, node in final:
             dag.remove_op_node(node)
             dag.apply_operation_back(node.op, node.qargs, node.cargs)
         return dag
@@ -81,4 +85,5 @@ class KeepMidCircuit(AnalysisPass):
 
 
 def _count_measurements(operations: Iterable[Operation]) -> Counter[tuple[int, ...]]:
+    """Return the number of measurements into each classical bit."""
     return Counter(op.clbits for op in operations if op.name == "measure")
