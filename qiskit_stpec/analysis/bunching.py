@@ -31,12 +31,16 @@ class Excess(NamedTuple):
 
 
 def excess_firings(tallies: Tallies) -> Excess | None:
-    """Return the excess over all of a PUB's bases and points, or ``None`` without two checks.
+    """Return the excess over all of a PUB's bases and points.
+
+    It is ``None`` without a model, without a basis of two checks, or if the acceptance is certain.
 
     With a and f the measured less the predicted acceptance and firings, and C their covariance, it
     is f − a C_af / C_aa. An error in the rates moves a and f together, and so largely cancels.
     """
     design = tallies.design
+    if not design.modelled:
+        return None
     shots = poisson_variance = 0.0
     gaps, covariance, deviations = np.zeros(2), np.zeros((2, 2)), np.zeros((2, 1))
     for (group, _), tally in tallies.cells.items():
@@ -50,8 +54,7 @@ def excess_firings(tallies: Tallies) -> Excess | None:
         shots += filtered
         predicted = filtered * pooling @ np.r_[prediction.acceptance, prediction.firing]
         gaps += counts - predicted
-        shot_weight = tally.weight_square_sum / tally.weight_sum
-        poisson_variance += shot_weight * (max(counts[1], predicted[1]) + shot_weight)
+        poisson_variance += tally.shot_weight * (max(counts[1], predicted[1]) + tally.shot_weight)
         slopes = np.c_[-counts / filtered, pooling, np.zeros(2)]
         covariance += tally.checks.products(np.ones((1, len(totals))), slopes, every=True)
         if weigher := setting.weigher(tallies.model or setting.noise):
@@ -59,7 +62,7 @@ def excess_firings(tallies: Tallies) -> Excess | None:
             if rates.deviations.size:
                 deviations = deviations + filtered * pooling @ rates.deviations
     covariance += deviations @ deviations.T / deviations.shape[1]
-    if not design.modelled or not covariance[0, 0] > 0:
+    if not covariance[0, 0] > 0:
         return None
     contrast = np.array([-covariance[0, 1] / covariance[0, 0], 1])
     # A sample with few firings can have next to no spread about its own line.
@@ -71,8 +74,8 @@ def describe_bunching(tallies: Tallies, estimates: Estimates) -> str:
     """Return a warning if the excess is significant and would move a value, or else "".
 
     Each firing in excess is taken for a fault that the model lacks. If it falls on a wire that a
-    term feels, it flips the term, which changes by twice its size. On a plaquette that is within a
-    fifth of the true shift.
+    term feels, it flips the term, which changes by twice its size. On a plaquette that is within
+    about a quarter of the true shift.
     """
     excess = excess_firings(tallies)
     if excess is None or excess.mean <= threshold(BUNCHING) * excess.std:

@@ -101,9 +101,8 @@ def pass_rates(tallies: Tallies) -> dict[str, Rate]:
         passed = np.r_[counts[0], filtered - counts[1:]]
         predicted = np.r_[prediction.acceptance, 1 - prediction.firing]
         # The sample's own variance is too small when an outcome is rare.
-        shot_weight = tally.weight_square_sum / tally.weight_sum
         binomial = filtered * np.abs(predicted * (1 - predicted))
-        variances = np.maximum(variances, shot_weight * (binomial + shot_weight))
+        variances = np.maximum(variances, tally.shot_weight * (binomial + tally.shot_weight))
         names = [ALL, *(check.name for check in design.settings[design.latest[group]].checks)]
         columns = passed, variances, filtered * predicted, filtered * prediction.stds
         for name, *row in zip(names, *columns, strict=True):

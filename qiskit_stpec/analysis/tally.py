@@ -88,6 +88,11 @@ class Tally:
         return self.weight_sum**2 / self.weight_square_sum
 
     @property
+    def shot_weight(self) -> float:
+        """Σu²/Σu: the variance of a weighted count of rare events, over that count."""
+        return self.weight_square_sum / self.weight_sum
+
+    @property
     def effective_share(self) -> np.ndarray:
         """The share of the randomizations that each term's variance rests on, in effect.
 
