@@ -1,6 +1,5 @@
 """python -m tests.benchmarks.backend, or that with the name of one part, such as `expected`."""
 
-import sys
 from functools import partial
 
 import numpy as np
@@ -142,4 +141,4 @@ def measure(small):
 
 
 if __name__ == "__main__":
-    main(PARTS[sys.argv.pop()] if sys.argv[-1] in PARTS else measure)
+    main(measure, PARTS)

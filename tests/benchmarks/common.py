@@ -34,8 +34,13 @@ def compare(label, ours, theirs):
     return label, f"{ours:.3g} s against {theirs:.3g} s: {ratio}"
 
 
-def main(measure):
+def main(measure, parts=None):
+    """Print the rows of `measure`, or of the one of `parts` that the command line names."""
     parser = argparse.ArgumentParser(description=measure.__doc__)
+    if parts:
+        parser.add_argument("part", nargs="?", choices=parts)
     parser.add_argument("--small", action="store_true")
-    for label, figure in measure(parser.parse_args().small):
+    given = parser.parse_args()
+    chosen = parts[given.part] if parts and given.part else measure
+    for label, figure in chosen(given.small):
         print(f"{label}: {figure}", flush=True)

@@ -1,7 +1,5 @@
 """python -m tests.benchmarks.learning, or that with `terms` for the first part alone."""
 
-import sys
-
 import numpy as np
 from qiskit import QuantumCircuit
 
@@ -106,4 +104,4 @@ def measure(small):
 
 
 if __name__ == "__main__":
-    main(PARTS[sys.argv.pop()] if sys.argv[-1] in PARTS else measure)
+    main(measure, PARTS)

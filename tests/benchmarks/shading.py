@@ -4,7 +4,6 @@ The part `peer` needs pip install qiskit-addon-slc==0.2.0.
 """
 
 import resource
-import sys
 import time
 from importlib.util import find_spec
 
@@ -170,4 +169,4 @@ def measure(small):
 
 
 if __name__ == "__main__":
-    main(PARTS[sys.argv.pop()] if sys.argv[-1] in PARTS else measure)
+    main(measure, PARTS)
