@@ -78,6 +78,7 @@ def _lasting_variances(estimates: Estimates, precision: float) -> sparse.csr_arr
 
     With k times the shots an allowance a falls as 1/k², and the rest s as 1/k. So a counts as a/k,
     where s/k + a/k² is the squared precision. A value that meets the precision keeps it whole.
+    The result is shaped (values, points × bases).
     """
     allowances = np.nan_to_num(estimates.cell_allowances.sum(axis=1)) / precision**2
     ratios = np.clip(np.nan_to_num(estimates.stds.ravel() / precision), 0, tuning.ABSURD) ** 2

@@ -52,7 +52,8 @@ class _AtPoint(NamedTuple):
 
     Attributes:
         terms: Shaped (terms,).
-        basis_variances: Shaped (observables, bases), as is the next.
+        basis_variances: Shaped (observables, bases).
+        basis_allowances: The part of those that allows for rare events, in the same shape.
     """
 
     evs: np.ndarray

@@ -146,6 +146,7 @@ class Solution:
         return np.where(wider[:, None], first, second)[: self.unknowns.size]
 
     def _worst_residual(self) -> float:
+        """Return the largest gap between a reading and the fit, in the reading's σ."""
         return float(np.abs(np.sqrt(self.precisions) * (self.values - self.predicted)).max())
 
     def _settle(self, prior: Prior, steps: int, always_renew: bool = False) -> bool:
@@ -159,8 +160,8 @@ class Solution:
             weights = 4 * before**2 * precisions
             # The steps end at the same place with a Hessian that is somewhat out of date.
             growth = (weights + 1) / (self._weights + 1)
-            stale = growth.max() > _GROWN or np.quantile(np.abs(np.log(growth)), 0.9) > _STALE
-            if stale := stale or always_renew:
+            moved_far = growth.max() > _GROWN or np.quantile(np.abs(np.log(growth)), 0.9) > _STALE
+            if stale := moved_far or always_renew:
                 self._weigh(weights)
             if stale or not step:
                 self._factorise(prior)

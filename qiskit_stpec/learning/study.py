@@ -112,7 +112,8 @@ class Study:
         """Return probes with their numbers of randomizations, which have ``each`` shots.
 
         Each layer's ``shots`` are shared among its probes. The ``paths`` along the circuits, the
-        cycles and the reference come on top.
+        cycles and the reference come on top. Under a fixed budget ``shots`` only says which layers
+        are probed, and the paths and the cycles are paid from that budget.
         """
         found: list[tuple[AnyProbe, int]] = []
         for support, depths, total in zip(

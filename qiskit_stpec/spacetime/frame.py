@@ -150,5 +150,8 @@ class _Sweep:
 
 @cache
 def _pulled_singles(gate: str) -> list[np.ndarray]:
-    """Return ``pulled_pair`` for each letter on the first qubit, and then on the second."""
+    """Return ``pulled_pair`` for each letter on the first qubit, and then on the second.
+
+    Each of its three tables is shaped (8,).
+    """
     return [np.r_[table[:, 0], table[0]] for table in pulled_pair(gate)]
