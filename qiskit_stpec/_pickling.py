@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from .errors import EDPECError
 
-VERSION = 1
+VERSION = 2
 
 T = TypeVar("T")
 Tree = Mapping[str, Any]

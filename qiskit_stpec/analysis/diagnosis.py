@@ -209,7 +209,7 @@ def describe_bad_fit(tallies: Tallies, estimates: Estimates) -> str:
     # An error that the model splits in two is counted twice in each layer.
     decay = np.zeros(len(design.task.observables.terms))
     for pair, rate in zip(report["pairs"], report["pair_rates"], strict=True):
-        decay += 2 * rate * len(circuit.layers) * feels(pair)
+        decay += 2 * rate * circuit.depth * feels(pair)
     crosstalk = implied_shifts(tallies, estimates, decay[:, None])[:, 0]
     # A χ² of x times its expected size adds x − 1 times the model's variance.
     exposed = design.task.observables.sizes @ feels(report["qubits"] or list(circuit.qubits)) > 0

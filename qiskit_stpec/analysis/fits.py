@@ -11,12 +11,15 @@ import numpy as np
 
 from .._cache import Cache
 from ..errors import EDPECError
+from ..learning.angles import measure_angles
 from ..learning.drift import describe_drift
 from ..learning.noise_fit import NoiseFit
 from ..learning.readings import Readings, pool, read
+from ..learning.study import Study
+from ..noise.angle_errors import AngleErrors
 from ..noise.model import NoiseModel
 from ..shots.manifest import Manifest
-from ..shots.pieces import Role
+from ..shots.pieces import Role, probe_of
 from .counts import PieceShots
 
 # Returns what a device gave for each piece of the job in a slot.
@@ -24,6 +27,18 @@ ShotReader = Callable[[int], list[PieceShots]]
 
 # PUBs whose shares of the rounds agree to one part in this many share one fit, which is costly.
 _SHARE_STEPS = 32
+
+
+class Angles(NamedTuple):
+    """The errors of a PUB's rzz gates.
+
+    Attributes:
+        taken_off: Those that were taken off the angles sent.
+        left: Those that the probes beside its circuits still showed.
+    """
+
+    taken_off: AngleErrors = AngleErrors()
+    left: AngleErrors = AngleErrors()
 
 
 class Models(NamedTuple):
@@ -34,11 +49,13 @@ class Models(NamedTuple):
             setting was drawn from.
         smooth: That model without the sampling noise of its fit.
         goodness: The report of the test of that fit, if it has one.
+        angles: The errors of its rzz gates.
     """
 
     weighing: NoiseModel | None = None
     smooth: NoiseModel | None = None
     goodness: dict[str, Any] | None = None
+    angles: Angles = Angles()
 
 
 class ProbeReadings(NamedTuple):
@@ -51,9 +68,12 @@ class ProbeReadings(NamedTuple):
 
 def read_probes(manifest: Manifest, shots: Iterable[PieceShots]) -> list[ProbeReadings]:
     """Return the readings of those pieces that are probes."""
-    probes = manifest.study.probes if manifest.study else ()
     return [
-        ProbeReadings(manifest.round_of[slot], piece.role, read(probes[piece.place], outcomes))
+        ProbeReadings(
+            manifest.round_of[slot],
+            piece.role,
+            read(probe_of(piece, manifest.designs, manifest.study), outcomes),
+        )
         for slot, piece, outcomes, _ in shots
         if piece.role >= Role.LEARNING
     ]
@@ -88,6 +108,20 @@ class Fits:
                 if slot not in self._by_slot:
                     self._by_slot[slot] = read_probes(manifest, self._read_shots(slot))
                 yield from (probe for probe in self._by_slot[slot] if probe.role in roles)
+
+    def angle_readings(self) -> list[Readings]:
+        """Return the readings of a run whose only round so far measures the angles."""
+        shots = (each for slot in self._slots for each in self._read_shots(slot))
+        return [probe.readings for probe in read_probes(self._manifest, shots)]
+
+    def angles(self, pub: int) -> Angles:
+        """Return the errors of a PUB's rzz gates."""
+        return Angles(self._manifest.angle_errors(pub), self._angles_left)
+
+    @cached_property
+    def _angles_left(self) -> AngleErrors:
+        tests = (probe.readings for probe in self.probes(Role.ANGLE_TEST))
+        return AngleErrors().updated(measure_angles(tests))
 
     @cached_property
     def drift(self) -> str:
@@ -126,8 +160,12 @@ class Fits:
         manifest, study = self._manifest, self._manifest.study
         if study is None or not self.learning_shots.any():
             kept = study.kept if study else None
-            if study and kept and kept.rates != study.options.rates:
-                return self._fits.get(None, lambda: replace(kept, rates=study.options.rates))
+            if (
+                study
+                and kept
+                and (kept.rates, kept.angle_errors) != (study.options.rates, study.angle_errors)
+            ):
+                return self._fits.get(None, lambda: _as_studied(kept, study))
             return kept
         weights = np.sign(self.learning_shots)
         if pub is not None and study.kept is None:
@@ -138,7 +176,7 @@ class Fits:
             readings = [probe.readings.weighted(weights[probe.round]) for probe in probes]
             empty = NoiseFit(study.scope, (), manifest.policy.leakage_filter, manifest.run_id)
             extended = (study.kept or empty).extended(study.scope, readings)
-            return replace(extended, rates=study.options.rates)
+            return _as_studied(extended, study)
 
         return self._fits.get(weights.tobytes(), solve)
 
@@ -157,13 +195,20 @@ class Fits:
     def models(self, pub: int) -> Models:
         """Return the models behind a PUB's values."""
         design = self._manifest.designs[pub]
+        angles = self.angles(pub)
         if not design.learns:
-            return Models(goodness=design.settings[0].noise.goodness if design.settings else None)
+            goodness = design.settings[0].noise.goodness if design.settings else None
+            return Models(goodness=goodness, angles=angles)
         if (fit := self.fit(pub)) is not None:
-            return Models(fit.model, fit.smooth, fit.goodness)
+            return Models(fit.model, fit.smooth, fit.goodness, angles)
         if self.shares[pub].any():
             raise EDPECError(
                 "None of the finished jobs holds the run's learning, so its shots cannot be "
                 "weighed yet. Use resubmit() to run the rest."
             )
         return Models()
+
+
+def _as_studied(fit: NoiseFit, study: Study) -> NoiseFit:
+    """Return a fit with a run's own choice of rates, and with the angles that it was sent with."""
+    return replace(fit, rates=study.options.rates, angle_errors=study.angle_errors)

@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit.primitives import ObservablesArray
 
+from ..design.angles import estimate_slopes
 from ..design.choice import Choice
 from ..design.design import Design
+from ..design.models import require_angles
 from ..design.setting import Setting
 from ..design.task import Observables, Task, list_terms, name_term
 from ..errors import EDPECError
@@ -83,11 +85,20 @@ def reanalyse(
     settings = _assign(design, cells, order if order in (0, 1) else None)
     design = replace(design, settings=list(settings.values()))
     places = {place: new for new, place in enumerate(settings)}
+    if design.angles and settings:
+        slopes = estimate_slopes(design.task, design.settings[0].choice.term_faults.frame)
+        design = replace(design, angles=replace(design.angles, slopes=slopes))
+    else:
+        design = replace(design, angles=None)
     if noise is None:
         models = reduction.fits.models(pub)
     else:
         model = under_filter(noise.composing, old.task.circuit, manifest.policy.leakage_filter)[0]
-        models = Models(model, model, noise.goodness)
+        require_angles(old.task, model)
+        # The angles have been sent, so the run's own errors hold.
+        angles = reduction.fits.angles(pub)
+        model = replace(model, angle_errors=angles.taken_off)
+        models = Models(model, model, noise.goodness, angles)
 
     parts = []
     for slot, piece, outcomes, corrections in reduction.shots_of(pub) if settings else ():

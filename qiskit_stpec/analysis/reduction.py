@@ -32,7 +32,7 @@ def tally_piece(design: Design, shots: PieceShots, model: NoiseModel | None) -> 
         strategy = setting.choice.strategy
         merged = replace(events, faults=strategy.faults.fault_of_row[events.faults])
         weights = strategy.weigh(merged, piece.randomizations)
-    weigher = setting.weigher(model or setting.noise)
+    weigher = setting.weigher(design.task.noise_at(model or setting.noise, piece.point))
     return tally_setting(outcomes, setting, weights, events, weigher, design.forecast, slot % 2)
 
 
@@ -70,7 +70,7 @@ class Reduction:
             yield from (shots for shots in self._counting(slot) if shots.piece.pub == pub)
 
     def _counting(self, slot: int) -> list[PieceShots]:
-        return [s for s in self.read_shots(slot) if s.piece.pub >= 0 and s.piece.weight]
+        return [s for s in self.read_shots(slot) if s.piece.role < Role.LEARNING and s.piece.weight]
 
     @cached_property
     def tallies(self) -> list[Tallies]:

@@ -15,9 +15,10 @@ from .statistics import Estimates
 from .tallies import Tallies
 
 # The chance of a false alarm from each kind of test, in one PUB. With the fit's 0.1% they add to
-# 0.7%, which leaves room below 1% for tails that are not Gaussian.
+# 0.75%, which leaves room below 1% for tails that are not Gaussian.
 TWIN_SUMS, TWIN_TERMS, TWIN_SCATTER = 0.0015, 0.0005, 0.001
 ACCEPTANCE, BUNCHING, EXACT_VALUES = 0.001, 0.001, 0.001
+ANGLES = 0.0005
 # A term that has lost this share of its signal is no guide to its own size.
 _LOST_SHARE = 1 / 3
 
@@ -27,6 +28,7 @@ class Claim(Enum):
 
     SIGNED = "is likely off by {:+.2g}"
     UNSIGNED = "is likely off by ±{:.2g}"
+    AT_MOST = "may be off by up to ±{:.2g}"
     BOUND = "has lost much of its signal, and may be off by up to ±{:.2g}"
 
 

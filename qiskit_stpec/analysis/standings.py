@@ -51,7 +51,8 @@ def _standing(reduction: Reduction, pub: int, learning: Learning | None) -> Stan
 
     cells = _lasting_variances(estimates, design.task.precision).tocoo()
     circuit = np.where(seen[cells.row], cells.data, 0) * had.circuit.ravel()[cells.col]
-    model = if_seen(estimates.model_stds) ** 2
+    angles = if_seen(estimates.angle_variances)
+    model = np.maximum(if_seen(estimates.model_stds) ** 2 - angles, 0)
     standing = Standing(
         precision=design.task.precision,
         shots=design.shots_per_randomization,
@@ -59,7 +60,7 @@ def _standing(reduction: Reduction, pub: int, learning: Learning | None) -> Stan
             circuit=sparse.csr_array((circuit, (cells.row, cells.col)), cells.shape),
             calibration=if_seen(estimates.calibration_variances) * had.calibration,
             learning=model * had.learning,
-            fixed=model * (not had.learning),
+            fixed=model * (not had.learning) + angles,
         ),
         had=had,
         effective=if_seen(estimates.effective_counts),

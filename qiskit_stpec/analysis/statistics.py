@@ -23,7 +23,8 @@ class Estimates:
 
     Attributes:
         statistical_stds: From the circuit's and the calibration's shots. NaN if unknown.
-        model_stds: From the uncertainty of the noise model.
+        model_stds: From the uncertainty of the noise model, with that of the rzz gates' angles.
+        angle_variances: What those angles add, which no learning of the rates shrinks.
         effective_counts: The randomizations that each error bar rests on, in effect.
         terms: The value of each Pauli term, shaped (points, terms).
         cell_variances: What each point and basis adds to the variance of each value, shaped
@@ -35,6 +36,7 @@ class Estimates:
     evs: np.ndarray
     statistical_stds: np.ndarray
     model_stds: np.ndarray
+    angle_variances: np.ndarray
     effective_counts: np.ndarray
     terms: np.ndarray
     cell_variances: sparse.csr_array
@@ -83,10 +85,14 @@ def estimate(tallies: Tallies) -> Estimates:
         blocks = sparse.csr_array(sparse.block_diag([getattr(part, name) for part in parts]))
         return blocks[points.ravel() * num_observables + observables.ravel()]
 
+    angles = np.zeros(points.shape)
+    if (design := tallies.design.angles) is not None:
+        angles = np.asarray(design.variances(tallies.angles.taken_off)[points, observables])
     return Estimates(
         evs=shown("evs"),
         statistical_stds=np.asarray(np.sqrt(shown("statistical_variances"))),
-        model_stds=np.asarray(np.sqrt(shown("model_variances"))),
+        model_stds=np.asarray(np.sqrt(shown("model_variances") + angles)),
+        angle_variances=angles,
         effective_counts=shown("effective_counts"),
         terms=np.reshape([part.terms for part in parts], (len(parts), len(task.observables.terms))),
         cell_variances=by_cell("basis_variances"),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from ..design.design import Design
 from ..logical.prediction import Prediction, prepared
 from ..noise.model import NoiseModel
 from ..shots.pieces import Piece, Role
-from .fits import Models
+from .fits import Angles, Models
 from .tally import Tally
 
 # A TREX factor that is not this many standard errors above zero cannot be divided by.
@@ -40,34 +40,38 @@ class Tallies:
     Attributes:
         cells: The tally of each basis and point, by (basis, point).
         twins: The tally of each twin that has run, by its index.
-        weight_sums: The weight of all of each setting's randomizations.
+        weight_sums: The weight of all of each setting's randomizations, by (setting, point).
         shots: The shots behind the tallies, by role.
         model: ``None`` if it is the one that each setting was drawn from.
         smooth: That model without the noise of its fit.
         goodness: The report of the test of that fit.
+        angles: The errors of its rzz gates.
     """
 
     design: Design
     cells: Mapping[tuple[int, int], Tally]
     calibration: Tally | None
     twins: Mapping[int, Tally]
-    weight_sums: Mapping[int, float]
+    weight_sums: Mapping[tuple[int, int], float]
     shots: Counter[int]
     model: NoiseModel | None = None
     smooth: NoiseModel | None = None
     goodness: dict[str, Any] | None = None
+    angles: Angles = field(default_factory=Angles)
 
     @classmethod
     def pool(cls, design: Design, parts: Iterable[tuple[Piece, Tally]], models: Models) -> Tallies:
         """Return the sum of the weighted tallies of each cell, twin and the calibration."""
         pooled: list[dict[Any, Tally]] = [{}, {}, {}]
-        weight_sums: dict[int, float] = {}
+        weight_sums: dict[tuple[int, int], float] = {}
         shots: Counter[int] = Counter()
         for piece, tally in parts:
             key: Any = piece.place
             if piece.role == Role.CIRCUIT:
                 key = design.settings[piece.place].group, piece.point
-                weight_sums[piece.place] = weight_sums.get(piece.place, 0) + tally.weight_sum
+                # Without rzz gates, all points have the same noise.
+                place = piece.place, piece.point * design.task.circuit.has_rzz
+                weight_sums[place] = weight_sums.get(place, 0) + tally.weight_sum
             held = pooled[piece.role]
             held[key] = held[key] + tally if key in held else tally
             shots[piece.role] += piece.total
@@ -101,24 +105,25 @@ class Tallies:
 
     @cached_property
     def predictions(self) -> list[Prediction]:
-        """What the model says of each basis, averaged over the settings that it has had."""
+        """What the model says of each basis, averaged over its points and its settings so far."""
         design, predictions = self.design, []
-        by_basis: dict[int, dict[int, float]] = {}
+        by_basis: dict[int, dict[tuple[int, int], float]] = {}
         for place, weight_sum in self.weight_sums.items():
-            by_basis.setdefault(design.settings[place].group, {})[place] = weight_sum
+            by_basis.setdefault(design.settings[place[0]].group, {})[place] = weight_sum
         for group, latest in enumerate(design.latest):
-            weight_sums = by_basis.get(group, {latest: 1.0})
-            parts = [self._predicted(place) for place in weight_sums]
+            weight_sums = by_basis.get(group, {(latest, 0): 1.0})
+            parts = [self._predicted(*place) for place in weight_sums]
             shares = np.array(list(weight_sums.values())) / sum(weight_sums.values())
             fields = zip(*(vars(part).values() for part in parts), strict=True)
             means: list[Any] = [np.tensordot(shares, values, 1) for values in fields]
             predictions.append(Prediction(*means))
         return predictions
 
-    def _predicted(self, place: int) -> Prediction:
-        setting = self.design.settings[place]
-        model = self.model or setting.noise
-        return setting.predicted(model, self.smooth or model, self.design.measure_mitigation)
+    def _predicted(self, place: int, point: int) -> Prediction:
+        setting, task = self.design.settings[place], self.design.task
+        model = task.noise_at(self.model or setting.noise, point)
+        smooth = task.noise_at(self.smooth, point) if self.smooth else model
+        return setting.predicted(model, smooth, self.design.measure_mitigation)
 
     def predicted(self, name: str) -> np.ndarray:
         """Return a field of the predictions for each of the PUB's terms, shaped (terms,)."""

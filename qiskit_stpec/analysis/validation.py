@@ -15,6 +15,7 @@ from ..design.task import Task, name_term
 from ..logical.stabilisers import ideal_values
 from ..shots.pieces import Role
 from ..spacetime.frame import build_frame
+from .angles import describe_angle_drift
 from .bunching import describe_bunching
 from .diagnosis import checks_are_off, describe_bad_fit, describe_mismatch, pass_rates
 from .residuals import Residuals, twin_residuals
@@ -59,6 +60,7 @@ class Violations(NamedTuple):
     twins: str
     fit: str
     exact_values: str
+    angles: str
 
 
 class Judgement(NamedTuple):
@@ -92,6 +94,7 @@ def judge_model(tallies: Tallies, estimates: Estimates) -> Judgement:
         twins=twins.warning,
         fit=describe_bad_fit(tallies, estimates),
         exact_values=_describe_missed_values(tallies, estimates) if tests_exact_values else "",
+        angles=describe_angle_drift(tallies, estimates),
     )
     return Judgement(twins.report | {"fit": tallies.goodness}, violations)
 

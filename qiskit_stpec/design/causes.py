@@ -99,7 +99,11 @@ def _by_part(circuit: LayeredCircuit, owners: np.ndarray, values: np.ndarray) ->
 
 def _over_medians(circuit: LayeredCircuit, totals: dict[Any, float]) -> dict[Any, float]:
     """Return each qubit's total rate over the median one's, and likewise for one use of a gate."""
-    uses = Counter(tuple(sorted(pair)) for _, pairs in circuit.layer_keys for pair in pairs)
+    uses = Counter(
+        tuple(sorted(pair))
+        for layer, (_, pairs) in zip(circuit.layers, circuit.layer_keys, strict=True)
+        for pair in pairs * layer.depth
+    )
     qubits = {name: total for name, total in totals.items() if len(name) == 1}
     couplers = {name: totals[name] / max(uses[name], 1) for name in totals.keys() - qubits.keys()}
     usual_gate = np.median([rate for name, rate in couplers.items() if uses[name]] or [0])
@@ -129,7 +133,9 @@ def _owners(circuit: LayeredCircuit, table: FaultTable) -> np.ndarray:
 
 def describe_cost(task: Task, term: CostedTerm) -> str:
     """Return sentences on where a term's overhead comes from."""
-    layers = [layer.pairs for layer in task.circuit.layers if len(layer.pairs[0]) == 2]
+    layers = [
+        layer.pairs for layer in task.circuit.layers if len(layer.pairs[0]) == 2 and layer.depth
+    ]
     strategy = term.choice.strategy
     text = (
         f"The circuit has {sum(map(len, layers)):,} two-qubit gates in {len(layers):,} layers. The "

@@ -11,6 +11,7 @@ from qiskit.transpiler import Target
 
 from .._cache import Cache
 from ..learning.guess import guess_noise
+from ..learning.knots import choose_knots
 from ..learning.scope import MOST_LAYERS, count_pair_layers, scope_of
 from ..learning.unknowns import Unknowns
 from ..logical.influence import Influences
@@ -46,7 +47,12 @@ def local_overhead(
     layered = task.circuit
     noise = noise.composing if noise else None
     if noise is None or not noise.covers(layered.layer_keys, layered.wires):
-        scope = scope_of([layered], (), count_pair_layers([layered]) > MOST_LAYERS)
+        scope = scope_of(
+            [layered],
+            (),
+            count_pair_layers([layered]) > MOST_LAYERS,
+            knots=choose_knots([(layered, task.angles)]),
+        )
         readout = {} if target is None else readout_errors(target)
         noise = guess_noise(
             Unknowns(scope), noise, target, {q: min(p, 0.49) for q, p in readout.items()}

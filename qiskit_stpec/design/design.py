@@ -12,6 +12,7 @@ import numpy as np
 from ..logical.forecast import Forecast
 from ..logical.shade import Shading
 from ..logical.strategy import Order
+from .angles import AngleDesign
 from .setting import Setting
 from .task import Task
 from .twins import Twin
@@ -36,6 +37,7 @@ class Design:
             flipped the outcome, and that a small sample lacks. A stored run keeps its own number.
         shading: What the tolerance is held to, if the cones may be shaded.
         forecast: What the corrections are predicted to do. A plan that is not run has none.
+        angles: What it needs to know of its rzz gates' angles, if those are compensated.
     """
 
     task: Task
@@ -52,6 +54,7 @@ class Design:
     unseen_signs: float = 2.0
     shading: Shading | Literal[False] = False
     forecast: Forecast | None = None
+    angles: AngleDesign | None = None
 
     @cached_property
     def latest(self) -> list[int]:

@@ -5,15 +5,19 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from .._cache import Cache
-from ..errors import warn
+from ..errors import EDPECError, warn
 from ..execution.experiment import Device
 from ..execution.instructions import Instructions
 from ..learning.guess import guess_noise
+from ..learning.knots import Knots, choose_knots, layer_pulses
 from ..learning.noise_fit import NoiseFit
 from ..learning.options import LearningOptions
 from ..learning.scope import MOST_LAYERS, Scope, count_pair_layers, scope_of
 from ..learning.study import Study
+from ..noise.layer import describe_layer
 from ..noise.model import NoiseModel
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.requests import METADATA_KEY
@@ -21,6 +25,8 @@ from .task import Task
 
 # One for each set of circuits that a loop may alternate between, such as values and gradients.
 _GUESSES_KEPT = 8
+# How far beyond its outer knots a model is trusted, in radians. The grid's last is 0.12 from π/2.
+_REACH = 0.125
 
 
 class NoiseSources(NamedTuple):
@@ -62,22 +68,47 @@ def given_model(task: Task, noise: NoiseModel, device: Device) -> NoiseModel | N
     return None
 
 
+def require_angles(task: Task, noise: NoiseModel) -> None:
+    """Refuse a model that states the noise of a task's rzz gates only at other angles."""
+    for key, pulses in layer_pulses(task.circuit, task.angles):
+        if (rzz := noise.find_rzz(key[1], task.circuit.wires)) is None:
+            continue
+        outside = (pulses < rzz.knots[0] - _REACH) | (pulses > rzz.knots[-1] + _REACH)
+        if outside.any():
+            raise EDPECError(
+                f"The noise model has {describe_layer(key)} at the angles {rzz.knots.tolist()}, "
+                f"and the circuit needs it at {pulses[outside][0]:.4g}. Its noise depends on the "
+                "angle. Leave the noise option at None, or call learn_noise with this circuit."
+            )
+
+
+class ToLearn(NamedTuple):
+    """A scope, and the angles at which it has each of the circuits' rzz layers."""
+
+    scope: Scope
+    knots: Knots
+
+
 def learning_scope(
-    circuits: Sequence[LayeredCircuit],
+    points: Sequence[tuple[LayeredCircuit, np.ndarray]],
     options: LearningOptions,
     device: Device,
     recall: Callable[[bool], NoiseFit | None] = lambda _: None,
-) -> Scope:
+) -> ToLearn:
     """Return what has to be learned for some circuits, by layers or by gates.
 
-    ``recall`` returns the fit that earlier runs left, by gates (``True``) or by layers.
+    Each circuit comes with its angles, shaped (points, rotations). ``recall`` returns the fit that
+    earlier runs left, by gates (``True``) or by layers.
     """
+    circuits = [circuit for circuit, _ in points]
     gate_level = options.model == "gates"
     if options.model == "auto":
         gate_level = count_pair_layers(circuits) > MOST_LAYERS and device.composes_layers()
     known, neighbours = recall(gate_level), [*device.coupling(), *options.pairs]
     symmetric = options.auxiliary_settings == 0
-    return scope_of(circuits, neighbours, gate_level, symmetric, known.scope if known else None)
+    kept = known.scope if known else None
+    knots = choose_knots(points, [support.layer for support in kept.supports] if kept else ())
+    return ToLearn(scope_of(circuits, neighbours, gate_level, symmetric, kept, knots), knots)
 
 
 class Guesser:

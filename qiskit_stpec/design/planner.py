@@ -13,20 +13,23 @@ from ..errors import EDPECError, warn
 from ..execution.experiment import Device, LeakageFilter
 from ..execution.instructions import own_instructions
 from ..learning.guess import silent_noise
+from ..learning.knots import Knots, choose_knots
 from ..learning.leakage import under_filter
 from ..learning.study import Study
 from ..logical.influence import Influences
 from ..logical.pool import FaultPool
+from ..noise.angle_errors import AngleErrors
 from ..noise.model import NoiseModel
 from ..noise.physical import model_of
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.frame import Frame, build_frame
+from .angles import design_angles
 from .bases import Basis, Survey
 from .choice import Choice
 from .design import Design
 from .forecasting import forecast_terms, worth_forecasting
 from .menu import Menu
-from .models import Guesser, NoiseSources, given_model, learning_scope
+from .models import Guesser, NoiseSources, given_model, learning_scope, require_angles
 from .orders import choose, choose_grouping
 from .outlook import Outlook, check_rates, forewarn, look_ahead
 from .policy import Policy
@@ -98,13 +101,20 @@ class Planner:
 
         given, newest = sources.given, sources.newest
         models = {task: given and given_model(task, given, device) for task in tasks}
+        for task, model in models.items():
+            if model is not None:
+                require_angles(task, model)
+        knots = choose_knots((t.circuit, t.angles) for t in tasks if len(t.angles))
         unknown = [task for task in tasks if models[task] is None and len(task.angles)]
         learners, study = dict.fromkeys(t for t in unknown if self._needs_model(t, policy)), None
         if learners:
             circuits = [task.circuit for task in learners]
             recall = partial(sources.recall, own_instructions(circuits))
-            scope = learning_scope(circuits, sources.learning, device, recall)
-            study = Study(scope, sources.learning, recall(scope.gate_level))
+            points = [(task.circuit, task.angles) for task in learners]
+            scope, learned = learning_scope(points, sources.learning, device, recall)
+            kept, knots = recall(scope.gate_level), {**knots, **learned}
+            errors = kept.angle_errors if kept else AngleErrors()
+            study = Study(scope, sources.learning, kept, angle_errors=errors)
             earlier = given or (newest.smooth if newest else None)
             models |= dict.fromkeys(learners, self._guesser.guess(study, earlier, device))
         for task in (task for task in unknown if task not in learners):
@@ -116,7 +126,17 @@ class Planner:
             self._design(task, models[task], task in learners, policy, device, running)
             for task in tasks
         ]
-        return Designs(designs, study)
+        return Designs([self._with_angles(design, knots) for design in designs], study)
+
+    def _with_angles(self, design: Design, knots: Knots) -> Design:
+        """Return a design with what it needs of its rzz gates' angles. Order 0 leaves those be."""
+        task = design.task
+        if not (
+            task.circuit.has_rzz and design.settings and len(task.angles) and design.order != 0
+        ):
+            return design
+        frame, noise = self.survey(task).frame, design.settings[0].noise
+        return replace(design, angles=design_angles(task, frame, knots, noise))
 
     def _read(self, pub: Any, precision: float, device: Device, policy: Policy, label: str) -> Task:
         """Return a PUB's task. Errors and warnings name the PUB by ``label``."""

@@ -15,12 +15,20 @@ from scipy import sparse
 
 from .._cache import Cache
 from ..errors import EDPECError, warn
+from ..noise.model import NoiseModel
 from ..spacetime.bits import ranges
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.gates import LETTERS, to_codes
 from ..spacetime.layering import slice_operations, unroll
+from ..spacetime.pulses import noise_at
 from ..spacetime.reader import read_slices
-from ..spacetime.requests import METADATA_KEY, Request, annotated_request, requested_qubits
+from ..spacetime.requests import (
+    METADATA_KEY,
+    Request,
+    annotated_request,
+    native_gates,
+    requested_qubits,
+)
 
 _SparseTerms = list[list[tuple[str, list[int], complex]]]
 
@@ -183,6 +191,10 @@ class Task:
         labels = [own.get(q, f"@{q}") if own else q for q in self.circuit.qubits]
         return self.observables.name(row, labels)
 
+    def noise_at(self, noise: NoiseModel, point: int) -> NoiseModel:
+        """Return a model as it holds at a point, which matters only to rzz gates."""
+        return noise_at(noise, self.circuit, self.angles[point]) if len(self.angles) else noise
+
     def bound(self, point: int) -> LayeredCircuit:
         """Return the circuit at a point."""
         return replace(self.circuit, angles=tuple(self.angles[point].tolist()))
@@ -214,10 +226,10 @@ def read_pub(
             "final measurements, or transpile with generate_edpec_pass_manager."
         )
     extra = frozenset(observed.union(requested_qubits(request)))
-    flat = unroll(pub.circuit, gates)
+    flat = unroll(pub.circuit, native_gates(pub.circuit, gates))
     key = tuple(
         [
-            (op.instruction.name, *op[:3], *op.instruction.params * op.is_one_qubit_gate)
+            (op.instruction.name, *op[:3], *op.instruction.params * (op.name != "barrier"))
             for op in flat
         ]
     )

@@ -2,6 +2,9 @@
 
 A twin has the circuit's layers, basis and checks. Its inputs are turned so that some of the user's
 own terms have the ideal value ±1. It then follows one of the Pauli paths that make up each term.
+
+An rzz gate cannot be rounded, since that would change its pulse. Two uses of its layer become an
+echo instead.
 """
 
 from __future__ import annotations
@@ -18,12 +21,15 @@ from ..learning.paths import MOST_READINGS, PathProbe
 from ..logical.prediction import prepared
 from ..logical.stabilisers import ideal_values, noisy_values
 from ..logical.terms import TermFaults
+from ..noise.layer import RZZ
 from ..noise.model import NoiseModel
 from ..spacetime.bits import fixed_generator, unpack
 from ..spacetime.checks import Parity, check_images
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.frame import Frame, build_frame
 from ..spacetime.gates import CLIFFORDS, PUSHED_LETTER, Z, clifford_index
+from ..spacetime.pulses import fold_gates
+from .echoes import without_rzz
 from .setting import Setting
 from .task import Task
 
@@ -158,8 +164,9 @@ def find_twins(
     for number in range(_MOST_TWINS):
         angles = task.angles[number * len(task.angles) // _MOST_TWINS]
         turns = _rounding(angles, rng if number else None)
-        key = task.circuit.structure, turns.tobytes()
-        rounded.append(frames.get(key, partial(_rounded, task.circuit, turns)))
+        pulses = fold_gates(task.circuit, angles).pulses
+        key = task.circuit.structure, turns.tobytes(), pulses.tobytes()
+        rounded.append(frames.get(key, partial(_rounded, task.circuit, turns, pulses)))
     twins = [
         known.get(
             (frame, setting, reading.members.tobytes()), partial(_twin, frame, setting, reading)
@@ -172,9 +179,11 @@ def find_twins(
 def find_path_probes(pubs: Sequence[tuple[Task, Sequence[Setting]]]) -> list[PathProbe]:
     """Return probes for the learning of some PUBs, which take turns, the most precise first.
 
-    They are rounded by other draws than the twins, so that those still test the fit.
+    They are rounded by other draws than the twins, so that those still test the fit. They leave
+    out the rzz layers, which have no gauge.
     """
     rng = fixed_generator().spawn(1)[0]
+    pubs = [pub for pub in pubs if any(gate != RZZ for gate, _ in pub[0].circuit.layer_keys)]
     ranked = sorted(pubs, key=lambda pub: pub[0].precision / pub[0].observables.totals.max())
     found: list[PathProbe] = []
     for rank, (task, settings) in enumerate(ranked[:_PATH_PROBES]):
@@ -191,9 +200,12 @@ def find_path_probes(pubs: Sequence[tuple[Task, Sequence[Setting]]]) -> list[Pat
     return found
 
 
-def _rounded(circuit: LayeredCircuit, turns: np.ndarray) -> Frame:
-    """Return the frame of the Clifford circuit with these quarter turns."""
-    return build_frame(circuit.with_quarter_turns(turns))
+def _rounded(circuit: LayeredCircuit, turns: np.ndarray, pulses: np.ndarray | None = None) -> Frame:
+    """Return the frame of the Clifford circuit with these quarter turns.
+
+    Its rzz gates become echoes at their ``pulses``, or are left out if there are none.
+    """
+    return build_frame(without_rzz(circuit.with_quarter_turns(turns), pulses))
 
 
 def _turned(circuit: LayeredCircuit, inputs: np.ndarray) -> LayeredCircuit:

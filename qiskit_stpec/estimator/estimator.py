@@ -189,7 +189,8 @@ class EDPECEstimator(Pickled, BaseEstimatorV2):
         """Submit all that a first answer needs, learning included, and return without waiting.
 
         Bad input is refused here, before any shot. Any later rounds are submitted by the job's
-        ``result``, ``wait_for_submission`` or ``status``.
+        ``result``, ``wait_for_submission`` or ``status``. So are the circuits themselves, if the
+        angles of their rzz gates have to be measured first.
 
         Args:
             pubs: Each is (circuit, observables, parameter values, precision), as for any Estimator.
@@ -207,7 +208,7 @@ class EDPECEstimator(Pickled, BaseEstimatorV2):
         number, self._runs = self._runs + 1, self._runs + (not dry_run)
         seeds = np.random.SeedSequence(self.options.seed, spawn_key=(number,))
         try:
-            manifest = open_run(sizer, int(seeds.generate_state(1, np.uint64)[0]))
+            manifest = open_run(sizer, int(seeds.generate_state(1, np.uint64)[0]), dry_run)
         except AboveCap as error:
             raise EDPECError(f"{error} {advise_on_refusal(sizer)}") from None
         run = Run(manifest, sizer.device, dry=dry_run)

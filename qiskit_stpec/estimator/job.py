@@ -88,11 +88,14 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         """Submit any later rounds, which takes the results of the earlier ones.
 
         After this a session may close, and :attr:`job_ids` is complete. A run whose first round
-        was sized in full takes no more, and returns at once.
+        was sized in full takes no more. It returns at once, unless it waits for the measurement of
+        its rzz gates' angles.
         """
-        if self._run.manifest.stepwise:
-            with self._submitting():
+        with self._submitting():
+            if self._run.manifest.stepwise:
                 self._run.collect(timeout, until_submitted=True)
+            else:
+                self._run.submit_circuits(timeout)
         self._run.sealed = True
 
     def wait_for_final_state(self, timeout: float | None = None) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any, Literal
 
 from qiskit.circuit import QuantumCircuit
@@ -13,18 +14,25 @@ from ..errors import EDPECError, warn
 from ..execution.devices import as_device
 from ..execution.instructions import own_instructions
 from ..execution.runtime.device import fetch_jobs
+from ..learning.angles import measure_angles
 from ..learning.goodness import describe_misfit
+from ..learning.guess import guess_noise
+from ..learning.knots import any_angles
 from ..learning.options import LearningOptions
-from ..learning.standalone import fit_readings, missing_probes, wanted_probes
+from ..learning.probes import Probe
+from ..learning.readings import Readings
+from ..learning.standalone import fit_readings, missing_probes, wanted_angle_probes, wanted_probes
 from ..learning.study import Study
+from ..learning.unknowns import unknowns_of
+from ..noise.angle_errors import AngleErrors
 from ..noise.physical import PhysicalNoise, as_physical
-from ..runs.learning import run_probes, salvage
+from ..runs.learning import require_budget, run_probes, salvage
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.discovery import checks_without_observables
 from ..spacetime.frame import build_frame
 from ..spacetime.layering import find_layers
 from ..spacetime.reader import read_slices
-from ..spacetime.requests import annotated_request, requested_qubits
+from ..spacetime.requests import annotated_request, native_gates, requested_qubits
 from .options import filter_rule
 
 _DEFAULTS = LearningOptions()
@@ -52,7 +60,8 @@ def learn_noise(
     """Learn each distinct layer of some circuits, with preparation and readout, in one gauge.
 
     The number of shots is written to standard error before anything is submitted. To see it without
-    running, pass ``max_shots=0``: the refusal states it.
+    running, pass ``max_shots=0``: the refusal states it. Native rzz gates have their angles'
+    errors measured first. An unbound one is learned over its whole range.
 
     Args:
         mode: A backend, ``Session``, ``Batch`` or :class:`PauliNoiseSimulator`.
@@ -90,7 +99,10 @@ def learn_noise(
     )
     layered, checks = [], []
     for circuit in [circuits] if isinstance(circuits, QuantumCircuit) else circuits:
-        slices, request = find_layers(circuit, device.gates), annotated_request(circuit)
+        slices, request = (
+            find_layers(circuit, native_gates(circuit, device.gates)),
+            annotated_request(circuit),
+        )
         if (found := read_slices(slices, requested_qubits(request))).qubits:
             # Only the layers are run, so the rotations' cost on a simulator does not count.
             layers = LayeredCircuit.of_cliffords(found.qubits, found.layers, found.cliffords)
@@ -99,16 +111,25 @@ def learn_noise(
             checks.append(checks_without_observables(build_frame(found), request)[1])
     if not layered:
         raise EDPECError("There is nothing to learn. Pass at least one circuit with a gate.")
-    scope = learning_scope(layered, options, device)
+    scope, _ = learning_scope([(each, any_angles(each)) for each in layered], options, device)
     ids = [job_ids] if isinstance(job_ids, str) else list(job_ids)
     readings, planned = salvage(fetch_jobs(ids, service), leakage_filter) if ids else ([], [])
     if (options.depths, num_randomizations) != (_DEFAULTS.depths, _DEFAULTS.num_randomizations):
         planned = []
-    if missing := missing_probes(wanted_probes(scope, options, seed, planned), readings):
-        study = Study(scope, options, probes=tuple(missing))
+    guess = partial(guess_noise, unknowns_of(scope), None, device.target(), device.readout())
+    for_angles = missing_probes(wanted_angle_probes(scope, guess), readings)
+    for_rates = missing_probes(wanted_probes(scope, options, seed, planned), readings)
+    require_budget(len(for_angles) + len(for_rates), options, max_shots)
+
+    def run(probes: Sequence[Probe], errors: AngleErrors) -> list[Readings]:
+        study = Study(scope, options, probes=tuple(probes), angle_errors=errors)
         policy = Policy(leakage_filter=leakage_filter, max_shots=max_shots)
-        readings += run_probes(study, own_instructions(layered), policy, device)
-    fit = fit_readings(scope, readings, leakage_filter, rates)
+        return run_probes(study, own_instructions(layered), policy, device) if probes else []
+
+    readings += run(for_angles, AngleErrors())
+    errors = AngleErrors().updated(measure_angles(readings))
+    readings += run(for_rates, errors)
+    fit = fit_readings(scope, readings, leakage_filter, rates, errors)
     if lost := fit.solution.lost:
         raise EDPECError(
             f"The signal on qubits {lost} is lost in the noise even at the least depth, so "

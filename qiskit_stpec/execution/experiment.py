@@ -32,12 +32,16 @@ class Experiment:
         basis: The letter X, Y or Z in which each wire is finally measured.
         insertions: A row (randomization, site, letter) for each inserted Pauli, sorted by
             randomization. Letters at one site multiply.
+        sent: The angle that each rzz gate is sent, from 0 to π/2, in time order. Only the sign and
+            the half turns come from the circuit's own angle. An echo has one for each of its pairs.
+            ``compensate`` fills this in.
     """
 
     circuit: LayeredCircuit
     basis: str
     randomizations: int
     insertions: np.ndarray = field(default_factory=lambda: np.zeros((0, 3), np.int64))
+    sent: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +156,7 @@ class Device(ABC):
         """Return the QPU time of a shot. Without a backend, this is for a typical device."""
         slow_layers = 1 + bool(leakage_filter)
         slow_layers += sum(len(layer.pairs[0]) == 1 for layer in circuit.layers)
-        return 250e-6 + (len(circuit.layers) + 1) * 0.15e-6 + slow_layers * 2e-6
+        return 250e-6 + (circuit.depth + 1) * 0.15e-6 + slow_layers * 2e-6
 
     def least_shots(self, circuit: LayeredCircuit) -> float:
         """Return the fewest shots that a randomization gets by default."""

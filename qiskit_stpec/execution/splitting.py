@@ -35,10 +35,14 @@ Jobs = list[list[tuple[int, int]]]
 
 def _randomization_load(demand: Demand, device: Device, leakage_filter: LeakageFilter) -> float:
     """Return the share of a job that one randomization takes, by its scarcest resource."""
-    circuit, slots = demand.circuit, len(demand.circuit.layers) + 1
+    circuit, slots = demand.circuit, demand.circuit.depth + 1
     records = len(circuit.record_wires) + circuit.width
     slow_layers = 2 + sum(len(layer.pairs[0]) == 1 for layer in circuit.layers)
-    client_bytes = slots * circuit.width + 8 * len(circuit.angles) + 64 * demand.terms
+    client_bytes = (
+        max(slots * circuit.width, circuit.cliffords.size)
+        + 8 * len(circuit.angles)
+        + 64 * demand.terms
+    )
     payload = device.randomization_bytes(circuit) + 64 + (records + demand.terms) / 2
     return max(
         demand.shots / MAX_EXECUTIONS,

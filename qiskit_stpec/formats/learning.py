@@ -14,7 +14,10 @@ from ..learning.probes import AnyProbe, Label, Probe
 from ..learning.readings import Readings
 from ..learning.scope import Scope, Support
 from ..learning.study import Study
+from ..learning.turns import ANGLE, TURN, TurnProbe
+from ..noise.file import write_angle_errors
 from ..noise.layer import layer_key
+from ..noise.schema import read_angle_errors
 from .circuits import read_layer, write_layer
 
 
@@ -28,7 +31,8 @@ def write_study(study: Study) -> dict[str, Any]:
         "scope": _write_scope(study.scope),
         "options": study.options.model_dump(exclude_unset=True),
         "kept": study.kept and write_fit(study.kept),
-        "probes": [_write_probe(probe) for probe in study.probes],
+        "probes": [write_probe(probe) for probe in study.probes],
+        "angle_errors": write_angle_errors(study.angle_errors),
     }
 
 
@@ -39,6 +43,7 @@ def read_study(tree: Mapping[str, Any]) -> Study:
         options=LearningOptions(**tree["options"]),
         kept=tree["kept"] and read_fit(tree["kept"]),
         probes=tuple(_read_any_probe(probe) for probe in tree["probes"]),
+        angle_errors=read_angle_errors(tree["angle_errors"]),
     )
 
 
@@ -50,17 +55,19 @@ def write_fit(fit: NoiseFit) -> dict[str, Any]:
         "leakage_filter": fit.leakage_filter,
         "origin": fit.origin,
         "rates": fit.rates,
+        "angle_errors": write_angle_errors(fit.angle_errors),
     }
 
 
 def read_fit(tree: Mapping[str, Any]) -> NoiseFit:
-    """Return the fit of a tree."""
+    """Return the fit of a tree. One from before there were rzz gates has no angle errors."""
     return NoiseFit(
         scope=_read_scope(tree["scope"]),
         readings=tuple(_read_readings(readings) for readings in tree["readings"]),
         leakage_filter=tree["leakage_filter"],
         origin=tree["origin"],
         rates=tree["rates"],
+        angle_errors=read_angle_errors(tree.get("angle_errors", ())),
     )
 
 
@@ -86,7 +93,8 @@ def _read_scope(tree: Mapping[str, Any]) -> Scope:
     )
 
 
-def _write_probe(probe: AnyProbe) -> Any:
+def write_probe(probe: AnyProbe) -> Any:
+    """Return a mapping for a path probe, and for any other the list of :func:`read_probe`."""
     if isinstance(probe, PathProbe):
         return _write_path(probe)
     label = [probe.label.layer, probe.label.kind, probe.label.number]
@@ -124,7 +132,7 @@ def _read_any_probe(tree: Any) -> AnyProbe:
 def read_probe(tree: Sequence[Any]) -> Probe:
     """Return the probe of a list [label, qubits, edges, depth, first, between, basis]."""
     (layer, kind, number), qubits, edges, depth, first, between, basis = tree
-    return Probe(
+    return (TurnProbe if kind in (TURN, ANGLE) else Probe)(
         label=Label(layer=layer and layer_key(*layer), kind=kind, number=number),
         qubits=tuple(qubits),
         edges=tuple(map(tuple, edges)),
@@ -136,7 +144,7 @@ def read_probe(tree: Sequence[Any]) -> Probe:
 
 
 def _write_readings(readings: Readings) -> list[Any]:
-    return [_write_probe(readings.probe), readings.sums, readings.kept, readings.attempted]
+    return [write_probe(readings.probe), readings.sums, readings.kept, readings.attempted]
 
 
 def _read_readings(tree: Sequence[Any]) -> Readings:

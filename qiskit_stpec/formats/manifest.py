@@ -17,12 +17,20 @@ from ..noise.schema import check_version
 from ..shots.manifest import Manifest, Round
 from ..shots.pieces import Piece, Role
 from .learning import read_study, write_study
-from .migrations import from_version_1, from_version_2
+from .migrations import from_version_1, from_version_2, from_version_3
 from .settings import read_design, write_design
 
-VERSION = 3
+VERSION = 4
 # A role is stored as its place in this list.
-_ROLES = (Role.CIRCUIT, Role.CALIBRATION, Role.TWIN, Role.LEARNING, Role.DRIFT)
+_ROLES = (
+    Role.CIRCUIT,
+    Role.CALIBRATION,
+    Role.TWIN,
+    Role.LEARNING,
+    Role.DRIFT,
+    Role.ANGLES,
+    Role.ANGLE_TEST,
+)
 
 
 def write_manifest(manifest: Manifest) -> np.ndarray:
@@ -61,6 +69,8 @@ def read_manifest(data: np.ndarray | bytes) -> Manifest:
         tree = from_version_1(tree)
     if tree["version"] == 2:
         tree = from_version_2(tree)
+    if tree["version"] == 3:
+        tree = from_version_3(tree)
     noises = [read_tree(noise) for noise in tree["noises"]]
     errors = [[s["worst_case"] for s in design["settings"]] for design in tree["designs"]]
     began_in_version_1 = any(part is not None for parts in errors for part in parts)

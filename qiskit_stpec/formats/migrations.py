@@ -125,3 +125,13 @@ def _round_from_version_2(
     # A piece's second entry is its PUB. A probe's is −1, and it counted if any PUB's pieces did.
     by_pub = [*weights, float(any(weights))]
     return [name, [[[*piece, by_pub[piece[1]]] for piece in job] for job in jobs], shot_seconds]
+
+
+def from_version_3(tree: Tree) -> Tree:
+    """Return version 4 of a manifest of version 3, which had no rzz gates."""
+    designs = [
+        design | {"angles": None, "twins": [twin | {"layers": None} for twin in design["twins"]]}
+        for design in tree["designs"]
+    ]
+    study = tree["study"] and tree["study"] | {"angle_errors": []}
+    return tree | {"version": 4, "designs": designs, "study": study}

@@ -1,4 +1,4 @@
-"""The trees that pickles hold, in version 1.
+"""The trees that pickles hold. Version 2 has added the angle errors to each fit.
 
 Beside JSON types, tuples and arrays, such a tree may hold public objects: ours, which have trees of
 their own, and those of Qiskit and Runtime. The fields of options and plans are stored under their

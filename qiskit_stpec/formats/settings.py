@@ -5,17 +5,20 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ..design.angles import AngleDesign, Slopes
 from ..design.design import Design
 from ..design.setting import DrawnRows, Setting, ShadedRows
 from ..design.task import Task
 from ..design.twins import Twin
+from ..learning.angles import AngleProbes
 from ..logical.forecast import Forecast
 from ..logical.influence import Influences
 from ..logical.prediction import Prediction
 from ..noise.model import NoiseModel
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.requests import read_check, write_check
-from .circuits import read_task, write_task
+from .circuits import read_layer, read_task, write_layer, write_task
+from .learning import read_probe, write_probe
 
 
 def write_design(design: Design, noises: Sequence[NoiseModel]) -> dict[str, Any]:
@@ -23,7 +26,7 @@ def write_design(design: Design, noises: Sequence[NoiseModel]) -> dict[str, Any]
     return {
         "task": write_task(design.task),
         "settings": [_write_setting(setting, noises) for setting in design.settings],
-        "twins": [_write_twin(twin) for twin in design.twins],
+        "twins": [_write_twin(twin, design.task) for twin in design.twins],
         "order": design.order,
         "post_select": design.post_select,
         "measure_mitigation": design.measure_mitigation,
@@ -35,6 +38,7 @@ def write_design(design: Design, noises: Sequence[NoiseModel]) -> dict[str, Any]
         "shots_per_randomization": design.shots_per_randomization,
         "shading": design.shading,
         "forecast": design.forecast and _write_forecast(design.forecast, noises),
+        "angles": design.angles and _write_angles(design.angles),
     }
 
 
@@ -57,7 +61,21 @@ def read_design(tree: Mapping[str, Any], noises: Sequence[NoiseModel]) -> Design
         shots_per_randomization=tree["shots_per_randomization"],
         shading=tree["shading"],
         forecast=tree["forecast"] and _read_forecast(tree["forecast"], task, noises),
+        angles=tree["angles"] and _read_angles(tree["angles"]),
     )
+
+
+def _write_angles(angles: AngleDesign) -> dict[str, Any]:
+    return {
+        "layers": [[write_probe(probe) for probe in probes] for probes in angles.layers],
+        "sizes": angles.slopes.sizes,
+        "shares": angles.slopes.shares,
+    }
+
+
+def _read_angles(tree: Mapping[str, Any]) -> AngleDesign:
+    layers = [AngleProbes._make(map(read_probe, probes)) for probes in tree["layers"]]
+    return AngleDesign(layers=layers, slopes=Slopes(sizes=tree["sizes"], shares=tree["shares"]))
 
 
 def _write_forecast(forecast: Forecast, noises: Sequence[NoiseModel]) -> dict[str, Any]:
@@ -168,9 +186,11 @@ def _read_prediction(tree: Mapping[str, Any]) -> Prediction:
     )
 
 
-def _write_twin(twin: Twin) -> dict[str, Any]:
-    """Return the tree of a twin. Its layers are its task's, so they are not stored."""
+def _write_twin(twin: Twin, task: Task) -> dict[str, Any]:
+    """Return the tree of a twin. Its layers are stored only if they are not its task's."""
+    layers = twin.circuit.layers
     return {
+        "layers": None if layers == task.circuit.layers else list(map(write_layer, layers)),
         "basis": twin.basis,
         "letters": twin.letters,
         "used": twin.used,
@@ -182,6 +202,8 @@ def _write_twin(twin: Twin) -> dict[str, Any]:
 
 def _read_twin(tree: Mapping[str, Any], task: Task) -> Twin:
     qubits, layers = task.circuit.qubits, task.circuit.layers
+    if tree["layers"] is not None:
+        layers = tuple(map(read_layer, tree["layers"]))
     return Twin(
         circuit=LayeredCircuit.of_cliffords(qubits, layers, tree["cliffords"]),
         basis=tree["basis"],

@@ -9,7 +9,7 @@ from qiskit.transpiler import Target
 
 from ..noise.calibration import gate_errors, pulse_errors
 from ..noise.file import read_fields
-from ..noise.layer import LayerKey, flip_rate
+from ..noise.layer import LayerKey, flip_rate, kind_of
 from ..noise.model import Hint, NoiseModel, Source
 from ..spacetime.circuit import LayeredCircuit
 from .unknowns import Sort, Unknowns
@@ -88,7 +88,7 @@ def _add_calibrated(
     pulses: Mapping[int, float],
 ) -> None:
     """Spread each gate's error evenly over its Paulis, and add idle decay from T1 and T2."""
-    gate, pairs = key
+    gate, pairs = kind_of(key[0]), key[1]
     properties = target[gate] if gate in target.operation_names else {}
     timed = (properties.get(pair) or properties.get(pair[::-1]) for pair in pairs)
     duration = max((entry.duration or 0 for entry in timed if entry), default=0)

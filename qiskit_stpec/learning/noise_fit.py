@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..noise.angle_errors import AngleErrors
 from ..noise.model import NoiseModel
 from ..noise.physical import PhysicalNoise, as_physical
 from .gauge import Target, choose_gauge
@@ -16,6 +17,7 @@ from .goodness import judge_fit
 from .readings import Readings, of_layers, pool
 from .scope import Scope, Support
 from .solution import Solution
+from .turns import TURN
 from .unknowns import unknowns_of
 
 # A stored model keeps this many of the resampled fits.
@@ -30,6 +32,7 @@ class NoiseFit:
         origin: Names the first learning that it rests on. Runs that share it share their errors.
         rates: As for :func:`learn_noise`.
         targets: The circuits, with their checks, whose overhead the gauge of ``noise`` lowers.
+        angle_errors: Those of the rzz gates.
     """
 
     scope: Scope
@@ -38,6 +41,7 @@ class NoiseFit:
     origin: str = ""
     rates: str = "auto"
     targets: tuple[Target, ...] = ()
+    angle_errors: AngleErrors = field(default_factory=AngleErrors)
 
     def extended(self, scope: Scope, readings: Iterable[Readings]) -> NoiseFit:
         """Add readings, which may be of further layers."""
@@ -54,7 +58,7 @@ class NoiseFit:
         Unless the fit is to be ``symmetric``, they count only if some tell conjugate Paulis apart.
         """
         found = [(probe, r) for probe, r in of_layers(self.readings) if probe.spans(support)]
-        enough = symmetric or any(probe.depth == 1 for probe, _ in found)
+        enough = symmetric or any(p.depth == 1 or p.label.kind == TURN for p, _ in found)
         return enough * sum(readings.attempted for _, readings in found)
 
     @cached_property
@@ -72,9 +76,9 @@ class NoiseFit:
         """The model that values are weighed by. Its rates are signed, if the user allows."""
         if self.rates == "nonnegative":
             return self.stored()
-        return self.solution.unknowns.to_noise(
-            self.solution.rates, self.solution.deviations, self._provenance
-        )
+        solution = self.solution
+        model = solution.unknowns.to_noise(solution.rates, solution.deviations, self._provenance)
+        return replace(model, angle_errors=self.angle_errors)
 
     @cached_property
     def smooth(self) -> NoiseModel:
@@ -119,4 +123,5 @@ class NoiseFit:
             "fit": self.goodness,
         }
         rates = choose_gauge(solution.unknowns, rates, nonnegative, targets)
-        return solution.unknowns.to_noise(rates, np.round(deviations, 8), provenance)
+        model = solution.unknowns.to_noise(rates, np.round(deviations, 8), provenance)
+        return replace(model, angle_errors=self.angle_errors)

@@ -17,14 +17,13 @@ import numpy as np
 from ..noise.layer import LayerKey
 from ..spacetime.circuit import Layer, LayeredCircuit
 from ..spacetime.gates import (
-    CLIFFORDS,
     LETTERS,
+    PRODUCTS,
     PULLED_LETTER,
     PUSHED_LETTER,
     X,
     Y,
     Z,
-    clifford_index,
     pulled_pair,
 )
 from .stabilisers import Stabilisers, read_parities
@@ -91,14 +90,10 @@ def cycle_probes(
         for slot, layer in enumerate(sequence):
             before, after = _as_cz(layer.gate)
             pairs = np.array(layer.pairs)
-            cliffords[slot, pairs] = _PRODUCTS[before, cliffords[slot, pairs]]
+            cliffords[slot, pairs] = PRODUCTS[before, cliffords[slot, pairs]]
             cliffords[slot + 1, pairs] = after
         basis = LETTERS[letter] * len(qubits)
         yield PathProbe(0, qubits, sequence, cliffords.tobytes(), basis, supports)
-
-
-# The index of the Clifford that is the second one, followed by the first.
-_PRODUCTS = np.array([[clifford_index(a @ b) for b in CLIFFORDS] for a in CLIFFORDS], np.uint8)
 
 
 @cache

@@ -11,7 +11,16 @@ from typing import NamedTuple
 import numpy as np
 import rustworkx as rx
 
-from ..noise.layer import ONE_QUBIT_LAYERS, LayerKey
+from ..noise.layer import (
+    ECHO,
+    ONE_QUBIT_LAYERS,
+    PAIR_GATES,
+    RZZ,
+    LayerKey,
+    angle_of,
+    at_angle,
+    kind_of,
+)
 from ..spacetime.circuit import Layer, LayeredCircuit
 from ..spacetime.gates import LETTERS, PUSHED_LETTER, X, Y, Z, pulled_pair
 from .paths import PathProbe
@@ -52,11 +61,14 @@ class Probe:
 
     @cached_property
     def circuit(self) -> LayeredCircuit:
-        """The Clifford circuit."""
+        """The Clifford circuit. Two layers of rzz gates make one echo."""
         if self.label.layer is None:
             return LayeredCircuit.idle(self.qubits)
-        cliffords = [self.first, *[self.between] * (self.depth - 1), [0] * len(self.qubits)]
-        layers = (_on_wires(self.label.layer, self.qubits),) * self.depth
+        gate, pairs = self.label.layer
+        gate = at_angle(ECHO, angle_of(gate)) if kind_of(gate) == RZZ else gate
+        layer = on_wires((gate, pairs), self.qubits)
+        layers = (layer,) * (self.depth // layer.depth)
+        cliffords = [self.first, *[self.between] * (len(layers) - 1), [0] * len(self.qubits)]
         return LayeredCircuit.of_cliffords(self.qubits, layers, np.array(cliffords))
 
     @cached_property
@@ -76,7 +88,8 @@ class Probe:
 AnyProbe = Probe | PathProbe
 
 
-def _on_wires(key: LayerKey, qubits: Sequence[int]) -> Layer:
+def on_wires(key: LayerKey, qubits: Sequence[int]) -> Layer:
+    """Return a layer on the wires of ``qubits``."""
     wires = {qubit: wire for wire, qubit in enumerate(qubits)}
     return Layer(key[0], tuple(tuple(wires[q] for q in pair) for pair in key[1]))
 
@@ -104,18 +117,18 @@ def reference(qubits: tuple[int, ...], edges: Edges) -> Probe:
     return Probe(Label(None, "reference", 0), qubits, edges, 0, (), (), "Z" * len(qubits))
 
 
-def probes(
+def clifford_probes(
     support: Support, depths: Sequence[int], auxiliary: int, rng: np.random.Generator, odd: bool
 ) -> Iterator[Probe]:
-    """List a layer's probes: the repeated layer, and then the auxiliary circuits.
+    """List a layer's Clifford probes: the repeated layer, and then the auxiliary circuits.
 
     Repeating a layer shows only the product of a fidelity and its conjugate's. Two kinds of
     auxiliary circuit separate them: the layer once, and the layer repeated with one-qubit Cliffords
     between, which sends Paulis round other cycles and amplifies those. With ``odd`` the
-    second kind is one layer shorter than the deepest probe.
+    second kind is one layer shorter than the deepest probe. A layer of rzz gates has neither here.
     """
     key, qubits, edges = support
-    layer, idle = _on_wires(key, qubits), np.zeros(len(qubits), int)
+    layer, idle = on_wires(key, qubits), np.zeros(len(qubits), int)
 
     def probe(kind: str, number: int, basis: np.ndarray, depth: int, between: np.ndarray) -> Probe:
         first = _PREPARE[_inputs(layer, basis, depth, between)].tolist()
@@ -132,7 +145,7 @@ def probes(
     bases = covering_bases(qubits, edges)
     for depth, (number, basis) in product(depths, enumerate(bases)):
         yield probe(f"depth {depth}", number, basis, depth, idle)
-    settings = auxiliary * len(bases) // 9
+    settings = auxiliary * len(bases) // 9 * (kind_of(layer.gate) != RZZ)
     once = min(len(bases), -(-settings // 2))
     for number in range(once):
         yield probe("once", number, bases[number * 4 % len(bases)], 1, idle)
@@ -173,7 +186,7 @@ def _inputs(layer: Layer, basis: np.ndarray, depth: int, between: np.ndarray) ->
     # A permutation of three letters repeats after six steps.
     for _ in range((depth - 1) % 6):
         letters = back[np.arange(len(letters)), letters]
-    for pair in map(list, layer.pairs if layer.gate not in ONE_QUBIT_LAYERS else ()):
+    for pair in map(list, layer.pairs if layer.gate in PAIR_GATES else ()):
         letters[pair] = _pulled_back(layer.gate, tuple(basis[pair]), depth, tuple(between[pair]))[0]
     return letters
 

@@ -7,10 +7,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import rustworkx as rx
 
 from ..noise.layer import ONE_QUBIT_LAYERS, LayerKey, layer_key
+from ..noise.model import NoiseModel
 from ..spacetime.circuit import LayeredCircuit
+from .knots import Knots, at_knots
 
 Edges = tuple[tuple[int, ...], ...]
 # Above this many distinct layers, it is cheaper to learn gates and compose the layers.
@@ -70,6 +73,16 @@ def _merge(supports: Iterable[Support]) -> tuple[Support, ...]:
     return tuple(found.values())
 
 
+def decay_per_layer(support: Support, guess: NoiseModel) -> float:
+    """Return the decay, −ln F, that one layer gives a stabiliser on one of its worse qubits."""
+    key, qubits, _ = support
+    layer = guess.require(key, qubits)
+    weights, on, _ = layer.entries
+    load = np.bincount(np.searchsorted(qubits, on), np.repeat(layer.rates, weights), len(qubits))
+    # Over half of the faults on a qubit flip its stabiliser, and each counts twice.
+    return float(1.2 * np.quantile(load, 0.9))
+
+
 def count_pair_layers(circuits: Iterable[LayeredCircuit]) -> int:
     """Count the distinct layers of two-qubit gates."""
     keys = {key for circuit in circuits for key in circuit.layer_keys}
@@ -82,17 +95,20 @@ def scope_of(
     gate_level: bool = False,
     symmetric: bool = False,
     known: Scope | None = None,
+    knots: Knots | None = None,
 ) -> Scope:
     """List what has to be learned for some circuits. A shared layer is learned once.
 
-    A gate-level scope takes the layers of ``known``, if those hold all its gates.
+    A gate-level scope takes the layers of ``known``, if those hold all its gates. A layer of
+    rzz gates counts once for each of its ``knots``.
     """
     everywhere = _union(circuit.qubits for circuit in circuits)
     neighbours = [tuple(sorted(edge)) for edge in neighbours]
     supports = _merge(
-        Support(key, circuit.qubits, tuple(circuit.edges))
+        Support(learned, circuit.qubits, tuple(circuit.edges))
         for circuit in circuits
         for key in dict.fromkeys(circuit.layer_keys)
+        for learned in at_knots(key, knots or {})
     )
     if gate_level:
         plain = Scope(supports, everywhere)

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import ceil
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from ..noise.angle_errors import AngleErrors
 from ..noise.layer import DEVICE_GATES, ONE_QUBIT_LAYERS, LayerKey
 from ..noise.model import NoiseModel
 from ..spacetime.bits import fixed_generator
 from .noise_fit import NoiseFit
 from .options import LearningOptions
 from .paths import PathProbe, cycle_probes
-from .probes import AnyProbe, Probe, probes, reference
-from .scope import Scope, Support
+from .probes import AnyProbe, Probe, reference
+from .scope import Scope, Support, decay_per_layer
+from .turns import TURN, layer_probes
 from .unknowns import Unknowns, unknowns_of
 
 # A shot takes hardly longer for being deep, and says more the deeper it is, until its signal fades.
@@ -46,12 +48,14 @@ class Study:
         scope: What its circuits need.
         kept: What earlier runs have learned.
         probes: Those that its jobs hold so far.
+        angle_errors: Those that are taken off the angles of its rzz gates.
     """
 
     scope: Scope
     options: LearningOptions
     kept: NoiseFit | None = None
     probes: tuple[AnyProbe, ...] = ()
+    angle_errors: AngleErrors = field(default_factory=AngleErrors)
 
     @cached_property
     def unknowns(self) -> Unknowns:
@@ -82,14 +86,8 @@ class Study:
         found: list[tuple[int, ...]] = []
         listed = [*self.probes, *(r.probe for r in (self.kept.readings if self.kept else ()))]
         earlier = [probe for probe in listed if isinstance(probe, Probe)]
-        for key, qubits, _ in self.scope.supports:
-            layer = guess.require(key, qubits)
-            weights, on, _ = layer.entries
-            load = np.bincount(
-                np.searchsorted(qubits, on), np.repeat(layer.rates, weights), len(qubits)
-            )
-            # Over half of the faults on a qubit flip its stabiliser, and each counts twice.
-            decay = 1.2 * np.quantile(load, 0.9)
+        for support in self.scope.supports:
+            key, decay = support.layer, decay_per_layer(support, guess)
             deep = max([_DEPTHS[0], *(depth for depth in _DEPTHS if depth * decay <= _DECAY)])
             # Rounds are weighed against each other probe by probe, so they keep their depths.
             known = [
@@ -205,10 +203,15 @@ def _probes_with_shares(
     support: Support, depths: tuple[int, ...], auxiliary: int, odd: bool
 ) -> list[tuple[Probe, float]]:
     """List a layer's probes with their shares. They are the same in every round and run."""
-    listed = list(probes(support, depths, auxiliary, fixed_generator(), odd))
+    listed = layer_probes(support, depths, auxiliary, fixed_generator(), odd)
     if support.layer[0] in ONE_QUBIT_LAYERS:
         return [(probe, 1 / len(listed)) for probe in listed]
-    deepest = {f"depth {max(depths)}": "deepest", "once": "once", "interleaved": "interleaved"}
+    deepest = {
+        f"depth {max(depths)}": "deepest",
+        "once": "once",
+        TURN: "once",
+        "interleaved": "interleaved",
+    }
     kinds = [deepest.get(probe.label.kind, "shallow") for probe in listed]
     counts = Counter(kinds)
     total = sum(_SHARES[kind] for kind in counts)

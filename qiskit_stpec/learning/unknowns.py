@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from enum import IntEnum
 from typing import Any
 from weakref import WeakValueDictionary
@@ -12,18 +12,28 @@ from scipy import sparse
 
 from ..noise.composition import owner
 from ..noise.layer import (
+    ECHO,
     ONE_QUBIT_LAYERS,
+    PAIR_GATES,
+    RZZ,
     Generator,
     LayerKey,
     LayerNoise,
+    angle_of,
+    at_angle,
     flip_probability,
+    kind_of,
     local_generators,
 )
 from ..noise.model import FLIPS, NoiseModel
 from ..spacetime.bits import pack
-from ..spacetime.gates import LETTERS, X, pulled_pair
+from ..spacetime.gates import LETTERS, X, Z, pulled_pair
 from .probes import AnyProbe
 from .scope import Scope, Support
+from .turns import TurnProbe
+
+# Some unknowns, and how often each flips each stabiliser, shaped (stabilisers, those unknowns).
+_Counts = tuple[list[int], np.ndarray]
 
 
 class Sort(IntEnum):
@@ -150,20 +160,65 @@ class Unknowns:
             parts.append(([self.joint[p] for p in joint], padded[:, places].sum(axis=2) == 1))
         middle = [circuit.qubits[wire] for wire in circuit.record_wires[width:]]
         parts.append(([self.flips["mid_circuit_readout"][q] for q in middle], reads[:, width:]))
-        anywhere = stabilisers.combine(stabilisers.flipped)
-        for key in dict.fromkeys(circuit.layer_keys):
-            flipped = anywhere & pack(np.array([other == key for other in circuit.layer_keys]))
-            reset = [q for (q,) in key[1]] if key[0] == "reset" else []
-            hits = flipped[:, X, [wires[q] for q in reset]]
-            parts.append(([self.flips["reset"][q] for q in reset], _ones(hits)))
-            letters, places = self.placed(key, probe.qubits)
-            odd = flipped[:, letters[0], places[0]] ^ flipped[:, letters[1], places[1]]
-            parts.append((list(self.of_layer(key).values()), _ones(odd)))
+        parts += (
+            self._count_turns(probe) if isinstance(probe, TurnProbe) else self._count_layers(probe)
+        )
         columns = np.array([column for indices, _ in parts for column in indices])
         counts = np.hstack([part for _, part in parts])
         row, place = np.nonzero(counts)
         values = counts[row, place].astype(float)
         return sparse.csr_array((values, (row, columns[place])), (len(counts), self.size))
+
+    def _count_layers(self, probe: AnyProbe) -> Iterator[_Counts]:
+        """Yield the counts of a Clifford probe's layers and resets."""
+        circuit, stabilisers = probe.circuit, probe.stabilisers
+        anywhere = stabilisers.combine(stabilisers.flipped)
+        for key in dict.fromkeys(circuit.layer_keys):
+            flipped = anywhere & pack(np.array([other == key for other in circuit.layer_keys]))
+            reset = [q for (q,) in key[1]] if key[0] == "reset" else []
+            hits = flipped[:, X, [circuit.wires[q] for q in reset]]
+            yield [self.flips["reset"][q] for q in reset], _ones(hits)
+            if kind_of(key[0]) == ECHO:
+                yield self._count_echoes(key, probe, flipped.any(axis=3))
+                continue
+            letters, places = self.placed(key, probe.qubits)
+            odd = flipped[:, letters[0], places[0]] ^ flipped[:, letters[1], places[1]]
+            yield list(self.of_layer(key).values()), _ones(odd)
+
+    def _count_echoes(self, echo: LayerKey, probe: AnyProbe, flipped: np.ndarray) -> _Counts:
+        """Return the counts of a repeated echo, in which no stabiliser changes.
+
+        A generator acts once outside each echo, and once inside. There each gate that anticommutes
+        with both it and the stabiliser scales the reading by cos 2θ. ``flipped`` says whether each
+        letter on each wire flips each stabiliser, shaped (stabilisers, 4, wires).
+        """
+        angle = angle_of(echo[0])
+        key = at_angle(RZZ, angle), echo[1]
+        letters, places = self.placed(key, probe.qubits)
+        odd = flipped[:, letters[0], places[0]] ^ flipped[:, letters[1], places[1]]
+        first, second = np.searchsorted(probe.qubits, echo[1]).T
+        x_parts = self._by_wire(key, probe.qubits) & X > 0
+        turned = flipped[:, Z, first] ^ flipped[:, Z, second]
+        shared = turned.astype(np.float32) @ (x_parts[first] ^ x_parts[second])
+        inside = (1 - (1 - 2 * odd) * np.cos(2 * angle) ** shared.astype(int)) / 2
+        return list(self.of_layer(key).values()), len(probe.circuit.layers) * (odd + inside)
+
+    def _count_turns(self, probe: TurnProbe) -> Iterator[_Counts]:
+        """Yield the counts of a turn probe's layers, and of the flips of its partners' inputs."""
+        letters = self._by_wire(probe.layer, probe.qubits)
+        yield list(self.of_layer(probe.layer).values()), probe.flips(letters)
+        if prepared := self.flips["preparation"]:
+            turning, partners = probe.pairs.T
+            counts = probe.partner_flips * np.eye(len(probe.qubits))[:, turning]
+            yield [prepared[probe.qubits[wire]] for wire in partners], counts
+
+    def _by_wire(self, key: LayerKey, qubits: tuple[int, ...]) -> np.ndarray:
+        """Return the letter of each generator of a layer on each wire: (wires, generators)."""
+        letters, places = self.placed(key, qubits)
+        by_wire = np.zeros((len(qubits), letters.shape[1]), int)
+        for own, wires in zip(letters, places, strict=True):
+            by_wire[wires, np.arange(len(own))] ^= own
+        return by_wire
 
     def placed(self, key: LayerKey, qubits: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         """Return the two letters of each generator of a layer, and their wires among ``qubits``.
@@ -187,8 +242,11 @@ class Unknowns:
 
         It puts a depolarising channel on one qubit after every operation, and its inverse before.
         A mid-circuit measurement fixes its qubit's gauge, as the model has no flip just before one.
+        So does an rzz gate, whose noise the model puts half before it and half after.
         """
-        free = [q for q in self.flips["preparation"] if q not in self.flips["mid_circuit_readout"]]
+        fixed = {q for gate, pair in self.scope.gates if kind_of(gate) == RZZ for q in pair}
+        fixed.update(self.flips["mid_circuit_readout"])
+        free = [qubit for qubit in self.flips["preparation"] if qubit not in fixed]
         columns = {qubit: column for column, qubit in enumerate(free)}
         entries = [
             (self.flips[name][qubit], column, weight)
@@ -198,7 +256,7 @@ class Unknowns:
         ]
         gates: dict[int, list[tuple[int, int, int]]] = {}
         for (gate, pairs), index in self.layers.items():
-            for pair in pairs if gate not in ONE_QUBIT_LAYERS else ():
+            for pair in pairs if gate in PAIR_GATES else ():
                 first, second, _ = pulled_pair(gate)
                 own = gates[index["X", pair[:1]]] = []
                 for letters in list(np.ndindex(4, 4))[1:]:

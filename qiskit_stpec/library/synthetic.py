@@ -10,11 +10,14 @@ from ..noise.layer import local_generators
 from ..noise.physical import PhysicalNoise
 from ..spacetime.layering import find_layers
 from ..spacetime.reader import read_slices
+from ..spacetime.requests import native_gates
 
 # Chosen to give about the paper's total rate for each qubit and layer.
 _GATE_RATE, _IDLE_RATE, _CROSSTALK_RATE = 1.4e-4, 1.5e-4, 1.5e-5
 _DEPHASING_RATE = 4e-4
 _READOUT, _PREPARATION = 5e-3, 1e-3
+# By how much an rzz gate turns too far on average, in radians.
+_ANGLE_ERROR = 0.01
 
 
 def synthetic_noise(circuit: QuantumCircuit, scale: float = 1.0, seed: int = 0) -> PhysicalNoise:
@@ -22,10 +25,12 @@ def synthetic_noise(circuit: QuantumCircuit, scale: float = 1.0, seed: int = 0) 
 
     Every qubit has all three one-qubit generators, and every pair that shares a gate anywhere in
     the circuit has all nine two-qubit ones. The rates are log-normal, and grow with ``scale``.
+    A native rzz gate has the rates of a CZ at every angle, and turns too far by about 0.01,
+    times ``scale``.
     """
     if not 0 <= scale <= 20:
         raise EDPECError(f"scale is {scale}, but must be from 0 to 20.")
-    layered = read_slices(find_layers(circuit))
+    layered = read_slices(find_layers(circuit, native_gates(circuit)))
     rng = np.random.default_rng(seed)
     generators = local_generators(layered.qubits, layered.edges)
     layers = []
@@ -45,4 +50,14 @@ def synthetic_noise(circuit: QuantumCircuit, scale: float = 1.0, seed: int = 0) 
         for mean in (_READOUT, _PREPARATION)
     )
     provenance = {"source": "synthetic", "scale": float(scale)}
-    return PhysicalNoise(layers, readout=readout, preparation=preparation, provenance=provenance)
+    angle_errors = [
+        {"qubits": pair, "angle": np.pi / 4, "error": scale * _ANGLE_ERROR * rng.uniform(0.5, 1.5)}
+        for pair in sorted(set(layered.rzz_gates.pairs))
+    ]
+    return PhysicalNoise(
+        layers,
+        readout=readout,
+        preparation=preparation,
+        provenance=provenance,
+        angle_errors=angle_errors,
+    )

@@ -21,8 +21,15 @@ from ..spacetime.faults import list_faults
 from ..spacetime.frame import anticommuting, build_frame
 from ..spacetime.gates import LETTERS
 from ..spacetime.layering import find_layers
+from ..spacetime.pulses import noise_at
 from ..spacetime.reader import read_slices
-from ..spacetime.requests import annotated_request, coerce_checks, requested_qubits, resolve
+from ..spacetime.requests import (
+    annotated_request,
+    coerce_checks,
+    native_gates,
+    requested_qubits,
+    resolve,
+)
 from .acceptance import first_order_log_acceptance, log_z
 from .bounds import pair_weights
 from .classes import FaultClasses
@@ -92,7 +99,7 @@ class LogicalNoise(Pickled):
     ) -> None:
         if not isinstance(noise, PhysicalNoise):
             raise EDPECError(f"noise must be a PhysicalNoise, not a {type(noise).__name__}.")
-        slices = find_layers(circuit)
+        slices = find_layers(circuit, native_gates(circuit))
         request = (
             annotated_request(circuit)
             if checks is None
@@ -101,7 +108,10 @@ class LogicalNoise(Pickled):
         frame = build_frame(read_slices(slices, requested_qubits(request)))
         basis, parities = checks_without_observables(frame, request)
         records = np.flatnonzero(record_matrix(frame, parities).any(axis=0)).tolist()
-        table = list_faults(frame.circuit, model_of(noise).composing, basis, records)
+        model, angles = model_of(noise).composing, frame.circuit.angles
+        if all(isinstance(angle, float) for angle in angles):
+            model = noise_at(model, frame.circuit, np.array(angles))
+        table = list_faults(frame.circuit, model, basis, records)
         self._whole, self._order = CircuitFaults(frame, table, tuple(parities)), coerce_order(order)
         self._joint  # noqa: B018 (an order that cannot be served is refused at once)
 

@@ -9,20 +9,24 @@ from typing import Any
 
 from ..errors import EDPECError
 from . import schema
-from .layer import LayerNoise
+from .angle_errors import AngleErrors
+from .layer import RZZ, LayerNoise, angle_of, kind_of
 from .model import FLIPS, NoiseModel
 
 FORMAT = "qiskit-stpec-noise"
-VERSION = 2
+VERSION = 3
 _DEVIATIONS = tuple(f"{name}_deviations" for name in FLIPS)
 BY_QUBIT = (*FLIPS, *_DEVIATIONS)
-_KEYS = ("layers", *BY_QUBIT, "joint_readout", "spacetime", "model", "provenance")
-_SINCE_VERSION_2 = {
-    "readout_deviations",
-    "mid_circuit_readout_deviations",
-    "joint_readout",
-    "model",
+_KEYS = ("layers", *BY_QUBIT, "joint_readout", "spacetime", "angle_errors", "model", "provenance")
+# The version that brought each key, where that is not the first.
+_SINCE = {
+    "readout_deviations": 2,
+    "mid_circuit_readout_deviations": 2,
+    "joint_readout": 2,
+    "model": 2,
+    "angle_errors": 3,
 }
+_RZZ_SINCE = 3
 
 
 def read_fields(fields: Mapping[str, Any]) -> NoiseModel:
@@ -41,7 +45,10 @@ def read_fields(fields: Mapping[str, Any]) -> NoiseModel:
     if (kind := fields.get("model", "layers")) not in ("layers", "gates"):
         raise EDPECError(f'model is {kind!r}, but must be "layers" or "gates".')
     joint = schema.read_joint_readout(fields.get("joint_readout", ()))
-    return NoiseModel(layers, flips, spacetime, deviations, provenance, *joint, kind == "gates")
+    angle_errors = schema.read_angle_errors(fields.get("angle_errors", ()))
+    return NoiseModel(
+        layers, flips, spacetime, deviations, provenance, *joint, kind == "gates", angle_errors
+    )
 
 
 def read_tree(tree: Any) -> NoiseModel:
@@ -51,8 +58,10 @@ def read_tree(tree: Any) -> NoiseModel:
     schema.check_version(tree.get("version"), VERSION)
     if "layers" not in tree:
         raise EDPECError("lacks the key 'layers'. Add it.")
-    # In version 1 the newer keys are the user's own notes.
-    keys = [key for key in _KEYS if tree["version"] > 1 or key not in _SINCE_VERSION_2]
+    # In an older version the newer keys are the user's own notes.
+    has_rzz = _has_rzz(tree["layers"])
+    version = max(tree["version"], _RZZ_SINCE * has_rzz)
+    keys = [key for key in _KEYS if _SINCE.get(key, 1) <= version]
     fields = {key: tree[key] for key in keys if key in tree}
     others = {k: v for k, v in tree.items() if k not in (*keys, "format", "version")}
     for key in others:
@@ -64,6 +73,12 @@ def read_tree(tree: Any) -> NoiseModel:
         given = {} if given is None else given
         fields["provenance"] = others | (given if isinstance(given, dict) else {"note": given})
     return read_fields(fields)
+
+
+def _has_rzz(layers: Any) -> bool:
+    """Return whether some layers, which are not validated yet, have an rzz gate."""
+    entries = layers if isinstance(layers, list) else ()
+    return any(isinstance(entry, dict) and entry.get("gate") == RZZ for entry in entries)
 
 
 def write_tree(model: NoiseModel) -> dict[str, Any]:
@@ -82,19 +97,30 @@ def write_tree(model: NoiseModel) -> dict[str, Any]:
         | ({"deviations": model.joint_deviations[pair].tolist()} if model.joint_deviations else {})
         for pair, chance in model.joint_readout.items()
     ]
+    optional["angle_errors"] = write_angle_errors(model.angle_errors)
     optional["model"] = "gates" * model.gate_level
     present = {key: value for key, value in optional.items() if value}
     if model.provenance is not None:
         present["provenance"] = model.provenance
     layers = list(map(write_layer, model.layers))
-    version = VERSION if _SINCE_VERSION_2 & present.keys() else 1
+    version = max(1, _RZZ_SINCE * _has_rzz(layers), *(_SINCE.get(key, 1) for key in present))
     return {"format": FORMAT, "version": version, "layers": layers, **present}
+
+
+def write_angle_errors(errors: AngleErrors) -> list[dict[str, Any]]:
+    """Write the value of ``angle_errors``."""
+    return [
+        {"qubits": list(pair), "angle": angle, "error": error, "std": std}
+        for pair, angle, error, std in errors.entries
+    ]
 
 
 def write_layer(layer: LayerNoise) -> dict[str, Any]:
     """Write one entry of ``layers``."""
+    gate = kind_of(layer.gate)
     entry = {
-        "gate": layer.gate,
+        "gate": gate,
+        **({} if gate == layer.gate else {"angle": angle_of(layer.gate)}),
         "pairs": [list(pair) for pair in layer.pairs],
         "generators": [
             [letters, list(qubits), rate]

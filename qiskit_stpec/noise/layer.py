@@ -13,7 +13,10 @@ import numpy as np
 # The gates that Runtime can twirl, and those that the simulator takes as well.
 DEVICE_GATES = frozenset({"cz", "cx", "ecr"})
 PAIR_GATES = DEVICE_GATES | {"cy", "swap", "iswap", "dcx"}
-SYMMETRIC_GATES = frozenset({"cz", "swap", "iswap"})
+# The one two-qubit gate that is no Clifford, and that gate followed by its inverse. At a stated
+# angle they are named as in "rzz(0.2)", since each angle has noise of its own.
+RZZ, ECHO = "rzz", "echo"
+SYMMETRIC_GATES = frozenset({"cz", "swap", "iswap", RZZ, ECHO})
 ONE_QUBIT_LAYERS = frozenset({"measure", "reset"})
 # One such generator leaves a fidelity of 1/e in every layer, which no working gate has.
 FAILED_FIT_RATE = 0.5
@@ -32,9 +35,24 @@ def flip_probability(rate: Any) -> Any:
     return -np.expm1(-2 * rate) / 2
 
 
+def at_angle(gate: str, angle: float) -> str:
+    """Return the name of ``RZZ`` or ``ECHO`` at an angle, which is rounded to a microradian."""
+    return f"{gate}({round(float(angle), 6)})"
+
+
+def kind_of(gate: str) -> str:
+    """Return a gate's name without its angle."""
+    return gate.partition("(")[0]
+
+
+def angle_of(gate: str) -> float:
+    """Return the angle in a name from :func:`at_angle`."""
+    return float(gate.partition("(")[2][:-1])
+
+
 def layer_key(gate: str, pairs: Iterable[Sequence[int]]) -> LayerKey:
     """Name a layer by its gate and its set of pairs (single qubits, to measure or reset)."""
-    order = sorted if gate in SYMMETRIC_GATES else list
+    order = sorted if kind_of(gate) in SYMMETRIC_GATES else list
     return gate, tuple(sorted(tuple(order(int(q) for q in pair)) for pair in pairs))
 
 

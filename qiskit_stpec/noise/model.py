@@ -3,20 +3,35 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from .._cache import Cache
 from ..errors import EDPECError, warn
+from .angle_errors import AngleErrors, Pair
 from .composition import Parts
-from .layer import ONE_QUBIT_LAYERS, LayerKey, LayerNoise, describe_layer, layer_key
+from .layer import (
+    ECHO,
+    ONE_QUBIT_LAYERS,
+    RZZ,
+    LayerKey,
+    LayerNoise,
+    angle_of,
+    describe_layer,
+    kind_of,
+    layer_key,
+)
+from .rzz import RzzNoise
 from .schema import MAX_RATE, SpacetimeGenerator
 
 FLIPS = ("readout", "preparation", "mid_circuit_readout", "reset")
+# The points of a sweep whose models are kept, so that what was worked out from them is found again.
+_POINTS_KEPT = 256
 
 
 class Source(StrEnum):
@@ -36,6 +51,18 @@ class Hint(StrEnum):
     EARLIER_MODEL = "an earlier model"
 
 
+class Pulses(NamedTuple):
+    """The rzz gates of one circuit at one point, in time order. The fields are shaped (gates,).
+
+    Attributes:
+        angles: What each turns by, from 0 to π/2.
+        zz_rates: The rate of the ZZ faults that it has from being mirrored.
+    """
+
+    angles: np.ndarray
+    zz_rates: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class NoiseModel:
     """The physical generator of the paper's Eq. (2), layer by layer, with flips on each qubit.
@@ -46,6 +73,8 @@ class NoiseModel:
         joint_readout: The probability that two final bits flip together, beside their own flips.
         joint_deviations: The plausible errors of those rates.
         gate_level: Whether a layer that is not listed is composed from the gates of those that are.
+        angle_errors: Those of its rzz gates.
+        pulses: Only in a model from :meth:`at`. Without them an rzz layer has its typical rates.
     """
 
     layers: tuple[LayerNoise, ...] = ()
@@ -56,6 +85,8 @@ class NoiseModel:
     joint_readout: Mapping[tuple[int, int], float] = field(default_factory=dict)
     joint_deviations: Mapping[tuple[int, int], np.ndarray] = field(default_factory=dict)
     gate_level: bool = False
+    angle_errors: AngleErrors = field(default_factory=AngleErrors)
+    pulses: Pulses | None = None
 
     @cached_property
     def parts(self) -> Parts:
@@ -76,6 +107,29 @@ class NoiseModel:
     @cached_property
     def _found(self) -> dict[tuple[LayerKey, frozenset[int]], LayerNoise | None]:
         return {}
+
+    @cached_property
+    def _rzz_found(self) -> dict[tuple[LayerKey, frozenset[int]], RzzNoise | None]:
+        return {}
+
+    @cached_property
+    def _points(self) -> Cache[NoiseModel]:
+        return Cache(_POINTS_KEPT)
+
+    def at(self, pairs: Sequence[Pair], pulses: np.ndarray) -> NoiseModel:
+        """Return the model for one circuit, whose rzz gates are compensated to get ``pulses``."""
+
+        def compensated() -> NoiseModel:
+            zz_rates = self.angle_errors.compensate(pairs, pulses).zz_rates
+            return self.with_pulses(Pulses(pulses, zz_rates))
+
+        return self._points.get((tuple(pairs), pulses.tobytes()), compensated)
+
+    def with_pulses(self, pulses: Pulses) -> NoiseModel:
+        """Return the model for one circuit. It shares what has been looked up of the layers."""
+        model = replace(self, pulses=pulses)
+        vars(model).update(_found=self._found, _rzz_found=self._rzz_found)
+        return model
 
     def _stated(self, name: str) -> Any:
         """Return a field of the provenance. It may be any JSON, so each reader checks its form."""
@@ -167,10 +221,42 @@ class NoiseModel:
                 warn(f"{failure} Learn the layer again, or avoid those qubits.")
 
     def find(self, key: LayerKey, qubits: Collection[int]) -> LayerNoise | None:
-        """Return a layer's noise on the active ``qubits``, if the model has it."""
+        """Return a layer's noise on the active ``qubits``, if the model has it.
+
+        An rzz layer has its typical rates, unless its name states an angle.
+        """
         if (place := (key, frozenset(qubits))) not in self._found:
-            self._found[place] = self._search(key, place[1])
+            self._found[place] = self._derive(key, place[1])
         return self._found[place]
+
+    def _derive(self, key: LayerKey, qubits: Collection[int]) -> LayerNoise | None:
+        gate, pairs = key
+        if kind_of(gate) not in (RZZ, ECHO):
+            return self._search(key, qubits)
+        if (rzz := self.find_rzz(pairs, qubits)) is None:
+            return None
+        if gate == RZZ:
+            return rzz.typical
+        if kind_of(gate) == ECHO:
+            return rzz.echo(angle_of(gate))
+        return rzz.at(np.full(len(pairs), angle_of(gate)))
+
+    def find_rzz(self, pairs: tuple[Pair, ...], qubits: Collection[int]) -> RzzNoise | None:
+        """Return an rzz layer's noise on the active ``qubits`` at every angle, if there is any.
+
+        An entry without an angle holds at both ends of the range, and so everywhere.
+        """
+        if (place := ((RZZ, pairs), frozenset(qubits))) not in self._rzz_found:
+            gates = sorted({layer.gate for layer in self.layers if kind_of(layer.gate) == RZZ})
+            by_knot = {
+                knot: layer
+                for gate in gates
+                if (layer := self._search((gate, pairs), place[1]))
+                for knot in ((0.0, np.pi / 2) if gate == RZZ else [angle_of(gate)])
+            }
+            rzz = RzzNoise(pairs, by_knot, self.angle_errors) if by_knot else None
+            self._rzz_found[place] = rzz
+        return self._rzz_found[place]
 
     def covers(self, keys: Iterable[LayerKey], qubits: Collection[int]) -> bool:
         """Say whether the model has every two-qubit layer among ``keys``."""

@@ -12,7 +12,7 @@ from .._files import PathLike, read_json, replace_atomically
 from .._pickling import Pickled, shallow_copy
 from ..errors import EDPECError, warn
 from . import imports, saved_learner
-from .file import BY_QUBIT, read_fields, read_tree, write_layer, write_tree
+from .file import BY_QUBIT, read_fields, read_tree, write_angle_errors, write_layer, write_tree
 from .layer import LayerKey, describe_layer
 from .model import NoiseModel
 
@@ -35,6 +35,8 @@ class PhysicalNoise(Pickled):
     Args:
         layers: For each layer, its ``gate``, its ``pairs`` and its ``generators``, each
             ``[Pauli, qubits, rate]``. They act directly after the gates. Rates may be negative.
+            Those of "rzz" act half before and half after, and may be given for each of several
+            values of ``angle``, between which they are interpolated.
         readout: The probability that a qubit's measured bit flips.
         preparation: The probability that a qubit starts in 1.
         mid_circuit_readout: Overrides ``readout`` for mid-circuit measurements.
@@ -47,6 +49,8 @@ class PhysicalNoise(Pickled):
         joint_readout: Flips of two final bits together, each with ``qubits`` and ``probability``.
         model: With "gates", a layer that is not listed is composed from the mean rates that its
             gates and its idle qubits have in those that are.
+        angle_errors: By how much rzz gates turn too far. Each has ``qubits``, the ``angle`` that is
+            sent, the ``error``, and optionally its ``std``, all in radians.
     """
 
     def __init__(
@@ -63,6 +67,7 @@ class PhysicalNoise(Pickled):
         provenance: Any = None,
         joint_readout: Iterable[Mapping[str, Any]] = (),
         model: Literal["layers", "gates"] = "layers",
+        angle_errors: Iterable[Mapping[str, Any]] = (),
     ) -> None:
         self._model = read_fields(
             {
@@ -77,6 +82,7 @@ class PhysicalNoise(Pickled):
                 "provenance": provenance,
                 "joint_readout": joint_readout,
                 "model": model,
+                "angle_errors": angle_errors,
             }
         )
 
@@ -104,6 +110,11 @@ class PhysicalNoise(Pickled):
     def reset(self) -> dict[int, float]:
         """The probability that a reset leaves each qubit in 1."""
         return self._model.reset
+
+    @property
+    def angle_errors(self) -> list[dict[str, Any]]:
+        """The errors of the rzz gates' angles, in the form that the constructor takes."""
+        return write_angle_errors(self._model.angle_errors)
 
     @property
     def provenance(self) -> Any:
@@ -187,6 +198,7 @@ class PhysicalNoise(Pickled):
                 own = by_qubit["readout"].get(str(qubit), 0)
                 by_qubit["readout"][str(qubit)] = own + chance - 2 * own * chance
         changed = {"layers": layers.values(), "spacetime": spacetime, "joint_readout": joint}
+        changed["angle_errors"] = [e for e in self.angle_errors if kept >= set(e["qubits"])]
         return as_physical(read_fields(tree | by_qubit | changed))
 
     __copy__ = shallow_copy

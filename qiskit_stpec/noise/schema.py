@@ -10,11 +10,15 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ..errors import EDPECError
-from .layer import ONE_QUBIT_LAYERS, PAIR_GATES, Generator, LayerKey, LayerNoise
+from .angle_errors import AngleError, AngleErrors
+from .layer import ONE_QUBIT_LAYERS, PAIR_GATES, RZZ, Generator, LayerKey, LayerNoise, at_angle
 
 MAX_INDEX = 1_000_000
 # Far beyond full depolarisation, and small enough that sums of rates stay finite.
 MAX_RATE = 1e6
+# A gate that is further off than this, in radians, is not the gate that it claims to be.
+MAX_ANGLE_ERROR = 0.5
+_GATES = PAIR_GATES | ONE_QUBIT_LAYERS | {RZZ}
 
 SpacetimeGenerator = tuple[float, tuple[tuple[int, str, tuple[int, ...]], ...]]
 
@@ -54,6 +58,13 @@ def _index(value: Any, place: str) -> int:
 def _rate(value: Any, place: str) -> float:
     if not (_is_number(value) and abs(value) <= MAX_RATE):
         _fail(place, value, f"a finite number of size at most {MAX_RATE:g}")
+    return float(value)
+
+
+def _within(value: Any, place: str, low: float, high: float) -> float:
+    # The slack admits π/2 as it is written with a few decimals.
+    if not (_is_number(value) and low <= value <= high + 1e-4):
+        _fail(place, value, f"a number of radians from {low:.4g} to {high:.4g}")
     return float(value)
 
 
@@ -100,12 +111,14 @@ def read_layers(layers: Any) -> tuple[LayerNoise, ...]:
 def _read_layer(entry: Any, place: str) -> LayerNoise:
     name, listed, rows = _fields(entry, place, "gate", "pairs", "generators")
     gate = name.strip().lower() if isinstance(name, str) else None
-    if gate is None or gate not in PAIR_GATES | ONE_QUBIT_LAYERS:
-        _fail(f"{place}.gate", name, "one of " + ", ".join(sorted(PAIR_GATES | ONE_QUBIT_LAYERS)))
+    if gate is None or gate not in _GATES:
+        _fail(f"{place}.gate", name, "one of " + ", ".join(sorted(_GATES)))
+    if gate == RZZ and entry.get("angle") is not None:
+        gate = at_angle(RZZ, _within(entry["angle"], f"{place}.angle", 0, np.pi / 2))
     pairs = []
     used: set[int] = set()
     for index, pair in enumerate(_items(listed, f"{place}.pairs", "a list of pairs")):
-        pairs.append(_qubits(pair, f"{place}.pairs[{index}]", 1 + (gate in PAIR_GATES)))
+        pairs.append(_qubits(pair, f"{place}.pairs[{index}]", 2 - (gate in ONE_QUBIT_LAYERS)))
         if shared := used.intersection(pairs[-1]):
             raise EDPECError(
                 f"{place}.pairs[{index}] overlaps an earlier pair on qubit {min(shared)}. "
@@ -176,6 +189,23 @@ def read_spacetime(generators: Any) -> tuple[SpacetimeGenerator, ...]:
             parts.append((_index(layer, f"the layer of {where}"), *_pauli(letters, qubits, where)))
         found.append((_rate(rate, f"{place}.rate"), tuple(parts)))
     return tuple(found)
+
+
+def read_angle_errors(entries: Any) -> AngleErrors:
+    """Validate the errors of rzz gates' angles."""
+    found: dict[tuple[tuple[int, ...], float], AngleError] = {}
+    for index, entry in enumerate(_items(entries, "angle_errors", "a list of errors")):
+        place = f"angle_errors[{index}]"
+        qubits, angle, error = _fields(entry, place, "qubits", "angle", "error")
+        read = AngleError(
+            tuple(sorted(_qubits(qubits, f"{place}.qubits", 2))),
+            _within(angle, f"{place}.angle", 0, np.pi / 2),
+            _within(error, f"{place}.error", -MAX_ANGLE_ERROR, MAX_ANGLE_ERROR),
+            _within(entry.get("std", 0), f"{place}.std", 0, MAX_ANGLE_ERROR),
+        )
+        if found.setdefault((read.pair, read.angle), read) is not read:
+            raise EDPECError(f"{place} repeats the qubits and angle of an earlier entry. Keep one.")
+    return AngleErrors(tuple(sorted(found.values())))
 
 
 def read_joint_readout(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator
+from itertools import pairwise
 from math import ceil, exp, floor, log10
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..logical.influence import Influences
 from ..logical.terms import TermFaults
 from ..shots.caps import share_of_caps
 from ..shots.sizing import Sizer
+from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.requests import METADATA_KEY
 
 # A remedy is named if it divides the shots by at least this.
@@ -42,6 +44,7 @@ def advise(sizer: Sizer, pub: int) -> list[str]:
         f"{sentence} {describe_cost(design.task, term)}",
         *_poor_parts(term),
         *_swaps(design),
+        *_native_rzz(sizer, design, term),
         *_estimated_shading(sizer, design, term),
         *_added_checks(design, term),
     ]
@@ -87,7 +90,7 @@ def _poor_parts(term: CostedTerm) -> Iterator[str]:
 def _swaps(design: Design) -> Iterator[str]:
     if not (routing := design.task.metadata.get(METADATA_KEY, {}).get("routing")):
         return
-    bonds, layers = routing["bonds"], len(design.task.circuit.layers)
+    bonds, layers = routing["bonds"], design.task.circuit.depth
     if bonds and layers >= _WORTH_NAMING * routing["depth"]:
         listed = ", ".join(f"{a}-{b}" for a, b in bonds[:4])
         more = f" and {len(bonds) - 4} more" * (len(bonds) > 4)
@@ -97,6 +100,32 @@ def _swaps(design: Design) -> Iterator[str]:
             f"because the bonds between your qubits {listed}{more} {where}. Leave those bonds out, "
             "or write the circuit on live couplers, and transpile again."
         )
+
+
+def _native_rzz(sizer: Sizer, design: Design, term: CostedTerm) -> Iterator[str]:
+    circuit, target = design.task.circuit, sizer.device.target()
+    if circuit.has_rzz or (target is not None and "cz" not in target):
+        return
+    gates = sum(len(layer.pairs) for layer in circuit.layers if len(layer.pairs[0]) == 2)
+    saved = _count_rotations_between_gates(circuit)
+    log_overhead = term.choice.strategy.log_overhead[term.column]
+    if saved and (factor := exp(min(log_overhead * saved / gates, 700))) >= _WORTH_NAMING:
+        yield (
+            f"A native rzz would save {saved:,} of the {gates:,} gates, and that term would need "
+            f"about {factor:.3g} times fewer shots. Open a Heron with use_fractional_gates=True, "
+            "and transpile with generate_edpec_pass_manager(fractional=True)."
+        )
+
+
+def _count_rotations_between_gates(circuit: LayeredCircuit) -> int:
+    """Return how often two gates on a pair have a single rotation between them."""
+    rotations = Counter(map(tuple, circuit.rotations[:, :2].tolist()))
+    count, taken = 0, set[tuple[int, ...]]()
+    for slot, (before, after) in enumerate(pairwise(circuit.layers), 1):
+        shared = (set(before.pairs) - taken).intersection(after.pairs)
+        taken = {p for p in shared if p[1:] and rotations[slot, p[0]] + rotations[slot, p[1]] == 1}
+        count += len(taken)
+    return count
 
 
 def _estimated_shading(sizer: Sizer, design: Design, term: CostedTerm) -> Iterator[str]:

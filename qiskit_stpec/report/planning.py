@@ -21,8 +21,9 @@ from ..logical.pool import FaultPool
 from ..logical.selection import paper_log_overhead
 from ..logical.terms import TermFaults
 from ..logical.whole import CircuitFaults
+from ..noise.layer import kind_of
 from ..noise.model import Source
-from ..shots.bill import Bill, count_shots, split_bill
+from ..shots.bill import Bill, split_bill
 from ..shots.pieces import Piece, Role
 from ..shots.sizing import Sizer
 from ..spacetime.faults import Kind, list_faults
@@ -37,7 +38,7 @@ from .tables import ROWS_SHOWN, duration
 def write_plans(sizer: Sizer, surveys: Sequence[Survey]) -> list[Plan]:
     """Write each design up for the user, with its share of the bill."""
     study, pieces = sizer.buy(sizer.plan)
-    probe_shots = count_shots(pieces).learning
+    probe_shots = sum(piece.total for piece in pieces if piece.pub < 0)
     bills = split_bill(zip(pieces, sizer.seconds(pieces, study), strict=True), sizer.designs)
     study, likely = sizer.buy(sizer.expected)
     expected = split_bill(zip(likely, sizer.seconds(likely, study), strict=True), sizer.designs)
@@ -181,7 +182,9 @@ def _notes(design: Design, sizer: Sizer, expected: Bill, figures: dict[str, Any]
             f"The noise is guessed from {noise.guessed_from}, and the run learns it. At half or "
             f"twice those rates, expect about {low} or {high}."
         )
-    if noise.gate_level and {layer.key for layer in noise.layers} != set(circuit.layer_keys):
+    if noise.gate_level and {(kind_of(layer.gate), layer.key[1]) for layer in noise.layers} != set(
+        circuit.layer_keys
+    ):
         yield (
             "Layers are composed from their gates' rates, which assumes that a gate's noise does "
             "not depend on the gates beside it." + " The twins test that." * bool(design.twins)
@@ -198,6 +201,8 @@ def _notes(design: Design, sizer: Sizer, expected: Bill, figures: dict[str, Any]
     if candidates := design.task.metadata.get(METADATA_KEY, {}).get("candidates"):
         listed = (f"{c['name']} {c['overhead']:.3g}{' (chosen)' * c['chosen']}" for c in candidates)
         yield f"The pass manager compared overheads for local observables: {', '.join(listed)}."
+    if sizer.measuring and design.angles:
+        yield "A short round comes first, which measures the angles of the rzz gates."
     if sizer.in_rounds:
         yield "The run goes in rounds, and stops at the precision."
     elif not sizer.buys_plan:

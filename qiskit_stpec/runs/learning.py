@@ -17,6 +17,7 @@ from ..execution.instructions import Instructions
 from ..execution.waiting import Progress, as_finished
 from ..formats.jobs import read_learning_job, read_origin, read_shots
 from ..formats.manifest import read_manifest
+from ..learning.options import LearningOptions
 from ..learning.probes import Probe
 from ..learning.readings import Readings, read
 from ..learning.study import Study
@@ -27,6 +28,15 @@ from ..shots.pieces import Piece, Role
 from .run import Run, SubmissionStopped
 from .submission import add_round
 
+_SALVAGED = Role.LEARNING, Role.ANGLES
+
+
+def require_budget(probes: int, options: LearningOptions, max_shots: int | None) -> None:
+    """Refuse a learning of so many probes if it would take more than ``max_shots``."""
+    total = probes * options.num_randomizations * options.shots_per_randomization
+    if max_shots is not None and total > max_shots:
+        raise too_much_learning(total, max_shots)
+
 
 def run_probes(
     study: Study, instructions: Instructions, policy: Policy, device: Device
@@ -34,9 +44,6 @@ def run_probes(
     """Run each of a study's probes for its options' budget, and return the readings."""
     count, shots = study.options.num_randomizations, study.options.shots_per_randomization
     pieces = [Piece(Role.LEARNING, -1, k, 0, count, shots) for k in range(len(study.probes))]
-    total = len(pieces) * count * shots
-    if policy.max_shots is not None and total > policy.max_shots:
-        raise too_much_learning(total, policy.max_shots)
     manifest = Manifest(
         run_id=str(uuid.uuid4()),
         entropy="0",
@@ -101,7 +108,7 @@ def _salvage_job(job: DeviceJob, leakage_filter: LeakageFilter) -> Salvaged:
     if origin := read_origin(payload):
         manifest = read_manifest(origin.manifest)
         shots = read_shots(origin.slot, manifest.jobs[origin.slot], outcomes, payload)
-        readings = [p.readings for p in read_probes(manifest, shots) if p.role == Role.LEARNING]
+        readings = [p.readings for p in read_probes(manifest, shots) if p.role in _SALVAGED]
         ran_with = manifest.policy.leakage_filter
         if (study := manifest.study) and manifest.designs:
             listed = (study.probes[p.place] for p in manifest.pieces if p.role == Role.LEARNING)

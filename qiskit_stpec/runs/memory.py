@@ -77,12 +77,13 @@ class Memory:
         if held is not None and held is not study.kept:
             # Another run has ended in the meantime.
             fit = held.extended(study.scope, (p.readings for p in fits.probes(Role.LEARNING)))
+            fit = replace(fit, angle_errors=fit.angle_errors.updated(study.angle_errors.entries))
         targets = tuple((d.task.circuit, d.settings[0].checks * d.post_select) for d in designs)
         self._fits[key] = replace(fit.compact(), targets=targets[:_MOST_TARGETS])
 
 
 def _refutes_its_model(reduction: Reduction) -> bool:
-    """Return whether a run's probes, checks, twins or exact values contradict its learned model.
+    """Return whether a run's probes, checks, twins, exact values or angles contradict its model.
 
     A failed test of the fit does not count, since learning again would not mend it.
     """
@@ -92,5 +93,5 @@ def _refutes_its_model(reduction: Reduction) -> bool:
         if tallies.design.learns
     )
     return bool(reduction.fits.drift) or any(
-        each.acceptance or each.twins or each.exact_values for each in violations
+        each.acceptance or each.twins or each.exact_values or each.angles for each in violations
     )

@@ -13,17 +13,23 @@ from ..design.design import Design
 from ..design.planner import redraw
 from ..execution.experiment import Device
 from ..execution.instructions import own_instructions
+from ..learning.angles import measure_angles
 from ..shots.bill import shots_by_pub
-from ..shots.caps import refuse_plan_above_caps, room_left, smallest_round
+from ..shots.caps import refuse_plan_above_caps, room_left, smallest_round, within_caps
+from ..shots.learning import Purchase
 from ..shots.manifest import Manifest
+from ..shots.pieces import Role
 from ..shots.rounds import first_pieces, next_pieces
 from ..shots.rule import Stop, choose_targets
 from ..shots.sizing import Sizer
 from .submission import add_round
 
 
-def open_run(sizer: Sizer, entropy: int) -> Manifest:
-    """Return a manifest with its first round. A plan above a cap is refused."""
+def open_run(sizer: Sizer, entropy: int, dry: bool = False) -> Manifest:
+    """Return a manifest with its first round. A plan above a cap is refused.
+
+    If angles are to be measured, that round holds nothing else, unless the run is a ``dry`` one.
+    """
     refuse_plan_above_caps(sizer)
     manifest = Manifest(
         run_id=str(uuid.uuid4()),
@@ -38,7 +44,10 @@ def open_run(sizer: Sizer, entropy: int) -> Manifest:
         device=sizer.device.name,
         device_settings=sizer.device.settings,
     )
-    return add_round(manifest, first_pieces(sizer, manifest) or smallest_round(sizer), sizer.device)
+    purchase = first_pieces(sizer, manifest) or smallest_round(sizer)
+    if sizer.measuring and not dry:
+        purchase = Purchase(sizer.study, [p for p in purchase.pieces if p.role == Role.ANGLES])
+    return add_round(manifest, purchase, sizer.device)
 
 
 def _planned_shots(sizer: Sizer) -> np.ndarray:
@@ -59,6 +68,8 @@ def expects_rounds(manifest: Manifest) -> bool:
 def next_round(reduction: Reduction, device: Device) -> Manifest | None:
     """Return the manifest with one more round, or ``None`` if every PUB has stopped."""
     manifest = reduction.manifest
+    if manifest.measures_angles:
+        return _after_angles(reduction, device)
     if reduction.fits.drift:
         return _restarted(reduction, device)
     if manifest.policy.num_randomizations:
@@ -71,7 +82,7 @@ def next_round(reduction: Reduction, device: Device) -> Manifest | None:
         design if isinstance(own, Stop) else _redrawn(reduction, design)
         for design, own in zip(manifest.designs, targets, strict=True)
     ]
-    sizer = Sizer(designs, manifest.study, manifest.policy, device)
+    sizer = Sizer(designs, manifest.study, manifest.policy, device, under_way=True)
     purchase = next_pieces(sizer, manifest, standings, targets)
     return purchase and add_round(replace(manifest, designs=designs), purchase, device)
 
@@ -83,13 +94,26 @@ def stop_by_rule(reduction: Reduction, pub: int) -> Stop | None:
     return targets if isinstance(targets, Stop) else None
 
 
+def _after_angles(reduction: Reduction, device: Device) -> Manifest | None:
+    """Return a run with its circuits' first round, which is sent with the measured errors."""
+    old = reduction.manifest
+    assert old.study is not None
+    errors = old.study.angle_errors.updated(measure_angles(reduction.fits.angle_readings()))
+    manifest = replace(old, study=replace(old.study, angle_errors=errors))
+    sizer = Sizer(manifest.designs, manifest.study, manifest.policy, device, under_way=True)
+    purchase = first_pieces(sizer, manifest) or within_caps(sizer, sizer.least, manifest)
+    return purchase and add_round(manifest, purchase, device)
+
+
 def _restarted(reduction: Reduction, device: Device) -> Manifest | None:
     """Return a run that starts again without its kept model, or ``None`` if that does not fit.
 
     The shots so far had no learning beside them, so they no longer count.
     """
     old = reduction.manifest
-    sizer = Sizer(old.designs, old.study and replace(old.study, kept=None), old.policy, device)
+    sizer = Sizer(
+        old.designs, old.study and replace(old.study, kept=None), old.policy, device, under_way=True
+    )
     rounds = [
         each._replace(jobs=[[piece._replace(weight=0.0) for piece in job] for job in each.jobs])
         for each in old.rounds

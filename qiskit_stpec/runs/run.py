@@ -92,9 +92,12 @@ class Run:
     @property
     def open(self) -> bool:
         """Whether a further round may follow."""
-        if self.device is None or self.sealed or self.dry or self.manifest.policy.adaptive is False:
+        if self.device is None or self.sealed or self.dry:
             return False
-        return self._continues and len(self.manifest.rounds) < self._last_round
+        goes_on = self._continues and self.manifest.policy.adaptive is not False
+        return self.manifest.measures_angles or (
+            goes_on and len(self.manifest.rounds) < self._last_round
+        )
 
     def statuses(self) -> Iterator[Status | None]:
         """Yield each slot's status, or ``None`` if it is empty."""
@@ -246,6 +249,13 @@ class Run:
             self._submit_anywhere()
             return True
 
+    def submit_circuits(self, timeout: float | None = None) -> None:
+        """If the angles are being measured, wait for that, and submit the circuits' first round."""
+        if self.manifest.measures_angles and self.open:
+            with Progress("Measuring angles") as progress:
+                self.download(progress, timeout)
+            self.advance()
+
     def collect(self, timeout: float | None = None, until_submitted: bool = False) -> None:
         """Go through the rounds, to their end or until no more can follow."""
         end = None if timeout is None else time.monotonic() + timeout
@@ -255,6 +265,8 @@ class Run:
                 reduction = self.reduction
                 if not self.advance() and reduction.manifest is self.manifest:
                     return
+                if reduction.manifest.measures_angles:
+                    continue
                 pairs = zip(reduction.estimates, reduction.manifest.designs, strict=True)
                 errors = [(np.nanmax(e.stds, initial=0), d.task.precision) for e, d in pairs]
                 progress.report(*max(errors, key=lambda pair: pair[0] / pair[1]))
@@ -289,6 +301,8 @@ class Run:
         manifest = reduction.manifest
         if len(reduction.slots) < len(manifest.jobs):
             return Stop.JOBS_MISSING
+        if manifest.measures_angles:
+            return Stop.CAP if self._no_round_fits is manifest else Stop.NOT_CONTINUED
         if manifest.policy.adaptive is False:
             return Stop.ONE_ROUND
         if stop := stop_by_rule(reduction, pub):

@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from ..analysis.counts import Corrections
+from ..execution.compensation import compensate
 from ..execution.experiment import Device, DeviceJob, Experiment
 from ..execution.instructions import with_instructions
 from ..execution.splitting import Demand, split
 from ..formats.jobs import write_payload
 from ..formats.manifest import write_manifest
 from ..logical.events import Events
+from ..noise.angle_errors import AngleErrors
 from ..shots.learning import Purchase
 from ..shots.manifest import Manifest, Round
 from ..shots.pieces import Piece, Role, circuit_of, qpu_seconds
@@ -50,7 +52,8 @@ def add_round(manifest: Manifest, purchase: Purchase, device: Device) -> Manifes
     seconds = qpu_seconds(wholes, designs, study, device, leakage_filter).sum()
     shot_seconds = float(seconds / max(sum(whole.total for whole in wholes), 1))
     learning = [whole.total for whole in wholes if whole.role == Role.LEARNING]
-    if learning and not manifest.rounds and not (designs and device.is_simulator):
+    first = not manifest.rounds or manifest.measures_angles
+    if learning and first and not (designs and device.is_simulator):
         print(f"Learning noise: {len(learning)} settings, {sum(learning):,} shots", file=sys.stderr)
     added = Round(uuid.uuid4().hex, pieces, shot_seconds)
     return replace(manifest, rounds=[*manifest.rounds, added])
@@ -61,9 +64,18 @@ def submit(manifest: Manifest, slot: int, device: Device, dry_run: bool = False)
     rng = np.random.default_rng(np.random.SeedSequence(int(manifest.entropy), spawn_key=(slot,)))
     pieces = manifest.jobs[slot]
     experiments, drawn = zip(*(_draw(manifest, piece, rng) for piece in pieces), strict=True)
+    experiments = tuple(
+        compensate(experiment, _errors_for(manifest, piece), rng)
+        for experiment, piece in zip(experiments, pieces, strict=True)
+    )
     payload = write_payload(write_manifest(manifest), manifest.run_id, slot, drawn)
     start = device.dry_run if dry_run else device.submit
     return start(experiments, pieces[0].shots, manifest.policy.leakage_filter, payload)
+
+
+def _errors_for(manifest: Manifest, piece: Piece) -> AngleErrors:
+    """Return the errors to take off a piece's angles. A measurement of them takes off none."""
+    return AngleErrors() if piece.role == Role.ANGLES else manifest.angle_errors(piece.pub)
 
 
 def _draw(manifest: Manifest, piece: Piece, rng: np.random.Generator) -> tuple[Experiment, Any]:

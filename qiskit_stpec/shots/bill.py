@@ -41,7 +41,9 @@ def split_bill(timed: Iterable[tuple[Piece, float]], designs: Sequence[Design]) 
     """Return each PUB's bill for pieces with their seconds. Those that learn share the probes."""
     # The last entry is the probes', whose PUB is −1.
     shots, seconds = [0] * (len(designs) + 1), [0.0] * (len(designs) + 1)
+    probes = shots.copy()
     for piece, time in timed:
+        probes[piece.pub] += piece.total * (piece.role >= Role.LEARNING)
         shots[piece.pub] += piece.total
         seconds[piece.pub] += float(time)
     learners = [pub for pub, design in enumerate(designs) if design.learns]
@@ -49,7 +51,11 @@ def split_bill(timed: Iterable[tuple[Piece, float]], designs: Sequence[Design]) 
     for rank, pub in enumerate(learners):
         shares[pub] = (shots[-1] + len(learners) - 1 - rank) // len(learners)
     return [
-        Bill(share, shots[pub] + share, seconds[pub] + seconds[-1] * (share / max(shots[-1], 1)))
+        Bill(
+            probes[pub] + share,
+            shots[pub] + share,
+            seconds[pub] + seconds[-1] * (share / max(shots[-1], 1)),
+        )
         for pub, share in enumerate(shares)
     ]
 

@@ -13,9 +13,10 @@ from ..design.design import Design
 from ..design.policy import Policy
 from ..execution.instructions import Instructions
 from ..learning.study import Study
+from ..noise.angle_errors import AngleErrors
 from . import tuning
 from .bill import shots_by_pub
-from .pieces import Piece
+from .pieces import Piece, Role
 
 
 class Round(NamedTuple):
@@ -92,6 +93,22 @@ class Manifest:
     def within_plans(self) -> np.ndarray:
         """Whether each PUB has enough of its plan left for a round, shaped (PUBs,)."""
         return self.shots_by_pub < tuning.SPENT * self.plans
+
+    @property
+    def measures_angles(self) -> bool:
+        """Whether it has only the round that measures the angles, which the circuits wait for."""
+        return bool(self.designs and self.pieces) and all(
+            p.role == Role.ANGLES for p in self.pieces
+        )
+
+    def angle_errors(self, pub: int) -> AngleErrors:
+        """Return the errors that are taken off the angles of a PUB, or of the study for −1."""
+        design = self.designs[pub] if pub >= 0 else None
+        if design is not None and design.angles is None:
+            return AngleErrors()
+        if design is not None and not design.learns:
+            return design.settings[0].noise.angle_errors
+        return self.study.angle_errors if self.study else AngleErrors()
 
     def counts(self, slot: int) -> bool:
         """Return whether a job's shots count, which they do not after a restart."""

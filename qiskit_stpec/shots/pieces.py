@@ -10,30 +10,37 @@ import numpy as np
 
 from ..design.design import Design
 from ..execution.experiment import Device, LeakageFilter
+from ..learning.probes import AnyProbe
 from ..learning.study import Study
 from ..spacetime.circuit import LayeredCircuit
 
 
 class Role(IntEnum):
-    """What shots are for. ``DRIFT`` probes test a kept model, and are billed as learning."""
+    """What shots are for. All from ``LEARNING`` on are probes, and are billed as learning.
+
+    ``DRIFT`` probes test a kept model. ``ANGLES`` measure the errors of the rzz gates' angles, in a
+    round of their own, and ``ANGLE_TEST`` what is left of those beside the circuit.
+    """
 
     CIRCUIT = 0
     CALIBRATION = 1
     TWIN = 2
     LEARNING = 3
     DRIFT = 4
+    ANGLES = 5
+    ANGLE_TEST = 6
 
 
 class Piece(NamedTuple):
     """Some randomizations of one experiment.
 
     Attributes:
-        pub: The PUB that it belongs to, or −1 for a probe, which the PUBs share.
+        pub: The PUB that it belongs to, or −1 for a probe of the study, which the PUBs share.
         place: The index of its setting, twin or probe.
         point: The index of its parameter values.
         shots: The shots of each randomization.
         weight: What each randomization counts for, beside those of the same experiment in other
-            rounds. It is 0 for shots that were paid for and no longer count.
+            rounds. It is 0 for shots that were paid for and are in no tally or fit.
     """
 
     role: Role
@@ -57,10 +64,18 @@ class Measured(NamedTuple):
     basis: str
 
 
+def probe_of(piece: Piece, designs: Sequence[Design], study: Study | None) -> AnyProbe:
+    """Return the probe of a piece that runs one."""
+    owner = study if piece.pub < 0 else designs[piece.pub].angles
+    assert owner is not None
+    return owner.probes[piece.place]
+
+
 def circuit_of(piece: Piece, designs: Sequence[Design], study: Study | None) -> Measured:
     """Return what a piece runs."""
-    if study is not None and piece.role >= Role.LEARNING:
-        return Measured(study.probes[piece.place].circuit, study.probes[piece.place].basis)
+    if piece.role >= Role.LEARNING:
+        probe = probe_of(piece, designs, study)
+        return Measured(probe.circuit, probe.basis)
     design = designs[piece.pub]
     if piece.role == Role.CALIBRATION:
         circuit = design.task.circuit

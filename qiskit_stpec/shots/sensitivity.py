@@ -15,8 +15,8 @@ from ..design.design import Design
 from ..design.setting import Setting
 from ..learning.scope import Scope
 from ..learning.study import Study
-from ..learning.unknowns import Unknowns
 from ..logical.classes import FaultClasses
+from ..noise.layer import RZZ, kind_of
 from . import tuning
 
 
@@ -63,7 +63,7 @@ def sensitivity_to_learning(design: Design, study: Study, values: np.ndarray | N
     """
     sizes = _felt_sizes(design, values)
     observables, unknowns, noise = design.task.observables, study.unknowns, design.current[0].noise
-    rows_unknowns, rates = _gate_rows(design.current[0], unknowns)
+    shares, rates = _gate_rows(design.current[0], study)
     slopes = np.zeros((len(observables.totals), unknowns.size))
     felt = np.zeros(unknowns.size, bool)
     members: dict[FaultClasses, sparse.csr_array] = {}
@@ -71,7 +71,7 @@ def sensitivity_to_learning(design: Design, study: Study, values: np.ndarray | N
         known, faults = _USES.setdefault(setting, {}), setting.choice.strategy.faults
         if unknowns.scope not in known:
             if faults not in members:
-                members[faults] = _members(rows_unknowns, faults, unknowns.size)
+                members[faults] = _members(shares, faults)
             known[unknowns.scope] = _uses(setting, members[faults])
         rows, block = observables.block(setting.terms)
         slopes[rows] += (np.abs(block) * sizes[setting.terms]) @ known[unknowns.scope].cancelled
@@ -105,27 +105,47 @@ def _felt_sizes(design: Design, values: np.ndarray | None) -> np.ndarray:
 
 
 class _GateRows(NamedTuple):
-    """The unknown of each gate fault in a fault table, or −1, and the rate of each unknown."""
+    """How the gate faults of a table rest on the unknowns.
 
-    unknowns: np.ndarray
+    Attributes:
+        shares: The share of each unknown in each of the table's first rows: (unknowns, rows).
+        rates: The rate of each unknown, shaped (unknowns,).
+    """
+
+    shares: sparse.csr_array
     rates: np.ndarray
 
 
-def _gate_rows(setting: Setting, unknowns: Unknowns) -> _GateRows:
-    circuit = setting.circuit
-    by_layer, rates = {}, np.zeros(unknowns.size + 1)
-    for key in set(circuit.layer_keys):
-        layer = setting.noise.require(key, circuit.wires)
-        by_layer[key] = np.array([unknowns.find(key, g) for g in layer.generators], int)
-        rates[by_layer[key]] = layer.rates
-    return _GateRows(np.concatenate([by_layer[key] for key in circuit.layer_keys]), rates[:-1])
+def _gate_rows(setting: Setting, study: Study) -> _GateRows:
+    circuit, noise, unknowns = setting.circuit, setting.noise, study.unknowns
+    by_layer, rates = {}, np.zeros(unknowns.size)
+    for layer, key in dict(zip(circuit.layers, circuit.layer_keys, strict=True)).items():
+        stated = noise.require(key, circuit.wires)
+        rows, shares, keys = np.arange(len(stated.rates)), np.ones(len(stated.rates)), [key]
+        if key[0] == RZZ and (rzz := noise.find_rzz(key[1], circuit.wires)):
+            _, rows, shares = rzz.after if layer.gate == RZZ else rzz.before
+            keys = [(gate, key[1]) for gate in _rzz_gates(study.scope, key[1])]
+        columns = np.array([[unknowns.find(k, g) for g in stated.generators] for k in keys], int)
+        rates[columns[columns >= 0]] = np.broadcast_to(stated.rates, columns.shape)[columns >= 0]
+        knot, row = np.nonzero(columns[:, rows] >= 0)
+        # A point feels one knot whole, or two by halves, and their errors are independent.
+        entries = shares[row] / np.sqrt(len(keys)), (columns[knot, rows[row]], row)
+        by_layer[layer] = sparse.csc_array(entries, (unknowns.size, len(rows)))
+    return _GateRows(sparse.hstack([by_layer[layer] for layer in circuit.layers], "csr"), rates)
 
 
-def _members(rows_unknowns: np.ndarray, faults: FaultClasses, size: int) -> sparse.csr_array:
+def _rzz_gates(scope: Scope, pairs: tuple[tuple[int, ...], ...]) -> list[str]:
+    """Return the names of rzz at those angles at which a scope has all these pairs."""
+    gates = scope.gates
+    named = sorted({gate for gate, _ in gates if kind_of(gate) == RZZ})
+    return [gate for gate in named if all((gate, pair) in gates for pair in pairs)]
+
+
+def _members(shares: sparse.csr_array, faults: FaultClasses) -> sparse.csr_array:
     """Return how often each unknown is part of each fault, shaped (unknowns, faults)."""
-    rows = np.flatnonzero((rows_unknowns >= 0) & (faults.fault_of_row[: len(rows_unknowns)] >= 0))
-    places = rows_unknowns[rows], faults.fault_of_row[rows]
-    return sparse.csr_array((np.ones(len(rows)), places), (size, len(faults.rates)))
+    rows = np.flatnonzero(faults.fault_of_row[: shares.shape[1]] >= 0)
+    merged = np.ones(len(rows)), (rows, faults.fault_of_row[rows])
+    return shares @ sparse.csr_array(merged, (shares.shape[1], len(faults.rates)))
 
 
 def _uses(setting: Setting, members: sparse.csr_array) -> _Uses:

@@ -17,6 +17,7 @@ from ..design.values import guess_values
 from ..execution.experiment import Device
 from ..learning.study import Study
 from . import tuning
+from .angles import AngleNeed, angle_need, angle_pieces, suffices
 from .learning import Learning, Purchase
 from .pieces import Piece, Role, qpu_seconds
 from .predicted import Predicted, by_cell, typical_case, worst_case
@@ -27,12 +28,17 @@ from .variances import Counts, Variances
 
 @dataclass(frozen=True, eq=False)
 class Sizer:
-    """Some designs that share a study and a device. Lists have an entry for each PUB."""
+    """Some designs that share a study and a device. Lists have an entry for each PUB.
+
+    Attributes:
+        under_way: Whether the run has begun, and so has settled its angles.
+    """
 
     designs: Sequence[Design]
     study: Study | None
     policy: Policy
     device: Device
+    under_way: bool = False
 
     @cached_property
     def worst_cases(self) -> list[Predicted]:
@@ -89,7 +95,7 @@ class Sizer:
         for name in "predicted", "typical":
             standings = getattr(self, name)
             vars(other)[name] = [replace(s, precision=factor * s.precision) for s in standings]
-        vars(other)["learning"] = self.learning
+        vars(other).update(learning=self.learning, _typical_cases=self._typical_cases)
         return other
 
     def _cost_with(self, pub: int, shots: int) -> float:
@@ -113,12 +119,62 @@ class Sizer:
         return [self._typical(pub) for pub in range(len(self.designs))]
 
     def _typical(self, pub: int) -> Standing:
-        design = self.designs[pub]
-        if not (settings := design.current):
+        if not self.designs[pub].settings:
             return self.predicted[pub]
-        values = guess_values(design.task, settings[0].choice.term_faults.frame)
-        forecast = worth_forecasting(design.task, settings, self.policy)
-        return self._predict(pub, typical_case(design, values, forecast), values)
+        return self._predict(pub, *self._typical_case(pub))
+
+    def _typical_case(self, pub: int) -> tuple[Predicted, np.ndarray]:
+        """Return a PUB's variances for terms of typical size, and the guess at their values."""
+        if pub not in self._typical_cases:
+            design, settings = self.designs[pub], self.designs[pub].current
+            values = guess_values(design.task, settings[0].choice.term_faults.frame)
+            forecast = worth_forecasting(design.task, settings, self.policy)
+            self._typical_cases[pub] = typical_case(design, values, forecast), values
+        return self._typical_cases[pub]
+
+    @cached_property
+    def _typical_cases(self) -> dict[int, tuple[Predicted, np.ndarray]]:
+        return {}
+
+    @cached_property
+    def _angle_needs(self) -> dict[int, AngleNeed]:
+        """What each PUB with compensated rzz gates asks of their angles."""
+        needs, policy = {}, self.policy
+        for pub, design in enumerate(self.designs):
+            if design.angles is None:
+                continue
+            task, shots = design.task, design.shots_per_randomization
+            one_randomization = self._typical_case(pub)[0].cheapest(shots).max()
+            fixed = policy.num_randomizations
+            allowed = one_randomization / fixed if fixed else task.precision**2
+            shot_seconds = self.device.shot_seconds(task.circuit, policy.leakage_filter)
+            cap = min(policy.max_shots or np.inf, (policy.max_qpu_seconds or np.inf) / shot_seconds)
+            cost = one_randomization * shots * len(task.angles)
+            needs[pub] = angle_need(design, cost, allowed, tuning.ANGLE_CAP_SHARE * cap)
+        return needs
+
+    @cached_property
+    def measuring(self) -> list[int]:
+        """The PUBs whose angles are measured before the first round."""
+        if self.under_way or (study := self.study) is None:
+            return []
+        return [
+            pub
+            for pub, need in self._angle_needs.items()
+            if self.designs[pub].learns
+            and not suffices(study.angle_errors, self.designs[pub], need)
+        ]
+
+    def _angle_variances(self, pub: int) -> np.ndarray | float:
+        """Return what the angles' uncertainty adds to each of a PUB's values, shaped (values,)."""
+        design = self.designs[pub]
+        if design.angles is None:
+            return 0.0
+        known = self.study if design.learns and self.study else design.settings[0].noise
+        variances = design.angles.variances(known.angle_errors)
+        if pub in self.measuring:
+            variances = self._angle_needs[pub].variances
+        return variances[design.task.entries[::-1]].ravel()
 
     def _predict(self, pub: int, case: Predicted, values: np.ndarray | None) -> Standing:
         design = self.designs[pub]
@@ -131,6 +187,7 @@ class Sizer:
             fixed = self.learning.predicted(pub, values)[shown] / self.learning.known
         else:
             learning, known = self.learning.predicted(pub, values)[shown], self.learning.known
+        fixed = fixed + self._angle_variances(pub)
         circuit, calibration = by_cell(task, case.circuit(shots)), case.calibration[shown] / shots
         had = Counts(np.zeros((len(task.angles), len(design.latest))), learning=known)
         return Standing(
@@ -203,12 +260,30 @@ class Sizer:
             number = min(len(design.twins), spare // tuning.LEAST_FOR_TWIN)
             bought += [Piece(Role.TWIN, pub, k, 0, spare // number, shots) for k in range(number)]
             pieces += [piece for piece in bought if piece.randomizations]
+        pieces += self._angle_pieces(counts, not spent, twins and self.policy.validation)
         if self.learning is None:
             return Purchase(None, pieces)
         learners = (own for own, design in zip(counts, self.designs, strict=True) if design.learns)
         more = max(own.learning for own in learners)
         study, probes = self.learning.buy(more, spent, beside_learning)
         return Purchase(study, [*pieces, *probes])
+
+    def _angle_pieces(self, counts: Sequence[Counts], first: bool, tests: bool) -> list[Piece]:
+        """Return any measurement of the angles, and a test in proportion to the circuit's round."""
+        needs, designs = self._angle_needs, self.designs
+        measured = (
+            (pub, designs[pub], needs[pub].randomizations) for pub in self.measuring * first
+        )
+        tested = (
+            (
+                pub,
+                designs[pub],
+                need.randomizations * min(bought / self.expected[pub].circuit.sum(), 1),
+            )
+            for pub, need in needs.items()
+            if tests and (bought := counts[pub].circuit.sum())
+        )
+        return angle_pieces(Role.ANGLES, measured) + angle_pieces(Role.ANGLE_TEST, tested)
 
     def seconds(self, pieces: Iterable[Piece], study: Study | None) -> np.ndarray:
         """Return the QPU time of each piece, in seconds. ``study`` lists their probes."""

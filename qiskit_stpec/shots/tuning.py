@@ -97,3 +97,22 @@ WORTH_ADDING = 0.25
 # Beside a circuit of fixed size, the calibration may add this share to the variance, and the
 # learning this other share, with at most so many times the circuit's shots.
 FIXED_CALIBRATION_SHARE, FIXED_LEARNING_SHARE, FIXED_MOST_LEARNING = 0.1, 0.25, 8
+
+# The angles of rzz gates.
+
+# Their error's effect on a value is only estimated, so it gets at most this share of the variance.
+MOST_ANGLE_SHARE = 1 / 8
+# A new measurement costs a round, so a kept one serves up to this share.
+KEPT_ANGLE_SHARE = 1 / 4
+# The twirl scatters a probe's phase. Measured on a simulated chip with stray fields, as the
+# variance over that of independent shots.
+TWIRLED_PHASE = 2.0
+# The randomizations of a layer's shallow probes in X and Y, and of its deep ones. A test expects no
+# error, so X only shows the size of the signal. It finds a drift that moves a value by about two
+# error bars.
+MEASURING_SHARES, TESTING_SHARES = (1 / 16, 1 / 16, 1, 1), (0, 0, 1 / 8, 1 / 2)
+# With fewer shots the shallow probes miscount whole turns, and with fewer randomizations a phase
+# has no usable spread.
+LEAST_ANGLE_SHOTS, LEAST_FOR_ANGLES = 512, 8
+# The most of a cap that the measurement may take, since it alone gives no value.
+ANGLE_CAP_SHARE = 0.15

@@ -5,19 +5,27 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from qiskit.circuit import Parameter, ParameterExpression
 
-from ..noise.layer import LayerKey, layer_key
+from ..noise.layer import ECHO, RZZ, LayerKey, kind_of, layer_key
 from .runs import AFTER_TURNS, Angle, renormalise
+
+# A layer of rzz gates is held as two layers, this one and then one named "rzz", which each act as
+# CX. The slot between them has only a Z rotation on each pair's second wire, by the gate's angle.
+# So whatever follows Paulis needs to know nothing of rzz, and there is a location on both sides of
+# the rotations for the noise. Only the device sees one layer.
+RZZ_OPENING = "rzz_opening"
 
 
 @dataclass(frozen=True)
 class Layer:
     """One two-qubit Clifford gate on disjoint pairs of wires, or ``measure`` or ``reset``.
 
-    The last two have one wire in each "pair".
+    The last two have one wire in each "pair". An *echo*, as in "echo(0.2)", is rzz at that angle
+    and then its inverse, which is the identity with that gate's noise.
 
     Attributes:
         instructions: If any pair has a device's own instruction for ``gate``, such as
@@ -27,6 +35,28 @@ class Layer:
     gate: str
     pairs: tuple[tuple[int, ...], ...]
     instructions: tuple[str, ...] = ()
+
+    @property
+    def action(self) -> str:
+        """The standard name of what the layer does to each pair, which is "id" for an echo."""
+        return {RZZ_OPENING: "cx", RZZ: "cx", ECHO: "id"}.get(kind_of(self.gate), self.gate)
+
+    @property
+    def depth(self) -> int:
+        """The number of layers that a device runs for it."""
+        return {RZZ_OPENING: 0, ECHO: 2}.get(kind_of(self.gate), 1)
+
+
+class RzzGates(NamedTuple):
+    """A circuit's rzz gates, in time order.
+
+    Attributes:
+        rotations: The index of each one's rotation, shaped (gates,).
+        pairs: Each one's physical qubits, in ascending order.
+    """
+
+    rotations: np.ndarray
+    pairs: tuple[tuple[int, ...], ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,12 +111,32 @@ class LayeredCircuit:
 
     @cached_property
     def layer_keys(self) -> tuple[LayerKey, ...]:
-        """Each layer as a noise model names it."""
+        """Each layer as a noise model names it. The two parts of an rzz layer have one name."""
         keys = {
-            layer: layer_key(layer.gate, ([self.qubits[w] for w in pair] for pair in layer.pairs))
+            layer: layer_key(
+                RZZ if layer.gate == RZZ_OPENING else layer.gate,
+                ([self.qubits[w] for w in pair] for pair in layer.pairs),
+            )
             for layer in set(self.layers)
         }
         return tuple(keys[layer] for layer in self.layers)
+
+    @cached_property
+    def depth(self) -> int:
+        """The number of layers that a device runs."""
+        return sum(layer.depth for layer in self.layers)
+
+    @cached_property
+    def has_rzz(self) -> bool:
+        """Whether it has a layer of rzz gates, other than in an echo."""
+        return any(layer.gate == RZZ for layer in self.layers)
+
+    @cached_property
+    def rzz_gates(self) -> RzzGates:
+        """Its rzz gates, other than in echoes. A circuit from :meth:`simplified` has lost them."""
+        slots = [slot for slot, layer in enumerate(self.layers) if layer.gate == RZZ]
+        pairs = tuple(pair for slot in slots for pair in self.layer_keys[slot][1])
+        return RzzGates(np.flatnonzero(np.isin(self.rotations[:, 0], slots)), pairs)
 
     @property
     def edges(self) -> list[tuple[int, ...]]:

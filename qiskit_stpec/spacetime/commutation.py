@@ -12,7 +12,7 @@ from .runs import NormalRun, normalise_run
 # The transpiler's name for gates on one pair that move together. They state their ``kept`` letters.
 BLOCK = "stpec_block"
 # The letters that a gate commutes with on each of its qubits.
-_KEPT = {"cz": ({Z}, {Z}), "cx": ({Z}, {X}), "cy": ({Z}, {Y})}
+_KEPT = {"cz": ({Z}, {Z}), "cx": ({Z}, {X}), "cy": ({Z}, {Y}), "rzz": ({Z}, {Z})}
 _FIXED = [
     {p for p in (X, Y, Z) if letters[p] == p and not minus[p]}
     for letters, minus in zip(PULLED_LETTER, PULLED_MINUS, strict=True)

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
 
 from ..errors import EDPECError
-from ..noise.layer import flip_rate
+from ..noise.layer import RZZ, LayerNoise, flip_rate
 from ..noise.model import NoiseModel
 from .bits import ranges
-from .circuit import LayeredCircuit
+from .circuit import RZZ_OPENING, LayeredCircuit
 from .gates import LETTERS, X, Z
 
 
@@ -85,17 +85,13 @@ def list_faults(
     width, wires = circuit.width, circuit.wires
     table = _Builder()
     templates = {}
-    for key in dict.fromkeys(circuit.layer_keys):
-        layer = noise.require(key, wires)
-        counts, qubits, letters = layer.entries
-        support, sources = (
-            np.searchsorted(circuit.qubits, qubits),
-            table.add_deviations(layer.deviations),
-        )
-        templates[key] = counts, support, letters, layer.rates, sources
-    for location, key in enumerate(circuit.layer_keys, 1):
-        counts, support, letters, rates, sources = templates[key]
-        table.add(Kind.GATE, counts, location * width + support, letters, rates, sources)
+    for location, layer in enumerate(_noise_after_layers(circuit, noise), 1):
+        if layer not in templates:
+            counts, qubits, letters = layer.entries
+            support = np.searchsorted(circuit.qubits, qubits)
+            templates[layer] = counts, support, letters, table.add_deviations(layer.deviations)
+        counts, support, letters, sources = templates[layer]
+        table.add(Kind.GATE, counts, location * width + support, letters, layer.rates, sources)
     # The readout calibration has no layer for these to follow.
     for rate, parts in noise.spacetime if circuit.layers else ():
         if entries := _spacetime_entries(circuit, parts):
@@ -131,19 +127,39 @@ def list_faults(
     return table.finish()
 
 
+def _noise_after_layers(circuit: LayeredCircuit, noise: NoiseModel) -> Iterator[LayerNoise]:
+    """Yield the noise directly after each layer. Repetitions of a layer get the same object."""
+    plain = {key: noise.require(key, circuit.wires) for key in dict.fromkeys(circuit.layer_keys)}
+    placed: dict[Hashable, LayerNoise] = {}
+    done = 0
+    for layer, key in zip(circuit.layers, circuit.layer_keys, strict=True):
+        if key[0] != RZZ:
+            yield plain[key]
+            continue
+        rzz, opening = noise.find_rzz(key[1], circuit.wires), layer.gate == RZZ_OPENING
+        assert rzz is not None
+        own = [part[done : done + len(layer.pairs)] for part in noise.pulses or ()]
+        if (place := (layer, *(part.tobytes() for part in own))) not in placed:
+            placement = rzz.before if opening else rzz.after
+            placed[place] = placement.apply(rzz.at(*own) if own else rzz.typical)
+        done += 0 if opening else len(layer.pairs)
+        yield placed[place]
+
+
 def _spacetime_entries(
     circuit: LayeredCircuit, parts: Sequence[tuple[int, str, tuple[int, ...]]]
 ) -> list[tuple[int, int]]:
     entries = []
+    locations = [k for k, layer in enumerate(circuit.layers, 1) if layer.gate != RZZ_OPENING]
     for layer, letters, qubits in parts:
-        if layer >= len(circuit.layers):
+        if layer >= len(locations):
             raise EDPECError(
                 f"A spacetime generator acts after layer {layer}, but the circuit has "
-                f"{len(circuit.layers)} layers, counted from 0. Use the circuit that the generator "
+                f"{len(locations)} layers, counted from 0. Use the circuit that the generator "
                 "was written for, or remove the generator."
             )
         entries += [
-            ((layer + 1) * circuit.width + circuit.wires[qubit], LETTERS.index(letter))
+            (locations[layer] * circuit.width + circuit.wires[qubit], LETTERS.index(letter))
             for letter, qubit in zip(letters, qubits, strict=True)
             if qubit in circuit.wires
         ]

@@ -96,8 +96,8 @@ def build_frame(circuit: LayeredCircuit) -> Frame:
             _, wires, letters = circuit.rotations[turns].T
             sweep.rotate(wires, letters, tags[turns])
         sweep.apply_cliffords(cliffords)
-        if slot < len(circuit.layers):
-            gate, pairs = circuit.layers[slot].gate, arrays[circuit.layers[slot]]
+        if slot < len(circuit.layers) and (gate := circuit.layers[slot].action) != "id":
+            pairs = arrays[circuit.layers[slot]]
             if pairs.shape[1] == 1:
                 partners = np.arange(unused, unused := unused + len(pairs))
                 measured.extend(partners if gate == "measure" else ())

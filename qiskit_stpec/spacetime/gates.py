@@ -44,6 +44,10 @@ def clifford_index(matrix: np.ndarray) -> int:
     return _INDEX[np.rint(matrix).astype(int).tobytes()]
 
 
+# The index of the Clifford that is the second one, followed by the first.
+PRODUCTS = np.array([[clifford_index(a @ b) for b in CLIFFORDS] for a in CLIFFORDS], np.uint8)
+
+
 def bloch_rotation(unitary: np.ndarray) -> np.ndarray:
     """Return the Bloch rotation of a 2 × 2 unitary."""
     paulis = PAULI_MATRICES[list(AXIS_CODES)]

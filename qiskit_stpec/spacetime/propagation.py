@@ -40,6 +40,20 @@ class Estimate(NamedTuple):
     value: float
 
 
+class Derivatives(NamedTuple):
+    """How a term's value depends on the angles. The arrays are shaped (rotations,).
+
+    Attributes:
+        slopes: Its derivative in each angle, as far as the Paulis that are kept can tell.
+        shares: p for each rotation's axis, from 0 to 1.
+        lost: The share of the term's squared coefficients that was not kept.
+    """
+
+    slopes: np.ndarray
+    shares: np.ndarray
+    lost: float
+
+
 def estimate_influence(
     centred: Centred, table: FaultTable, term: np.ndarray, bounds: np.ndarray
 ) -> np.ndarray:
@@ -68,6 +82,13 @@ class _Turn(NamedTuple):
     second: np.ndarray
     cosine: float
     sines: np.ndarray
+    rotation: int = -1
+
+    def carry_forward(self, values: np.ndarray) -> None:
+        """Turn the values of the Paulis before the rotation into those after it."""
+        first, second = values[self.first], values[self.second]
+        values[self.first] = self.cosine * first + self.sines * second
+        values[self.second] = self.cosine * second - self.sines * first
 
 
 class _Thinning(NamedTuple):
@@ -75,6 +96,11 @@ class _Thinning(NamedTuple):
 
     before: int
     kept: np.ndarray
+
+    def carry_forward(self, values: np.ndarray) -> None:
+        """Put the values of the kept Paulis back in their places, with 0 for the others."""
+        kept, values[: self.before] = values[: len(self.kept)].copy(), 0
+        values[self.kept] = kept
 
 
 class _Reading(NamedTuple):
@@ -109,29 +135,60 @@ class Propagator:
             images: The faults' images, shaped (faults, words).
             locations: The faults' locations, none of which is negative.
         """
-        wires = np.flatnonzero(term)
-        image, phase = self._frame.product(self._frame.record_sites[wires], term[wires])
-        total = _Sum(image[None], self._tags, 4 * self._size + 4)
-        total.amplitudes[:, 0] = sign = 1 - _hermitian_phases(image[None], np.array([phase]))[0]
+        total = self._start(term)
+        sign = total.amplitudes[0, 0]
         tape = list(self._sweep(total, angles, images, locations))
-        # Back at the input a Pauli has the value 1 if it is made of Z, and else 0. The same steps,
-        # in time order, carry those values forward.
-        values = np.zeros(len(total.keys))
-        values[: total.count] = ~total.rows[: self._words, : total.count].any(axis=0)
+        values = self._input_values(total)
         readings = np.zeros((len(images), 2), np.float32)
         for step in reversed(tape):
-            if isinstance(step, _Turn):
-                first, second = values[step.first], values[step.second]
-                values[step.first] = step.cosine * first + step.sines * second
-                values[step.second] = step.cosine * second - step.sines * first
-            elif isinstance(step, _Thinning):
-                kept, values[: step.before] = values[: len(step.kept)].copy(), 0
-                values[step.kept] = kept
+            if not isinstance(step, _Reading):
+                step.carry_forward(values)
             else:
                 resampled, cut = step.amplitudes
                 weights = np.c_[resampled**2, cut * values[: len(cut)]].astype(np.float32)
                 readings[step.faults] = unpack(step.against, len(cut)).astype(np.float32) @ weights
         return Estimate(np.minimum(readings[:, 0], 1), readings[:, 1], float(sign * values[0]))
+
+    def differentiate(self, term: np.ndarray, angles: np.ndarray) -> Derivatives:
+        """Return how a term's value depends on each angle, with arguments as for :meth:`estimate`.
+
+        A rotation by a multiple of π is passed over, and gets no slope.
+        """
+        total, no_faults = self._start(term), (self._frame.axes[:0], np.zeros(0, int))
+        slopes, shares = np.zeros((2, len(angles)))
+        tape: list[tuple[_Turn | _Thinning, np.ndarray]] = []
+        for step in self._sweep(total, angles, *no_faults):
+            if isinstance(step, _Turn):
+                turned = total.amplitudes[:, np.array([step.first, step.second])]
+                shares[step.rotation] = (turned[0] ** 2).sum()
+                tape.append((step, turned[1] * np.sign(step.sines * np.sin(angles[step.rotation]))))
+            elif isinstance(step, _Thinning):
+                tape.append((step, np.zeros(0)))
+        values = self._input_values(total)
+        for step, amplitudes in reversed(tape):
+            if isinstance(step, _Turn):
+                first, second = amplitudes
+                slopes[step.rotation] = first @ values[step.second] - second @ values[step.first]
+            step.carry_forward(values)
+        lost = 1 - (total.amplitudes[1, : total.count] ** 2).sum()
+        return Derivatives(slopes, np.minimum(shares, 1), max(float(lost), 0.0))
+
+    def _start(self, term: np.ndarray) -> _Sum:
+        """Return a term as a sum of one Pauli."""
+        wires = np.flatnonzero(term)
+        image, phase = self._frame.product(self._frame.record_sites[wires], term[wires])
+        total = _Sum(image[None], self._tags, 4 * self._size + 4)
+        total.amplitudes[:, 0] = 1 - _hermitian_phases(image[None], np.array([phase]))[0]
+        return total
+
+    def _input_values(self, total: _Sum) -> np.ndarray:
+        """Return the values of a sum's Paulis at the input: 1 if one is made of Z, and else 0.
+
+        The steps that brought it there, taken in time order, carry those values forward.
+        """
+        values = np.zeros(len(total.keys))
+        values[: total.count] = ~total.rows[: self._words, : total.count].any(axis=0)
+        return values
 
     def _sweep(
         self, total: _Sum, angles: np.ndarray, images: np.ndarray, locations: np.ndarray
@@ -157,7 +214,7 @@ class Propagator:
             given = self._frame.axes[k], self._swapped[k], self._keys[k]
             if (turn := total.rotate(*given, self._signs[k] * angles[k])) is not None:
                 support |= self._supports[k]
-                yield turn
+                yield turn._replace(rotation=k)
             if total.count > 2 * self._size:
                 yield total.thin(self._size, rng)
 

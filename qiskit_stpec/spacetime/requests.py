@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -13,6 +13,7 @@ from qiskit.quantum_info import Pauli, PauliList, SparsePauliOp
 from qiskit.transpiler import TranspileLayout
 
 from ..errors import EDPECError
+from ..noise.layer import PAIR_GATES, RZZ
 from .checks import Parity, validate
 from .circuit import LayeredCircuit
 from .flatten import Slice
@@ -20,7 +21,8 @@ from .frame import build_frame
 from .reader import read_slices
 
 METADATA_KEY = "stpec"
-METADATA_VERSION = 1
+# Version 2 has the key "fractional". It is written only where that is true.
+METADATA_VERSION = 2
 MODES = ("auto", "symmetries")
 
 # One of MODES, or checks that were asked for and are valid.
@@ -107,10 +109,18 @@ def read_check(tree: Mapping[str, Any]) -> Parity:
     )
 
 
-def annotation(request: Request, checks: Sequence[Parity]) -> dict[str, Any]:
-    """Write a request, and the checks that it gives, as JSON types."""
+def annotation(request: Request, checks: Sequence[Parity], fractional: bool) -> dict[str, Any]:
+    """Write a request, the checks that it gives, and whether rzz is native, as JSON types."""
     mode = request if isinstance(request, str) else "given"
-    return {"version": METADATA_VERSION, "mode": mode, "checks": list(map(write_check, checks))}
+    tree = {"version": 1, "mode": mode, "checks": list(map(write_check, checks))}
+    return tree | {"version": METADATA_VERSION, "fractional": True} if fractional else tree
+
+
+def native_gates(circuit: QuantumCircuit, gates: Collection[str] = PAIR_GATES) -> frozenset[str]:
+    """Return the two-qubit gates that run as they are: ``gates``, and rzz if it is marked so."""
+    tree = (getattr(circuit, "metadata", None) or {}).get(METADATA_KEY)
+    fractional = isinstance(tree, Mapping) and tree.get("fractional") is True
+    return frozenset(gates).union([RZZ] * fractional)
 
 
 def annotated_request(circuit: QuantumCircuit) -> Request:

@@ -29,12 +29,17 @@ class AnnotateChecks(AnalysisPass):
     Args:
         checks: "auto", "symmetries", or checks on the user's own bits.
         optimised: Whether an optimiser has had the chance to destroy checks.
+        fractional: Whether to mark the circuit as one whose rzz gates run natively.
     """
 
-    def __init__(self, checks: str | Sequence[Any], optimised: bool = False) -> None:
+    # A pass manager may have been pickled without this.
+    _fractional = False
+
+    def __init__(
+        self, checks: str | Sequence[Any], optimised: bool = False, fractional: bool = False
+    ) -> None:
         super().__init__()
-        self._checks = checks
-        self._optimised = optimised
+        self._checks, self._optimised, self._fractional = checks, optimised, fractional
 
     def run(self, dag: DAGCircuit) -> None:
         circuit, slices = self.property_set[LAYERS]
@@ -48,8 +53,8 @@ class AnnotateChecks(AnalysisPass):
                 "their values are still fixed, but they no longer detect Pauli faults. Transpile "
                 "with generate_edpec_pass_manager, or put a barrier after each two-qubit layer."
             )
-        tree = annotation(request, checks) | {
-            "num_layers": len(frame.circuit.layers),
+        tree = annotation(request, checks, self._fractional) | {
+            "num_layers": frame.circuit.depth,
             "num_unique_layers": len(set(frame.circuit.layer_keys)),
             "trajectories": _changes(frame, checks),
             "phases_at_risk": _exposed_measurements(dag) if self._optimised else [],

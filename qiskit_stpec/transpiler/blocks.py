@@ -12,22 +12,22 @@ from qiskit.synthesis import TwoQubitWeylDecomposition
 
 from ..spacetime.cartan import count_gates, decompose, on_pair, unitary_of, write_slots
 from ..spacetime.commutation import BLOCK, KeptLetters, nodes_of
-from ..spacetime.definitions import STANDARD
 from ..spacetime.flatten import Operation, flatten, rebuild, u_gate
 from ..spacetime.gates import CLIFFORDS, PULLED_LETTER, PULLED_MINUS, X, Y, Z, pulled_pair
 from ..spacetime.runs import turn_matrix
+from .cz_forms import CZ, by_cz
+from .rotations import with_rzz
 
 Steps = list[Operation]
 # The rotations that a block takes whole, with their letters. Their gates would hide what commutes.
 ROTATIONS = {"rzz": (Z, Z), "rxx": (X, X), "ryy": (Y, Y), "rzx": (Z, X)}
-_CZ = Operation.of(STANDARD["cz"], 0, 1)
 
 
 class Block(Gate):
     """Gates on the qubits 0 and 1, which layout, routing and colouring take as one.
 
     Attributes:
-        steps: One-qubit gates and two-qubit Clifford gates.
+        steps: One-qubit gates, two-qubit Clifford gates, and rzz if that is native.
         size: The number of two-qubit gates.
         kept: The letters on each qubit that commute with the block.
     """
@@ -68,11 +68,12 @@ class BlockWriter:
 
     Args:
         only_cz: Write every two-qubit gate as CZ, so that a layer is just a set of pairs.
+        fractional: Write rzz where that takes fewer gates.
     """
 
-    def __init__(self, only_cz: bool) -> None:
+    def __init__(self, only_cz: bool, fractional: bool = False) -> None:
         self.letters = KeptLetters()
-        self._only_cz = only_cz
+        self._only_cz, self._fractional = only_cz, fractional
         self._made: dict[Hashable, Operation] = {}
 
     def block(self, gates: Steps, pair: tuple[int, ...]) -> Operation:
@@ -84,7 +85,7 @@ class BlockWriter:
         return Operation(BLOCK, pair, (), made.instruction)
 
     def _make(self, gates: Steps) -> Block:
-        steps = [step for op in gates for step in _unrolled(op)]
+        steps = written = [step for op in gates for step in _unrolled(op)]
         if len(gates) == 1 and _is_generic_rotation(gates[0]):
             kept = [{ROTATIONS[gates[0].name][qubit]} for qubit in gates[0].qubits]
         else:
@@ -93,8 +94,11 @@ class BlockWriter:
                 {p for p in (X, Y, Z) if (first[p, 0], second[p, 0], minus[p, 0]) == (p, 0, 0)},
                 {p for p in (X, Y, Z) if (first[0, p], second[0, p], minus[0, p]) == (0, p, 0)},
             ]
+        if self._fractional:
+            # Between unbound angles, the gates as they were written may pair up better.
+            steps = min(steps, with_rzz(steps), with_rzz(written), key=size_of)
         if self._only_cz:
-            steps = [part for op in steps for part in _by_cz(op)]
+            steps = [part for op in steps for part in ([op] if op.name == "rzz" else by_cz(op))]
         return Block([op for node in nodes_of(steps) for op in compact(node)], kept)
 
     def _shorten(self, steps: Steps) -> Steps:
@@ -120,7 +124,7 @@ class BlockWriter:
         if count_gates(np.array([weyl.a, weyl.b, weyl.c])) >= len(places):
             return steps
         # The new gates are like the first old one, so that a model of the old ones still serves.
-        like = core[0] if core[0].name == "cx" and not self._only_cz else _CZ
+        like = core[0] if core[0].name == "cx" and not self._only_cz else CZ
         slots = decompose(unitary if like.qubits == (0, 1) else _reversed(unitary))
         if slots is None or len(slots) > len(places):
             return steps
@@ -175,22 +179,6 @@ def _is_generic_rotation(op: Operation) -> bool:
     if op.name not in ROTATIONS:
         return False
     return op.instruction.is_parameterized() or abs(sin(2 * op.instruction.params[0])) > 1e-6
-
-
-def _by_cz(op: Operation) -> Steps:
-    if len(op.qubits) == 1 or op.name == "cz":
-        return [op]
-    return [step.moved(op.qubits) for step in _cz_form(op.name)]
-
-
-# One entry for each standard gate. It takes 0.1 ms to make, and is read for every such gate.
-@cache
-def _cz_form(name: str) -> Steps:
-    if name == "cx":
-        hadamard = Operation.of(STANDARD["h"], 1)
-        return [hadamard, _CZ, hadamard]
-    steps = flatten(STANDARD[name].definition, {"cx", "cz"})
-    return [part for op in steps for part in _by_cz(op)]
 
 
 # At most 24 constants. Each takes up to 1 ms to make, and is read throughout a circuit.

@@ -18,7 +18,7 @@ from ..design.cost import local_overhead
 from ..errors import EDPECError
 from ..noise.model import NoiseModel
 from ..spacetime.requests import METADATA_KEY
-from .add_mediators import most_interactions
+from .add_mediators import AddMediators, most_interactions
 from .error_rates import costing_target
 from .find_layers import LAYERS
 from .trial import Trial
@@ -28,32 +28,40 @@ class ChooseChecks(TransformationPass):
     """Cost each candidate by a plan for X and Z on the user's qubits, and record the comparison.
 
     Args:
-        pipeline: Makes the pass manager for a value of ``add_checks`` and of ``check_every``.
+        pipeline: Makes the pass manager with some mediators, or without.
         check_every: The one period of mid-circuit checks to try, in the place of several.
+        fractional: Whether to try mediators with a native rzz too.
     """
+
+    # A pass manager may have been pickled without this.
+    _fractional = False
 
     def __init__(
         self,
-        pipeline: Callable[[str | None, int | None], PassManager],
+        pipeline: Callable[[AddMediators | None], PassManager],
         check_every: int | None,
+        fractional: bool,
         noise: NoiseModel | None,
         target: Target | None,
     ) -> None:
         super().__init__()
-        self._pipeline, self._check_every = pipeline, check_every
+        self._pipeline, self._check_every, self._fractional = pipeline, check_every, fractional
         self._noise, self._target = noise, target
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         start = Trial(dag, self.property_set)
         busy = set(dag.qubits) - set(dag.idle_wires(["barrier", "delay"]))
         qubits = [index for index, qubit in enumerate(dag.qubits) if qubit in busy]
-        trials, overheads, previous = {}, {}, inf
-        for name, trial in self._candidates(start):
-            trials[name], overheads[name] = trial, (overhead := self._overhead(trial, qubits))
-            # Shorter periods are slow to plan. They are tried while they gain, or are in the race.
-            if overhead > max(previous / 2, 2 * min(overheads.values())):
-                break
-            previous = overhead if len(trials) > 1 else inf
+        trials = {"no added checks": start.then(self._pipeline(None))}
+        overheads = {name: self._overhead(trial, qubits) for name, trial in trials.items()}
+        for with_rzz in (False, True)[: 1 + self._fractional]:
+            previous = inf
+            for name, trial in self._mediated(start, with_rzz):
+                trials[name], overheads[name] = trial, (overhead := self._overhead(trial, qubits))
+                # Shorter periods are slow to plan. They are tried while they gain, or may win.
+                if overhead > max(previous / 2, 2 * min(overheads.values())):
+                    break
+                previous = overhead
         chosen = min(overheads, key=overheads.__getitem__)
         trials[chosen].dag.metadata[METADATA_KEY]["candidates"] = [
             {"name": name, "overhead": overhead, "chosen": name == chosen}
@@ -61,12 +69,12 @@ class ChooseChecks(TransformationPass):
         ]
         return trials[chosen].adopt(self.property_set)
 
-    def _candidates(self, start: Trial) -> Iterator[tuple[str, Trial]]:
-        yield "no added checks", start.then(self._pipeline(None, None))
+    def _mediated(self, start: Trial, with_rzz: bool) -> Iterator[tuple[str, Trial]]:
+        kind = "three-gate mediators" if with_rzz else "mediators"
         try:
             for period in self._periods(most_interactions(start.circuit)):
-                name = f"mediators, check_every={period}" if period else "mediators"
-                yield name, start.then(self._pipeline("mediators", period))
+                name = f"{kind}, check_every={period}" if period else kind
+                yield name, start.then(self._pipeline(AddMediators(period, with_rzz)))
         except (EDPECError, TranspilerError):
             # What cannot be placed, or cannot be reset, fails at every later period too.
             return

@@ -13,6 +13,7 @@ from ..spacetime.layering import has_inner_barrier, slice_operations
 from .blocks import BlockWriter
 from .error_rates import has_layers
 from .layer_blocks import WRITER
+from .rotations import with_rzz
 
 OPTIMISE = "stpec_optimise"
 
@@ -21,14 +22,18 @@ class ChooseOptimisation(AnalysisPass):
     """Leave a circuit that is laid out, or written in gates that need no decomposition.
 
     Such a circuit may be another pass manager's output, and must stay in its device's gates.
+    With ``fractional``, only a layout says so, since two plain gates may be one rzz.
     """
 
-    def __init__(self, noise: NoiseModel | None) -> None:
+    # A pass manager may have been pickled without this.
+    _fractional = False
+
+    def __init__(self, noise: NoiseModel | None, fractional: bool) -> None:
         super().__init__()
-        self._noise = noise
+        self._noise, self._fractional = noise, fractional
 
     def run(self, dag: DAGCircuit) -> None:
-        layered = all(
+        layered = not self._fractional and all(
             node.name in PAIR_GATES or node.name == "box"
             for node in dag.op_nodes(include_directives=False)
             if len(node.qargs) > 1
@@ -37,9 +42,12 @@ class ChooseOptimisation(AnalysisPass):
         if not self.property_set[OPTIMISE]:
             return
         flat = flatten(dag_to_circuit(dag, copy_operations=False))
+        flat = with_rzz(flat) if self._fractional else flat
         gates = {layer.gate for layer in self._noise.layers} if self._noise else set()
         if not (
             has_inner_barrier(flat)
             or (self._noise and has_layers(self._noise, slice_operations(flat)))
         ):
-            self.property_set[WRITER] = BlockWriter(only_cz=gates & PAIR_GATES == {"cz"})
+            self.property_set[WRITER] = BlockWriter(
+                only_cz=gates & PAIR_GATES == {"cz"}, fractional=self._fractional
+            )

@@ -8,8 +8,10 @@ from qiskit.providers import BackendV2
 from qiskit.transpiler import PassManager
 
 from ..errors import EDPECError
+from ..noise.layer import RZZ
 from ..noise.physical import PhysicalNoise, model_of
 from ..spacetime.requests import coerce_checks
+from .add_mediators import AddMediators
 from .choose_checks import ChooseChecks
 from .keep_layout import LayoutKeepingManager
 from .pipeline import DEVICE_OPTIONS, Pipeline
@@ -25,6 +27,7 @@ def generate_edpec_pass_manager(
     optimization_level: int = 1,
     noise: PhysicalNoise | None = None,
     boxes: bool = True,
+    fractional: bool = False,
     **preset_options: Any,
 ) -> PassManager:
     """Make the pass manager that prepares circuits for :class:`EDPECEstimator`.
@@ -47,6 +50,8 @@ def generate_edpec_pass_manager(
         optimization_level: 0 optimises nothing. 2 and 3 search longer for a layout than 1 does.
         noise: A model whose rates guide the layout, and whose layers are used where they fit.
         boxes: If false, barriers mark the layers, for tools that do not take boxes.
+        fractional: Use the device's own ``rzz`` wherever that takes fewer gates, at any angle,
+            bound or not. A backend has it if it was opened with ``use_fractional_gates=True``.
         preset_options: Passed on to ``generate_preset_pass_manager``. With mediators, a
             ``routing_method`` allows swaps, and ``initial_layout`` lists the data qubits' places.
     """
@@ -67,21 +72,33 @@ def generate_edpec_pass_manager(
             f"noise must be a PhysicalNoise, not a {type(noise).__name__}. PhysicalNoise.load "
             "reads a file, and PhysicalNoise.from_runtime takes a learner's result."
         )
-    if boxes not in (True, False):
-        raise EDPECError(f"boxes is {boxes!r}, but must be True or False.")
+    for name, flag in ("boxes", boxes), ("fractional", fractional):
+        if flag not in (True, False):
+            raise EDPECError(f"{name} is {flag!r}, but must be True or False.")
+    fractional = bool(fractional)
     model = None if noise is None else model_of(noise)
     auto = add_checks == "auto"
     checks = "symmetries" if auto else checks
-    pipeline = Pipeline(backend, checks, optimization_level, model, boxes, not auto, preset_options)
+    pipeline = Pipeline(
+        backend, checks, optimization_level, model, boxes, not auto, preset_options, fractional
+    )
     unused = preset_options.keys() - {"seed_transpiler", *DEVICE_OPTIONS}
     if unused and not pipeline.has_device:
         raise EDPECError(f"{', '.join(sorted(unused))} cannot be used without a backend.")
+    gates = preset_options.get("basis_gates") or (
+        pipeline.target and pipeline.target.operation_names
+    )
+    if fractional and gates and RZZ not in gates:
+        raise EDPECError(
+            "fractional=True needs the gate rzz, which this device does not offer. Open a Heron "
+            "with service.backend(name, use_fractional_gates=True), or leave out fractional."
+        )
 
     last = [] if pipeline.chip is None else [WarnOfDeadParts(pipeline.chip)]
     if auto:
-        choose = ChooseChecks(pipeline.manager, check_every, model, pipeline.target)
+        choose = ChooseChecks(pipeline.manager, check_every, fractional, model, pipeline.target)
         return (PassManager if pipeline.has_device else LayoutKeepingManager)([choose, *last])
-    manager = pipeline.manager(add_checks, check_every)
+    manager = pipeline.manager(AddMediators(check_every, fractional) if add_checks else None)
     if not pipeline.has_device:
         return LayoutKeepingManager(manager.to_flow_controller().tasks)
     manager.scheduling.append(last)

@@ -10,6 +10,7 @@ from qiskit.converters import dag_to_circuit
 from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import AnalysisPass
 
+from ..noise.layer import RZZ
 from ..spacetime.colouring import Pairs
 from ..spacetime.commutation import KeptLetters, find_commutation
 from ..spacetime.flatten import Operation, Slice
@@ -56,7 +57,8 @@ class LayerBlocks(AnalysisPass):
 
     def _within_own_layers(self, circuit: QuantumCircuit) -> list[Slice]:
         """Save gates only if the distinct layers stay, for there may be a model of them."""
-        flat, writer = unroll(circuit, self._gates), BlockWriter(only_cz=False)
+        flat = unroll(circuit, self._gates)
+        writer = BlockWriter(only_cz=False, fractional=RZZ in self._gates)
         own = slice_operations(flat, self._known)
         blocks = read_blocks(circuit, self._gates, writer)
         if size_of([step for op in blocks for step in steps_of(op)]) == size_of(flat):

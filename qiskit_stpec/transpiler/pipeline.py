@@ -15,7 +15,7 @@ from qiskit.transpiler.passes import ApplyLayout, Optimize1qGatesDecomposition
 from qiskit.transpiler.preset_passmanagers import generate_embed_passmanager
 
 from ..errors import EDPECError
-from ..noise.layer import DEVICE_GATES, PAIR_GATES
+from ..noise.layer import DEVICE_GATES, PAIR_GATES, RZZ
 from ..noise.model import NoiseModel
 from .add_mediators import AddMediators
 from .annotate_checks import AnnotateChecks
@@ -25,7 +25,7 @@ from .error_rates import known_layers
 from .fence_layers import FenceLayers
 from .find_layers import FindLayers
 from .insert_boxes import InsertBoxes
-from .layer_blocks import LayerBlocks
+from .layer_blocks import WRITER, LayerBlocks
 from .match_readouts import MatchReadouts
 from .measurements import CountMidCircuit, DeferFinalMeasurements, KeepMidCircuit
 from .place_circuit import PlaceCircuit
@@ -57,6 +57,7 @@ class Pipeline:
     boxes: bool
     steady: bool
     options: Mapping[str, Any]
+    fractional: bool = False
 
     @property
     def has_device(self) -> bool:
@@ -78,30 +79,41 @@ class Pipeline:
             coupling = self.target.build_coupling_map()
         return None if coupling is None else Chip.read(coupling, self.target, self.noise)
 
-    def manager(self, add_checks: str | None, check_every: int | None) -> PassManager:
+    def _native(self, gates: frozenset[str]) -> frozenset[str]:
+        return gates.union([RZZ] * self.fractional)
+
+    def manager(self, mediators: AddMediators | None) -> PassManager:
         """Make the pass manager with mediators, or without."""
-        mediators = AddMediators(check_every) if add_checks else None
         return self._for_device(mediators) if self.has_device else self._stage_alone(mediators)
 
     def _finish(self) -> list:
         layers = InsertBoxes() if self.boxes else FenceLayers()
-        return [KeepMidCircuit(), AnnotateChecks(self.checks), layers]
+        return [KeepMidCircuit(), AnnotateChecks(self.checks, fractional=self.fractional), layers]
 
     def _stage_alone(self, mediators: AddMediators | None) -> PassManager:
-        known = known_layers(self.noise)
-        passes: list[Any] = [FindLayers(PAIR_GATES, known)]
+        known, gates = known_layers(self.noise), self._native(PAIR_GATES)
+        passes: list[Any] = [FindLayers(gates, known)]
+        # Blocks write their own rzz gates, and a circuit that is laid out stays in its gates.
+        write_rzz = ConditionalController(
+            UnrollEntanglers(PAIR_GATES, fractional=True),
+            lambda p: self.fractional and p["layout"] is None and not p[WRITER],
+        )
         if mediators:
             passes = [mediators, PlaceMediators(None, None), ApplyLayout(), *passes]
         elif self.level:
             passes = [
-                ChooseOptimisation(self.noise),
-                ConditionalController(LayerBlocks(PAIR_GATES, known), lambda p: p[OPTIMISE]),
+                ChooseOptimisation(self.noise, self.fractional),
+                write_rzz,
+                ConditionalController(LayerBlocks(gates, known), lambda p: p[OPTIMISE]),
                 ConditionalController(passes, lambda p: not p[OPTIMISE]),
             ]
+        else:
+            passes = [write_rzz, *passes]
         return PassManager([CountMidCircuit(), *passes, *self._finish()])
 
     def _for_device(self, mediators: AddMediators | None) -> PassManager:
         options, known = dict(self.options), known_layers(self.noise)
+        gates = self._native(DEVICE_GATES)
         swap_free = mediators and options.get("routing_method") in (None, "none")
         if swap_free:
             fixed = options.pop("initial_layout", None)
@@ -113,7 +125,9 @@ class Pipeline:
             if (preset := getattr(manager, name)) is not None:
                 setattr(manager, name, PassManager([DeferFinalMeasurements()]) + preset)
         manager.init = PassManager(
-            [mediators or UnrollEntanglers()] if mediators or not self.level else []
+            [mediators or UnrollEntanglers(fractional=self.fractional)]
+            if mediators or not self.level
+            else []
         )
         if swap_free:
             manager.layout, manager.routing = self._place_mediators(fixed), None
@@ -122,14 +136,14 @@ class Pipeline:
             manager.layout, manager.routing = PassManager([place]), None
         manager.layout = PassManager([CountMidCircuit()]) + (manager.layout or PassManager())
         layering = LayerBlocks if self.level and not mediators else FindLayers
-        manager.post_routing = PassManager([layering(DEVICE_GATES, known), FenceLayers()])
+        manager.post_routing = PassManager([layering(gates, known), FenceLayers()])
         basis = options.get("basis_gates")
         if names := basis or (self.target and self.target.operation_names):
             manager.post_routing.append(MatchReadouts(names))
         # Qiskit's optimiser can resynthesise even a lone gate, and so move a rotation across it.
         merge = Optimize1qGatesDecomposition(basis, self.target)
         manager.optimization = PassManager([merge]) if self.level else None
-        manager.scheduling = PassManager([FindLayers(DEVICE_GATES), *self._finish()])
+        manager.scheduling = PassManager([FindLayers(gates), *self._finish()])
         return manager
 
     def _place_circuit(self, preset: tuple[Any, Any], merge: bool) -> PlaceCircuit:
@@ -142,7 +156,14 @@ class Pipeline:
             routes = Routes(self.chip, self.options.get("seed_transpiler"), method != "none")
         free = self.options.get("initial_layout") is None
         return PlaceCircuit(
-            preset, routes, self.noise, self.level, free=free, merge=merge, steady=self.steady
+            preset,
+            routes,
+            self.noise,
+            self.level,
+            free=free,
+            merge=merge,
+            steady=self.steady,
+            fractional=self.fractional,
         )
 
     def _place_mediators(self, fixed: Any) -> PassManager:

@@ -12,7 +12,7 @@ from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import PassManager, TransformationPass, TranspilerError
 from qiskit.transpiler.passes import ApplyLayout, ElidePermutations
 
-from ..noise.layer import DEVICE_GATES
+from ..noise.layer import DEVICE_GATES, RZZ
 from ..noise.model import NoiseModel
 from ..spacetime.definitions import STANDARD_PAIRS
 from ..spacetime.flatten import Operation, flatten
@@ -44,7 +44,11 @@ class PlaceCircuit(TransformationPass):
         free: Whether the layout is ours to choose.
         merge: Whether two-qubit gates may be rewritten.
         steady: Whether the preset's layout stays if it is nearly as good as ours.
+        fractional: Whether rzz is a native gate.
     """
+
+    # A pass manager may have been pickled without this.
+    _fractional = False
 
     def __init__(
         self,
@@ -56,22 +60,24 @@ class PlaceCircuit(TransformationPass):
         free: bool,
         merge: bool,
         steady: bool,
+        fractional: bool,
     ) -> None:
         super().__init__()
         self._preset, self._routes, self._noise = preset, routes, noise
         self._limits = _SEARCH_STEPS[level]
         self._free, self._merge, self._steady = free, merge, steady and noise is None
+        self._fractional = fractional
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         written = Trial(dag, self.property_set)
         flat = flatten(written.circuit, STANDARD_PAIRS)
         fenced = not self._merge or has_inner_barrier(flat)
         if fenced or self._noise:
-            start = written.then(UnrollEntanglers())
+            start = written.then(UnrollEntanglers(fractional=self._fractional))
             if self._stays(start, usual := start.then(*self._preset), fenced):
                 return usual.adopt(self.property_set)
         if not fenced:
-            writer = BlockWriter(only_cz=True)
+            writer = BlockWriter(only_cz=True, fractional=self._fractional)
             start = written.then(MergeBlocks(writer), **{WRITER: writer})
         if self._routes is None or dag.num_qubits() > self._routes.chip.size:
             placed = None
@@ -87,9 +93,8 @@ class PlaceCircuit(TransformationPass):
 
     def _stays(self, plain: Trial, usual: Trial, fenced: bool) -> bool:
         """Say whether to keep the circuit's own layers, in the place that Qiskit gives them."""
-        modelled = bool(
-            self._noise and has_layers(self._noise, find_layers(usual.circuit, DEVICE_GATES))
-        )
+        gates = DEVICE_GATES.union([RZZ] * self._fractional)
+        modelled = bool(self._noise and has_layers(self._noise, find_layers(usual.circuit, gates)))
         if self._routes is None or _is_laid_out(plain.load, self._routes.chip):
             return fenced or modelled
         chip, load = self._routes.chip, usual.load

@@ -12,6 +12,7 @@ from qiskit.transpiler import TransformationPass
 from ..noise.layer import DEVICE_GATES
 from ..spacetime.flatten import flatten, rebuild
 from ..spacetime.layering import unroll
+from .rotations import with_rzz
 
 UNROLLED = "stpec_unrolled"
 _PLAIN = DEVICE_GATES | {"barrier", "measure", "reset", "rz", "sx", "x", "h", "rx"}
@@ -23,14 +24,20 @@ class UnrollEntanglers(TransformationPass):
     Args:
         keep: The names of further standard gates to leave.
         whole: Classes of two-qubit gates to leave.
+        fractional: Write rzz for each two gates that are one rotation.
     """
 
-    def __init__(self, keep: Collection[str] = (), whole: tuple[type, ...] = ()) -> None:
+    # A pass manager may have been pickled without this.
+    _fractional = False
+
+    def __init__(
+        self, keep: Collection[str] = (), whole: tuple[type, ...] = (), fractional: bool = False
+    ) -> None:
         super().__init__()
-        self._keep, self._whole = DEVICE_GATES.union(keep), whole
+        self._keep, self._whole, self._fractional = DEVICE_GATES.union(keep), whole, fractional
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
-        self.property_set[UNROLLED] = not _is_plain(dag)
+        self.property_set[UNROLLED] = self._fractional or not _is_plain(dag)
         if not self.property_set[UNROLLED]:
             return dag
         circuit = dag_to_circuit(dag, copy_operations=False)
@@ -38,7 +45,7 @@ class UnrollEntanglers(TransformationPass):
             flat = flatten(circuit, self._keep, self._whole)
         else:
             flat = unroll(circuit, self._keep)
-        instructions = (op.placed(circuit) for op in flat)
+        instructions = (op.placed(circuit) for op in (with_rzz(flat) if self._fractional else flat))
         return circuit_to_dag(rebuild(circuit, instructions), copy_operations=False)
 
 

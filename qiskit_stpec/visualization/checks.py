@@ -159,7 +159,11 @@ def _draw_gates(ax: Axes, circuit: LayeredCircuit, wires: np.ndarray) -> None:
     rows = {wire: row for row, wire in enumerate(wires.tolist())}
     segments = []
     for location, layer in enumerate(circuit.layers):
-        drawn = [[rows[w] for w in pair] for pair in layer.pairs if rows.keys() >= set(pair)]
+        drawn = [
+            [rows[w] for w in pair]
+            for pair in layer.pairs * layer.depth
+            if rows.keys() >= set(pair)
+        ]
         ends: dict[int, int] = {}
         lanes = []
         for top, bottom in (spans := sorted((min(pair), max(pair)) for pair in drawn)):

@@ -15,6 +15,7 @@ from tests.benchmarks import (
     headline,
     learning,
     precision,
+    rzz,
     savings,
     shading,
     simulation,
@@ -41,6 +42,7 @@ from tests.benchmarks import (
         (symmetries, 2),
         (hamiltonians, 2),
         (shading, 8),
+        (rzz, 11),
     ],
 )
 def test_it_reports_a_figure_in_each_row(module, rows):

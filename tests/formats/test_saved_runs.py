@@ -19,6 +19,7 @@ from qiskit_stpec import (
 from qiskit_stpec.library import IsingLattice, synthetic_noise
 from tests.runs.test_job import LEARNING, ROOT, numbers, python
 from tests.support.common import RAW, exact, gadget, sigmas, simulated
+from tests.support.rzz import kicked_chain
 from tests.support.service import Service, StandInSession
 
 DATA = ROOT / "tests" / "data"
@@ -148,6 +149,13 @@ def test_version_1_of_the_circuit_annotation_opens():
     circuit, noise = gadget(), synthetic_noise(gadget())
     circuit.metadata = json.loads((DATA / "annotation-v1.json").read_text())
     assert simulated(noise, light_cone=False).plan([(circuit, "IIX")])[0].checks == ["Z on qubit 2"]
-    circuit.metadata["stpec"]["version"] = 2
+    circuit.metadata["stpec"]["version"] = 3
     with pytest.raises(EDPECError, match="newer release"):
         simulated(noise).plan([(circuit, "IIX")])
+
+
+def test_version_2_of_the_circuit_annotation_keeps_rzz_native():
+    circuit = kicked_chain(2, 1, 0.4)
+    assert synthetic_noise(circuit).layers[0]["gate"] == "cz"
+    circuit.metadata = json.loads((DATA / "annotation-v2.json").read_text())
+    assert synthetic_noise(circuit).layers[0]["gate"] == "rzz"

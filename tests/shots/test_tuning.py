@@ -10,13 +10,19 @@ from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_stpec import EDPECEstimator, PauliNoiseSimulator
 from qiskit_stpec.design import forecasting
+from qiskit_stpec.learning.angles import measure_angles
 from qiskit_stpec.library import synthetic_noise
+from qiskit_stpec.noise.angle_errors import AngleError, AngleErrors
 from qiskit_stpec.runs.rounds import open_run, stop_by_rule
+from qiskit_stpec.runs.run import Run
 from qiskit_stpec.shots import tuning
+from qiskit_stpec.shots.angles import angle_need, suffices
 from qiskit_stpec.shots.caps import room_left
 from qiskit_stpec.shots.pieces import Role
 from qiskit_stpec.shots.rule import Room, Stop
 from tests.support.common import budget, gadget, gate_noise, quietly, simulated
+from tests.support.pulse_chip import PulseChip
+from tests.support.rzz import chain_pub, pulse_backend
 from tests.support.small_cases import heisenberg
 from tests.support.standings import PRECISION, after, bought, standing, stop
 
@@ -308,6 +314,71 @@ def a_value_of_zero_still_feels_the_model():
 def a_variance_a_quarter_above_the_expected_one_needs_no_second_wait():
     sized = sizer(precision=0.003)
     return 1.24 * sized.typical[0].variances.at(sized.expected[0])[0] < 0.003**2
+
+
+RZZ_PUB, _ = chain_pub(3, 8, 0.7)
+
+
+def rzz_estimator(scale=1, **options):
+    return EDPECEstimator(
+        PauliNoiseSimulator(synthetic_noise(RZZ_PUB[0], scale), 1), {"seed": 1, **options}
+    )
+
+
+def angle_shots(role, precision=0.003, **options):
+    """The expected shots of each of a layer's four probes, and the sizer."""
+    sized = rzz_estimator(**options)._size([RZZ_PUB], precision, running=True)
+    return [p.total for p in sized.buy(sized.expected).pieces if p.role == role][:4], sized
+
+
+@without(MOST_ANGLE_SHARE=1)
+def an_estimated_slope_decides_little_of_an_error_bar():
+    (design,) = angle_shots(Role.ANGLES)[1].designs
+    return angle_need(design, 1e-6, 1e-6, np.inf).variances.max() < 0.2e-6
+
+
+@without(KEPT_ANGLE_SHARE=0)
+def angles_that_are_nearly_as_good_as_new_are_not_measured_again():
+    (design,) = angle_shots(Role.ANGLES)[1].designs
+    need = angle_need(design, 1e4, 1e-6, np.inf)
+    std = (0.2e-6) ** 0.5 / design.angles.slopes.sizes.max()
+    kept = AngleErrors(tuple(AngleError(*place, 0.01, std) for place in design.angles.probed))
+    return suffices(kept, design, need)
+
+
+@without(TWIRLED_PHASE=0.25)
+def the_angles_come_out_as_precise_as_was_planned():
+    backend, _ = pulse_backend(PulseChip(seed=2))
+    estimator, (pub, _) = EDPECEstimator(backend, {"seed": 1}), chain_pub(2, 8, 0.7, backend)
+    sized = estimator._size([pub], 0.006, running=True)
+    run = Run(open_run(sized, 1), sized.device)
+    run.submit_missing()
+    run.fetch_finished()
+    errors = AngleErrors().updated(measure_angles(run.reduction.fits.angle_readings()))
+    return sized.designs[0].angles.variances(errors).max() < 1.5 * sized._angle_variances(0).max()
+
+
+@without(MEASURING_SHARES=(1, 1, 1, 1), TESTING_SHARES=(1, 1, 1, 1))
+def most_shots_go_to_the_probes_that_show_the_error_best():
+    (*shallow, in_x, in_y), (*others, testing) = (
+        angle_shots(role, 0.001)[0] for role in (Role.ANGLES, Role.ANGLE_TEST)
+    )
+    return 4 * sum(shallow) < in_x == in_y and 2 * sum(others) < testing
+
+
+@without(LEAST_ANGLE_SHOTS=0)
+def a_shallow_probe_can_count_whole_turns():
+    return min(angle_shots(Role.ANGLES, 0.1, shots_per_randomization=4)[0]) >= 200
+
+
+@without(LEAST_FOR_ANGLES=1)
+def a_deep_probe_shows_the_spread_of_its_twirl():
+    return angle_shots(Role.ANGLES, 0.1, shots_per_randomization=512)[0][-1] >= 8 * 512
+
+
+@without(ANGLE_CAP_SHARE=np.inf)
+def the_angles_leave_most_of_a_cap_to_the_circuit():
+    return 2 * sum(angle_shots(Role.ANGLES, 1e-4, max_shots=100_000, adaptive=True)[0]) < 25_000
 
 
 def test_every_tuned_number_has_a_purpose():

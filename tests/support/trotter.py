@@ -49,6 +49,27 @@ def heisenberg(n, steps, angle, site):
     return circuit, z_on(site, n)
 
 
+FLOQUET_LAYERS = (
+    "3-4 5-9 10-11 6-13 16-19 20-21 17-23 24-25 18-27 28-32 "
+    "33-34 29-36 37-38 39-42 43-44 40-46 47-48 41-50 0-1",
+    "2-3 7-8 9-10 11-12 13-14 15-18 19-20 21-22 23-24 25-26 "
+    "30-31 32-33 34-35 36-37 38-41 42-43 44-45 46-47 48-49",
+    "1-2 0-5 4-6 8-9 12-13 7-16 11-17 22-23 26-27 21-28 "
+    "25-29 31-32 35-36 30-39 34-40 45-46 49-50 14-15",
+)
+
+
+def floquet(cycles):
+    """The Quantum Advantage Tracker's Floquet model, and its magnetisation (arXiv:2607.24937)."""
+    circuit = QuantumCircuit(51)
+    for layer in FLOQUET_LAYERS * cycles:
+        circuit.rx(0.5218893140942666, circuit.qubits)
+        circuit.rz(0.11293116821573333, circuit.qubits)
+        for edge in layer.split():
+            circuit.rzz(np.pi / 3, *map(int, edge.split("-")))
+    return circuit, SparsePauliOp.from_sparse_list([("Z", [q], 1 / 51) for q in range(51)], 51)
+
+
 WORKLOADS = {
     "Ising, 10 steps": lambda: ising(heavy_hex(136), 10, 0.2, 0.2, 71),
     "Ising, 20 steps": lambda: ising(heavy_hex(136), 20, 0.2, 0.2, 71),

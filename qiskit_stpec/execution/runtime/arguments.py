@@ -18,6 +18,7 @@ from ...spacetime.gates import (
     to_codes,
 )
 from ..experiment import Experiment
+from ..lowering import lower
 from .samplex import ANGLES, BODY, LAST, PAULIS, PAULIS_PER_BYTE
 
 
@@ -36,25 +37,31 @@ def _clifford_codes() -> np.ndarray:
 def samplex_arguments(experiments: Sequence[Experiment]) -> dict[str, np.ndarray]:
     """Return a row of each input for each randomization, or just one where they all agree."""
     codes, counts = _clifford_codes(), [experiment.randomizations for experiment in experiments]
-    listed = {
-        BODY: [codes[0, e.circuit.cliffords[:-1].ravel()] for e in experiments],
-        LAST: [codes[to_codes(e.basis), e.circuit.cliffords[-1]] for e in experiments],
-        ANGLES: [np.array(e.circuit.angles, float) for e in experiments],
-    }
+    listed: dict[str, list[np.ndarray]] = {BODY: [], LAST: [], ANGLES: []}
+    packed = []
+    for experiment in experiments:
+        circuit, sent, paulis = lower(experiment)
+        listed[BODY].append(codes[0, circuit.cliffords[:-1].ravel()])
+        listed[LAST].append(codes[to_codes(experiment.basis), circuit.cliffords[-1]])
+        listed[ANGLES].append(np.r_[np.array(circuit.angles, float), sent])
+        packed.append(_pack(paulis))
     arguments = {
         name: rows[0] if (rows == rows[0]).all() else np.repeat(rows, counts, axis=0)
         for name, rows in zip(listed, map(np.array, listed.values()), strict=True)
         if rows.size
     }
-    size = experiments[0].circuit.cliffords.size
-    paulis = np.zeros((sum(counts), -(-size // PAULIS_PER_BYTE)), np.uint8)
-    for experiment, end in zip(experiments, np.cumsum(counts), strict=True):
-        # A site before the last location has the number of the slot and wire that follow it.
-        rows, sites, letters = experiment.insertions[experiment.insertions[:, 1] < size].T
-        columns, parts = np.divmod(sites, PAULIS_PER_BYTE)
-        block = paulis[end - experiment.randomizations : end]
-        np.bitwise_xor.at(block, (rows, columns), (letters << 2 * parts).astype(np.uint8))
-    return arguments | ({PAULIS: paulis} if paulis.any() else {})
+    if (paulis := np.concatenate(packed)).any():
+        arguments[PAULIS] = paulis[0] if (paulis == paulis[0]).all() else paulis
+    return arguments
+
+
+def _pack(letters: np.ndarray) -> np.ndarray:
+    """Return letter codes, shaped (randomizations, places), with four places to a byte."""
+    packed = letters[:, ::PAULIS_PER_BYTE].copy()
+    for part in range(1, PAULIS_PER_BYTE):
+        own = letters[:, part::PAULIS_PER_BYTE]
+        packed[:, : own.shape[1]] |= own << 2 * part
+    return packed
 
 
 def record_flips(experiment: Experiment) -> np.ndarray:

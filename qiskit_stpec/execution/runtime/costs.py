@@ -11,7 +11,9 @@ import numpy as np
 from qiskit.circuit import ParameterExpression
 from qiskit.transpiler import Target
 
+from ...noise.layer import RZZ
 from ...spacetime.circuit import Layer, LayeredCircuit
+from ..lowering import PULSE_LAYERS, count_pulses, lower_circuit
 from .samplex import PAULIS_PER_BYTE
 
 # For instructions whose duration the backend does not state.
@@ -32,7 +34,8 @@ def _slowest(target: Target, name: str, places: Iterable[tuple[int, ...]]) -> fl
 
 def _layer_seconds(target: Target, circuit: LayeredCircuit, layer: Layer) -> float:
     places: dict[str, list[tuple[int, ...]]] = {}
-    for pair, name in zip(layer.pairs, layer.instructions or repeat(layer.gate), strict=False):
+    gate = RZZ if layer.gate in PULSE_LAYERS else layer.gate
+    for pair, name in zip(layer.pairs, layer.instructions or repeat(gate), strict=False):
         places.setdefault(name, []).append(tuple(circuit.qubits[wire] for wire in pair))
     return max(_slowest(target, *entry) for entry in places.items())
 
@@ -41,7 +44,7 @@ def circuit_seconds(
     target: Target, circuit: LayeredCircuit, init_qubits: bool, leakage_filter: bool
 ) -> float:
     """Return a template's length. Between barriers, the slowest gate sets the time."""
-    qubits = [(qubit,) for qubit in circuit.qubits]
+    circuit, qubits = lower_circuit(circuit), [(qubit,) for qubit in circuit.qubits]
     readout = _slowest(target, "measure", qubits)
     seconds = readout + sum(
         count * _layer_seconds(target, circuit, layer)
@@ -58,14 +61,16 @@ def circuit_seconds(
 
 def sampling_seconds(circuit: LayeredCircuit) -> float:
     """Return the processor time that Runtime's local mode takes to sample a randomization."""
-    return 4e-3 + 4e-6 * circuit.cliffords.size
+    return 4e-3 + 4e-6 * (circuit.depth + 1) * circuit.width
 
 
 def template_bytes(circuit: LayeredCircuit) -> float:
     """Bound the size of a template and its samplex, with any leakage filter and decoupling."""
+    circuit = lower_circuit(circuit)
     _, run_lengths = np.unique(circuit.rotations[:, :2], axis=0, return_counts=True)
     ranks = int(run_lengths.max(initial=0))
-    return 24_000 + 280 * circuit.cliffords.size + 450 * len(circuit.rotations) + 3000 * ranks
+    angles = len(circuit.rotations) + count_pulses(circuit)
+    return 24_000 + 280 * circuit.cliffords.size + 450 * angles + 3000 * ranks
 
 
 def randomization_bytes(circuit: LayeredCircuit) -> float:
@@ -73,7 +78,11 @@ def randomization_bytes(circuit: LayeredCircuit) -> float:
     numbers = [angle for angle in circuit.angles if not isinstance(angle, ParameterExpression)]
     own = _compressed(circuit.cliffords[:-1].astype(np.uint8)) + _compressed(np.array(numbers))
     own += circuit.width + 8 * (len(circuit.angles) - len(numbers))
-    insertions = circuit.cliffords.size / PAULIS_PER_BYTE + len(circuit.record_wires) / 8
+    # Each gate's compensated angle is a number of its own.
+    lowered = lower_circuit(circuit)
+    own += 8 * (pulses := count_pulses(lowered))
+    places = lowered.cliffords.size * (2 if pulses else 1)
+    insertions = places / PAULIS_PER_BYTE + len(circuit.record_wires) / 8
     return _ENCODING * (24 + own + insertions)
 
 

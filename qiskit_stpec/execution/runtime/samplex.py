@@ -1,9 +1,11 @@
 """The samplex that twirls every circuit of one skeleton.
 
-The gate in slot k of a wire is T[k] · C · R · P · T'[k − 1]: from the right, the last twirl as its
-layer has left it, the inserted Pauli, the rotations, the Clifford, and a new twirl. Each node acts
-on a register of all slots and wires. ``samplomatic.build`` makes nodes for each box instead, and
-takes several times as long to sample.
+The gate in slot k of a wire is T[k] · Q · C · R · P · T'[k − 1]: from the right, the last twirl as
+its layer has left it, the inserted Pauli, the rotations, the Clifford, a Pauli inserted before an
+rzz gate, and a new twirl. Each node acts on a register of all slots and wires.
+``samplomatic.build`` makes nodes for each box instead, and takes several times as long to sample.
+
+The circuits here are lowered, so an rzz gate is one layer.
 """
 
 from __future__ import annotations
@@ -20,8 +22,10 @@ from samplomatic.synths import RzSxSynth
 from samplomatic.tensor_interface import TensorSpecification
 from samplomatic.virtual_registers import PauliRegister, U2Register, VirtualType
 
+from ...noise.layer import RZZ
 from ...spacetime.circuit import LayeredCircuit
 from ...spacetime.gates import PAULI_MATRICES, X, Z
+from ..lowering import ECHO_START, PULSE_LAYERS, count_pulses
 
 # The classical registers.
 FINAL, MIDDLE = "final", "middle"
@@ -72,10 +76,19 @@ class _Chain:
 def build_samplex(circuit: LayeredCircuit, insertions: bool) -> Samplex:
     """Build the samplex of a circuit's skeleton, with or without an input for inserted Paulis."""
     chain, width, size = _Chain(), circuit.width, circuit.cliffords.size
-    every = np.arange(size)
-    chain.add(nodes.TwirlSamplingNode("twirl", "undo", UniformPauli(size)))
-    before = _add_layers(chain, circuit) | (_add_insertions(chain, size) if insertions else {})
+    every, pulses = np.arange(size), count_pulses(circuit)
+    _add_angles(chain, len(circuit.rotations), pulses, 3 * size)
+    _add_twirl(chain, circuit)
+    before = _add_layers(chain, circuit)
     factors: Operands = {"twirl": (every, every, _PAULI)}
+    if insertions:
+        inserted = _add_insertions(chain, size * (2 if pulses else 1))
+        for name, (indices, places, kind) in inserted.items():
+            first, second = places < size, places >= size
+            before[name] = indices[first], places[first], kind
+            if second.any():
+                chain.add(nodes.SliceRegisterNode(kind, kind, name, f"{name}.rzz", indices[second]))
+                factors[f"{name}.rzz"] = np.arange(second.sum()), places[second] - size, kind
     for name, places in (BODY, every[:-width]), (LAST, every[-width:]):
         if len(places):
             chain.add_input(name, len(places), np.uint8)
@@ -93,7 +106,7 @@ def build_samplex(circuit: LayeredCircuit, insertions: bool) -> Samplex:
     else:
         chain.multiply(_C1, "cliffords", size, factors | before)
         chain.multiply(_U2, "gates", size, {"cliffords": (every, every, _C1)})
-    chain.add_output(ANGLES, (3 * size,), np.float32)
+    chain.add_output(ANGLES, (3 * size + pulses,), np.float32)
     columns = np.arange(3 * size).reshape(size, 3)
     chain.add(nodes.CollectTemplateValues(ANGLES, columns, "gates", _U2, every, RzSxSynth()))
     _add_flips(chain, FINAL, every[-width:])
@@ -109,13 +122,45 @@ def _places(circuit: LayeredCircuit, gate: str) -> np.ndarray:
     return np.concatenate(found) if found else np.zeros((0, 1), int)
 
 
+def _add_angles(chain: _Chain, rotations: int, pulses: int, first_pulse: int) -> None:
+    """Take the angles of the rotations, and then those of the rzz gates, which pass straight on."""
+    angles = ParameterVector("angle", rotations + pulses)
+    if len(angles):
+        chain.add_input(ANGLES, len(angles), np.float64)
+    for angle in angles[:rotations]:
+        chain.samplex.append_parameter_expression(angle)
+    if pulses:
+        chain.samplex.set_passthrough_params(list(enumerate(angles[rotations:], first_pulse)))
+
+
+def _add_twirl(chain: _Chain, circuit: LayeredCircuit) -> None:
+    """Draw a Pauli for each place, and a copy to undo it. Before rzz, it commutes with ZZ."""
+    size, paired = circuit.cliffords.size, _places(circuit, RZZ).ravel()
+    if not len(paired):
+        chain.add(nodes.TwirlSamplingNode("twirl", "undo", UniformPauli(size)))
+        return
+    free = np.setdiff1d(np.arange(size), paired)
+    commuting = UniformPauliSubset.from_name(len(paired), RZZ)
+    chain.add(nodes.DistributionSamplingNode("free", UniformPauli(len(free))))
+    chain.add(nodes.DistributionSamplingNode("paired", commuting))
+    parts = ("free", free), ("paired", paired)
+    for name in "twirl", "undo":
+        operands = {part: (np.arange(len(places)), places, _PAULI) for part, places in parts}
+        chain.multiply(_PAULI, name, size, operands)
+
+
 def _add_layers(chain: _Chain, circuit: LayeredCircuit) -> Operands:
     """Carry each twirl through its layer, into the next slot."""
-    for gate in sorted({layer.gate for layer in circuit.layers if len(layer.pairs[0]) == 2}):
+    gates = {layer.gate for layer in circuit.layers if len(layer.pairs[0]) == 2}
+    for gate in sorted(gates.difference(PULSE_LAYERS)):
         chain.add(nodes.PauliPastCliffordNode(gate, "undo", _places(circuit, gate)))
     width, reset = circuit.width, _places(circuit, "reset").ravel()
-    carried = np.setdiff1d(np.arange(len(circuit.layers) * width), reset)
+    echoed = _places(circuit, ECHO_START).ravel()
+    carried = np.setdiff1d(np.arange(len(circuit.layers) * width), np.r_[reset, echoed])
     operands: Operands = {"undo": (carried, carried + width, _PAULI)} if len(carried) else {}
+    if len(echoed):
+        chain.add(nodes.SliceRegisterNode(_PAULI, _PAULI, "undo", "echoed", echoed))
+        operands["echoed"] = np.arange(len(echoed)), echoed + 2 * width, _PAULI
     # A measured or reset qubit has no phase, so a random Z twirls away any that its noise leaves.
     if len(collapsed := np.r_[_places(circuit, "measure").ravel(), reset]):
         phases = UniformPauliSubset(len(collapsed), np.array([[0], [Z]]))
@@ -139,9 +184,6 @@ def _add_insertions(chain: _Chain, size: int) -> Operands:
 
 def _add_rotations(chain: _Chain, circuit: LayeredCircuit) -> Operands:
     """Apply the first rotation of every run to ``before``, then every second one, and so on."""
-    chain.add_input(ANGLES, len(circuit.rotations), np.float64)
-    for angle in ParameterVector("angle", len(circuit.rotations)):
-        chain.samplex.append_parameter_expression(angle)
     runs = sorted(circuit.runs().items(), key=lambda run: -len(run[1]))
     places = np.array([slot * circuit.width + wire for (slot, wire), _ in runs])
     lengths = np.array([len(run) for _, run in runs])

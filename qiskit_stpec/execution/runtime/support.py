@@ -7,7 +7,8 @@ from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
 
 from ...errors import EDPECError
-from ...spacetime.circuit import LayeredCircuit
+from ...noise.layer import RZZ
+from ...spacetime.circuit import RZZ_OPENING, LayeredCircuit
 
 
 def leakage_pulse(backend: BackendV2, target: Target) -> str:
@@ -37,6 +38,12 @@ def check_gates(backend: BackendV2, target: Target, circuit: LayeredCircuit) -> 
     # Aer runs any gate on any qubits, whatever its noise model makes its target say.
     if isinstance(backend, AerSimulator) and backend.coupling_map is None:
         return
+    if circuit.has_rzz and RZZ not in target.operation_names:
+        raise EDPECError(
+            f"The circuit was transpiled with fractional=True, and {backend.name} offers no rzz. "
+            "Open it with service.backend(name, use_fractional_gates=True), or transpile without "
+            "fractional."
+        )
     remedy = "Transpile it with generate_edpec_pass_manager(backend)."
     if target.num_qubits and circuit.qubits[-1] >= target.num_qubits:
         raise EDPECError(
@@ -44,7 +51,7 @@ def check_gates(backend: BackendV2, target: Target, circuit: LayeredCircuit) -> 
             f"{target.num_qubits} qubits. {remedy}"
         )
     for layer in dict.fromkeys(circuit.layers):
-        for pair in layer.pairs:
+        for pair in layer.pairs if layer.gate != RZZ_OPENING else ():
             qubits = tuple(circuit.qubits[wire] for wire in pair)
             if not target.instruction_supported(layer.gate, qubits):
                 raise EDPECError(

@@ -12,6 +12,7 @@ from samplomatic.samplex import Samplex
 
 from ..._cache import Cache
 from ...spacetime.circuit import Layer, LayeredCircuit
+from ..lowering import PULSE_LAYERS, lower_circuit
 from .leakage import Filter, filtered_readout
 from .samplex import FINAL, MIDDLE, build_samplex
 
@@ -45,10 +46,10 @@ class Templates:
     def samplex(self, circuit: LayeredCircuit, insertions: bool) -> Samplex:
         """Return the samplex of a circuit's skeleton, with or without an input for insertions."""
         key = circuit.skeleton, insertions
-        return self._samplexes.get(key, lambda: build_samplex(circuit, insertions))
+        return self._samplexes.get(key, lambda: build_samplex(lower_circuit(circuit), insertions))
 
     def _build(self, circuit: LayeredCircuit, leakage: Filter | None) -> QuantumCircuit:
-        body = self._body(circuit)
+        body = self._body(lower_circuit(circuit))
         if leakage is None:
             body.measure(circuit.qubits, body.cregs[0])
             return body
@@ -73,6 +74,9 @@ class Templates:
         for slot, layer in enumerate(circuit.layers):
             body.compose(self._slot(qubits, slot), inplace=True, copy=False)
             gates = self._layers.get((qubits, layer), partial(self._layer, qubits, layer))
+            if gates.num_parameters:
+                # These names sort after those of all slots, where the samplex writes them.
+                gates = gates.assign_parameters(ParameterVector(f"turn{slot:07}", len(layer.pairs)))
             clbits = range(record, record := record + gates.num_clbits)
             body.compose(gates, clbits=clbits, inplace=True, copy=False)
         body.compose(self._slot(qubits, len(circuit.layers)), inplace=True, copy=False)
@@ -84,10 +88,13 @@ class Templates:
         measuring = layer.gate == "measure"
         gates = QuantumCircuit(qubits[-1] + 1, len(layer.pairs) * measuring)
         gates.barrier(qubits)
+        angles = ParameterVector("turn", len(layer.pairs))
         for index, pair in enumerate(layer.pairs):
             on, bits = [qubits[wire] for wire in pair], [index] * measuring
             name = layer.instructions[index] if layer.instructions and self._remote else layer.gate
-            if name != layer.gate:
+            if name in PULSE_LAYERS:
+                gates.rzz(angles[index], *on)
+            elif name != layer.gate:
                 gates.append(self._backend.target.operation_from_name(name), on, bits)
             else:
                 getattr(gates, layer.gate)(*on, *bits)

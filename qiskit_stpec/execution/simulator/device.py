@@ -6,6 +6,7 @@ import os
 import uuid
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ import numpy as np
 from ..._cache import Cache
 from ...errors import EDPECError, warn
 from ...noise.layer import describe_layer
-from ...noise.model import NoiseModel
+from ...noise.model import NoiseModel, Pulses
 from ...spacetime.circuit import LayeredCircuit
+from ...spacetime.pulses import fold_gates
 from ..experiment import Device, Experiment, JobFailed, LeakageFilter, Outcomes, Status
 from .simulation import Simulation, check_size
 
@@ -99,8 +101,23 @@ class SimulatedDevice(Device):
     def _simulation(self, experiment: Experiment) -> Simulation:
         circuit, basis = experiment.circuit, experiment.basis
         return self._simulations.get(
-            (circuit.structure, circuit.angles, basis),
-            lambda: Simulation(circuit, basis, self._noise, self.leakage),
+            (circuit.structure, circuit.angles, basis, experiment.sent.tobytes()),
+            lambda: self._simulate(experiment),
+        )
+
+    def _simulate(self, experiment: Experiment) -> Simulation:
+        """Return the simulation at the angles by which the rzz gates really turn."""
+        circuit, basis = experiment.circuit, experiment.basis
+        if not circuit.has_rzz:
+            return Simulation(circuit, basis, self._noise, self.leakage)
+        rotations, pairs = circuit.rzz_gates
+        turned = experiment.sent + self._noise.angle_errors.errors(pairs, experiment.sent)
+        pulses, signs, _ = fold_gates(circuit)
+        angles = np.array(circuit.angles, float)
+        angles[rotations] += signs * (turned - pulses)
+        noise = self._noise.with_pulses(Pulses(turned, np.zeros(len(turned))))
+        return Simulation(
+            replace(circuit, angles=tuple(angles.tolist())), basis, noise, self.leakage
         )
 
 

@@ -113,7 +113,7 @@ class Simulation:
         places = [
             (location, wire)
             for location, layer in enumerate(circuit.layers if self._leakage else (), 1)
-            for pair in layer.pairs
+            for pair in layer.pairs * layer.depth
             for wire in pair
             if len(pair) == 2
         ]

@@ -19,6 +19,7 @@ _LAYER_STEPS: dict[str, list[tuple[str, tuple[int, ...]]]] = {
     **{gate: [(gate.upper(), (0, 1))] for gate in ("cz", "cx", "cy", "swap", "iswap")},
     "dcx": [("CX", (0, 1)), ("CX", (1, 0))],
     "ecr": [("S", (0,)), ("SQRT_X", (1,)), ("CX", (0, 1)), ("X", (0,))],
+    "id": [],
     "measure": [("M", (0,))],
     "reset": [("R", (0,))],
 }
@@ -58,7 +59,7 @@ def write_segments(
             wires = " ".join(map(str, np.flatnonzero(cliffords == clifford)))
             segments[slot + 1].append(f"{_clifford_names()[clifford]} {wires}")
     for slot, layer in enumerate(circuit.layers):
-        for name, members in _LAYER_STEPS[layer.gate]:
+        for name, members in _LAYER_STEPS[layer.action]:
             wires = " ".join(str(pair[member]) for pair in layer.pairs for member in members)
             segments[slot + 1].append(f"{name} {wires}")
     locations = table.sites[table.starts[faults]] // width

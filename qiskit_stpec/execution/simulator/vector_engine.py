@@ -60,6 +60,7 @@ class VectorEngine:
         self._axes = [register.reduce(axis) for axis in int_paulis(frame.axes, frame.axis_phases)]
         self._angles = list(circuit.angles)
         self._read_records(frame, basis, register)
+        self._turns = _merge_rotations(self._axes)
 
         locations = np.arange(len(frame.images)) // circuit.width
         slots = np.arange(locations[-1] + 1)
@@ -131,14 +132,36 @@ class VectorEngine:
         state = np.zeros((len(indices), len(patterns)), np.complex64)
         state[0] = 1
         moved = np.empty_like(state)
-        for axis, angle, reversal in zip(self._axes, self._angles, reversals, strict=True):
+        for axis, members in self._turns:
             sources = indices ^ axis.x
-            factor = np.complex64(-1j * 1j**axis.phase * np.sin(angle / 2))
-            factors = np.where(np.bitwise_count(sources & axis.z) & 1, -factor, factor)
             state.take(sources, axis=0, out=moved, mode="wrap")
-            moved *= factors[:, None]
-            if reversal.any():
-                moved[:, np.flatnonzero(reversal)] *= -1
-            state.view(np.float32)[:] *= np.float32(np.cos(angle / 2))
+            signs = np.where(np.bitwise_count(sources & axis.z) & 1, -1, 1)
+            factors = (-1j * 1j**axis.phase * signs).astype(np.complex64)[:, None]
+            if len(members) == 1:
+                angle, reversal = self._angles[members[0]], reversals[members[0]]
+                moved *= factors * np.float32(np.sin(angle / 2))
+                if reversal.any():
+                    moved[:, np.flatnonzero(reversal)] *= -1
+                state.view(np.float32)[:] *= np.float32(np.cos(angle / 2))
+            else:
+                halves = np.take(self._angles, members) @ (0.5 - reversals[members])
+                moved *= factors
+                moved *= np.sin(halves).astype(np.float32)
+                state *= np.cos(halves).astype(np.float32)
             state += moved
         return (state.real**2 + state.imag**2).T.astype(float, order="C")
+
+
+def _merge_rotations(axes: list[IntPauli]) -> list[tuple[IntPauli, list[int]]]:
+    """Return each axis with its rotations' indices. Those that only commuting ones part are one.
+
+    A probe that repeats an rzz layer a hundred times then costs as much as one layer.
+    """
+    turns: list[tuple[IntPauli, list[int]]] = []
+    unblocked: dict[IntPauli, list[int]] = {}
+    for index, axis in enumerate(axes):
+        if axis not in unblocked:
+            unblocked = {a: members for a, members in unblocked.items() if not a.anticommutes(axis)}
+            turns.append((axis, unblocked.setdefault(axis, [])))
+        unblocked[axis].append(index)
+    return turns
