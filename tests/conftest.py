@@ -32,4 +32,4 @@ def cloud(monkeypatch):
 
 @pytest.fixture
 def several_jobs(monkeypatch):
-    monkeypatch.setattr(splitting, "MAX_EXECUTIONS", 16_000)
+    monkeypatch.setattr(splitting, "MAX_EXECUTIONS", 11_800)

@@ -103,9 +103,5 @@ class Reduction:
     def bills(self) -> list[Bill]:
         """What the finished jobs have cost each PUB."""
         manifest = self.manifest
-        timed = (
-            (piece, piece.total * manifest.rounds[manifest.round_of[slot]].shot_seconds)
-            for slot in self.slots
-            for piece in manifest.jobs[slot]
-        )
+        timed = ((piece, piece.seconds) for slot in self.slots for piece in manifest.jobs[slot])
         return split_bill(timed, manifest.designs)

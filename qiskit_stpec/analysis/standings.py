@@ -11,6 +11,7 @@ from ..shots import tuning
 from ..shots.learning import Learning
 from ..shots.rule import Standing
 from ..shots.variances import Counts, Variances
+from .dead_qubits import find_dead_qubits
 from .reduction import Reduction
 from .statistics import Estimates
 from .tallies import Tallies
@@ -65,7 +66,7 @@ def _standing(reduction: Reduction, pub: int, learning: Learning | None) -> Stan
         had=had,
         effective=if_seen(estimates.effective_counts),
         # One small fit can give such an error bar by chance.
-        lost=absurd & (len(manifest.rounds) > 1),
+        lost=(absurd & (len(manifest.rounds) > 1)) | find_dead_qubits(reduction, pub).values,
         within_plan=bool(manifest.within_plans[pub]),
         matched=learning is not None and learning.study.kept is None,
     )

@@ -26,6 +26,7 @@ from ..spacetime.frame import Frame, build_frame
 from .angles import design_angles
 from .bases import Basis, Survey
 from .choice import Choice
+from .dead_parts import check_dead_parts
 from .design import Design
 from .forecasting import forecast_terms, worth_forecasting
 from .menu import Menu
@@ -126,6 +127,8 @@ class Planner:
             self._design(task, models[task], task in learners, policy, device, running)
             for task in tasks
         ]
+        for design in designs if running else ():
+            check_dead_parts(design, device.target())
         return Designs([self._with_angles(design, knots) for design in designs], study)
 
     def _with_angles(self, design: Design, knots: Knots) -> Design:

@@ -25,6 +25,7 @@ from ..noise.physical import PhysicalNoise, model_of
 from ..report.advice import advise_on_refusal
 from ..report.plan import Plan
 from ..report.planning import write_plans
+from ..runs.limits import NO_LIMIT, Limits
 from ..runs.memory import Memory, conditions
 from ..runs.rounds import open_run
 from ..runs.run import Run
@@ -207,11 +208,13 @@ class EDPECEstimator(Pickled, BaseEstimatorV2):
         # A dry run leaves the seeds alone, so that it sends what the real run will.
         number, self._runs = self._runs + 1, self._runs + (not dry_run)
         seeds = np.random.SeedSequence(self.options.seed, spawn_key=(number,))
+        limits = Limits(sizer.device)
+        limit = NO_LIMIT if dry_run else limits.at_start(sizer.device)
         try:
-            manifest = open_run(sizer, int(seeds.generate_state(1, np.uint64)[0]), dry_run)
+            manifest = open_run(sizer, int(seeds.generate_state(1, np.uint64)[0]), dry_run, limit)
         except AboveCap as error:
             raise EDPECError(f"{error} {advise_on_refusal(sizer)}") from None
-        run = Run(manifest, sizer.device, dry=dry_run)
+        run = Run(manifest, sizer.device, dry=dry_run, limits=limits)
         if sizer.study is not None and not dry_run:
             self._learning[run] = conditions(sizer.device, sizer.policy.leakage_filter)
         return start(run)

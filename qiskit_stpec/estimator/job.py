@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from numbers import Integral
 from typing import Any
 
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult, PubResult
@@ -19,18 +20,23 @@ from ..execution.devices import as_device
 from ..execution.experiment import Device, DeviceJob, Status
 from ..execution.runtime.device import fetch_jobs
 from ..execution.waiting import FINAL_STATES
-from ..formats.archive import reading
+from ..formats.archive import reading, stated
 from ..formats.circuits import write_task
 from ..logical.strategy import Order, coerce_order
 from ..noise.physical import PhysicalNoise, model_of
 from ..report.merging import RunResult, merge_results
 from ..report.result import announce, describe_unreliable, write_result
 from ..runs import archive
+from ..runs.limits import SESSION_REMEDY
 from ..runs.recovery import catch_up, gather
-from ..runs.run import Run, SubmissionStopped
+from ..runs.run import TIMEOUT_REMEDY, Run, SubmissionStopped
 from ..shots.manifest import Manifest
 from ..shots.rule import Stop
 from .options import EDPECOptions
+
+_RESUBMIT = (
+    "Use resubmit() to run only those, or result(partial=True) for an estimate from the rest."
+)
 
 
 class EDPECJobError(EDPECError):
@@ -75,14 +81,20 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         """The ids of the Runtime jobs submitted so far."""
         return [job.job_id() for job in self._run.all_jobs]
 
-    def usage(self) -> float:
-        """Return the QPU seconds that the service has charged, with a session's whole time."""
-        return self._run.usage()
+    def usage(self, resource_units: bool = False) -> float | None:
+        """Return what the service has charged, with a session's whole time.
+
+        It is in QPU seconds or in resource units, and ``None`` if the service does not state it.
+        """
+        return stated(self._run.usage(bool(resource_units)))
 
     def metrics(self) -> dict[str, Any]:
         """Return the total usage, and the service's own metrics under each job's id."""
         jobs = {job.job_id(): job.metrics() for job in self._run.all_jobs}
-        return {"usage": {"qpu_charge_time_seconds": self.usage()}, "jobs": jobs}
+        usage: dict[str, Any] = {"qpu_charge_time_seconds": self.usage()}
+        if units := self.usage(resource_units=True):
+            usage |= {"value": units, "unit": "resource_units"}
+        return {"usage": usage, "jobs": jobs}
 
     def wait_for_submission(self, timeout: float | None = None) -> None:
         """Submit any later rounds, which takes the results of the earlier ones.
@@ -156,17 +168,19 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
             with self._submitting():
                 run.collect(timeout)
         except EDPECJobError:
-            if not partial:
+            if not (partial or run.session_ending):
                 raise
             run.collect(timeout)
-        if missing := run.describe_missing():
-            if not partial:
-                raise EDPECJobError(
-                    f"{missing}. Use resubmit() to run only those, or result(partial=True) for an "
-                    "estimate from the rest.",
-                    self,
-                )
-            warn(f"{missing}. What remains is unbiased, with wider error bars.")
+        if not (missing := run.describe_missing()):
+            return run.reduction
+        remedy = TIMEOUT_REMEDY if run.timed_out else _RESUBMIT
+        if ending := run.session_ending:
+            missing, remedy = f"The run was stopped, as {ending}, and {missing}", SESSION_REMEDY
+        # Whoever ends a session wants no more spent, and gets the answer so far if there is one.
+        if not (partial or (ending and run.reduction.fits.shares.any())):
+            raise EDPECJobError(f"{missing}. {remedy}", self)
+        said = f"{missing}. What remains is unbiased, with wider error bars."
+        warn(f"{said} {remedy}" if ending else said)
         return run.reduction
 
     def result(
@@ -204,24 +218,32 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         *,
         max_shots: int | None = None,
         max_qpu_seconds: float | None = None,
+        max_execution_time: int | None = None,
     ) -> None:
         """Submit the jobs that failed, were cancelled or were never submitted, and go on.
 
         A run that stopped short of its precision takes further rounds, within its caps, unless it
-        had ``adaptive=False``.
+        had ``adaptive=False``. If its session has ended or has stopped it, it goes on in job mode.
 
         Args:
             mode: Where to run them, on the same device. A recovered or loaded run needs it.
             max_shots: A new cap, in place of the option. The shots so far count toward it.
-            max_qpu_seconds: Likewise.
+            max_qpu_seconds: Likewise. Jobs that failed count too, as far as they were charged.
+            max_execution_time: A new limit on each job's QPU seconds, for jobs that ran too long.
         """
         run = self._run
         caps = EDPECOptions(max_shots=max_shots, max_qpu_seconds=max_qpu_seconds)
+        if max_execution_time is not None and not (
+            isinstance(max_execution_time, Integral) and max_execution_time > 0
+        ):
+            raise EDPECError(f"max_execution_time is {max_execution_time!r}. Give whole seconds.")
         if mode is not None:
             run.move_to(as_device(mode))
         if run.device is None:
             raise EDPECError("A recovered or loaded run has no mode. Pass one to resubmit.")
         run.set_caps(caps.max_shots, caps.max_qpu_seconds)
+        if max_execution_time is not None:
+            run.set_time_limit(int(max_execution_time))
         run.cancelled = run.sealed = False
         catch_up(run)
         with self._submitting():

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 from qiskit.transpiler import Target
@@ -88,6 +88,33 @@ def count(packed: np.ndarray) -> np.ndarray:
     return np.einsum("...i->...", np.bitwise_count(packed), dtype=np.int32)
 
 
+class SessionState(NamedTuple):
+    """What is known of a session or a batch.
+
+    Attributes:
+        kind: "session" or "batch".
+        max_seconds: Its ``max_time``, or infinity if that is not known.
+        used: The seconds that it has been charged.
+        seconds_left: Until it expires. Its clock also runs while it is not charged.
+        closed_here: Whether this process has closed it, as by leaving its ``with`` block.
+        ending: Why nothing more may be bought for it, as in "its session was cancelled", or "".
+    """
+
+    kind: str
+    max_seconds: float
+    used: float
+    seconds_left: float
+    closed_here: bool
+    ending: str
+
+
+class Allowance(NamedTuple):
+    """The QPU seconds that an account has left. Beyond one that is not ``firm``, jobs only wait."""
+
+    seconds: float
+    firm: bool
+
+
 class DeviceJob(Protocol):
     """Experiments that were submitted together."""
 
@@ -100,8 +127,11 @@ class DeviceJob(Protocol):
     def cancel(self) -> None:
         """Stop the job, if it has not ended."""
 
-    def usage(self) -> float:
-        """Return the QPU seconds charged."""
+    def usage(self, resource_units: bool = False) -> float:
+        """Return the QPU seconds or the resource units charged, or NaN if that is not stated."""
+
+    def timed_out(self) -> bool:
+        """Return whether the job was stopped at its time limit."""
 
     def metrics(self) -> dict[str, Any]:
         """Return the service's timestamps and usage figures."""
@@ -132,6 +162,12 @@ class Device(ABC):
     # Whether a further job has to wait in a queue again.
     queues = False
     max_job_seconds = 3 * 3600.0
+    # The seconds that each job is charged beside its shots.
+    job_overhead = 0.0
+    # A job with a time limit is planned this many times shorter, so that it is not cut off.
+    time_room = 1.0
+    # The most seconds between two questions about a job.
+    longest_pause = 5.0
 
     @property
     def is_simulator(self) -> bool:
@@ -170,8 +206,27 @@ class Device(ABC):
         """Return what each randomization of a circuit adds to a job's payload."""
         return 0
 
+    def control_instructions(self, circuit: LayeredCircuit) -> float:
+        """Return the most control instructions that a randomization gives one qubit."""
+        return 0
+
+    def session_state(self) -> SessionState | None:
+        """Return the state of its session or batch on the service, if it has or had one."""
+        return None
+
+    def allowance(self) -> Allowance | None:
+        """Return what the account has left, if the service says so."""
+        return None
+
     def reopened(self) -> Device:
-        """Return this device, or its backend in job mode if its session has closed."""
+        """Return this device, or its backend in job mode if this process has closed its session.
+
+        That one still has the session's state, so the session's limit still holds.
+        """
+        return self
+
+    def in_job_mode(self) -> Device:
+        """Return this device's backend, free of any session."""
         return self
 
     def with_options(self, options: Any, dynamical_decoupling: Any = None) -> Device:
@@ -227,8 +282,10 @@ class Device(ABC):
         shots: int,
         leakage_filter: LeakageFilter,
         payload: Mapping[str, Any],
+        time_limit: int | None = None,
     ) -> DeviceJob:
         """Start one job without waiting for it. ``payload`` comes back with its result.
 
-        Jobs whose payloads have the same string as "run_id" can be found from one another.
+        Jobs whose payloads have the same string as "run_id" can be found from one another. A
+        service stops the job after ``time_limit`` seconds, or at the user's limit if that is less.
         """

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from .experiment import DeviceJob, Status
+from .experiment import Device, DeviceJob, Status
 
 with warnings.catch_warnings():
     # In a notebook without widgets, tqdm warns and falls back to text, which is fine.
@@ -15,7 +15,6 @@ with warnings.catch_warnings():
     from tqdm.auto import tqdm
 
 FINAL_STATES = ("DONE", "CANCELLED", "ERROR")
-_LONGEST_PAUSE = 5.0
 
 
 class _Bar(tqdm):
@@ -58,6 +57,7 @@ def as_finished(
     shots: Mapping[int, int],
     progress: Progress,
     timeout: float | None = None,
+    longest_pause: float = Device.longest_pause,
 ) -> Iterator[tuple[int, Status]]:
     """Yield each job's key and final status as it ends."""
     start = time.monotonic()
@@ -79,5 +79,5 @@ def as_finished(
             raise TimeoutError(f"{len(pending)} job(s) are still under way. Wait again later.")
         # A slow answer means a remote service, which is asked less often.
         latency = time.monotonic() - asked
-        pause = min(_LONGEST_PAUSE, 0.001 + waited / 50 + 4 * latency)
+        pause = min(longest_pause, 0.001 + waited / 50 + 4 * latency)
         time.sleep(pause if timeout is None else min(pause, timeout - waited))

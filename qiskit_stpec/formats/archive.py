@@ -6,7 +6,8 @@ import json
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import IO, NamedTuple
+from math import isnan, nan
+from typing import IO, Any, NamedTuple
 
 from .._files import PathLike, parse_json
 from ..errors import EDPECError
@@ -26,19 +27,35 @@ JobResult = tuple[list[Outcomes], Payload]
 
 
 class JobEntry(NamedTuple):
-    """A finished job: its slot, the service's id for it, and the seconds that it was charged."""
+    """A finished job: its slot, the service's id for it, and what it was charged, or NaN."""
 
     slot: int
     job_id: str
     seconds: float
+    resource_units: float
 
 
 class Contents(NamedTuple):
-    """All of a saved run but its bits. ``seconds`` is the whole run's usage, failed jobs too."""
+    """All of a saved run but its bits. The usage is the whole run's, failed jobs too."""
 
     manifest: Manifest
     jobs: Sequence[JobEntry]
     seconds: float
+    resource_units: float
+
+
+def stated(usage: float) -> float | None:
+    """Return a usage as Runtime and JSON have it: ``None`` if it is not known."""
+    return None if isnan(usage) else usage
+
+
+def _write_usage(charged: JobEntry | Contents) -> dict[str, float | None]:
+    return {"usage": stated(charged.seconds), "resource_units": stated(charged.resource_units)}
+
+
+def _read_usage(tree: dict[str, Any]) -> list[float]:
+    found = tree.get("usage", 0), tree.get("resource_units")
+    return [nan if usage is None else usage for usage in found]
 
 
 def write_archive(file: IO[bytes], contents: Contents, results: Iterable[JobResult]) -> None:
@@ -53,8 +70,8 @@ def write_archive(file: IO[bytes], contents: Contents, results: Iterable[JobResu
             "format": FORMAT,
             "version": VERSION,
             "run_id": contents.manifest.run_id,
-            "jobs": [{"slot": j.slot, "id": j.job_id, "usage": j.seconds} for j in contents.jobs],
-            "usage": contents.seconds,
+            "jobs": [{"slot": j.slot, "id": j.job_id, **_write_usage(j)} for j in contents.jobs],
+            **_write_usage(contents),
         }
         archive.writestr("index.json", json.dumps(index))
 
@@ -67,8 +84,8 @@ def read_contents(source: Source) -> Contents:
             raise EDPECError("is not a saved run. Check the path.")
         check_version(index["version"], VERSION)
         manifest = read_manifest(_member(archive, "manifest"))
-    jobs = [JobEntry(job["slot"], job["id"], job["usage"]) for job in index["jobs"]]
-    return Contents(manifest, jobs, index.get("usage", 0))
+    jobs = [JobEntry(job["slot"], job["id"], *_read_usage(job)) for job in index["jobs"]]
+    return Contents(manifest, jobs, *_read_usage(index))
 
 
 def read_job(source: Source, run_id: str, slot: int) -> JobResult:

@@ -137,13 +137,13 @@ def _read_policy(tree: Mapping[str, Any]) -> Policy:
 
 def _write_round(stored: Round) -> list[Any]:
     jobs = [[_write_piece(piece) for piece in job] for job in stored.jobs]
-    return [stored.name, jobs, stored.shot_seconds]
+    return [stored.name, jobs, stored.overhead]
 
 
 def _read_round(tree: Sequence[Any]) -> Round:
-    name, jobs, shot_seconds = tree
+    name, jobs, overhead = tree
     pieces = [[_read_piece(piece) for piece in job] for job in jobs]
-    return Round(name=name, jobs=pieces, shot_seconds=shot_seconds)
+    return Round(name=name, jobs=pieces, overhead=overhead)
 
 
 def _write_piece(piece: Piece) -> list[Any]:
@@ -156,11 +156,12 @@ def _write_piece(piece: Piece) -> list[Any]:
         piece.randomizations,
         piece.shots,
         piece.weight,
+        piece.seconds,
     ]
 
 
 def _read_piece(tree: Sequence[Any]) -> Piece:
-    role, pub, place, point, randomizations, shots, weight = tree
+    role, pub, place, point, randomizations, shots, weight, seconds = tree
     return Piece(
         role=_ROLES[role],
         pub=pub,
@@ -169,4 +170,5 @@ def _read_piece(tree: Sequence[Any]) -> Piece:
         randomizations=randomizations,
         shots=shots,
         weight=weight,
+        seconds=seconds,
     )

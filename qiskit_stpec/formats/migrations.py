@@ -128,10 +128,18 @@ def _round_from_version_2(
 
 
 def from_version_3(tree: Tree) -> Tree:
-    """Return version 4 of a manifest of version 3, which had no rzz gates."""
+    """Return version 4 of a manifest of version 3, which had no rzz gates.
+
+    A round had one time for all its shots, and none for its jobs.
+    """
     designs = [
         design | {"angles": None, "twins": [twin | {"layers": None} for twin in design["twins"]]}
         for design in tree["designs"]
     ]
     study = tree["study"] and tree["study"] | {"angle_errors": []}
-    return tree | {"version": 4, "designs": designs, "study": study}
+    # A piece's fifth and sixth entries are its randomizations and their shots.
+    rounds = [
+        [name, [[[*piece, piece[4] * piece[5] * shot_seconds] for piece in job] for job in jobs], 0]
+        for name, jobs, shot_seconds in tree["rounds"]
+    ]
+    return tree | {"version": 4, "designs": designs, "study": study, "rounds": rounds}

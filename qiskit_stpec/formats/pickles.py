@@ -1,4 +1,4 @@
-"""The trees that pickles hold. Version 2 has added the angle errors to each fit.
+"""The trees that pickles hold. Version 2 has added angle errors and the calibration id.
 
 Beside JSON types, tuples and arrays, such a tree may hold public objects: ours, which have trees of
 their own, and those of Qiskit and Runtime. The fields of options and plans are stored under their
@@ -84,7 +84,9 @@ def write_estimator(saved: SavedEstimator) -> Tree:
     return {
         "options": saved.options,
         "local": None if remote else mode,
-        "remote": [mode.key, mode.backend, mode.fractional] if remote else None,
+        "remote": [mode.key, mode.backend, mode.fractional, mode.calibration_id]
+        if remote
+        else None,
         "conditions": saved.mode.conditions,
         "seeds": saved.mode.seeds,
         "fits": [_write_saved_fit(fit) for fit in saved.fits],
@@ -96,8 +98,11 @@ def read_estimator(tree: Tree) -> SavedEstimator:
     """Return the Estimator of a tree."""
     mode = tree["local"]
     if tree["remote"]:
-        key, backend, fractional = tree["remote"]
-        mode = Reference(key=key, backend=backend, fractional=fractional)
+        key, backend, fractional, *since_version_2 = tree["remote"]
+        calibration_id = since_version_2[0] if since_version_2 else None
+        mode = Reference(
+            key=key, backend=backend, fractional=fractional, calibration_id=calibration_id
+        )
     return SavedEstimator(
         options=tree["options"],
         mode=SavedMode(mode=mode, conditions=tree["conditions"], seeds=tree["seeds"]),

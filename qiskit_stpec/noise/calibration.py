@@ -8,6 +8,9 @@ from qiskit.transpiler import Target
 
 from .layer import DEVICE_GATES
 
+# Calibration data gives a dead part the error 1, and a blind readout 1/2.
+DEAD = 0.5
+
 
 def _errors(target: Target, names: Iterable[str]) -> dict[tuple[int, ...], float]:
     return {

@@ -24,6 +24,7 @@ from ..logical.whole import CircuitFaults
 from ..noise.layer import kind_of
 from ..noise.model import Source
 from ..shots.bill import Bill, split_bill
+from ..shots.caps import shares_of_caps
 from ..shots.pieces import Piece, Role
 from ..shots.sizing import Sizer
 from ..spacetime.faults import Kind, list_faults
@@ -37,11 +38,12 @@ from .tables import ROWS_SHOWN, duration
 
 def write_plans(sizer: Sizer, surveys: Sequence[Survey]) -> list[Plan]:
     """Write each design up for the user, with its share of the bill."""
-    study, pieces = sizer.buy(sizer.plan)
+    pieces, seconds = sizer.timed(sizer.plan)
     probe_shots = sum(piece.total for piece in pieces if piece.pub < 0)
-    bills = split_bill(zip(pieces, sizer.seconds(pieces, study), strict=True), sizer.designs)
-    study, likely = sizer.buy(sizer.expected)
-    expected = split_bill(zip(likely, sizer.seconds(likely, study), strict=True), sizer.designs)
+    bills = split_bill(zip(pieces, seconds, strict=True), sizer.designs)
+    expected = split_bill(zip(*sizer.timed(sizer.expected), strict=True), sizer.designs)
+    shares = shares_of_caps(sizer, sizer.expected)
+    above = [f"The expected bill is above {cap}." for cap, share in shares.items() if share > 1]
     under_cap = fitting_precision(sizer)
     own: list[list[Piece]] = [[] for _ in range(len(sizer.designs) + 1)]
     for piece in pieces:
@@ -70,7 +72,9 @@ def write_plans(sizer: Sizer, surveys: Sequence[Survey]) -> list[Plan]:
                 num_unique_layers=count_pair_layers([design.task.circuit]),
                 expected_shots=expected[pub].total_shots,
                 expected_qpu_seconds=expected[pub].qpu_seconds,
-                notes=[held] * bool(held) + list(_notes(design, sizer, expected[pub], figures)),
+                notes=[held] * bool(held)
+                + list(_notes(design, sizer, expected[pub], figures))
+                + above,
                 advice=advise(sizer, pub) + under_cap,
             )
         )
@@ -193,11 +197,6 @@ def _notes(design: Design, sizer: Sizer, expected: Bill, figures: dict[str, Any]
     if bare and design.post_select and circuit.edges:
         yield f"No check is used in {bare} of {len(settings)} bases, which are left to plain PEC."
     yield from _symmetry_notes(settings)
-    policy = sizer.policy
-    if expected.qpu_seconds > (policy.max_qpu_seconds or np.inf):
-        yield f"The time is above max_qpu_seconds={policy.max_qpu_seconds:g}."
-    if expected.total_shots - expected.learning_shots > (policy.max_shots or np.inf):
-        yield f"The shots are above max_shots={policy.max_shots}."
     if candidates := design.task.metadata.get(METADATA_KEY, {}).get("candidates"):
         listed = (f"{c['name']} {c['overhead']:.3g}{' (chosen)' * c['chosen']}" for c in candidates)
         yield f"The pass manager compared overheads for local observables: {', '.join(listed)}."

@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from qiskit.primitives import DataBin, PubResult
 
+from ..analysis.dead_qubits import find_dead_qubits
 from ..analysis.diagnosis import ALL, pass_rates, survival
 from ..analysis.reduction import Reduction
 from ..analysis.statistics import Estimates
 from ..analysis.tallies import Tallies
 from ..analysis.validation import judge_model
-from ..design.design import Design
 from ..errors import warn
 from ..logical.shade import Shading
 from ..noise.model import Source
@@ -53,6 +53,7 @@ _WHY_MISSED = {
     ),
     Stop.MOST_ROUNDS: "the run has had its most rounds. resubmit() tops it up.",
     Stop.NOT_CONTINUED: "the run was not continued. resubmit(mode) tops it up.",
+    Stop.HALTED: "the run was stopped early. See the other warnings.",
     Stop.JOBS_MISSING: "some jobs gave no shots. resubmit(mode) runs those, and tops the run up.",
     Stop.REANALYSED: "the shots were not bought for this analysis. Run it, to meet the precision.",
 }
@@ -67,7 +68,8 @@ def write_result(
     says why the PUB had no more shots. It is slow, so only a miss asks it.
     """
     design, label = tallies.design, f"PUB {pub}"
-    notices = list(_learning_notices(reduction, pub, design)) if design.learns else []
+    notices = list(_learning_notices(reduction)) if design.learns else []
+    notices.append(_describe_dead_qubits(reduction, pub))
     observables, shown = design.task.observables, design.task.entries[0]
     bounds, second_order = map(tallies.bound, ("bias_bounds", "second_order_bounds"))
     gammas, overheads = (
@@ -187,7 +189,7 @@ def describe_unreliable(tallies: Tallies, estimates: Estimates) -> str:
     )
 
 
-def _learning_notices(reduction: Reduction, pub: int, design: Design) -> Iterator[str]:
+def _learning_notices(reduction: Reduction) -> Iterator[str]:
     if drift := reduction.manifest.drift:
         yield (
             f"the noise has changed since it was learned: {drift}. The run learned it afresh, and "
@@ -199,11 +201,12 @@ def _learning_notices(reduction: Reduction, pub: int, design: Design) -> Iterato
             "model, and may be off beyond their error bars. Run again, which learns the noise "
             "afresh."
         )
-    circuit, fit = design.task.circuit, reduction.fits.fit(pub)
-    lost = [qubit for qubit in (fit.solution.lost if fit else ()) if qubit in circuit.wires]
-    wires = [circuit.wires[qubit] for qubit in lost]
-    if lost and any(setting.felt[:, wires].any() for setting in design.current):
-        yield (
-            f"the learning's signal on qubits {lost} is lost in the noise, so the values may be "
-            "wrong. Avoid those qubits, or learn with lower depths and more shots."
-        )
+
+
+def _describe_dead_qubits(reduction: Reduction, pub: int) -> str:
+    qubits, values = find_dead_qubits(reduction, pub)
+    return (
+        f"the signal on qubits {qubits} is lost in the noise, so {values.sum()} value(s) may be "
+        "wrong, and get no further round. Avoid those qubits, or learn with lower depths and more "
+        "shots."
+    ) * bool(qubits)

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import io
 from dataclasses import dataclass
+from math import nan
 from pathlib import Path
 from typing import IO, Any
+
+import numpy as np
 
 from .._files import PathLike, replace_atomically
 from ..errors import warn
@@ -19,6 +22,7 @@ from ..formats.archive import (
     read_contents,
     read_job,
     reading,
+    stated,
     write_archive,
 )
 from .run import Run
@@ -63,16 +67,17 @@ def from_bytes(data: bytes) -> Run:
 
 
 def _contents_of(run: Run) -> Contents:
-    """Return a run's manifest and its finished jobs, with the QPU seconds that were charged."""
+    """Return a run's manifest and its finished jobs, with what they were charged."""
     jobs = run.finished_jobs
     try:
-        seconds, total = {slot: job.usage() for slot, job in jobs.items()}, run.usage()
+        usages = {slot: (job.usage(), job.usage(True)) for slot, job in jobs.items()}
+        total = run.usage(), run.usage(True)
     except Unreachable as error:
         # The bits may be the only copy, and matter more than the bill.
-        warn(f"The run is saved with a usage of 0. {error}")
-        seconds, total = dict.fromkeys(jobs, 0.0), 0.0
-    entries = [JobEntry(slot, job.job_id(), seconds[slot]) for slot, job in jobs.items()]
-    return Contents(run.manifest, entries, total)
+        warn(f"The run is saved without its usage. {error}")
+        usages, total = dict.fromkeys(jobs, (nan, nan)), (nan, nan)
+    entries = [JobEntry(slot, job.job_id(), *usages[slot]) for slot, job in jobs.items()]
+    return Contents(run.manifest, entries, *total)
 
 
 def _write(file: IO[bytes], contents: Contents, run: Run) -> None:
@@ -86,7 +91,8 @@ def _run_of(contents: Contents, archive: Path | bytes) -> Run:
         for entry in contents.jobs
     }
     run = Run(contents.manifest, jobs=jobs)
-    run.charged_before = max(contents.seconds - run.usage(), 0.0)
+    beside = np.array([contents.seconds - run.usage(), contents.resource_units - run.usage(True)])
+    run.charged_before = tuple(np.maximum(beside, 0).tolist())
     return run
 
 
@@ -107,11 +113,14 @@ class _ArchivedJob:
     def cancel(self) -> None:
         """A saved job has ended."""
 
-    def usage(self) -> float:
-        return self.entry.seconds
+    def usage(self, resource_units: bool = False) -> float:
+        return self.entry.resource_units if resource_units else self.entry.seconds
+
+    def timed_out(self) -> bool:
+        return False
 
     def metrics(self) -> dict[str, Any]:
-        return {"usage": {"qpu_charge_time_seconds": self.entry.seconds}}
+        return {"usage": {"qpu_charge_time_seconds": stated(self.entry.seconds)}}
 
     def error_message(self) -> None:
         """Only jobs that succeeded are saved."""

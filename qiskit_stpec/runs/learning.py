@@ -25,6 +25,7 @@ from ..shots.caps import too_much_learning
 from ..shots.learning import Purchase
 from ..shots.manifest import Manifest
 from ..shots.pieces import Piece, Role
+from .limits import Limits
 from .run import Run, SubmissionStopped
 from .submission import add_round
 
@@ -57,7 +58,13 @@ def run_probes(
         device=device.name,
         device_settings=device.settings,
     )
-    run = Run(add_round(manifest, Purchase(study, pieces), device), device)
+    manifest, limits = add_round(manifest, Purchase(study, pieces), device), Limits(device)
+    if manifest.seconds > (limit := limits.at_start(device)).seconds:
+        raise EDPECError(
+            f"Learning the noise takes {manifest.seconds:.4g} s of QPU time, and {limit.name} "
+            f"leaves {limit.seconds:.4g} s. Allow it more time, or lower num_randomizations."
+        )
+    run = Run(manifest, device, limits=limits)
     try:
         run.submit_missing()
         with Progress("Learning noise") as progress:

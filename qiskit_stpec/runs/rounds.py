@@ -11,26 +11,39 @@ from ..analysis.reduction import Reduction
 from ..analysis.standings import measure_standings
 from ..design.design import Design
 from ..design.planner import redraw
+from ..errors import warn
 from ..execution.experiment import Device
 from ..execution.instructions import own_instructions
 from ..learning.angles import measure_angles
 from ..shots.bill import shots_by_pub
-from ..shots.caps import refuse_plan_above_caps, room_left, smallest_round, within_caps
+from ..shots.caps import (
+    STOP_AT_CAP,
+    AboveCap,
+    refuse_plan_above_caps,
+    room_left,
+    smallest_round,
+    within_caps,
+)
 from ..shots.learning import Purchase
 from ..shots.manifest import Manifest
 from ..shots.pieces import Role
 from ..shots.rounds import first_pieces, next_pieces
 from ..shots.rule import Stop, choose_targets
 from ..shots.sizing import Sizer
+from .limits import NO_LIMIT, Limit
 from .submission import add_round
 
 
-def open_run(sizer: Sizer, entropy: int, dry: bool = False) -> Manifest:
+def open_run(sizer: Sizer, entropy: int, dry: bool = False, limit: Limit = NO_LIMIT) -> Manifest:
     """Return a manifest with its first round. A plan above a cap is refused.
 
     If angles are to be measured, that round holds nothing else, unless the run is a ``dry`` one.
+    The round fits under the service's ``limit``.
     """
     refuse_plan_above_caps(sizer)
+    if not dry:
+        _judge_limit(sizer, limit)
+        sizer = sizer.within(limit.seconds)
     manifest = Manifest(
         run_id=str(uuid.uuid4()),
         entropy=str(entropy),
@@ -50,6 +63,29 @@ def open_run(sizer: Sizer, entropy: int, dry: bool = False) -> Manifest:
     return add_round(manifest, purchase, sizer.device)
 
 
+def _judge_limit(sizer: Sizer, limit: Limit) -> None:
+    """Refuse a run whose first round is sure to pass a limit, and warn if a later one may."""
+    allowance = sizer.device.allowance()
+    lenient = allowance.seconds if allowance and not allowance.firm else np.inf
+    least = min(limit.seconds, lenient)
+    # The expected bill is never above the plan, and takes longer to work out.
+    if not np.isfinite(least) or sizer.timed(sizer.plan).seconds.sum() <= least:
+        return
+    expected, smallest = (sizer.timed(c).seconds.sum() for c in (sizer.expected, sizer.least))
+    needs = f"The run is expected to need {expected:.4g} s of QPU time, and"
+    if expected > lenient:
+        warn(f"{needs} the account's allocation has {lenient:.4g} s left. Its jobs may wait long.")
+    if expected <= limit.seconds:
+        return
+    shortfall = f"{needs} {limit.name} leaves {limit.seconds:.4g} s."
+    if smallest > limit.seconds:
+        raise AboveCap(f"{shortfall} That is too little for any answer. Allow it more time.")
+    if not sizer.in_rounds:
+        remedy = "" if sizer.policy.num_randomizations else STOP_AT_CAP
+        raise AboveCap(f"{shortfall} Lower the cost, or allow it more time.{remedy}")
+    warn(f"{shortfall} It stops there, and may miss its precision.")
+
+
 def _planned_shots(sizer: Sizer) -> np.ndarray:
     """Return the shots beyond which each PUB accepts a near miss, shaped (PUBs,).
 
@@ -65,24 +101,31 @@ def expects_rounds(manifest: Manifest) -> bool:
     return not manifest.policy.num_randomizations or bool(study and study.kept)
 
 
-def next_round(reduction: Reduction, device: Device) -> Manifest | None:
-    """Return the manifest with one more round, or ``None`` if every PUB has stopped."""
+def next_round(
+    reduction: Reduction, device: Device, seconds_left: float = np.inf
+) -> Manifest | None:
+    """Return the manifest with one more round, or ``None`` if every PUB has stopped.
+
+    The round takes at most ``seconds_left`` of QPU time.
+    """
     manifest = reduction.manifest
     if manifest.measures_angles:
-        return _after_angles(reduction, device)
+        return _after_angles(reduction, device, seconds_left)
     if reduction.fits.drift:
-        return _restarted(reduction, device)
+        return _restarted(reduction, device, seconds_left)
     if manifest.policy.num_randomizations:
         return None
     standings = measure_standings(reduction)
-    targets = choose_targets(standings, room_left(manifest))
+    targets = choose_targets(standings, room_left(manifest, seconds_left))
     if all(isinstance(own, Stop) for own in targets):
         return None
     designs = [
         design if isinstance(own, Stop) else _redrawn(reduction, design)
         for design, own in zip(manifest.designs, targets, strict=True)
     ]
-    sizer = Sizer(designs, manifest.study, manifest.policy, device, under_way=True)
+    sizer = Sizer(
+        designs, manifest.study, manifest.policy, device, under_way=True, seconds_left=seconds_left
+    )
     purchase = next_pieces(sizer, manifest, standings, targets)
     return purchase and add_round(replace(manifest, designs=designs), purchase, device)
 
@@ -94,25 +137,37 @@ def stop_by_rule(reduction: Reduction, pub: int) -> Stop | None:
     return targets if isinstance(targets, Stop) else None
 
 
-def _after_angles(reduction: Reduction, device: Device) -> Manifest | None:
+def _after_angles(reduction: Reduction, device: Device, seconds_left: float) -> Manifest | None:
     """Return a run with its circuits' first round, which is sent with the measured errors."""
     old = reduction.manifest
     assert old.study is not None
     errors = old.study.angle_errors.updated(measure_angles(reduction.fits.angle_readings()))
     manifest = replace(old, study=replace(old.study, angle_errors=errors))
-    sizer = Sizer(manifest.designs, manifest.study, manifest.policy, device, under_way=True)
+    sizer = Sizer(
+        manifest.designs,
+        manifest.study,
+        manifest.policy,
+        device,
+        under_way=True,
+        seconds_left=seconds_left,
+    )
     purchase = first_pieces(sizer, manifest) or within_caps(sizer, sizer.least, manifest)
     return purchase and add_round(manifest, purchase, device)
 
 
-def _restarted(reduction: Reduction, device: Device) -> Manifest | None:
+def _restarted(reduction: Reduction, device: Device, seconds_left: float) -> Manifest | None:
     """Return a run that starts again without its kept model, or ``None`` if that does not fit.
 
     The shots so far had no learning beside them, so they no longer count.
     """
     old = reduction.manifest
     sizer = Sizer(
-        old.designs, old.study and replace(old.study, kept=None), old.policy, device, under_way=True
+        old.designs,
+        old.study and replace(old.study, kept=None),
+        old.policy,
+        device,
+        under_way=True,
+        seconds_left=seconds_left,
     )
     rounds = [
         each._replace(jobs=[[piece._replace(weight=0.0) for piece in job] for job in each.jobs])

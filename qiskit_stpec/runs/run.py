@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from qiskit.primitives import PubResult
@@ -16,7 +17,7 @@ from ..analysis.reduction import Reduction
 from ..errors import EDPECError
 from ..execution.experiment import Device, DeviceJob, JobFailed, Status
 from ..execution.runtime.calls import Unreachable
-from ..execution.runtime.sessions import charged_seconds
+from ..execution.runtime.sessions import charged
 from ..execution.waiting import Progress, as_finished
 from ..formats.jobs import read_shots
 from ..formats.version_1 import result_as_version_1
@@ -24,10 +25,16 @@ from ..report.result import write_result
 from ..shots import tuning
 from ..shots.manifest import Manifest
 from ..shots.rule import Stop
+from .ledger import Ledger, known
+from .limits import Holder, Limit, Limits, tightest, time_limits
 from .rounds import expects_rounds, next_round, stop_by_rule
 from .submission import submit
 
 FAILED = ("ERROR", "CANCELLED")
+TIMEOUT_REMEDY = (
+    "Give it more time with resubmit(max_execution_time=…), or with resubmit(max_qpu_seconds=…) if "
+    "the cap set its limit. result(partial=True) estimates from the rest."
+)
 
 
 class SubmissionStopped(EDPECError):
@@ -44,7 +51,9 @@ class Run:
         sealed: Whether the run takes no more rounds.
         submission_error: Why a submission last failed.
         replaced: Jobs that were paid for or attempted, and hold no slot.
-        charged_before: The usage of a loaded run that belongs to none of its saved jobs.
+        charged_before: The usage of a loaded run that belongs to none of its saved jobs, in seconds
+            and in resource units.
+        halted_by: The limit that has kept it from a round, if one has.
         dry: Whether the service only checks the jobs, and answers with random bits.
     """
 
@@ -54,11 +63,17 @@ class Run:
         device: Device | None = None,
         jobs: Mapping[int, DeviceJob] | None = None,
         dry: bool = False,
+        limits: Limits | None = None,
     ) -> None:
         self.manifest, self.device, self.dry = manifest, device, dry
-        self.charged_before = 0.0
-        self.jobs = dict(jobs or {})
+        self.charged_before = 0.0, 0.0
+        self.halted_by: Limit | None = None
+        self._limits = limits or Limits(device)
+        self._ledger = Ledger()
+        self.jobs: dict[int, DeviceJob] = {}
         self.replaced: list[DeviceJob] = []
+        for slot, job in (jobs or {}).items():
+            self.fill(slot, job)
         self.sealed = self.cancelled = self._paused = False
         self.submission_error = ""
         # ``resume`` asks for further rounds, whatever the run was set to do by itself.
@@ -73,6 +88,7 @@ class Run:
         """Put a job in a slot, in place of any that it held."""
         self.replaced += [self.jobs[slot]] if slot in self.jobs else []
         self.jobs[slot] = job
+        self._ledger.plan(job, known(self.manifest.job_seconds(slot)))
 
     @property
     def all_jobs(self) -> list[DeviceJob]:
@@ -80,9 +96,19 @@ class Run:
         jobs = [*self.replaced, *(job for _, job in sorted(self.jobs.items()))]
         return list({job.job_id(): job for job in jobs}.values())
 
-    def usage(self) -> float:
-        """Return the seconds that the service has charged."""
-        return self.charged_before + charged_seconds(self.all_jobs)
+    def usage(self, resource_units: bool = False) -> float:
+        """Return the seconds or the resource units charged, or NaN if the service does not say."""
+        return self.charged_before[resource_units] + charged(self.all_jobs, resource_units)
+
+    def _count_seconds(self) -> float:
+        """Return the most that its jobs are charged, as far as that can be known."""
+        capped = self.manifest.policy.max_qpu_seconds is not None
+        return known(self.charged_before[0]) + self._ledger.seconds(self.all_jobs, capped)
+
+    def _left(self) -> list[Limit]:
+        """Return what each limit leaves."""
+        cap = self.manifest.policy.max_qpu_seconds
+        return self._limits.left(self.device, cap, self._count_seconds) if self.device else []
 
     @property
     def complete(self) -> bool:
@@ -127,11 +153,33 @@ class Run:
                 f"{device.name or 'the simulator'}. Its noise model and its calibration hold for "
                 "the first alone. Pass a mode for that device, or start a new run."
             )
+        began, now = (s.get("calibration_id") for s in (manifest.device_settings, device.settings))
+        if manifest.device_settings and began != now:
+            raise EDPECError(
+                f"The run began under calibration_id={began!r}, and this mode has {now!r}. Its "
+                "noise model holds for the first alone. Pass such a mode, or start a new run."
+            )
         device = device.with_settings(manifest.device_settings)
         for design in manifest.designs:
             if design.settings:
                 device.validate(design.task.circuit, manifest.policy.leakage_filter)
-        self.device = device
+        self._enter(device)
+
+    def _enter(self, device: Device) -> None:
+        """Go on with a device, under the limit of its own session if it has one."""
+        spent = self._count_seconds() if device.session_state() else 0.0
+        self.device, self._limits = device, Limits(device, spent, self._limits.idle)
+        self.halted_by = None
+
+    def set_time_limit(self, seconds: int) -> None:
+        """Replace the user's limit on each job's time, for all later jobs."""
+        with self._lock:
+            if (settings := self.manifest.device_settings) and self.device:
+                settings = settings | {
+                    "executor": settings["executor"] | {"max_execution_time": seconds}
+                }
+                self.manifest = replace(self.manifest, device_settings=settings)
+                self.device = self.device.with_settings(settings)
 
     def set_caps(self, max_shots: int | None, max_qpu_seconds: float | None) -> None:
         """Replace the caps that are not ``None``, for all later rounds."""
@@ -146,20 +194,38 @@ class Run:
             )
             self.manifest = replace(self.manifest, policy=policy)
 
+    @property
+    def _is_charged(self) -> bool:
+        return bool(self.device and self.device.remote and not self.dry)
+
+    def _missing(self) -> dict[int, float]:
+        """Return the QPU seconds of each slot that is empty, failed or cancelled."""
+        slots = (
+            k for k, status in enumerate(self.statuses()) if status is None or status in FAILED
+        )
+        return {slot: known(self.manifest.job_seconds(slot)) for slot in slots}
+
     def submit_missing(self) -> None:
         """Submit a job for each slot that is empty, failed or cancelled."""
         with self._lock:
             self._paused = False
             try:
-                for slot, status in enumerate(list(self.statuses())):
-                    if (status is None or status in FAILED) and self.device and not self.cancelled:
-                        self.fill(slot, submit(self.manifest, slot, self.device, self.dry))
+                missing = self._missing()
+                limits = time_limits(self._left() if missing and self._is_charged else [], missing)
+                for slot, limit in limits.items():
+                    if self.device and not self.cancelled:
+                        self.fill(
+                            slot, job := submit(self.manifest, slot, self.device, self.dry, limit)
+                        )
+                        self._ledger.limit(job, min(limit or np.inf, self.device.max_job_seconds))
             except BaseException as error:
                 ids = [job.job_id() for job in self.all_jobs]
                 if not isinstance(error, Exception):
                     error.add_note(f"Jobs submitted so far: {ids}")
                     raise
                 self.submission_error = f"{type(error).__name__}: {error}"
+                if self.dry:
+                    raise EDPECError(f"The dry run was not taken. {error}") from error
                 raise SubmissionStopped(
                     f"Submission stopped ({self.submission_error}). Submitted so far: "
                     f"{ids}. This error's job attribute can resubmit() the rest, to another mode "
@@ -167,27 +233,39 @@ class Run:
                 ) from error
 
     def resume(self) -> None:
-        """Fill the slots that lack shots, or else submit the next round if one is called for."""
+        """Fill the slots that lack shots, or else submit the next round if one is called for.
+
+        The user asks for this, so the run leaves a session that has ended or has stopped it.
+        """
+        assert self.device is not None
+        if self.session_ending or (self.halted_by and self.halted_by.holder is Holder.SESSION):
+            self._enter(self.device.in_job_mode())
+        self.device, self.halted_by = self.device.reopened(), None
         self._continues, self._last_round = True, len(self.manifest.rounds) + tuning.MOST_ROUNDS
-        self._submit_anywhere()
+        if missing := self._missing():
+            self._require_time_for(missing)
+        self.submit_missing()
         self.advance()
 
-    def _submit_anywhere(self) -> None:
-        """Submit what is missing, in job mode if the session has closed or does so meanwhile."""
-        try:
-            self._leave_closed_session()
-            self.submit_missing()
-        except SubmissionStopped:
-            if not self._leave_closed_session():
-                raise
-            self.submit_missing()
-
-    def _leave_closed_session(self) -> bool:
-        held = self.device
-        # If the service cannot say, a submission will tell.
-        with suppress(Unreachable):
-            self.device = held and held.reopened()
-        return self.device is not held
+    def _require_time_for(self, missing: dict[int, float]) -> None:
+        """Refuse to pay for slots again if they would pass a limit, or be cut off once more."""
+        assert self.device is not None
+        limits, needed = self._left(), sum(missing.values())
+        if needed > (limit := tightest(limits)).seconds:
+            self.halted_by = limit
+            raise EDPECError(
+                f"The jobs that are missing need {needed:.4g} s of QPU time, and {limit.name} "
+                f"leaves {limit.seconds:.4g} s. {limit.remedy} result(partial=True) estimates from "
+                "the rest."
+            )
+        shares = time_limits(limits, missing)
+        for slot in self.timed_out:
+            new = min(shares[slot] or np.inf, self.device.max_job_seconds)
+            if new <= (old := self._ledger.time_limit(self.jobs[slot])):
+                raise EDPECError(
+                    f"Job {self.jobs[slot].job_id()} ran too long for its limit of {old:g} s, and "
+                    f"would be stopped and charged again. {TIMEOUT_REMEDY}"
+                )
 
     def cancel(self) -> None:
         """Cancel the jobs that have not ended, and submit no more."""
@@ -202,9 +280,9 @@ class Run:
 
     def unknown_jobs(self) -> list[DeviceJob]:
         """List the jobs that the service holds for this run, and that it does not know of."""
-        known = {job.job_id() for job in self.all_jobs}
+        ids = {job.job_id() for job in self.all_jobs}
         listed = self.device.jobs_of(self.manifest.run_id) if self.device else []
-        return [job for job in listed if job.job_id() not in known]
+        return [job for job in listed if job.job_id() not in ids]
 
     def fetch_finished(self) -> None:
         """Fetch the shots of the jobs that are done, without waiting or submitting."""
@@ -223,7 +301,9 @@ class Run:
             self.submit_missing()
         pending = {slot: job for slot, job in self.jobs.items() if slot not in self._finished}
         shots = {slot: self.manifest.shots(slot) for slot in pending}
-        ending = as_finished(pending, shots, progress, timeout)
+        ending = as_finished(
+            pending, shots, progress, timeout, (self.device or Device).longest_pause
+        )
         try:
             self._fetch(slot for slot, status in ending if status == "DONE")
         except KeyboardInterrupt:
@@ -242,11 +322,14 @@ class Run:
         with self._lock:
             if not (self.complete and self.open and self.device):
                 return False
-            if (manifest := next_round(self.reduction, self.device)) is None:
+            self.device, limit = self.device.reopened(), tightest(self._left())
+            if (manifest := next_round(self.reduction, self.device, limit.seconds)) is None:
                 self.sealed, self._no_round_fits = True, self.manifest
+                if np.isfinite(limit.seconds) and next_round(self.reduction, self.device):
+                    self.halted_by = limit
                 return False
             self.manifest = manifest
-            self._submit_anywhere()
+            self.submit_missing()
             return True
 
     def submit_circuits(self, timeout: float | None = None) -> None:
@@ -294,7 +377,13 @@ class Run:
         if self.manifest.version_1_errors is not None:
             return result_as_version_1(reduction, pub)
         tallies, estimates = reduction.tallies[pub], reduction.estimates[pub]
-        return write_result(reduction, pub, tallies, estimates, lambda: self._stop(reduction, pub))
+        result = write_result(
+            reduction, pub, tallies, estimates, partial(self._stop, reduction, pub)
+        )
+        if (limit := self.halted_by) and self._stop(reduction, pub) is Stop.HALTED:
+            said = f"PUB {pub}: the run was stopped early, as {limit.reason}. {limit.remedy}"
+            result.metadata["warnings"].append(said)
+        return result
 
     def _stop(self, reduction: Reduction, pub: int) -> Stop:
         """Return why a PUB has had no more shots."""
@@ -302,15 +391,33 @@ class Run:
         if len(reduction.slots) < len(manifest.jobs):
             return Stop.JOBS_MISSING
         if manifest.measures_angles:
-            return Stop.CAP if self._no_round_fits is manifest else Stop.NOT_CONTINUED
+            return self._held_back(manifest) or Stop.NOT_CONTINUED
         if manifest.policy.adaptive is False:
             return Stop.ONE_ROUND
         if stop := stop_by_rule(reduction, pub):
             return stop
-        if self._no_round_fits is manifest:
-            return Stop.CAP
+        if stop := self._held_back(manifest):
+            return stop
         limited = self.device is not None and len(manifest.rounds) >= self._last_round
         return Stop.MOST_ROUNDS if limited else Stop.NOT_CONTINUED
+
+    def _held_back(self, manifest: Manifest) -> Stop | None:
+        """Return why no round could be added to a manifest, or ``None`` if that was not tried."""
+        if self._no_round_fits is not manifest:
+            return None
+        return Stop.HALTED if self.halted_by else Stop.CAP
+
+    @property
+    def session_ending(self) -> str:
+        """Why its session takes no more of it, as in "its session was cancelled", or ""."""
+        state = self.device and self.device.session_state()
+        return state.ending if state else ""
+
+    @property
+    def timed_out(self) -> list[int]:
+        """The slots whose jobs were stopped at their time limits."""
+        unfinished = sorted(self.jobs.keys() - self._finished)
+        return [slot for slot in unfinished if self.jobs[slot].timed_out()]
 
     def describe_missing(self) -> str:
         """Say which jobs gave no shots, and why, or nothing if all did."""

@@ -13,17 +13,17 @@ from ..analysis.counts import Corrections
 from ..execution.compensation import compensate
 from ..execution.experiment import Device, DeviceJob, Experiment
 from ..execution.instructions import with_instructions
-from ..execution.splitting import Demand, split
+from ..execution.splitting import count_jobs, split
 from ..formats.jobs import write_payload
 from ..formats.manifest import write_manifest
 from ..logical.events import Events
 from ..noise.angle_errors import AngleErrors
 from ..shots.learning import Purchase
 from ..shots.manifest import Manifest, Round
-from ..shots.pieces import Piece, Role, circuit_of, qpu_seconds
+from ..shots.pieces import Piece, Role, circuit_of, demands_of, qpu_seconds, with_overhead
 
 # A piece takes about this much of the manifest's JSON, in each job that holds a part of it.
-_PIECE_BYTES = 48
+_PIECE_BYTES = 72
 
 
 def add_round(manifest: Manifest, purchase: Purchase, device: Device) -> Manifest:
@@ -34,32 +34,39 @@ def add_round(manifest: Manifest, purchase: Purchase, device: Device) -> Manifes
         manifest.study,
         manifest.policy.leakage_filter,
     )
-    demands = [
-        Demand(
-            circuit_of(whole, designs, study).circuit,
-            whole.randomizations,
-            whole.shots,
-            len(designs[whole.pub].settings[whole.place].terms)
-            if whole.role == Role.CIRCUIT
-            else 0,
-        )
-        for whole in wholes
-    ]
+    demands = demands_of(wholes, designs, study)
     # Runtime's base64 adds a third, which its compression more than takes back.
     reserved = len(write_manifest(manifest)) + _PIECE_BYTES * len(wholes)
     jobs = split(demands, device, reserved, leakage_filter)
-    pieces = [[wholes[i]._replace(randomizations=count) for i, count in job] for job in jobs]
-    seconds = qpu_seconds(wholes, designs, study, device, leakage_filter).sum()
-    shot_seconds = float(seconds / max(sum(whole.total for whole in wholes), 1))
+    # A service would not need a job for each template, so a rehearsal is not charged for those.
+    charged = (
+        count_jobs(demands, device, leakage_filter) if device.one_template_per_job else len(jobs)
+    )
+    overhead = charged * device.job_overhead
+    each = qpu_seconds(wholes, designs, study, device, leakage_filter)
+    each /= [whole.randomizations for whole in wholes]
+    pieces = []
+    for job in jobs:
+        seconds = with_overhead(
+            np.array([each[i] * count for i, count in job]), overhead / len(jobs)
+        )
+        timed = zip(job, seconds.tolist(), strict=True)
+        pieces.append([wholes[i]._replace(randomizations=n, seconds=own) for (i, n), own in timed])
     learning = [whole.total for whole in wholes if whole.role == Role.LEARNING]
     first = not manifest.rounds or manifest.measures_angles
     if learning and first and not (designs and device.is_simulator):
         print(f"Learning noise: {len(learning)} settings, {sum(learning):,} shots", file=sys.stderr)
-    added = Round(uuid.uuid4().hex, pieces, shot_seconds)
+    added = Round(uuid.uuid4().hex, pieces, overhead)
     return replace(manifest, rounds=[*manifest.rounds, added])
 
 
-def submit(manifest: Manifest, slot: int, device: Device, dry_run: bool = False) -> DeviceJob:
+def submit(
+    manifest: Manifest,
+    slot: int,
+    device: Device,
+    dry_run: bool = False,
+    time_limit: int | None = None,
+) -> DeviceJob:
     """Submit one job. Its corrections travel with it, so nothing has to be drawn again."""
     rng = np.random.default_rng(np.random.SeedSequence(int(manifest.entropy), spawn_key=(slot,)))
     pieces = manifest.jobs[slot]
@@ -69,8 +76,10 @@ def submit(manifest: Manifest, slot: int, device: Device, dry_run: bool = False)
         for experiment, piece in zip(experiments, pieces, strict=True)
     )
     payload = write_payload(write_manifest(manifest), manifest.run_id, slot, drawn)
-    start = device.dry_run if dry_run else device.submit
-    return start(experiments, pieces[0].shots, manifest.policy.leakage_filter, payload)
+    given = experiments, pieces[0].shots, manifest.policy.leakage_filter, payload
+    if dry_run:
+        return device.dry_run(*given)
+    return device.submit(*given) if time_limit is None else device.submit(*given, time_limit)
 
 
 def _errors_for(manifest: Manifest, piece: Piece) -> AngleErrors:

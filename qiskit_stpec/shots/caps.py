@@ -25,17 +25,20 @@ _NO_LIMIT = float(np.iinfo(np.int64).max)
 _SHRINK, _TRIES = 0.98, 12
 
 
-def room_left(manifest: Manifest) -> Room:
-    """Return what a run has left under its caps. A cap that is nearly spent leaves nothing."""
+def room_left(manifest: Manifest, seconds_left: float = np.inf) -> Room:
+    """Return what a run has left under its caps, and under a limit that leaves ``seconds_left``.
+
+    One that is nearly spent leaves nothing.
+    """
     policy, spent = manifest.policy, count_shots(manifest.pieces)
 
     def left(cap: float, used: float) -> float:
         return cap - used if used < tuning.SPENT * cap else 0.0
 
     timed_shots = np.inf
-    if policy.max_qpu_seconds and manifest.seconds:
-        seconds = left(policy.max_qpu_seconds, manifest.seconds)
-        timed_shots = seconds * sum(spent) / manifest.seconds
+    most_seconds = min(policy.max_qpu_seconds or np.inf, manifest.seconds + seconds_left)
+    if np.isfinite(most_seconds) and manifest.shot_seconds:
+        timed_shots = left(most_seconds, manifest.seconds) / manifest.shot_seconds
     most = policy.max_shots or _NO_LIMIT
     return Room(
         shots=left(most, spent.others),
@@ -55,18 +58,19 @@ def within_caps(
     policy, designs, spent = sizer.policy, sizer.designs, manifest.pieces
     max_shots = policy.max_shots or _NO_LIMIT
     learning_left, others_left = (max_shots - shots for shots in count_shots(spent))
-    seconds_left = (policy.max_qpu_seconds or np.inf) - manifest.seconds
+    seconds_left = min((policy.max_qpu_seconds or np.inf) - manifest.seconds, sizer.seconds_left)
     learns, twins = np.array([design.learns for design in designs], bool), True
     for _ in range(_TRIES):
-        study, pieces = sizer.buy(counts, spent, twins)
+        _, pieces = purchase = sizer.buy(counts, spent, twins)
         learning, others = count_shots(pieces)
-        seconds = sizer.seconds(pieces, study).sum() if policy.max_qpu_seconds else 0
-        timely = _fitting(seconds_left, seconds)
+        timely = _timely_share(sizer, purchase, seconds_left)
         own = _fitting(most, shots_by_pub(pieces, designs))
         shared = min(own[learns].min(initial=1), _fitting(learning_left, learning))
         own = np.minimum(own, _fitting(others_left, others))
         if min(timely, shared, own.min(initial=1)) == 1:
-            return Purchase(study, pieces) if pieces or not spent else None
+            return purchase if pieces or not spent else None
+        if not timely:
+            return None
         if policy.num_randomizations:
             twins = twins and own.min() == 1
             counts = [each.scaled(1, shared * timely) for each in counts]
@@ -75,6 +79,23 @@ def within_caps(
         if not spent:
             counts = [c.at_least(least) for c, least in zip(counts, sizer.least, strict=True)]
     return None
+
+
+def _timely_share(sizer: Sizer, purchase: Purchase, seconds_left: float) -> float:
+    """Return 1 if a round fits in some seconds, and else about the share of its shots that does.
+
+    Each job's time limit is a whole number of seconds, with room above the time that it needs.
+    """
+    if not np.isfinite(seconds_left):
+        return 1.0
+    device, jobs = sizer.device, sizer.count_jobs(purchase)
+    overhead, seconds = jobs * device.job_overhead, sizer.seconds(purchase).sum()
+    usable = (np.floor(seconds_left) - jobs + 1) / device.time_room if jobs else seconds_left
+    if seconds <= usable:
+        return 1.0
+    # Fewer shots may take fewer jobs, but never none.
+    fixed = min(overhead, device.job_overhead)
+    return float(_fitting(usable - fixed, seconds - fixed))
 
 
 def _fitting(left: Any, wanted: Any) -> Any:
@@ -88,16 +109,19 @@ class AboveCap(EDPECError):
     """A run is refused for its cost. The Estimator adds its advice to the message."""
 
 
+def shares_of_caps(sizer: Sizer, counts: Sequence[Counts]) -> dict[str, float]:
+    """Return the bill for some counts over what each cap allows, by the cap's name and value."""
+    policy = sizer.policy
+    shots = max(count_shots(sizer.buy(counts).pieces)) / (policy.max_shots or _NO_LIMIT)
+    shares = {f"max_shots={policy.max_shots}": shots}
+    if cap := policy.max_qpu_seconds:
+        shares[f"max_qpu_seconds={cap:g}"] = float(sizer.timed(counts).seconds.sum() / cap)
+    return shares
+
+
 def share_of_caps(sizer: Sizer) -> float:
-    """Return a run's expected bill over what its tightest cap allows, or 0 without a cap."""
-    return _share_of_caps(sizer, sizer.buy(sizer.expected))
-
-
-def _share_of_caps(sizer: Sizer, purchase: Purchase) -> float:
-    policy, (study, pieces) = sizer.policy, purchase
-    seconds = sizer.seconds(pieces, study).sum() if policy.max_qpu_seconds else 0
-    shots = max(count_shots(pieces)) / (policy.max_shots or _NO_LIMIT)
-    return float(max(shots, seconds / (policy.max_qpu_seconds or np.inf)))
+    """Return a run's expected bill over what its tightest cap allows."""
+    return max(shares_of_caps(sizer, sizer.expected).values())
 
 
 def refuse_plan_above_caps(sizer: Sizer) -> None:
@@ -105,9 +129,9 @@ def refuse_plan_above_caps(sizer: Sizer) -> None:
     if sizer.policy.adaptive is True and not sizer.policy.num_randomizations:
         return
     # The expected bill is never above the plan, and takes longer to work out.
-    if _share_of_caps(sizer, sizer.buy(sizer.plan)) <= 1:
+    if max(shares_of_caps(sizer, sizer.plan).values()) <= 1:
         return
-    remedy = "" if sizer.policy.num_randomizations else _STOP_AT_CAP
+    remedy = "" if sizer.policy.num_randomizations else STOP_AT_CAP
     expected = sizer.buy(sizer.expected)
     if max(count_shots(expected.pieces)) > (sizer.policy.max_shots or _NO_LIMIT):
         bare = sizer.expected
@@ -119,18 +143,17 @@ def refuse_plan_above_caps(sizer: Sizer) -> None:
             ]
             bare = sizer.first_round(exact, start_small=False)
         _refuse_shots(sizer, expected, bare, remedy)
-    _refuse_seconds(sizer, expected, remedy)
+    _refuse_seconds(sizer, sizer.expected, remedy)
 
 
 def smallest_round(sizer: Sizer) -> Purchase:
     """Return the smallest first round, without twins, or refuse it if it is above a cap."""
-    planned = sizer.buy(sizer.least)
-    _refuse_shots(sizer, planned, sizer.least, "")
-    _refuse_seconds(sizer, planned, "")
+    _refuse_shots(sizer, sizer.buy(sizer.least), sizer.least, "")
+    _refuse_seconds(sizer, sizer.least, "")
     return sizer.buy(sizer.least, twins=False)
 
 
-_STOP_AT_CAP = " With adaptive=True the run starts, and stops at the cap."
+STOP_AT_CAP = " With adaptive=True the run starts, and stops at the cap."
 
 
 def _refuse_shots(sizer: Sizer, planned: Purchase, bare: Sequence[Counts], remedy: str) -> None:
@@ -147,10 +170,10 @@ def _refuse_shots(sizer: Sizer, planned: Purchase, bare: Sequence[Counts], remed
         raise too_much_learning(learning, int(most))
 
 
-def _refuse_seconds(sizer: Sizer, planned: Purchase, remedy: str) -> None:
+def _refuse_seconds(sizer: Sizer, counts: Sequence[Counts], remedy: str) -> None:
     if not (cap := sizer.policy.max_qpu_seconds):
         return
-    if (seconds := sizer.seconds(planned.pieces, planned.study).sum()) > cap:
+    if (seconds := sizer.timed(counts).seconds.sum()) > cap:
         raise AboveCap(
             f"The plan needs {seconds:.4g} s of QPU time, above max_qpu_seconds={cap:g}. "
             f"Lower the cost, or raise max_qpu_seconds.{remedy}"

@@ -25,12 +25,12 @@ class Round(NamedTuple):
     Attributes:
         name: Tells it from a round that another process added to the same run.
         jobs: The pieces of each job.
-        shot_seconds: The QPU time of one of its shots, on average.
+        overhead: The part of their seconds that the jobs cost without any shot.
     """
 
     name: str
     jobs: list[list[Piece]]
-    shot_seconds: float
+    overhead: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,8 +81,14 @@ class Manifest:
 
     @cached_property
     def seconds(self) -> float:
-        """The QPU time of all its shots."""
-        return sum(self.rounds[n].shot_seconds * self.shots(k) for k, n in enumerate(self.round_of))
+        """The QPU time of all its jobs, by IBM's formula."""
+        return sum(piece.seconds for piece in self.pieces)
+
+    @property
+    def shot_seconds(self) -> float:
+        """The mean QPU time of a shot, without the jobs' overhead, or 0 before any."""
+        overhead = sum(each.overhead for each in self.rounds)
+        return (self.seconds - overhead) / max(sum(piece.total for piece in self.pieces), 1)
 
     @cached_property
     def shots_by_pub(self) -> np.ndarray:
@@ -113,6 +119,10 @@ class Manifest:
     def counts(self, slot: int) -> bool:
         """Return whether a job's shots count, which they do not after a restart."""
         return any(piece.weight for piece in self.jobs[slot])
+
+    def job_seconds(self, slot: int) -> float:
+        """Return the QPU time of a job, by IBM's formula."""
+        return sum(piece.seconds for piece in self.jobs[slot])
 
     def shots(self, slot: int) -> int:
         """Return the shots of a job."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..design.design import Design
 from ..execution.experiment import Device, LeakageFilter
+from ..execution.splitting import Demand
 from ..learning.probes import AnyProbe
 from ..learning.study import Study
 from ..spacetime.circuit import LayeredCircuit
@@ -41,6 +42,7 @@ class Piece(NamedTuple):
         shots: The shots of each randomization.
         weight: What each randomization counts for, beside those of the same experiment in other
             rounds. It is 0 for shots that were paid for and are in no tally or fit.
+        seconds: Once it is in a job, its QPU time, with its share of that job's overhead.
     """
 
     role: Role
@@ -50,6 +52,7 @@ class Piece(NamedTuple):
     randomizations: int
     shots: int
     weight: float = 1.0
+    seconds: float = 0.0
 
     @property
     def total(self) -> int:
@@ -85,6 +88,28 @@ def circuit_of(piece: Piece, designs: Sequence[Design], study: Study | None) -> 
     return Measured(design.task.bound(piece.point), design.settings[piece.place].basis)
 
 
+def demands_of(
+    pieces: Iterable[Piece], designs: Sequence[Design], study: Study | None
+) -> list[Demand]:
+    """Return what each piece asks of a job."""
+    return [
+        Demand(
+            circuit_of(piece, designs, study).circuit,
+            piece.randomizations,
+            piece.shots,
+            len(designs[piece.pub].settings[piece.place].terms)
+            if piece.role == Role.CIRCUIT
+            else 0,
+        )
+        for piece in pieces
+    ]
+
+
+def with_overhead(seconds: np.ndarray, overhead: float) -> np.ndarray:
+    """Return the seconds of some pieces, with an ``overhead`` shared among them in proportion."""
+    return seconds * (1 + overhead / max(seconds.sum(), 1e-300))
+
+
 def qpu_seconds(
     pieces: Iterable[Piece],
     designs: Sequence[Design],
@@ -92,12 +117,12 @@ def qpu_seconds(
     device: Device,
     leakage_filter: LeakageFilter,
 ) -> np.ndarray:
-    """Return the QPU time of each piece, in seconds."""
+    """Return the QPU time of each piece's shots, in seconds."""
     shot_seconds: dict[tuple[Role, int, int], float] = {}
     seconds = []
     for piece in pieces:
-        # A PUB's bases, points and twins all take the same time. Its probes differ in depth.
-        key = piece.role, piece.pub, piece.place if piece.role >= Role.LEARNING else 0
+        # A PUB's bases and points all take the same time. Its probes differ in depth.
+        key = piece.role, piece.pub, piece.place if piece.role >= Role.TWIN else 0
         if key not in shot_seconds:
             circuit = circuit_of(piece, designs, study).circuit
             shot_seconds[key] = device.shot_seconds(circuit, leakage_filter)

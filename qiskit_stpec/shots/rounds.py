@@ -41,7 +41,7 @@ def next_pieces(
 ) -> Purchase | None:
     """Return a round from the measured V, or ``None`` if none fits under the caps."""
     goals = {
-        pub: Goal(standings[pub].with_prediction(sizer.predicted[pub].variances), own, least)
+        pub: Goal(_as_predicted(standings[pub], sizer.predicted[pub]), own, least)
         for pub, (own, least) in enumerate(zip(targets, sizer.least, strict=True))
         if not isinstance(own, Stop)
     }
@@ -55,6 +55,12 @@ def next_pieces(
     if (purchase := purchase or within_caps(sizer, smallest, manifest)) is None:
         return None
     return purchase._replace(pieces=_weighted(purchase, sizer, manifest.pieces, goals))
+
+
+def _as_predicted(measured: Standing, predicted: Standing) -> Standing:
+    """Return a measured standing, with what only the prediction knows."""
+    standing = measured.with_prediction(predicted.variances)
+    return replace(standing, free_randomizations=predicted.free_randomizations)
 
 
 def _weighted(

@@ -33,6 +33,7 @@ class Stop(Enum):
     ONE_ROUND = auto()
     MOST_ROUNDS = auto()
     NOT_CONTINUED = auto()
+    HALTED = auto()
     JOBS_MISSING = auto()
     REANALYSED = auto()
 
@@ -66,6 +67,7 @@ class Standing:
         lost: Whether each value is beyond any number of shots.
         within_plan: Whether the PUB has some of its plan left.
         model_holds: False if the shots have contradicted the noise model.
+        free_randomizations: Those that take as long as a job's overhead. No round is held below.
         matched: Whether each round is a whole experiment, with the learning that its own circuits
             are weighed by. Rounds are then averaged, where otherwise their shots add up.
     """
@@ -79,6 +81,7 @@ class Standing:
     within_plan: bool = True
     model_holds: bool = True
     matched: bool = False
+    free_randomizations: float = 0.0
 
     @cached_property
     def now(self) -> np.ndarray:
@@ -218,10 +221,15 @@ def next_counts(goals: Sequence[Goal], start_small: bool = True) -> list[Counts]
 
 def _ceiling_share(standing: Standing, needed: Counts) -> float:
     """Return the share of what a PUB needs that one round may buy."""
-    had = standing.had
-    first = tuning.FIRST_RANDOMIZATIONS * len(had.circuit)
-    share = max(tuning.GROWTH * had.circuit.sum(), first) / max(needed.circuit.sum(), 1)
-    return float(min(share, 1))
+    ceiling = max(tuning.GROWTH * standing.had.circuit.sum(), smallest_ceiling(standing))
+    return float(min(ceiling / max(needed.circuit.sum(), 1), 1))
+
+
+def smallest_ceiling(standing: Standing) -> float:
+    """Return the circuit's randomizations that any round may buy, however few it has had."""
+    return max(
+        tuning.FIRST_RANDOMIZATIONS * len(standing.had.circuit), standing.free_randomizations
+    )
 
 
 def _part_way(goal: Goal, share: float) -> Goal:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import ceil
+from math import ceil, log
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,15 +17,23 @@ from ..design.policy import Policy
 from ..design.term_variances import MOST_SHOTS
 from ..design.values import guess_values
 from ..execution.experiment import Device
+from ..execution.splitting import count_jobs
 from ..learning.study import Study
 from . import tuning
 from .angles import AngleNeed, angle_need, angle_pieces, suffices
 from .learning import Learning, Purchase
-from .pieces import Piece, Role, qpu_seconds
+from .pieces import Piece, Role, demands_of, qpu_seconds, with_overhead
 from .predicted import Predicted, by_cell, typical_case, worst_case
-from .rule import Goal, Standing, next_counts
+from .rule import Goal, Standing, next_counts, smallest_ceiling
 from .sensitivity import given_model_variances
 from .variances import Counts, Variances
+
+
+class Timed(NamedTuple):
+    """Some pieces, and the QPU seconds of each, shaped (pieces,)."""
+
+    pieces: list[Piece]
+    seconds: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +42,7 @@ class Sizer:
 
     Attributes:
         under_way: Whether the run has begun, and so has settled its angles.
+        seconds_left: The QPU time that the service's limits and the cap leave for a round.
     """
 
     designs: Sequence[Design]
@@ -39,6 +50,7 @@ class Sizer:
     policy: Policy
     device: Device
     under_way: bool = False
+    seconds_left: float = np.inf
 
     @cached_property
     def worst_cases(self) -> list[Predicted]:
@@ -79,12 +91,30 @@ class Sizer:
         costs[learns] = costs[learns].sum(axis=0)
         if self.study is not None and not self.policy.num_randomizations:
             costs[learns] += self.study.least_randomizations * np.array(trials)
-        chosen = zip(self.designs, costs.argmin(axis=1), strict=True)
+        # Each further number of shots takes a job of its own.
+        best, together = costs.argmin(axis=1), costs.sum(axis=0)
+        saved = together.min() - costs.min(axis=1).sum()
+        if len(set(best)) > 1 and saved < (len(set(best)) - 1) * self._overhead_shots(0):
+            best[:] = together.argmin()
+        chosen = zip(self.designs, best, strict=True)
         designs = [replace(design, shots_per_randomization=trials[k]) for design, k in chosen]
         sized = replace(self, designs=designs)
         # The worst cases do not depend on the shots.
         vars(sized)["worst_cases"] = self.worst_cases
         return sized
+
+    def within(self, seconds_left: float) -> Sizer:
+        """Return the sizer for a round that has only so much time. The plan stays as it is."""
+        other = copy(self)
+        vars(other)["seconds_left"] = seconds_left
+        return other
+
+    def _overhead_shots(self, pub: int) -> float:
+        """Return the shots of a PUB that take as long as a job's overhead."""
+        circuit, rule = self.designs[pub].task.circuit, self.policy.leakage_filter
+        if not (self.device.job_overhead and circuit.qubits):
+            return 0.0
+        return self.device.job_overhead / self.device.shot_seconds(circuit, rule)
 
     def with_precision_times(self, factor: float) -> Sizer:
         """Return the sizer for other precisions, with the same settings."""
@@ -147,8 +177,9 @@ class Sizer:
             one_randomization = self._typical_case(pub)[0].cheapest(shots).max()
             fixed = policy.num_randomizations
             allowed = one_randomization / fixed if fixed else task.precision**2
+            seconds = min(policy.max_qpu_seconds or np.inf, self.seconds_left)
             shot_seconds = self.device.shot_seconds(task.circuit, policy.leakage_filter)
-            cap = min(policy.max_shots or np.inf, (policy.max_qpu_seconds or np.inf) / shot_seconds)
+            cap = min(policy.max_shots or np.inf, seconds / shot_seconds)
             cost = one_randomization * shots * len(task.angles)
             needs[pub] = angle_need(design, cost, allowed, tuning.ANGLE_CAP_SHARE * cap)
         return needs
@@ -191,7 +222,11 @@ class Sizer:
         circuit, calibration = by_cell(task, case.circuit(shots)), case.calibration[shown] / shots
         had = Counts(np.zeros((len(task.angles), len(design.latest))), learning=known)
         return Standing(
-            task.precision, shots, Variances(circuit, calibration, learning, fixed), had
+            task.precision,
+            shots,
+            Variances(circuit, calibration, learning, fixed),
+            had,
+            free_randomizations=self._overhead_shots(pub) / shots / len(self.designs),
         )
 
     @cached_property
@@ -285,9 +320,33 @@ class Sizer:
         )
         return angle_pieces(Role.ANGLES, measured) + angle_pieces(Role.ANGLE_TEST, tested)
 
-    def seconds(self, pieces: Iterable[Piece], study: Study | None) -> np.ndarray:
-        """Return the QPU time of each piece, in seconds. ``study`` lists their probes."""
-        return qpu_seconds(pieces, self.designs, study, self.device, self.policy.leakage_filter)
+    def count_jobs(self, purchase: Purchase) -> int:
+        """Return the jobs that some pieces are charged for. Angles are measured in their own."""
+        if not self.device.job_overhead:
+            return 0
+        study, pieces = purchase
+        parts = ([p for p in pieces if (p.role == Role.ANGLES) == first] for first in (True, False))
+        demands = (demands_of(part, self.designs, study) for part in parts)
+        return sum(count_jobs(each, self.device, self.policy.leakage_filter) for each in demands)
+
+    def seconds(self, purchase: Purchase, more_jobs: int = 0) -> np.ndarray:
+        """Return the QPU time of each piece, in seconds, with its share of the jobs' overhead."""
+        study, pieces = purchase
+        seconds = qpu_seconds(pieces, self.designs, study, self.device, self.policy.leakage_filter)
+        jobs = self.count_jobs(purchase) + more_jobs
+        return with_overhead(seconds, jobs * self.device.job_overhead)
+
+    def timed(self, counts: Sequence[Counts]) -> Timed:
+        """Return all that a run buys on its way to some counts, with the time of its rounds."""
+        purchase, rounds = self.buy(counts), 0
+        if self.in_rounds and self.device.job_overhead:
+            growth = (
+                own.circuit.sum() / smallest_ceiling(standing)
+                for own, standing in zip(counts, self.predicted, strict=True)
+                if own.circuit.any()
+            )
+            rounds = ceil(log(max([1, *growth]), tuning.GROWTH))
+        return Timed(purchase.pieces, self.seconds(purchase, rounds))
 
 
 def _beside_fixed_circuit(standing: Standing, least: Counts, count: int) -> Counts:

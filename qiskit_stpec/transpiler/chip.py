@@ -16,11 +16,9 @@ from qiskit.transpiler import CouplingMap, Layout, Target
 from qiskit.transpiler.passes import VF2Layout
 from qiskit.transpiler.passes.layout.vf2_utils import ErrorMap
 
+from ..noise.calibration import DEAD
 from ..noise.model import NoiseModel
 from .error_rates import Errors, Pair, calibrated_errors, model_errors
-
-# Calibration data gives a dead part the error 1, and a blind readout 1/2.
-_DEAD = 0.5
 
 
 @dataclass(frozen=True)
@@ -74,7 +72,7 @@ class Chip:
     @cached_property
     def dead_qubits(self) -> np.ndarray:
         """Whether each qubit cannot be driven or read."""
-        return np.maximum(self.readout, self.pulses) >= _DEAD
+        return np.maximum(self.readout, self.pulses) >= DEAD
 
     @cached_property
     def live(self) -> list[Pair]:
@@ -84,7 +82,7 @@ class Chip:
     def dead_among(self, pairs: Iterable[Pair], qubits: Iterable[int]) -> list[str]:
         """Name those of some couplers and qubits that are dead."""
         ordered = sorted({(min(pair), max(pair)) for pair in pairs})
-        names = [f"coupler {a}-{b}" for a, b in ordered if self.couplers.get((a, b), 0) >= _DEAD]
+        names = [f"coupler {a}-{b}" for a, b in ordered if self.couplers.get((a, b), 0) >= DEAD]
         return names + [f"qubit {qubit}" for qubit in sorted(qubits) if self.dead_qubits[qubit]]
 
     def coupling_map(self, couplers: Iterable[Pair]) -> CouplingMap:

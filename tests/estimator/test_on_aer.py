@@ -1,5 +1,7 @@
 """The whole path through Runtime's Executor, under Aer's own noise."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
@@ -186,6 +188,7 @@ def test_the_six_step_program_survives_the_serialiser_and_is_isa(aachen, monkeyp
 
     def keep(device, *args):
         programs.append(device.program(*args))
+        return Mock()
 
     monkeypatch.setattr(RuntimeDevice, "submit", keep)
     options = {"noise": workload.noise, "order": 2, **budget(200, 160)}

@@ -15,7 +15,7 @@ from qiskit_stpec.execution.devices import as_device
 from qiskit_stpec.execution.experiment import JobFailed
 from qiskit_stpec.execution.runtime import calls, kept
 from qiskit_stpec.execution.runtime.job import fetch_jobs
-from qiskit_stpec.execution.runtime.sessions import charged_seconds
+from qiskit_stpec.execution.runtime.sessions import charged
 from tests.execution.cases import flipped, unpacked
 from tests.support.cloud import Api, Chip, connect
 
@@ -135,7 +135,7 @@ def test_a_service_that_lists_nothing_and_describes_no_session(backend, api, pau
         job = submit(session, run_id="run")
         assert device.reopened() is device
     assert device.reopened().queues
-    assert (found("job0", backend), charged_seconds([job])) == (["job0"], 2)
+    assert (found("job0", backend), charged([job])) == (["job0"], 2)
     api.fail("answer")
     with pytest.raises(EDPECError, match="cannot say"):
         submit(backend, run_id="unlisted")
@@ -252,12 +252,13 @@ def test_a_failure_in_local_mode_names_its_cause():
 def test_a_session_is_charged_by_its_wall_time(backend, api):
     session, batch = Session(backend), Batch(backend)
     jobs = [submit(mode) for mode in (session, session, batch, backend)]
+    assert all(job.status() == "DONE" for job in jobs)
     for details in api.sessions.values():
         details["elapsed_time"] = 100
     recovered = list(fetch_jobs(api.jobs, backend.service))
-    assert charged_seconds(jobs) == charged_seconds(recovered) == 100 + 2 + 2
+    assert charged(jobs) == charged(recovered) == 100 + 2 + 2
     api.sessions[session.session_id]["elapsed_time"] = None
-    assert charged_seconds(jobs) == 8
+    assert charged(jobs) == 8
 
 
 def test_a_dry_run_costs_no_shot_and_joins_no_run(backend, api):

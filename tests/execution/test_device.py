@@ -53,13 +53,14 @@ def test_a_shot_takes_the_backends_own_time(name, delay):
     length = 6 * sx + target["cz"][0, 1].duration + target["measure"][(0,)].duration + measure
     assert device.shot_seconds(circuit, False) == pytest.approx(delay + length + reset)
     assert device.shot_seconds(circuit, True) > delay + length + reset + measure
-    assert device.with_options(OPTIONS).shot_seconds(circuit, False) == pytest.approx(1e-4 + length)
+    other = device.with_options({"execution": {"rep_delay": delay / 2, "init_qubits": False}})
+    assert other.shot_seconds(circuit, False) == pytest.approx(delay / 2 + length)
     assert device.conditions == {
         "rep_delay": delay,
         "init_qubits": True,
         "dynamical_decoupling": None,
     }
-    assert device.with_options(OPTIONS).conditions["rep_delay"] == 1e-4
+    assert other.conditions["rep_delay"] == delay / 2
 
 
 def test_a_job_may_take_three_hours_or_the_users_limit():
@@ -75,13 +76,12 @@ def test_a_seed_splits_jobs_in_local_mode_alone():
 
 
 @pytest.mark.parametrize("kind", [Session, Batch])
-@pytest.mark.parametrize("closer", ["client", "service"])
-def test_a_closed_session_goes_on_in_job_mode(kind, closer):
+def test_a_session_that_was_closed_here_goes_on_in_job_mode(kind):
     backend, api = connect()
     with kind(backend) as mode:
         device = as_device(mode, OPTIONS)
         assert device.reopened() is device
-        mode.close() if closer == "client" else api.close_session(mode.session_id)
+        mode.close()
         reopened = device.reopened()
     assert reopened.queues
     assert reopened.reopened() is reopened

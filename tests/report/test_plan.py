@@ -119,9 +119,10 @@ def test_without_a_model_the_plan_is_rough_and_bills_the_learning(aachen):
     assert str(rough) == str(estimator.plan([pub], rough=True)[0])
     assert 0 < rough.learning_shots < rough.total_shots - rough.shots
     assert rough.shots_per_randomization >= 32
-    assert 250e-6 < rough.qpu_seconds / rough.total_shots < 270e-6
+    # Each of its two rounds costs 2 s beside its shots.
+    assert 250e-6 < (rough.qpu_seconds - 4) / rough.total_shots < 270e-6
     estimator.options.executor.execution.rep_delay = 500e-6
-    assert 1.9 < estimator.plan([pub])[0].qpu_seconds / rough.qpu_seconds < 2
+    assert 1.9 < (estimator.plan([pub])[0].qpu_seconds - 4) / (rough.qpu_seconds - 4) < 2
     assert rough.rough
     assert str(rough).startswith("ROUGH")
     assert 1 < rough.overhead < rough.pec_overhead < 3

@@ -4,6 +4,8 @@ More seeds: pytest -m slow tests/runs/test_faults.py
 """
 
 import json
+import re
+import warnings
 from collections import Counter
 from types import SimpleNamespace
 
@@ -21,7 +23,7 @@ from tests.support.hardware import PUB, estimator_on, fresh_service, numbers, ri
 pytestmark = pytest.mark.usefixtures("cloud", "several_jobs", "replayed")
 CALLS = ("run", "answer", "get", "list", "results", "metadata", "cancel", "session")
 FAULTS = ("error", "429", "outage", "killed", "closed", "failed", "cancelled", "empty")
-OPTIONS = {"default_precision": 0.016, "shots_per_randomization": 32, "validation": False}
+OPTIONS = {"default_precision": 0.014, "shots_per_randomization": 32, "validation": False}
 ANSWERS, UNDISTURBED = {}, []
 
 
@@ -98,6 +100,8 @@ def persevere(backend, api, cancels):
     session, held, stuck = Session(backend), None, False
     for _ in range(40):
         try:
+            if held is None and api.sessions[session.session_id]["state"] == "closed":
+                session = Session(backend)
             if held is None and api.jobs:
                 held, stuck = EDPECJob.recover(list(api.jobs)[-1], backend.service), True
             held = held or estimator_on(session, **OPTIONS).run([PUB])
@@ -110,9 +114,15 @@ def persevere(backend, api, cancels):
             if stuck:
                 held.resubmit(session)
             stuck = False
-            result = held.result()
-            held.usage()
-            return held, result
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                result = held.result()
+            # A session that has ended leaves the answer so far, and a way to go on.
+            stuck = any("resubmit(mode) goes on" in str(each.message) for each in caught)
+            assert stuck or not caught
+            if not stuck:
+                held.usage()
+                return held, result
         except Killed:
             held = None
             sending._unanswered.clear()
@@ -121,7 +131,7 @@ def persevere(backend, api, cancels):
             assert "resubmit" in str(error)
             held, stuck = error.job, True
         except EDPECError as error:
-            assert "try again" in str(error)
+            assert re.search("try again|resubmit|Set estimator.mode", str(error))
     raise AssertionError("The run was never completed.")
 
 

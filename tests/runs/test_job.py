@@ -39,7 +39,7 @@ LEARNING = {"depths": (2,), "auxiliary_settings": 2, **budget(8, 16)}
 @pytest.fixture(autouse=True)
 def small_jobs(monkeypatch, request):
     if "service" in request.fixturenames:
-        monkeypatch.setattr(splitting, "MAX_EXECUTIONS", 4000)
+        monkeypatch.setattr(splitting, "MAX_EXECUTIONS", 2950)
 
 
 @pytest.fixture
@@ -77,7 +77,7 @@ def test_a_killed_client_is_recovered_bit_for_bit(service, tmp_path_factory):
     killed = python(f"""
 import os, signal
 from tests.runs.test_job import *
-splitting.MAX_EXECUTIONS = 4000
+splitting.MAX_EXECUTIONS = 2950
 start(Service({str(service.folder)!r}, instant=False))
 os.kill(os.getpid(), signal.SIGKILL)
 """)

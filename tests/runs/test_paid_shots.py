@@ -221,12 +221,13 @@ def test_usage_is_the_same_live_recovered_and_loaded(cloud, tmp_path, kind, seco
     backend, api = cloud
     with kind(backend):
         job = estimator_on(None, **QUICK).run([PUB])
+    job.result()
     api.sessions["session"]["elapsed_time"] = 100
     job.save(tmp_path / "run.stpec")
     others = EDPECJob.recover("job0", backend.service), EDPECJob.load(tmp_path / "run.stpec")
     assert [each.usage() for each in (job, *others)] == [seconds] * 3
     api.fail("metadata", times=99)
-    with pytest.warns(EDPECWarning, match="usage of 0"):
+    with pytest.warns(EDPECWarning, match="without its usage"):
         job.save(tmp_path / "run.stpec")
     assert numbers(EDPECJob.load(tmp_path / "run.stpec").result()) == numbers(job.result())
 

@@ -269,9 +269,11 @@ def test_a_run_whose_model_has_failed_stops_at_its_plan():
 
 
 @pytest.mark.parametrize("seed", [1, 2])
-def test_a_run_that_learns_of_a_dead_qubit_gives_up_and_keeps_its_shots(seed):
-    device = Counting(altered(NOISE, extra=[("Z", [1], 0.5)]), seed)
+@pytest.mark.parametrize(("rate", "rounds"), [(2.0, 1), (0.5, 2)])
+def test_a_run_that_learns_of_a_dead_qubit_gives_up_and_keeps_its_shots(seed, rate, rounds):
+    # A rate of 0.5 leaves a third of the signal in a layer, and a small first round sees that.
+    device = Counting(altered(NOISE, extra=[("Z", [1], rate)]), seed)
     result = quietly(EDPECEstimator(device, {"seed": seed}), PUB, 0.01)
-    assert result.data.stds > 1
-    assert any("miss the precision" in text for text in result.metadata["warnings"])
-    assert result.metadata["total_shots"] == device.shots < 1_000_000
+    assert any("signal on qubits [1" in text for text in result.metadata["warnings"])
+    assert result.metadata["total_shots"] == device.shots < 20_000
+    assert result.metadata["rounds"] <= rounds

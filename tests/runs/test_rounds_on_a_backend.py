@@ -24,7 +24,7 @@ from qiskit_stpec.execution.simulator.simulation import Simulation
 from tests.support.cloud import Chip
 from tests.support.hardware import GIVEN, MODEL, PUB, chain, estimator_on, numbers, right
 
-ROUNDS = {**GIVEN, "default_precision": 0.012, "validation": False, "shots_per_randomization": 16}
+ROUNDS = {**GIVEN, "default_precision": 0.007, "validation": False, "shots_per_randomization": 32}
 
 
 def sessions(api):
@@ -41,7 +41,7 @@ def test_a_loop_that_polls_ends(cloud):
     job = estimator_on(Session(backend), **ROUNDS).run([PUB])
     assert any(job.done() for _ in range(10))
     ids, result = job.job_ids, job.result()
-    assert right(result) and result[0].data.stds.max() < 0.0132
+    assert right(result) and result[0].data.stds.max() < 0.0077
     assert result[0].metadata["rounds"] == len(ids) == len(api.jobs) > 1
 
 
@@ -55,15 +55,11 @@ def test_after_wait_for_submission_the_ids_are_complete(cloud):
     assert sessions(api) == ["session"] * len(ids) and len(ids) > 1
 
 
-@pytest.mark.parametrize("closes", ["by its block", "by itself", "during the submission"])
-def test_later_rounds_leave_a_closed_session(cloud, closes):
+def test_later_rounds_leave_a_session_whose_block_has_ended(cloud):
     backend, api = cloud
     session = Session(backend)
     job = estimator_on(session, **ROUNDS, execution={"rep_delay": 3e-4}).run([PUB])
-    if closes == "during the submission":
-        api.hook = lambda call, _: call == "run" and api.close_session("session")
-    else:
-        session.close() if closes == "by its block" else api.close_session("session")
+    session.close()
     assert right(job.result())
     assert sessions(api)[:2] == ["session", None]
     assert api.jobs["job1"]["options"]["rep_delay"] == 3e-4
@@ -79,7 +75,7 @@ def test_resubmit_tops_up_a_recovered_and_a_loaded_run(cloud, tmp_path):
     assert list(api.jobs) == ids
     for job in recovered, EDPECJob.load(tmp_path / "run.stpec"):
         job.resubmit(backend)
-        assert right(result := job.result()) and result[0].data.stds.max() < 0.0132
+        assert right(result := job.result()) and result[0].data.stds.max() < 0.0077
     # Two clients have each added a second round, and only one of those belongs to the answer.
     assert right(EDPECJob.recover(ids, backend.service).result())
 

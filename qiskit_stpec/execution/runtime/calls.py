@@ -69,3 +69,12 @@ def if_offered(call: Callable[[], T], purpose: str) -> T | None:
     except (AttributeError, QiskitError) as error:
         logger.debug("The service cannot %s (%s).", purpose, error)
         return None
+
+
+def if_answered(call: Callable[[], T], purpose: str) -> T | None:
+    """Make a call once, and return ``None`` if it fails in any way. No run waits for it."""
+    try:
+        return call()
+    except Exception as error:
+        logger.debug("Could not %s (%s).", purpose, error)
+        return None

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import zlib
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import repeat
 
 import numpy as np
-from qiskit.circuit import ParameterExpression
+from qiskit.circuit import ParameterExpression, QuantumCircuit
 from qiskit.transpiler import Target
 
 from ...noise.layer import RZZ
@@ -21,6 +21,10 @@ _TYPICAL_SECONDS = {"sx": 40e-9, "rx": 40e-9, "measure": 2e-6, "reset": 2e-6, "x
 _TYPICAL_PAIR_SECONDS = 70e-9
 # The slow π pulse is this many rx gates, where there is no xslow.
 _RX_PULSES = 20
+# IBM's count of control instructions for each operation, and for the start of a shot. Any other
+# pulse counts as sx does.
+_INSTRUCTIONS = {"barrier": 0, "rz": 1, "delay": 1, "sx": 2, "measure": 10, "reset": 17}
+_PAIR_INSTRUCTIONS, _START_INSTRUCTIONS = 5, 50
 # Base64, and the framing of data that does not compress.
 _ENCODING = 1.35
 
@@ -57,6 +61,26 @@ def circuit_seconds(
         pulse, count = ("xslow", 1) if "xslow" in target else ("rx", _RX_PULSES)
         seconds += readout + count * _slowest(target, pulse, qubits)
     return seconds
+
+
+def control_instructions(
+    circuit: LayeredCircuit, padded: Callable[[Layer], QuantumCircuit] | None
+) -> int:
+    """Bound one qubit's control instructions in a template, with the leakage filter.
+
+    ``padded`` returns a layer with its decoupling pulses, if there are any.
+    """
+    circuit = lower_circuit(circuit)
+    total = _START_INSTRUCTIONS + 2 * _INSTRUCTIONS["measure"] + _RX_PULSES * _INSTRUCTIONS["sx"]
+    total += len(circuit.cliffords) * (3 * _INSTRUCTIONS["rz"] + 2 * _INSTRUCTIONS["sx"])
+    for layer, count in Counter(circuit.layers).items():
+        by_qubit = Counter({None: _INSTRUCTIONS.get(layer.gate, _PAIR_INSTRUCTIONS)})
+        for step in padded(layer).data if padded else ():
+            usual = _PAIR_INSTRUCTIONS if len(step.qubits) == 2 else _INSTRUCTIONS["sx"]
+            own = _INSTRUCTIONS.get(step.name.partition("_")[0], usual)
+            by_qubit.update(dict.fromkeys(step.qubits, own))
+        total += count * max(by_qubit.values())
+    return total
 
 
 def sampling_seconds(circuit: LayeredCircuit) -> float:

@@ -6,10 +6,13 @@ import contextvars
 import copy
 import logging
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
+from qiskit.exceptions import QiskitError
+from qiskit.providers.exceptions import QiskitBackendNotFoundError
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import Batch, Executor, IBMBackend, QuantumProgram
@@ -18,7 +21,7 @@ from ..._cache import Cache
 from ...errors import EDPECError, warn
 from ...noise.layer import DEVICE_GATES, ONE_QUBIT_LAYERS
 from ...spacetime.circuit import LayeredCircuit
-from ..experiment import Device, DeviceJob, Experiment, LeakageFilter
+from ..experiment import Allowance, Device, DeviceJob, Experiment, LeakageFilter, SessionState
 from . import costs, support
 from .job import RuntimeJob, fetch_jobs
 from .leakage import Filter, edges_at
@@ -26,7 +29,7 @@ from .options import JobOptions
 from .program import write_program
 from .reference import Reference
 from .sending import run_once, send
-from .sessions import has_closed
+from .sessions import is_closed_here, read_allowance, read_session, watch_for_cancel
 from .tags import run_tag, tagged
 from .template import Templates
 
@@ -34,11 +37,18 @@ __all__ = ["RuntimeDevice", "RuntimeJob", "fetch_jobs"]
 
 logger = logging.getLogger(__name__)
 
+# As often as Runtime's own client asks about a job in a session.
+_SESSION_PAUSE = 0.1
+
 
 class RuntimeDevice(Device):
     """A backend, ``Session`` or ``Batch``."""
 
     gates = DEVICE_GATES
+    # IBM's own figure.
+    job_overhead = 2.0
+    # IBM's formula leaves out the time to load a job's circuits, which is not published.
+    time_room = 1.1
 
     def __init__(self, mode: Any, options: Any = None, dynamical_decoupling: Any = None) -> None:
         try:
@@ -54,6 +64,9 @@ class RuntimeDevice(Device):
         self._target = self.backend.target if isinstance(self.backend, AerSimulator) else None
         self._lengths: Cache[float] = Cache(64)
         self._set_mode(executor)
+        self._session = executor.mode if self.remote else None
+        if self._session is not None:
+            watch_for_cancel(self._session)
         self._set_options(JobOptions.coerce(options, dynamical_decoupling))
 
     def _set_mode(self, executor: Executor) -> None:
@@ -64,8 +77,13 @@ class RuntimeDevice(Device):
             self._service = self.backend.service if isinstance(self.backend, IBMBackend) else None
         self.remote = self._service is not None
         self.queues = self.remote and (mode is None or isinstance(mode, Batch))
+        # A dedicated session is charged while a finished job goes unnoticed.
+        self.longest_pause = (
+            _SESSION_PAUSE if self.remote and not self.queues else Device.longest_pause
+        )
 
     def _set_options(self, options: JobOptions) -> None:
+        options.check_ranges(self.backend)
         self._options, self._executor = options, copy.copy(self._executor)
         self._executor.options = options.executor
         self._templates = Templates(self.backend, options.decoupling, self.remote)
@@ -90,7 +108,13 @@ class RuntimeDevice(Device):
 
     @property
     def settings(self) -> dict[str, Any]:
-        return self._options.to_tree()
+        return self._options.to_tree() | self._calibration
+
+    @property
+    def _calibration(self) -> dict[str, str]:
+        """The backend's own calibration, if it is not the default one."""
+        chosen = getattr(self.backend, "calibration_id", None)
+        return {"calibration_id": chosen} if chosen else {}
 
     def with_settings(self, tree: Mapping[str, Any]) -> RuntimeDevice:
         return self._under(self._options.updated(tree)) if tree else self
@@ -101,14 +125,26 @@ class RuntimeDevice(Device):
             "rep_delay": self.repetition_delay,
             "init_qubits": self._options.executor.execution.init_qubits,
             "dynamical_decoupling": self.settings["dynamical_decoupling"],
-        }
+        } | self._calibration
+
+    def session_state(self) -> SessionState | None:
+        return None if self._session is None else read_session(self._session)
+
+    def allowance(self) -> Allowance | None:
+        return None if self._service is None else read_allowance(self._service)
 
     def reopened(self) -> RuntimeDevice:
-        if self._executor.mode is None or not has_closed(self._executor.mode):
+        if self._executor.mode is None or not is_closed_here(self._executor.mode):
             return self
+        device = self.in_job_mode()
+        device._session = self._session
+        return device
+
+    def in_job_mode(self) -> RuntimeDevice:
         device = copy.copy(self)
         # In an empty context, the Executor cannot join a session whose ``with`` is still open.
         device._set_mode(contextvars.Context().run(Executor, self.backend, self._executor.options))
+        device._session = None
         return device
 
     def shot_seconds(self, circuit: LayeredCircuit, leakage_filter: LeakageFilter) -> float:
@@ -129,6 +165,14 @@ class RuntimeDevice(Device):
 
     def randomization_bytes(self, circuit: LayeredCircuit) -> float:
         return costs.randomization_bytes(circuit)
+
+    def control_instructions(self, circuit: LayeredCircuit) -> float:
+        if self._options.decoupling is not None:
+            # A plan may be for a circuit that is not transpiled, and cannot be scheduled.
+            with suppress(QiskitError):
+                padded = partial(self._templates.layer, circuit.qubits)
+                return costs.control_instructions(circuit, padded)
+        return costs.control_instructions(circuit, None)
 
     def target(self) -> Target:
         return self.backend.target if self._target is None else self._target
@@ -183,9 +227,12 @@ class RuntimeDevice(Device):
         shots: int,
         leakage_filter: LeakageFilter,
         payload: Mapping[str, Any],
+        time_limit: int | None = None,
     ) -> RuntimeJob:
         program = self.program(experiments, shots, leakage_filter, payload)
-        return self._start(program, payload.get("run_id"), dry_run=False)
+        if time_limit is not None:
+            time_limit = int(min(time_limit, self.max_job_seconds))
+        return self._start(program, payload.get("run_id"), False, time_limit)
 
     def dry_run(
         self,
@@ -195,12 +242,20 @@ class RuntimeDevice(Device):
         payload: Mapping[str, Any],
     ) -> RuntimeJob:
         program = self.program(experiments, shots, leakage_filter, payload, dry_run=True)
-        # Its random bits must not be found among the run's jobs.
-        return self._start(program, None, dry_run=True)
+        try:
+            # A session takes no dry run. Its random bits must not be found among the run's jobs.
+            return self.in_job_mode()._start(program, None, True, None)
+        except QiskitBackendNotFoundError as error:
+            raise EDPECError(
+                f"The account has no mock device for {self.name}. Only the Flex, Premium and "
+                "On-Prem plans have dry runs. Use estimator.plan for the cost."
+            ) from error
 
-    def _start(self, program: QuantumProgram, run_id: str | None, dry_run: bool) -> RuntimeJob:
+    def _start(
+        self, program: QuantumProgram, run_id: str | None, dry_run: bool, time_limit: int | None
+    ) -> RuntimeJob:
         if self._service is not None:
-            job = send(self._executor, self._service, program, run_id, dry_run)
+            job = send(self._executor, self._service, program, run_id, dry_run, time_limit)
         else:
             # A local job reads its options later, in its own thread, so it needs its own copy.
             executor = copy.copy(self._executor)

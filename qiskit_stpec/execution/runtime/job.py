@@ -6,10 +6,15 @@ import threading
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property, partial
+from math import nan
 from typing import Any
 
 from qiskit_ibm_runtime import QiskitRuntimeService
-from qiskit_ibm_runtime.exceptions import IBMError, RuntimeInvalidStateError
+from qiskit_ibm_runtime.exceptions import (
+    IBMError,
+    RuntimeInvalidStateError,
+    RuntimeJobMaxTimeoutError,
+)
 
 from ...errors import EDPECError, warn
 from ..experiment import JobFailed, Outcomes, Status
@@ -56,8 +61,22 @@ class RuntimeJob:
                 f"({error.__cause__ or error}). Cancel it again."
             )
 
-    def usage(self) -> float:
-        return float(patiently(self._job.usage, f"ask for the usage of job {self.job_id()}") or 0)
+    def usage(self, resource_units: bool = False) -> float:
+        if self.service is None:
+            return 0.0
+        ask = partial(self._job.usage, resource_units=True) if resource_units else self._job.usage
+        usage = patiently(ask, f"ask for the usage of job {self.job_id()}")
+        return nan if usage is None else float(usage)
+
+    def timed_out(self) -> bool:
+        if self._empty or self.status() != "ERROR":
+            return False
+        # Only the error that the result raises says so in public.
+        try:
+            self._job.result()
+        except Exception as error:
+            return isinstance(error, RuntimeJobMaxTimeoutError)
+        return False
 
     def metrics(self) -> dict[str, Any]:
         return patiently(self._job.metrics, f"ask for the metrics of job {self.job_id()}")

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from qiskit_ibm_runtime.options_models import DynamicalDecouplingOptions, ExecutorOptions
 
 from ...errors import EDPECError
@@ -52,6 +53,19 @@ class JobOptions:
             return self.executor.execution.rep_delay
         stated = backend.configuration() if hasattr(backend, "configuration") else None
         return float(getattr(stated, "default_rep_delay", None) or _TYPICAL_REPETITION_DELAY)
+
+    def check_ranges(self, backend: Any) -> None:
+        """Refuse a repetition delay that the backend does not allow."""
+        if (delay := self.executor.execution.rep_delay) is None:
+            return
+        stated = backend.configuration() if hasattr(backend, "configuration") else None
+        low, high = getattr(stated, "rep_delay_range", None) or (0, np.inf)
+        # The range is stored in microseconds, and its ends may be off by a rounding error.
+        if not low * (1 - 1e-9) <= delay <= high * (1 + 1e-9):
+            raise EDPECError(
+                f"execution.rep_delay is {delay:g}, and {backend.name} takes {low:g} to {high:g} "
+                "seconds. Choose a delay in that range, or leave it at the default."
+            )
 
     def to_tree(self) -> dict[str, Any]:
         """Write JSON types. The simulator's seed stays behind, or its noise would be repeated."""

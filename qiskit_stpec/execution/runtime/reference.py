@@ -23,13 +23,14 @@ class Reference:
     key: str
     backend: str
     fractional: bool
+    calibration_id: str | None = None
 
     @classmethod
     def to(cls, mode: Any, backend: Any) -> Reference:
         """Refer to a backend, or to a session on it."""
         key = next((key for key, held in _living.items() if held is mode), uuid.uuid4().hex)
         _living[key] = mode
-        return cls(key, backend.name, "rzz" in backend.target)
+        return cls(key, backend.name, "rzz" in backend.target, backend.calibration_id)
 
     def living(self) -> Any:
         """Return the mode itself if this process still has it, or else ``None``."""
@@ -39,7 +40,8 @@ class Reference:
         """Look the backend up in the saved account."""
         try:
             service = QiskitRuntimeService()
-            return service.backend(self.backend, use_fractional_gates=self.fractional)
+            own = {"calibration_id": self.calibration_id} if self.calibration_id else {}
+            return service.backend(self.backend, use_fractional_gates=self.fractional, **own)
         except QiskitError as error:
             raise EDPECError(
                 f"This Estimator was saved without its connection to {self.backend}, and the "

@@ -26,15 +26,22 @@ _unanswered: dict[bytes, str] = {}
 
 
 def send(
-    executor: Executor, service: Any, program: QuantumProgram, run_id: str | None, dry_run: bool
+    executor: Executor,
+    service: Any,
+    program: QuantumProgram,
+    run_id: str | None,
+    dry_run: bool,
+    time_limit: int | None,
 ) -> Any:
-    """Start a job with its tags, and return Runtime's own job."""
+    """Start a job with its tags and any time limit, and return Runtime's own job."""
     content = hashlib.sha256(repr(program.passthrough_data).encode()).digest()
     earlier = _unanswered.get(content)
     own = earlier or new_job_tag()
     if run_id is not None:
         _unanswered[content] = own
     executor = _with_tags(executor, [own] if run_id is None else [run_tag(run_id), own])
+    if time_limit is not None:
+        executor.options.max_execution_time = time_limit
     found = tagged(service, earlier) if earlier else None
     job = found[0] if found else _run(executor, service, program, own, dry_run)
     _unanswered.pop(content, None)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import product
+
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
@@ -50,6 +52,11 @@ def check_gates(backend: BackendV2, target: Target, circuit: LayeredCircuit) -> 
             f"The circuit uses qubit {circuit.qubits[-1]}, and {backend.name} has "
             f"{target.num_qubits} qubits. {remedy}"
         )
+    for qubit, name in product(circuit.qubits, ("measure", "sx")):
+        if name in target.operation_names and not target.instruction_supported(name, (qubit,)):
+            raise EDPECError(
+                f"Qubit {qubit} of {backend.name} is out of order: it has no {name}. {remedy}"
+            )
     for layer in dict.fromkeys(circuit.layers):
         for pair in layer.pairs if layer.gate != RZZ_OPENING else ():
             qubits = tuple(circuit.qubits[wire] for wire in pair)

@@ -48,6 +48,10 @@ class Templates:
         key = circuit.skeleton, insertions
         return self._samplexes.get(key, lambda: build_samplex(lower_circuit(circuit), insertions))
 
+    def layer(self, qubits: tuple[int, ...], layer: Layer) -> QuantumCircuit:
+        """Return a layer of a lowered circuit between barriers, with any decoupling pulses."""
+        return self._layers.get((qubits, layer), partial(self._layer, qubits, layer))
+
     def _build(self, circuit: LayeredCircuit, leakage: Filter | None) -> QuantumCircuit:
         body = self._body(lower_circuit(circuit))
         if leakage is None:
@@ -73,7 +77,7 @@ class Templates:
         record = circuit.width
         for slot, layer in enumerate(circuit.layers):
             body.compose(self._slot(qubits, slot), inplace=True, copy=False)
-            gates = self._layers.get((qubits, layer), partial(self._layer, qubits, layer))
+            gates = self.layer(qubits, layer)
             if gates.num_parameters:
                 # These names sort after those of all slots, where the samplex writes them.
                 gates = gates.assign_parameters(ParameterVector(f"turn{slot:07}", len(layer.pairs)))

@@ -68,6 +68,7 @@ class SimulatedDevice(Device):
         shots: int,
         leakage_filter: LeakageFilter,
         payload: Mapping[str, Any],
+        time_limit: int | None = None,
     ) -> SimulatorJob:
         runs = [(experiment, self._simulation(experiment)) for experiment in experiments]
         seconds = shots * sum(e.randomizations * simulation.shot_seconds for e, simulation in runs)
@@ -144,8 +145,11 @@ class SimulatorJob:
         for block in self._blocks:
             block.cancel()
 
-    def usage(self) -> float:
+    def usage(self, resource_units: bool = False) -> float:
         return 0.0
+
+    def timed_out(self) -> bool:
+        return False
 
     def metrics(self) -> dict[str, Any]:
         return {"usage": {"qpu_charge_time_seconds": 0}}

@@ -1,0 +1,50 @@
+"""Refuse to run values that depend on a part of the device which its calibration gives as dead."""
+
+from __future__ import annotations
+
+from qiskit.transpiler import Target
+
+from ..errors import EDPECError, warn
+from ..noise.calibration import DEAD, gate_errors, pulse_errors, readout_errors
+from ..noise.model import Source
+from .design import Design
+
+
+def check_dead_parts(design: Design, target: Target | None) -> None:
+    """Refuse a PUB whose values feel a dead part, and warn of any other that uses one.
+
+    A model that was measured knows better than the calibration data, and is judged by its rates.
+    """
+    circuit, settings = design.task.circuit, design.current
+    if target is None or not settings:
+        return
+    if design.modelled and circuit.layers and settings[0].noise.source is not Source.GUESS:
+        return
+    gates, readout, pulses = gate_errors(target), readout_errors(target), pulse_errors(target)
+    dead = [edge for edge in circuit.edges if gates.get(edge, 0) >= DEAD]
+    dead += [(q,) for q in circuit.qubits if max(readout.get(q, 0), pulses.get(q, 0)) >= DEAD]
+    if not dead:
+        return
+
+    def names(parts: list[tuple[int, ...]]) -> str:
+        return ", ".join(
+            f"{'coupler' if p[1:] else 'qubit'} {'-'.join(map(str, p))}" for p in parts
+        )
+
+    def is_felt(part: tuple[int, ...]) -> bool:
+        wires = [circuit.wires[qubit] for qubit in part]
+        # A qubit that only cannot be read spoils only the terms that read it.
+        unread = len(part) == 1 and pulses.get(part[0], 0) < DEAD
+        return any((s.letters if unread else s.felt)[:, wires].all(axis=1).any() for s in settings)
+
+    remedy = "Transpile with generate_edpec_pass_manager(backend), which avoids dead parts."
+    if design.order != 0 and (felt := list(filter(is_felt, dead))):
+        raise EDPECError(
+            f"The values depend on parts that the device's calibration gives as dead: "
+            f"{names(felt)}. They could not be mitigated. {remedy} If you know that they work, "
+            "pass a model from learn_noise."
+        )
+    warn(
+        f"The circuit uses parts that the device's calibration gives as dead: {names(dead)}. "
+        f"{remedy}"
+    )
