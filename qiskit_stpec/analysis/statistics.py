@@ -131,7 +131,7 @@ def _at_point(tallies: Tallies, point: int) -> _AtPoint:
         rows, block = observables.block(terms)
         slopes = block * scale
         seen = tally.variance(slopes)
-        unseen = rare_event_variance(tally, setting, slopes, seen, design.unseen_signs)
+        unseen = rare_event_variance(tally, setting, slopes, seen, design)
         own = seen + (unseen + rare_weight_variance(tally, slopes))
         variance[rows] += own
         entries.append(np.array([rows, np.full(len(rows), setting.group), own, unseen]))

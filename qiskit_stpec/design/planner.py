@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from .._cache import Cache
 from ..errors import EDPECError, warn
 from ..execution.experiment import Device, LeakageFilter
-from ..execution.instructions import own_instructions
+from ..execution.instructions import own_instructions, require_instructions
 from ..learning.guess import silent_noise
 from ..learning.knots import Knots, choose_knots
 from ..learning.leakage import under_filter
@@ -105,6 +105,7 @@ class Planner:
         for task, model in models.items():
             if model is not None:
                 require_angles(task, model)
+                require_instructions(task.circuit, model.instructions)
         knots = choose_knots((t.circuit, t.angles) for t in tasks if len(t.angles))
         unknown = [task for task in tasks if models[task] is None and len(task.angles)]
         learners, study = dict.fromkeys(t for t in unknown if self._needs_model(t, policy)), None

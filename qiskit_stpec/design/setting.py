@@ -24,6 +24,7 @@ from ..noise.model import NoiseModel
 from ..spacetime.bits import pack, unpack
 from ..spacetime.checks import Parity
 from ..spacetime.circuit import LayeredCircuit
+from ..spacetime.cones import unflipped
 from ..spacetime.frame import build_frame
 from .choice import Choice
 
@@ -113,6 +114,7 @@ class Setting:
     drawn: DrawnRows | None = None
     chosen: Choice | None = None
     _weighers: Cache[Weigher] = field(default_factory=lambda: Cache(_MODELS_KEPT))
+    _unflipped: Cache[np.ndarray] = field(default_factory=lambda: Cache(1))
     _predictions: Cache[Prediction] = field(default_factory=lambda: Cache(_MODELS_KEPT))
 
     @classmethod
@@ -213,6 +215,23 @@ class Setting:
         return self._predictions.get(
             (model, smooth, trex), lambda: predict_weighed(weigher, smooth, trex)
         )
+
+    def unflipped_shares(self, angles: np.ndarray) -> np.ndarray:
+        """Return the mean of ((v' + v)/2)² over each term's corrections, at most: (terms,).
+
+        A correction that flips the term's value v to v' = −v undoes its own sign. ``angles`` is
+        shaped (points, rotations), and the bound holds at all those points.
+        """
+        sines = np.abs(np.sin(angles)).max(axis=0, initial=0)
+        return self._unflipped.get(sines.tobytes(), lambda: self._unflipped_shares(sines))
+
+    def _unflipped_shares(self, sines: np.ndarray) -> np.ndarray:
+        term_faults, strategy = self.choice.term_faults, self.choice.strategy
+        faults = strategy.faults
+        bounds = unflipped(term_faults.frame, term_faults.table, term_faults.images, sines)
+        flipping = np.maximum(faults.rates, 0) @ (strategy.wanted * (1 - bounds[faults.rows] ** 2))
+        # Joint generator terms are taken not to flip.
+        return np.clip(1 - 2 * flipping / np.maximum(strategy.log_gamma, 1e-300), 0, 1)
 
     @cached_property
     def felt(self) -> np.ndarray:

@@ -85,8 +85,10 @@ class ShadedMenu(Menu):
 
     def counted_bias(self, strategy: Strategy) -> np.ndarray:
         """Return the order's bias and the weighted shade's, shaped (terms,)."""
-        own = np.minimum(strategy.order_bounds, strategy.bias_estimates)
-        return self._shade_weight * strategy.bias_estimates + (1 - self._shade_weight) * own
+        # An infinite bound times a weight or a coefficient of zero would not be a number.
+        whole = np.minimum(strategy.bias_estimates, 1e100)
+        own = np.minimum(strategy.order_bounds, whole)
+        return self._shade_weight * whole + (1 - self._shade_weight) * own
 
     def _spare(self, biases: np.ndarray) -> np.ndarray:
         """Return the bias that each term's shade may add to ``biases``. Both are shaped (terms,).
@@ -94,8 +96,7 @@ class ShadedMenu(Menu):
         An observable's terms get equal parts of what it has left, and a term takes its least part.
         """
         allowed = self._tolerances[self.rows] * self.shares
-        # An infinite bound times a coefficient of zero would not be a number.
-        parts = (allowed - self.sizes @ np.minimum(biases, 1e100)) / self.sizes.sum(axis=1)
+        parts = (allowed - self.sizes @ biases) / self.sizes.sum(axis=1)
         return np.where(self.sizes > 0, parts[:, None], np.inf).min(axis=0) / self._shade_weight
 
     @cached_property

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from math import isfinite, prod
+from math import fsum, isfinite, prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,8 +29,12 @@ from ..spacetime.requests import (
     native_gates,
     requested_qubits,
 )
+from ..spacetime.routed import warn_if_routed_over
 
-_SparseTerms = list[list[tuple[str, list[int], complex]]]
+# Parts that add up to less than this share of the largest have cancelled, but for rounding.
+_ROUNDING = 1e-14
+
+_SparseTerms = list[list[tuple[str, list[int], float]]]
 
 
 class Block(NamedTuple):
@@ -77,15 +81,13 @@ class Observables:
         entries = []
         for row, terms in enumerate(listed):
             for letters, qubits, coefficient in terms:
-                if not isfinite(coefficient.real):
-                    raise EDPECError(f"Observable {row} has the coefficient {coefficient.real}.")
                 if not letters:
-                    constants[row] += coefficient.real
-                elif coefficient.real:
+                    constants[row] += coefficient
+                else:
                     codes = np.zeros(len(wires), np.uint8)
                     codes[[wires[qubit] for qubit in qubits]] = to_codes(letters)
                     column = columns.setdefault(codes.tobytes(), len(columns))
-                    entries.append((coefficient.real, row, column))
+                    entries.append((coefficient, row, column))
         values, rows, places = np.reshape(entries, (-1, 3)).T
         matrix = sparse.csr_array(
             (values, (rows.astype(int), places.astype(int))), shape=(len(listed), len(columns))
@@ -149,8 +151,25 @@ def name_term(letters: np.ndarray, qubits: Sequence[object]) -> str:
 
 
 def list_terms(array: ObservablesArray) -> _SparseTerms:
-    """Return each observable's (letters, qubits, coefficient)s, with projectors expanded."""
-    return [o.as_paulis().to_sparse_list() for o in array.sparse_observables_array().ravel()]
+    """Return each observable's (letters, qubits, coefficient)s, with projectors expanded.
+
+    Equal terms are added up, and those that cancel or vanish are left out.
+    """
+    listed = []
+    for row, observable in enumerate(array.sparse_observables_array().ravel()):
+        parts: dict[tuple[str, tuple[int, ...]], list[float]] = {}
+        for letters, qubits, coefficient in observable.as_paulis().to_sparse_list():
+            if not isfinite(coefficient.real):
+                raise EDPECError(f"Observable {row} has the coefficient {coefficient.real}.")
+            parts.setdefault((letters, tuple(qubits)), []).append(coefficient.real)
+        listed.append(
+            [
+                (letters, list(qubits), fsum(own))
+                for (letters, qubits), own in parts.items()
+                if abs(fsum(own)) > _ROUNDING * max(map(abs, own))
+            ]
+        )
+    return listed
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,9 +236,11 @@ def read_pub(
     terms = [term for listed in list_terms(pub.observables) for term in listed]
     observed = {qubit for _, on, _ in terms for qubit in on}
     at_risk = set((pub.circuit.metadata or {}).get(METADATA_KEY, {}).get("phases_at_risk", ()))
-    if exposed := at_risk & {
-        q for p, on, _ in terms for c, q in zip(p, on, strict=True) if c != "Z"
-    }:
+    phased = {q for p, on, _ in terms for c, q in zip(p, on, strict=True) if c != "Z"}
+    layout, annotated = pub.circuit.layout, METADATA_KEY in (pub.circuit.metadata or {})
+    if phased and layout and layout.final_layout and pub.circuit.num_clbits and not annotated:
+        warn_if_routed_over(pub.circuit, layout.final_layout)
+    if exposed := at_risk & phased:
         warn(
             f"Qubits {sorted(exposed)} were measured when Qiskit optimised the circuit, so it may "
             "have dropped phases that X and Y depend on, and the values may be wrong. Remove the "

@@ -5,8 +5,10 @@ from __future__ import annotations
 import contextvars
 from typing import Any
 
+from ..execution.backend.provider import ProviderDevice
 from ..execution.devices import as_device
 from ..execution.experiment import Device
+from ..execution.rehearsal.device import RehearsalDevice
 from ..execution.runtime.device import RuntimeDevice
 from ..execution.runtime.reference import Reference
 from ..formats.pickles import SavedMode
@@ -17,8 +19,8 @@ from .options import EDPECOptions, filter_rule
 class Connection:
     """A mode and its device.
 
-    A local one is pickled whole. One on Runtime's service is pickled by name. A copy in the same
-    process then shares it, and any other looks the backend up when it is first needed.
+    A local one is pickled whole. One on a service is pickled by name. A copy in the same process
+    then shares it, and any other looks an IBM backend up when it is first needed.
     """
 
     def __init__(self, mode: Any, options: EDPECOptions) -> None:
@@ -39,7 +41,7 @@ class Connection:
         # In an empty context, a backend cannot join the session of a ``with`` around the loading.
         arguments = saved.mode, options.executor, options.dynamical_decoupling
         self.mode, self._device = saved.mode, contextvars.Context().run(as_device, *arguments)
-        if isinstance(self._device, RuntimeDevice):
+        if isinstance(self._device, RehearsalDevice):
             self._device.resume_seeds(saved.seeds)
 
     def saved(self, options: EDPECOptions) -> SavedMode:
@@ -47,11 +49,13 @@ class Connection:
         under, device = self.conditions(options), self._device
         if isinstance(device, Reference):
             return SavedMode(device, under)
-        if not isinstance(device, RuntimeDevice):
-            return SavedMode(self.mode, under)
-        if device.remote:
-            return SavedMode(device.reference(), under)
-        return SavedMode(device.mode, under, device.seed_state)
+        if isinstance(device, RehearsalDevice):
+            return SavedMode(device.mode, under, device.seed_state)
+        if isinstance(device, RuntimeDevice):
+            return SavedMode(Reference.to(device.mode, device.backend), under)
+        if isinstance(device, ProviderDevice):
+            return SavedMode(Reference.to(device.backend, device.backend, on_ibm=False), under)
+        return SavedMode(self.mode, under)
 
     def device(self, options: EDPECOptions) -> Device:
         """Return the device under the options as they are now."""

@@ -20,7 +20,7 @@ from ..design.models import NoiseSources
 from ..design.planner import Planner
 from ..design.policy import Policy
 from ..errors import EDPECError
-from ..execution.runtime.device import RuntimeDevice
+from ..execution.backend.device import BackendDevice
 from ..noise.physical import PhysicalNoise, model_of
 from ..report.advice import advise_on_refusal
 from ..report.plan import Plan
@@ -93,7 +93,7 @@ class EDPECEstimator(Pickled, BaseEstimatorV2):
     def backend(self) -> Any:
         """Return the backend that runs the circuits, or the simulator if that is the mode."""
         device = self._connection.device(self.options)
-        return device.backend if isinstance(device, RuntimeDevice) else self.mode
+        return device.backend if isinstance(device, BackendDevice) else self.mode
 
     @property
     def noise(self) -> PhysicalNoise | None:
@@ -202,7 +202,7 @@ class EDPECEstimator(Pickled, BaseEstimatorV2):
         sizer = self._size(pubs, precision, running=True)
         if dry_run and not sizer.device.remote:
             raise EDPECError(
-                "A dry run asks Runtime's service, and this mode is local. Use a backend of "
+                "A dry run asks Runtime's service, and this mode has none. Use a backend of "
                 "QiskitRuntimeService, or estimator.plan for the cost."
             )
         # A dry run leaves the seeds alone, so that it sends what the real run will.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -130,6 +131,7 @@ def learn_noise(
     errors = AngleErrors().updated(measure_angles(readings))
     readings += run(for_rates, errors)
     fit = fit_readings(scope, readings, leakage_filter, rates, errors)
+    fit = replace(fit, instructions=own_instructions(layered))
     if lost := fit.solution.lost:
         raise EDPECError(
             f"The signal on qubits {lost} is lost in the noise even at the least depth, so "

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -43,6 +43,14 @@ class Experiment:
     insertions: np.ndarray = field(default_factory=lambda: np.zeros((0, 3), np.int64))
     sent: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
+    def in_blocks(self, size: int) -> Iterator[Experiment]:
+        """Yield its randomizations in order, at most ``size`` at a time."""
+        starts = range(0, self.randomizations, size)
+        cuts = np.searchsorted(self.insertions[:, 0], starts[1:])
+        for start, own in zip(starts, np.split(self.insertions, cuts), strict=True):
+            count = min(size, self.randomizations - start)
+            yield replace(self, randomizations=count, insertions=own - [start, 0, 0])
+
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
@@ -77,6 +85,12 @@ class Outcomes:
         """Concatenate the randomizations of one experiment."""
         bits = np.concatenate([part.bits for part in parts], axis=1)
         return cls(bits, np.concatenate([part.valid for part in parts]), parts[0].shots)
+
+    def split(self, counts: Sequence[int]) -> list[Outcomes]:
+        """Return the outcomes of so many randomizations each, in order."""
+        cuts = np.cumsum(counts)[:-1]
+        parts = zip(np.split(self.bits, cuts, axis=1), np.split(self.valid, cuts), strict=True)
+        return [Outcomes(bits, valid, self.shots) for bits, valid in parts]
 
     def parity(self, records: np.ndarray | list[int]) -> np.ndarray:
         """XOR the chosen records, given as indices or as a mask, shot by shot."""
@@ -155,7 +169,6 @@ class Device(ABC):
 
     # The backend's name, if there is a backend.
     name = ""
-    one_template_per_job = False
     gates = PAIR_GATES
     # Whether it is reached through Runtime's service.
     remote = False
@@ -197,6 +210,10 @@ class Device(ABC):
     def least_shots(self, circuit: LayeredCircuit) -> float:
         """Return the fewest shots that a randomization gets by default."""
         return 1
+
+    def most_randomizations(self, circuit: LayeredCircuit, shots: int) -> float:
+        """Return how many randomizations a job takes, by a provider's limit on its circuits."""
+        return np.inf
 
     def template_bytes(self, circuit: LayeredCircuit) -> float:
         """Return what a circuit's template adds to a job's payload."""

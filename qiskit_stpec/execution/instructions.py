@@ -5,8 +5,10 @@ A noise model names a layer by its plain gate, so the learning has to be told wh
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import repeat
 
 from ..errors import EDPECError
 from ..noise.layer import ONE_QUBIT_LAYERS, LayerKey, describe_layer
@@ -33,6 +35,29 @@ def own_instructions(circuits: Iterable[LayeredCircuit]) -> Instructions:
                     "same instruction each time."
                 )
     return tuple(sorted((key, names) for key, names in found.items() if names))
+
+
+def by_qubit(layers: Iterable[LayerKey], instructions: Instructions) -> dict[int, tuple[str, ...]]:
+    """Return the names of the mid-circuit instructions that some layers have on each qubit."""
+    own, found = dict(instructions), defaultdict(set)
+    for gate, places in (key for key in layers if key[0] in ONE_QUBIT_LAYERS):
+        for (qubit,), name in zip(places, own.get((gate, places), repeat(gate)), strict=False):
+            found[qubit].add(name)
+    return {qubit: tuple(sorted(found[qubit])) for qubit in sorted(found)}
+
+
+def require_instructions(circuit: LayeredCircuit, known: Mapping[int, Sequence[str]]) -> None:
+    """Refuse a circuit whose mid-circuit instructions are not those that a model was made for."""
+    for layer in dict.fromkeys(circuit.layers) if known else ():
+        for pair, name in zip(layer.pairs, layer.instructions or repeat(layer.gate), strict=False):
+            qubit = circuit.qubits[pair[0]]
+            alike = [each for each in known.get(qubit, ()) if each.startswith(layer.gate)]
+            if alike and name not in alike:
+                raise EDPECError(
+                    f"The noise model is for {' and '.join(alike)} on qubit {qubit}, and the "
+                    f"circuit has {name} there, whose noise differs. Use the same instruction, or "
+                    "leave the noise option at None."
+                )
 
 
 def with_instructions(probe: LayeredCircuit, instructions: Instructions) -> LayeredCircuit:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..noise.layer import ECHO, RZZ, kind_of
 from ..spacetime.circuit import RZZ_OPENING, Layer, LayeredCircuit
-from ..spacetime.gates import X, Z
+from ..spacetime.gates import ANTICOMMUTES, X, Z, to_codes
 from ..spacetime.pulses import fold_gates
 from .experiment import Experiment
 
@@ -106,3 +106,13 @@ def _fold_signs(circuit: LayeredCircuit, by_slot: np.ndarray) -> None:
     flips = (X * (signs < 0)).astype(np.uint8)
     by_slot[:, slots, wires] ^= flips ^ (Z * half_turns).astype(np.uint8)
     by_slot[:, slots + 1, wires] ^= flips
+
+
+def record_flips(experiment: Experiment) -> np.ndarray:
+    """Return the records, shaped (randomizations, records), that insertions flip on the client."""
+    circuit, size = experiment.circuit, experiment.circuit.cliffords.size
+    rows, sites, letters = experiment.insertions[experiment.insertions[:, 1] >= size].T
+    measured = to_codes(experiment.basis.ljust(len(circuit.record_wires), "Z"))
+    flips = np.zeros((experiment.randomizations, len(measured)), bool)
+    np.logical_xor.at(flips, (rows, sites - size), ANTICOMMUTES[letters, measured[sites - size]])
+    return flips

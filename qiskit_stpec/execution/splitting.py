@@ -47,6 +47,7 @@ def _randomization_load(demand: Demand, device: Device, leakage_filter: LeakageF
     seconds = max(device.max_job_seconds / device.time_room - device.job_overhead, 1e-9)
     return max(
         demand.shots / MAX_EXECUTIONS,
+        1 / max(device.most_randomizations(circuit, demand.shots), 1e-9),
         demand.shots * device.shot_seconds(circuit, leakage_filter) / seconds,
         device.control_instructions(circuit) / MAX_CONTROL_INSTRUCTIONS,
         payload / MAX_PAYLOAD_BYTES,
@@ -84,11 +85,11 @@ class _Group:
         free = room - sum(self.templates.values())
         return ceil(self.total / (_FILL * free)) if free >= _LEAST_ROOM * room else None
 
-    def by_skeleton(self, sized: bool) -> list[int]:
-        """Return the members skeleton by skeleton, if ``sized`` from the fewest randomizations."""
+    def by_skeleton(self) -> list[int]:
+        """Return the members skeleton by skeleton, from that with the fewest randomizations."""
         sizes: Counter[Hashable] = Counter()
         for i, demand in self.members.items():
-            sizes[self.skeletons[i]] += demand.randomizations * sized
+            sizes[self.skeletons[i]] += demand.randomizations
         ranks = {
             skeleton: rank for rank, skeleton in enumerate(sorted(sizes, key=sizes.__getitem__))
         }
@@ -128,16 +129,15 @@ def split(
         for i, demand in group.members.items():
             if group.loads[i] + group.templates[group.skeletons[i]] > room:
                 raise EDPECError(
-                    f"One randomization of {demand.shots:,} shots does not fit in a Runtime job, "
+                    f"One randomization of {demand.shots:,} shots does not fit in a job, "
                     f"which takes {device.job_overhead:g} s without any. Lower "
                     "shots_per_randomization, shorten the circuit, run fewer PUBs at once, or "
                     "raise max_execution_time."
                 )
-        single = device.one_template_per_job
-        stripes = None if single else group.stripes(room)
-        order = list(group.members) if stripes else group.by_skeleton(sized=not single)
+        stripes = group.stripes(room)
+        order = list(group.members) if stripes else group.by_skeleton()
         for counts in _deal({i: demands[i].randomizations for i in order}, stripes or 1):
-            jobs += _pack(group, counts, room, single)
+            jobs += _pack(group, counts, room)
     return jobs
 
 
@@ -151,8 +151,8 @@ def _deal(counts: dict[int, int], stripes: int) -> Iterator[dict[int, int]]:
         }
 
 
-def _pack(group: _Group, counts: dict[int, int], room: float, single: bool) -> Jobs:
-    """Return jobs that are filled in turn. With ``single``, each has one template."""
+def _pack(group: _Group, counts: dict[int, int], room: float) -> Jobs:
+    """Return jobs that are filled in turn."""
     jobs: Jobs = []
     job: list[tuple[int, int]] = []
     held: set[Hashable] = set()
@@ -162,7 +162,7 @@ def _pack(group: _Group, counts: dict[int, int], room: float, single: bool) -> J
         while left:
             template = group.templates[skeleton] * (skeleton not in held)
             taken = min(left, int((free - template) / load))
-            if job and (taken < 1 or (single and skeleton not in held)):
+            if job and taken < 1:
                 jobs.append(job)
                 job, held, free = [], set(), room
                 continue

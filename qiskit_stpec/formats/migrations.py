@@ -133,7 +133,12 @@ def from_version_3(tree: Tree) -> Tree:
     A round had one time for all its shots, and none for its jobs.
     """
     designs = [
-        design | {"angles": None, "twins": [twin | {"layers": None} for twin in design["twins"]]}
+        design
+        | {
+            "angles": None,
+            "counts_flips": False,
+            "twins": [twin | {"layers": None} for twin in design["twins"]],
+        }
         for design in tree["designs"]
     ]
     study = tree["study"] and tree["study"] | {"angle_errors": []}

@@ -84,7 +84,7 @@ def write_estimator(saved: SavedEstimator) -> Tree:
     return {
         "options": saved.options,
         "local": None if remote else mode,
-        "remote": [mode.key, mode.backend, mode.fractional, mode.calibration_id]
+        "remote": [mode.key, mode.backend, mode.fractional, mode.calibration_id, mode.on_ibm]
         if remote
         else None,
         "conditions": saved.mode.conditions,
@@ -99,9 +99,13 @@ def read_estimator(tree: Tree) -> SavedEstimator:
     mode = tree["local"]
     if tree["remote"]:
         key, backend, fractional, *since_version_2 = tree["remote"]
-        calibration_id = since_version_2[0] if since_version_2 else None
+        calibration_id, on_ibm = since_version_2 or (None, True)
         mode = Reference(
-            key=key, backend=backend, fractional=fractional, calibration_id=calibration_id
+            key=key,
+            backend=backend,
+            fractional=fractional,
+            calibration_id=calibration_id,
+            on_ibm=on_ibm,
         )
     return SavedEstimator(
         options=tree["options"],
@@ -115,6 +119,7 @@ def _write_saved_fit(saved: SavedFit) -> Tree:
     return {
         "conditions": saved.conditions,
         "instructions": saved.instructions,
+        "states_instructions": saved.fit.instructions is not None,
         "gate_level": saved.gate_level,
         "fit": write_fit(saved.fit),
         "targets": [
@@ -129,11 +134,12 @@ def _read_saved_fit(tree: Tree) -> SavedFit:
         (read_circuit(circuit), tuple(read_check(check) for check in checks))
         for circuit, checks in tree["targets"]
     )
+    stated = tree["instructions"] if tree.get("states_instructions") else None
     return SavedFit(
         conditions=tree["conditions"],
         instructions=tree["instructions"],
         gate_level=tree["gate_level"],
-        fit=replace(read_fit(tree["fit"]), targets=targets),
+        fit=replace(read_fit(tree["fit"]), targets=targets, instructions=stated),
     )
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..execution.instructions import Instructions, by_qubit
 from ..noise.angle_errors import AngleErrors
 from ..noise.model import NoiseModel
 from ..noise.physical import PhysicalNoise, as_physical
@@ -33,6 +34,8 @@ class NoiseFit:
         rates: As for :func:`learn_noise`.
         targets: The circuits, with their checks, whose overhead the gauge of ``noise`` lowers.
         angle_errors: Those of the rzz gates.
+        instructions: The device's own mid-circuit instructions that were probed, or ``None`` if
+            the model is not to state them.
     """
 
     scope: Scope
@@ -42,6 +45,7 @@ class NoiseFit:
     rates: str = "auto"
     targets: tuple[Target, ...] = ()
     angle_errors: AngleErrors = field(default_factory=AngleErrors)
+    instructions: Instructions | None = None
 
     def extended(self, scope: Scope, readings: Iterable[Readings]) -> NoiseFit:
         """Add readings, which may be of further layers."""
@@ -124,4 +128,6 @@ class NoiseFit:
         }
         rates = choose_gauge(solution.unknowns, rates, nonnegative, targets)
         model = solution.unknowns.to_noise(rates, np.round(deviations, 8), provenance)
-        return replace(model, angle_errors=self.angle_errors)
+        layers = (support.layer for support in self.scope.supports)
+        probed = {} if self.instructions is None else by_qubit(layers, self.instructions)
+        return replace(model, angle_errors=self.angle_errors, instructions=probed)

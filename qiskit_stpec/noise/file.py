@@ -17,7 +17,16 @@ FORMAT = "qiskit-stpec-noise"
 VERSION = 3
 _DEVIATIONS = tuple(f"{name}_deviations" for name in FLIPS)
 BY_QUBIT = (*FLIPS, *_DEVIATIONS)
-_KEYS = ("layers", *BY_QUBIT, "joint_readout", "spacetime", "angle_errors", "model", "provenance")
+_KEYS = (
+    "layers",
+    *BY_QUBIT,
+    "joint_readout",
+    "spacetime",
+    "angle_errors",
+    "instructions",
+    "model",
+    "provenance",
+)
 # The version that brought each key, where that is not the first.
 _SINCE = {
     "readout_deviations": 2,
@@ -25,6 +34,7 @@ _SINCE = {
     "joint_readout": 2,
     "model": 2,
     "angle_errors": 3,
+    "instructions": 3,
 }
 _RZZ_SINCE = 3
 
@@ -47,7 +57,15 @@ def read_fields(fields: Mapping[str, Any]) -> NoiseModel:
     joint = schema.read_joint_readout(fields.get("joint_readout", ()))
     angle_errors = schema.read_angle_errors(fields.get("angle_errors", ()))
     return NoiseModel(
-        layers, flips, spacetime, deviations, provenance, *joint, kind == "gates", angle_errors
+        layers,
+        flips,
+        spacetime,
+        deviations,
+        provenance,
+        *joint,
+        kind == "gates",
+        angle_errors,
+        schema.read_instructions(fields.get("instructions")),
     )
 
 
@@ -98,6 +116,7 @@ def write_tree(model: NoiseModel) -> dict[str, Any]:
         for pair, chance in model.joint_readout.items()
     ]
     optional["angle_errors"] = write_angle_errors(model.angle_errors)
+    optional["instructions"] = {str(q): list(names) for q, names in model.instructions.items()}
     optional["model"] = "gates" * model.gate_level
     present = {key: value for key, value in optional.items() if value}
     if model.provenance is not None:

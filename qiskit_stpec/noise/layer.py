@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import EDPECError
+
 # The gates that Runtime can twirl, and those that the simulator takes as well.
 DEVICE_GATES = frozenset({"cz", "cx", "ecr"})
 PAIR_GATES = DEVICE_GATES | {"cy", "swap", "iswap", "dcx"}
@@ -23,6 +25,16 @@ FAILED_FIT_RATE = 0.5
 
 Generator = tuple[str, tuple[int, ...]]
 LayerKey = tuple[str, tuple[tuple[int, ...], ...]]
+
+
+def require_pair_gate(device: str, gates: Collection[str]) -> None:
+    """Refuse a device whose gates include none that a layer can be made of."""
+    if DEVICE_GATES.isdisjoint(gates):
+        raise EDPECError(
+            f"Noise is learned and cancelled on layers of cz, cx or ecr, and {device} has none of "
+            f"these two-qubit Clifford gates, only {', '.join(sorted(gates))}. Use a backend that "
+            "has one."
+        )
 
 
 def flip_rate(probability: float) -> float:

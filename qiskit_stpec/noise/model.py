@@ -74,6 +74,8 @@ class NoiseModel:
         joint_deviations: The plausible errors of those rates.
         gate_level: Whether a layer that is not listed is composed from the gates of those that are.
         angle_errors: Those of its rzz gates.
+        instructions: The mid-circuit instructions, such as "measure_2", that its noise is that of,
+            for each qubit where that is known.
         pulses: Only in a model from :meth:`at`. Without them an rzz layer has its typical rates.
     """
 
@@ -86,6 +88,7 @@ class NoiseModel:
     joint_deviations: Mapping[tuple[int, int], np.ndarray] = field(default_factory=dict)
     gate_level: bool = False
     angle_errors: AngleErrors = field(default_factory=AngleErrors)
+    instructions: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
     pulses: Pulses | None = None
 
     @cached_property

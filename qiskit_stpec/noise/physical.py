@@ -51,6 +51,8 @@ class PhysicalNoise(Pickled):
             gates and its idle qubits have in those that are.
         angle_errors: By how much rzz gates turn too far. Each has ``qubits``, the ``angle`` that is
             sent, the ``error``, and optionally its ``std``, all in radians.
+        instructions: For a qubit, the mid-circuit instructions that the noise is that of, such as
+            ``["measure_2"]``. A circuit that uses another one there is refused.
     """
 
     def __init__(
@@ -68,6 +70,7 @@ class PhysicalNoise(Pickled):
         joint_readout: Iterable[Mapping[str, Any]] = (),
         model: Literal["layers", "gates"] = "layers",
         angle_errors: Iterable[Mapping[str, Any]] = (),
+        instructions: Mapping[int, Iterable[str]] | None = None,
     ) -> None:
         self._model = read_fields(
             {
@@ -83,6 +86,7 @@ class PhysicalNoise(Pickled):
                 "joint_readout": joint_readout,
                 "model": model,
                 "angle_errors": angle_errors,
+                "instructions": instructions,
             }
         )
 
@@ -190,7 +194,7 @@ class PhysicalNoise(Pickled):
         tree = write_tree(self._model)
         by_qubit: dict[str, Any] = {
             name: {q: value for q, value in tree.get(name, {}).items() if int(q) in kept}
-            for name in BY_QUBIT
+            for name in (*BY_QUBIT, "instructions")
         }
         joint = [flip for flip in tree.get("joint_readout", ()) if kept >= set(flip["qubits"])]
         for pair, chance in self._model.joint_readout.items():

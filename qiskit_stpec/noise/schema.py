@@ -177,6 +177,17 @@ def read_deviations(mapping: Any, place: str) -> dict[int, np.ndarray]:
     return dict(zip(rows, _read_matrix(list(rows.values()), place), strict=True))
 
 
+def read_instructions(mapping: Any) -> dict[int, tuple[str, ...]]:
+    """Validate the names of each qubit's mid-circuit instructions."""
+    found, expected = {}, 'a list of names such as "measure", "measure_2" or "reset"'
+    for qubit, listed in _by_qubit(mapping, "instructions").items():
+        names = _items(listed, place := f"instructions[{qubit}]", expected)
+        if not all(isinstance(n, str) and n.partition("_")[0] in ONE_QUBIT_LAYERS for n in names):
+            _fail(place, listed, expected)
+        found[qubit] = tuple(sorted(set(names)))
+    return found
+
+
 def read_spacetime(generators: Any) -> tuple[SpacetimeGenerator, ...]:
     """Validate generators that span several layers."""
     found = []

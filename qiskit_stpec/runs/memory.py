@@ -79,7 +79,9 @@ class Memory:
             fit = held.extended(study.scope, (p.readings for p in fits.probes(Role.LEARNING)))
             fit = replace(fit, angle_errors=fit.angle_errors.updated(study.angle_errors.entries))
         targets = tuple((d.task.circuit, d.settings[0].checks * d.post_select) for d in designs)
-        self._fits[key] = replace(fit.compact(), targets=targets[:_MOST_TARGETS])
+        self._fits[key] = replace(
+            fit.compact(), targets=targets[:_MOST_TARGETS], instructions=key.instructions
+        )
 
 
 def _refutes_its_model(reduction: Reduction) -> bool:

@@ -27,6 +27,7 @@ from ..shots.manifest import Manifest
 from ..shots.rule import Stop
 from .ledger import Ledger, known
 from .limits import Holder, Limit, Limits, tightest, time_limits
+from .log import RoundLog, widest
 from .rounds import expects_rounds, next_round, stop_by_rule
 from .submission import submit
 
@@ -69,7 +70,7 @@ class Run:
         self.charged_before = 0.0, 0.0
         self.halted_by: Limit | None = None
         self._limits = limits or Limits(device)
-        self._ledger = Ledger()
+        self._ledger, self._log = Ledger(), RoundLog()
         self.jobs: dict[int, DeviceJob] = {}
         self.replaced: list[DeviceJob] = []
         for slot, job in (jobs or {}).items():
@@ -309,6 +310,8 @@ class Run:
         except KeyboardInterrupt:
             self._pause_simulator()
             raise
+        if self.complete and self.device and not self.dry:
+            self._log.note(self.reduction)
 
     def _pause_simulator(self) -> None:
         """Free the cores until the run is next asked about. Paid jobs keep their places."""
@@ -348,11 +351,8 @@ class Run:
                 reduction = self.reduction
                 if not self.advance() and reduction.manifest is self.manifest:
                     return
-                if reduction.manifest.measures_angles:
-                    continue
-                pairs = zip(reduction.estimates, reduction.manifest.designs, strict=True)
-                errors = [(np.nanmax(e.stds, initial=0), d.task.precision) for e, d in pairs]
-                progress.report(*max(errors, key=lambda pair: pair[0] / pair[1]))
+                if reached := widest(reduction):
+                    progress.report(*reached)
 
     @property
     def reduction(self) -> Reduction:

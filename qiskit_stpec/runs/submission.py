@@ -13,7 +13,7 @@ from ..analysis.counts import Corrections
 from ..execution.compensation import compensate
 from ..execution.experiment import Device, DeviceJob, Experiment
 from ..execution.instructions import with_instructions
-from ..execution.splitting import count_jobs, split
+from ..execution.splitting import split
 from ..formats.jobs import write_payload
 from ..formats.manifest import write_manifest
 from ..logical.events import Events
@@ -38,11 +38,7 @@ def add_round(manifest: Manifest, purchase: Purchase, device: Device) -> Manifes
     # Runtime's base64 adds a third, which its compression more than takes back.
     reserved = len(write_manifest(manifest)) + _PIECE_BYTES * len(wholes)
     jobs = split(demands, device, reserved, leakage_filter)
-    # A service would not need a job for each template, so a rehearsal is not charged for those.
-    charged = (
-        count_jobs(demands, device, leakage_filter) if device.one_template_per_job else len(jobs)
-    )
-    overhead = charged * device.job_overhead
+    overhead = len(jobs) * device.job_overhead
     each = qpu_seconds(wholes, designs, study, device, leakage_filter)
     each /= [whole.randomizations for whole in wholes]
     pieces = []

@@ -68,6 +68,18 @@ def signatures(frame: Frame, table: FaultTable, terms: np.ndarray) -> np.ndarray
     return found
 
 
+def unflipped(frame: Frame, table: FaultTable, terms: np.ndarray, sines: np.ndarray) -> np.ndarray:
+    """Bound |v' + v|/2 for each fault and term, with v' the term's value v under that fault.
+
+    It is 0 if the fault just flips the term, and at most 1. Reversing a rotation moves a value by
+    at most 2|sin θ|, and ``sines`` holds |sin θ| for each. The result is shaped (faults, terms).
+    """
+    own = len(sines) + 1.0
+    beyond_flip = _reversed_tags(frame, table, terms, np.r_[sines, own]) - own
+    beyond_flip[table.locations(frame.circuit) < 0] = 1
+    return np.where(beyond_flip < -0.5, 1, np.clip(beyond_flip, 0, 1))
+
+
 def _reversed_tags(
     frame: Frame, table: FaultTable, terms: np.ndarray, tags: np.ndarray
 ) -> np.ndarray:

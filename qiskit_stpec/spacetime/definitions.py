@@ -6,13 +6,34 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-from qiskit.circuit import Instruction, ParameterExpression
+from qiskit.circuit import Instruction, ParameterExpression, QuantumCircuit
 from qiskit.circuit.library import PauliEvolutionGate, get_standard_gate_name_mapping
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
+from ..errors import EDPECError
+
 STANDARD = get_standard_gate_name_mapping()
 STANDARD_PAIRS = frozenset(name for name, gate in STANDARD.items() if gate.num_qubits == 2)
+
+
+def definition_of(operation: Any) -> QuantumCircuit | None:
+    """Return an instruction's definition, or refuse one that has it only with numbers."""
+    try:
+        return getattr(operation, "definition", None)
+    except (TypeError, QiskitError) as error:
+        if any(getattr(param, "parameters", None) for param in operation.params):
+            raise must_bind(operation) from error
+        raise
+
+
+def must_bind(operation: Any) -> EDPECError:
+    """Return the error for a gate that cannot be decomposed while its parameters are unbound."""
+    return EDPECError(
+        f"The gate {operation.name!r} cannot be decomposed while its parameters are unbound. Bind "
+        "them with circuit.assign_parameters, and give a PUB for each point. For a sweep in one "
+        "PUB, write it as Pauli rotations or as a PauliEvolutionGate."
+    )
 
 
 def is_library_gate(operation: Any) -> bool:
@@ -28,7 +49,7 @@ def acts_as_named(operation: Any) -> bool:
         return False
     if is_library_gate(operation):
         return True
-    definition = getattr(operation, "definition", None)
+    definition = definition_of(operation)
     if definition is None or _signature(operation) != _signature(standard):
         return False
     symbols = {s for p in operation.params for s in getattr(p, "parameters", ())}
@@ -68,4 +89,4 @@ def _signature(operation: Any) -> tuple[Hashable, ...]:
 
 
 def _is_defined(operation: Any) -> bool:
-    return getattr(operation, "definition", None) is not None
+    return definition_of(operation) is not None

@@ -21,13 +21,21 @@ from qiskit.circuit import (
     Store,
 )
 from qiskit.circuit.library import GlobalPhaseGate, RZGate, UGate, UnitaryGate
+from qiskit.exceptions import QiskitError
 from qiskit.synthesis import OneQubitEulerDecomposer
 from qiskit.transpiler import TranspilerError
 from qiskit.transpiler.passes import HighLevelSynthesis
 
 from ..errors import EDPECError
 from ..noise.layer import PAIR_GATES
-from .definitions import STANDARD, acts_as_named, device_readout, is_library_gate
+from .definitions import (
+    STANDARD,
+    acts_as_named,
+    definition_of,
+    device_readout,
+    is_library_gate,
+    must_bind,
+)
 
 _EULER = OneQubitEulerDecomposer("U")
 
@@ -172,8 +180,8 @@ def _unroll(
             out += _rzz_by_cz(operation.params[0], qubits)
         elif isinstance(operation, UnitaryGate) and len(qubits) == 1:
             out.append(Operation.of(u_gate(operation.to_matrix()), *qubits))
-        elif getattr(operation, "definition", None) is not None:
-            _unroll(operation.definition, qubits, clbits, keep, whole, out)
+        elif (definition := definition_of(operation)) is not None:
+            _unroll(definition, qubits, clbits, keep, whole, out)
         elif (synthesised := _synthesise(operation)) is not None:
             _unroll(synthesised, qubits, clbits, keep, whole, out)
         else:
@@ -191,6 +199,10 @@ def _synthesise(operation: Any) -> QuantumCircuit | None:
         found = HighLevelSynthesis(basis_gates=list(STANDARD), qubits_initially_zero=False)(circuit)
     except TranspilerError:
         return None
+    except (TypeError, QiskitError) as error:
+        if circuit.num_parameters:
+            raise must_bind(operation) from error
+        raise
     return None if operation.name in found.count_ops() else found
 
 

@@ -36,6 +36,10 @@ PULLED_LETTER[:, AXIS_CODES] = np.take(AXIS_CODES, np.abs(CLIFFORDS).argmax(axis
 PULLED_MINUS = np.zeros((24, 4), np.uint8)
 PULLED_MINUS[:, AXIS_CODES] = CLIFFORDS.sum(axis=2) < 0
 PUSHED_LETTER = np.argsort(PULLED_LETTER, axis=1)
+# For each letter, a Bloch rotation that carries it to +Z, for its measurement.
+TO_Z = np.array([np.eye(3)] * 4)
+TO_Z[X] = [[0, 0, 1], [0, -1, 0], [1, 0, 0]]
+TO_Z[Y] = [[1, 0, 0], [0, 0, -1], [0, 1, 0]]
 ANTICOMMUTES = np.array([[0 < p != q > 0 for p in range(4)] for q in range(4)])
 
 

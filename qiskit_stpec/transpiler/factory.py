@@ -8,7 +8,7 @@ from qiskit.providers import BackendV2
 from qiskit.transpiler import PassManager
 
 from ..errors import EDPECError
-from ..noise.layer import RZZ
+from ..noise.layer import RZZ, require_pair_gate
 from ..noise.physical import PhysicalNoise, model_of
 from ..spacetime.requests import coerce_checks
 from .add_mediators import AddMediators
@@ -88,6 +88,8 @@ def generate_edpec_pass_manager(
     gates = preset_options.get("basis_gates") or (
         pipeline.target and pipeline.target.operation_names
     )
+    if backend is not None and backend.num_qubits != 1 and gates:
+        require_pair_gate(getattr(backend, "name", "the target"), gates)
     if fractional and gates and RZZ not in gates:
         raise EDPECError(
             "fractional=True needs the gate rzz, which this device does not offer. Open a Heron "

@@ -11,14 +11,16 @@ from collections import Counter
 from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
+from qiskit.circuit import Measure
 from qiskit.circuit.library import RZGate
 from qiskit.converters import dag_to_circuit
 from qiskit.dagcircuit import DAGCircuit, DAGOpNode
 from qiskit.transpiler import AnalysisPass, TransformationPass
 
-from ..spacetime.definitions import STANDARD_PAIRS
+from ..spacetime.definitions import STANDARD_PAIRS, device_readout
 from ..spacetime.flatten import Operation, flatten
 from ..spacetime.layering import as_written, split_final
+from ..spacetime.routed import warn_if_routed_over
 from .find_layers import LAYERS
 
 # How many mid-circuit measurements the user's circuit has, by classical bit.
@@ -46,18 +48,36 @@ class _Node(NamedTuple):
 class DeferFinalMeasurements(TransformationPass):
     """In a flat circuit, move the final measurements past any barriers, to the very end.
 
-    Qiskit's routers keep swaps off a measurement only if no gate follows it through a barrier.
+    Qiskit's routers keep swaps off a measurement only if it is the plain kind, and no gate
+    follows it through a barrier.
     """
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
-        if not {"measure", "barrier"} <= dag.count_ops(recurse=False).keys():
+        names = dag.count_ops(recurse=False).keys()
+        own = any(name.startswith("measure_") for name in names)
+        if not (own or {"measure", "barrier"} <= names):
             return dag
-        nodes = [_Node(n.name, (*n.qargs, *n.cargs), n) for n in dag.topological_op_nodes()]
+        nodes = [_Node(_kind(n), (*n.qargs, *n.cargs), n) for n in dag.topological_op_nodes()]
         _, final = split_final(nodes)
         for _, _, node in final:
             dag.remove_op_node(node)
-            dag.apply_operation_back(node.op, node.qargs, node.cargs)
+            plain = node.op if node.name == _kind(node) else Measure()
+            dag.apply_operation_back(plain, node.qargs, node.cargs)
         return dag
+
+
+def _kind(node: DAGOpNode) -> str:
+    """Return a node's name, or "measure" for a device's own measurement."""
+    own = node.name.startswith("measure_") and len(device_readout(node.op)) == 1
+    return "measure" if own else node.name
+
+
+class WarnOfRoutedMeasurements(AnalysisPass):
+    """After Qiskit's own routing, say if a final measurement may have become a mid-circuit one."""
+
+    def run(self, dag: DAGCircuit) -> None:
+        if dag.num_clbits() and (moved := self.property_set["final_layout"]) is not None:
+            warn_if_routed_over(dag_to_circuit(dag, copy_operations=False), moved)
 
 
 class KeepMidCircuit(AnalysisPass):

@@ -10,6 +10,7 @@ from qiskit.transpiler.preset_passmanagers.plugin import (
 )
 
 from ..noise.layer import DEVICE_GATES
+from .measurements import WarnOfRoutedMeasurements
 from .pipeline import stage
 from .unroll import UNROLLED, UnrollEntanglers
 
@@ -21,7 +22,7 @@ class StpecPlugin(PassManagerStagePlugin):
         self, pass_manager_config: PassManagerConfig, optimization_level: int | None = None
     ) -> PassManager:
         """Make the stage for a preset pass manager."""
-        passes = [UnrollEntanglers()]
+        passes = [WarnOfRoutedMeasurements(), UnrollEntanglers()]
         translation = PassManagerStagePluginManager().get_passmanager_stage(
             "translation", "translator", pass_manager_config, optimization_level=0
         )

@@ -11,6 +11,7 @@ from qiskit_stpec import (
     PhysicalNoise,
 )
 from qiskit_stpec.execution.devices import as_device
+from qiskit_stpec.execution.splitting import MAX_PAYLOAD_BYTES
 from qiskit_stpec.library import synthetic_noise
 from tests.support.common import budget, exact, gadget, quiet, quietly, sigmas, simulated
 from tests.support.devices import altered
@@ -49,7 +50,8 @@ def test_a_layer_whose_probes_were_lost_widens_the_error_bar():
     ]
     estimator = learner(PhysicalNoise(layers), adaptive=False, validation=False)
     device = as_device(estimator.mode)
-    device.one_template_per_job, submit = True, device.submit
+    # Each template then needs a job of its own.
+    device.template_bytes, submit = lambda _: 0.6 * MAX_PAYLOAD_BYTES, device.submit
 
     def losing(experiments, *rest):
         job = submit(experiments, *rest)

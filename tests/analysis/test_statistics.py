@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
-from qiskit.quantum_info import SparsePauliOp
+from qiskit.quantum_info import SparseObservable, SparsePauliOp
 
 from qiskit_stpec import (
     EDPECEstimator,
@@ -59,6 +59,29 @@ def test_error_bars_cover_rare_signs():
     noise = gate_noise(PAIRS, {"ZI": 0.004})
     values, stds = repeated(noise, (circuit, "IIX"), 200, **budget(250, 200))
     assert (np.abs(values - 1) / stds).max() < 4
+
+
+@pytest.mark.parametrize("options", [{}, budget(64, 64)])
+def test_the_error_bar_of_a_rare_outcome_is_near_the_truth(options):
+    """Every correction here flips the outcome, so no negative sign has to be allowed for."""
+    circuit = QuantumCircuit(2)
+    circuit.ry(0.1, 0)
+    circuit.cx(0, 1)
+    pub, truth = (circuit, SparseObservable("11")), np.sin(0.05) ** 2
+    values, stds = repeated(synthetic_noise(circuit), pub, 100, validation=False, **options)
+    assert 0.85 < np.sqrt(np.mean(stds**2) / np.mean((values - truth) ** 2)) < 1.4
+    assert (np.abs(values - truth) / stds).max() < 4
+
+
+def test_a_projector_that_no_shot_has_hit_does_not_look_sharp():
+    circuit = QuantumCircuit(6)
+    circuit.ry(0.06, 0)
+    circuit.cx(range(5), range(1, 6))
+    pub, truth = (circuit, SparseObservable("1" * 6)), np.sin(0.03) ** 2
+    values, stds = repeated(
+        synthetic_noise(circuit, 0), pub, 20, validation=False, **budget(32, 64)
+    )
+    assert (values == 0).any() and (np.abs(values - truth) / stds).max() < 3
 
 
 def test_the_calibrations_uncertainty_is_in_the_error_bar():

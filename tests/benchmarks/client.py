@@ -15,7 +15,7 @@ from qiskit_stpec import (
     generate_edpec_pass_manager,
 )
 from qiskit_stpec.execution.devices import as_device
-from qiskit_stpec.execution.runtime.arguments import record_flips
+from qiskit_stpec.execution.lowering import record_flips
 from qiskit_stpec.execution.runtime.device import RuntimeDevice
 from qiskit_stpec.execution.runtime.program import group_items
 from qiskit_stpec.library import IsingLattice, load_workload, synthetic_noise
@@ -31,7 +31,7 @@ def answer_by_simulator(api, noise):
     items, plain = {}, RuntimeDevice.program
 
     def program(self, experiments, *rest):
-        groups = group_items(experiments, False)
+        groups = group_items(experiments)
         items[f"job{len(api.jobs)}"] = [[experiments[i] for i in group] for group in groups]
         return plain(self, experiments, *rest)
 

@@ -17,7 +17,7 @@ from qiskit_ibm_runtime.utils.utils import is_isa_circuit
 
 from qiskit_stpec import EDPECError, EDPECEstimator, EDPECWarning, generate_edpec_pass_manager
 from qiskit_stpec.estimator.job import finished_jobs
-from qiskit_stpec.execution.runtime.device import RuntimeDevice
+from qiskit_stpec.execution.rehearsal.device import RehearsalDevice
 from qiskit_stpec.library import damping_circuit, damping_noise, load_workload
 from tests.support.common import (
     ED,
@@ -31,6 +31,7 @@ from tests.support.common import (
     gate_noise,
     sigmas,
 )
+from tests.support.executor import through_the_executor
 
 PAIRS = [(0, 2), (1, 2)]
 TERMS = {"ZI": 0.03, "IZ": 0.015, "YY": 0.01, "XI": 0.01}
@@ -65,7 +66,10 @@ def test_a_session_with_gate_and_readout_noise(gate):
     assert abs(detected.data.evs - truth) > 4 * mitigated.data.stds
 
 
-def test_coherent_over_rotation_is_twirled():
+@pytest.mark.parametrize("executor", [False, True])
+def test_coherent_over_rotation_is_twirled(executor, monkeypatch):
+    if executor:
+        through_the_executor(monkeypatch)
     angle = 0.3
     backend = aer({"cz": coherent_unitary_error(RZZGate(angle).to_matrix())})
     circuit = gadget(phi=0.2)
@@ -190,7 +194,7 @@ def test_the_six_step_program_survives_the_serialiser_and_is_isa(aachen, monkeyp
         programs.append(device.program(*args))
         return Mock()
 
-    monkeypatch.setattr(RuntimeDevice, "submit", keep)
+    monkeypatch.setattr(RehearsalDevice, "submit", keep)
     options = {"noise": workload.noise, "order": 2, **budget(200, 160)}
     EDPECEstimator(aachen, options).run([(isa, workload.lattice.site_observables())])
     (program,) = programs

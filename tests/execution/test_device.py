@@ -69,12 +69,6 @@ def test_a_job_may_take_three_hours_or_the_users_limit():
     assert [limited.max_job_seconds for limited in limits] == [10_800, 600, 10_800]
 
 
-def test_a_seed_splits_jobs_in_local_mode_alone():
-    seeded = {"simulator": {"seed_simulator": 1}}
-    assert as_device(AerSimulator(), seeded).one_template_per_job
-    assert not as_device(connect()[0], seeded).one_template_per_job
-
-
 @pytest.mark.parametrize("kind", [Session, Batch])
 def test_a_session_that_was_closed_here_goes_on_in_job_mode(kind):
     backend, api = connect()

@@ -8,6 +8,8 @@ from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.utils.utils import is_isa_circuit
 from scipy.stats import chi2
 
+from qiskit_stpec.execution.backend.forms import RZ_SX
+from qiskit_stpec.execution.backend.twirl import twirl
 from qiskit_stpec.execution.devices import as_device
 from qiskit_stpec.execution.experiment import Experiment
 from qiskit_stpec.execution.runtime.program import OWN_ITEM_FROM
@@ -26,6 +28,7 @@ from tests.execution.cases import (
 )
 from tests.support.cloud import Chip, connect
 from tests.support.common import layered
+from tests.support.executor import through_the_executor
 from tests.support.service import Service, StandInSession
 
 LAYERS = [
@@ -49,9 +52,13 @@ def misfit(experiment, outcomes):
     return chi2.sf(total, cells)
 
 
-@pytest.mark.parametrize("serialise", [False, True], ids=["local", "service"])
+@pytest.mark.parametrize("path", ["rehearsal", "executor", "service"])
 @pytest.mark.parametrize("seed", range(3))
-def test_experiments_that_share_a_template_each_give_their_exact_answer(seed, serialise, tmp_path):
+def test_experiments_that_share_a_template_each_give_their_exact_answer(
+    seed, path, tmp_path, monkeypatch
+):
+    if path == "executor":
+        through_the_executor(monkeypatch)
     rng = np.random.default_rng(seed)
     skeletons = [
         random_skeleton(rng, (1, 2, 4), [LAYERS[i] for i in rng.permutation(6)], 24),
@@ -59,7 +66,11 @@ def test_experiments_that_share_a_template_each_give_their_exact_answer(seed, se
         random_skeleton(rng, (3,), [], 2),
     ]
     experiments = [random_experiment(rng, skeleton, 2) for skeleton in skeletons * 2]
-    mode = StandInSession(Service(tmp_path)) if serialise else AerSimulator(method="statevector")
+    mode = (
+        StandInSession(Service(tmp_path))
+        if path == "service"
+        else AerSimulator(method="statevector")
+    )
     device = as_device(mode, {"simulator": {"seed_simulator": seed}})
     assert len(device.program(experiments, 1, False, {}).items) == 3
     outcomes, payload = device.submit(experiments, 500, False, {"mine": [1]}).result()
@@ -70,7 +81,10 @@ def test_experiments_that_share_a_template_each_give_their_exact_answer(seed, se
 
 @pytest.mark.parametrize("letter", [1, 2, 3])
 @pytest.mark.parametrize("layers", [[], [Layer("reset", ((0,), (1,)))], [CZ]])
-def test_the_smallest_skeletons_without_insertions(layers, letter):
+@pytest.mark.parametrize("executor", [False, True])
+def test_the_smallest_skeletons_without_insertions(layers, letter, executor, monkeypatch):
+    if executor:
+        through_the_executor(monkeypatch)
     rng = np.random.default_rng(letter)
     skeleton = random_skeleton(rng, (0, 1), layers, 4)
     skeleton.rotations[:, 2] = letter
@@ -91,6 +105,18 @@ def test_every_layer_and_every_measurement_is_twirled():
         assert drawn[f"measurement_flips.{register}"].mean(axis=0) == pytest.approx(0.5, abs=0.06)
 
 
+def test_the_client_twirls_every_layer_and_every_measurement_too():
+    experiment = flipped(layers=(CZ, Layer("measure", ((1,),)), Layer("reset", ((0,),))))
+    bare = Experiment(experiment.circuit, "ZZZ", 2000)
+    values, flips = twirl(bare, RZ_SX, np.random.default_rng(1))
+    for gate in np.moveaxis(np.rint(values / np.pi).reshape(2000, -1, 3), 1, 0):
+        # Where θ is 0 or π, only the sum of the other two angles tells the Paulis apart.
+        paulis = np.c_[gate[:, 1], gate[:, 0] + gate[:, 2]] % 2
+        counts = np.unique(paulis, axis=0, return_counts=True)[1]
+        assert counts == pytest.approx([500] * 4, abs=100)
+    assert flips.mean(axis=0) == pytest.approx([0.5] * 4, abs=0.06)
+
+
 def test_a_circuit_with_many_randomizations_sends_its_gates_once():
     rng = np.random.default_rng(0)
     skeleton = random_skeleton(rng, (0, 1), [CZ], 3)
@@ -101,8 +127,6 @@ def test_a_circuit_with_many_randomizations_sends_its_gates_once():
     assert [item.shape for item in program.items] == [(4,), (OWN_ITEM_FROM,)]
     assert program.items[0].circuit is program.items[1].circuit
     assert program.items[1].samplex_arguments["parameter_values"].shape == (3,)
-    seeded = as_device(AerSimulator(), {"simulator": {"seed_simulator": 1}})
-    assert len(seeded.program(experiments, 1, False, {}).items) == 1
 
 
 def test_a_whole_job_of_49_qubits_passes_the_converter_and_is_isa():

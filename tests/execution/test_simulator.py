@@ -13,7 +13,6 @@ from scipy.stats import chi2
 from qiskit_stpec import EDPECError, EDPECEstimator, PauliNoiseSimulator, PhysicalNoise
 from qiskit_stpec.execution.devices import as_device
 from qiskit_stpec.execution.experiment import Experiment, Outcomes, count
-from qiskit_stpec.execution.runtime.device import RuntimeDevice
 from qiskit_stpec.execution.simulator import simulation
 from qiskit_stpec.library import IsingLattice, load_workload, synthetic_noise
 from tests.support.common import RAW, budget, gadget, gate_noise, layered, sigmas, simulated
@@ -112,7 +111,7 @@ def test_inserted_paulis_land_in_the_same_place_on_runtime(seed, engine, monkeyp
     sites = np.r_[np.flatnonzero(rng.random(form.num_wire_sites) < 0.5), form.num_wire_sites]
     letters = np.r_[rng.integers(1, 4, len(sites) - 1), 2]
     rows = np.concatenate([np.c_[np.full(len(sites), r), sites, letters] for r in range(4)])
-    aer = RuntimeDevice(AerSimulator(method="statevector"), {"simulator": {"seed_simulator": seed}})
+    aer = as_device(AerSimulator(method="statevector"), {"simulator": {"seed_simulator": seed}})
     ours, theirs = (
         histogram(device, Experiment(form, basis, 4, rows), 400)
         for device in (PauliNoiseSimulator(quiet, seed), aer)

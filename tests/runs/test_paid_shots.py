@@ -246,7 +246,7 @@ def test_a_dry_run_sends_the_real_jobs_and_teaches_nothing(cloud, tmp_path):
     real = estimator.run([PUB])
     sizes = [[api.jobs[name]["shots"] for name in each.job_ids] for each in (job, real)]
     assert sizes[0] == sizes[1]
-    with pytest.raises(EDPECError, match=r"is local.*estimator\.plan"):
+    with pytest.raises(EDPECError, match=r"has none.*estimator\.plan"):
         estimator_on(AerSimulator()).run([(QuantumCircuit(1), "Z")], dry_run=True)
 
 

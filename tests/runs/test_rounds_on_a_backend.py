@@ -1,5 +1,6 @@
 """Programs written for one round must not notice several, and a kept model must still hold."""
 
+import copy
 import json
 import threading
 from collections import Counter
@@ -150,7 +151,7 @@ def test_decoupling_reaches_the_learning_and_the_circuit_alike(cloud):
 
 
 @pytest.mark.parametrize("decoupling", [False, True])
-def test_a_backends_own_measurement_is_run_and_learned(cloud, decoupling):
+def test_a_backends_own_measurement_is_run_and_learned(cloud, decoupling, tmp_path):
     backend, api = cloud
 
     def checked(*names):
@@ -176,7 +177,18 @@ def test_a_backends_own_measurement_is_run_and_learned(cloud, decoupling):
     same, plain = (estimator.plan([checked(name)], 0.1)[0] for name in ("measure_2", "measure"))
     assert same.learning_shots < plain.learning_shots / 3
     few = {"num_randomizations": 8, "depths": [2], "auxiliary_settings": 0}
-    learn_noise(backend, checked("measure_2")[0], **few)
+    learned = learn_noise(backend, checked("measure_2")[0], **few)
+    for noise in learned, estimator.noise, copy.deepcopy(estimator).noise:
+        noise.restrict(range(3)).save(tmp_path / "noise.json")
+        assert json.loads((tmp_path / "noise.json").read_text())["instructions"] == {
+            "1": ["measure_2"]
+        }
+        given = estimator_on(backend, noise=PhysicalNoise.load(tmp_path / "noise.json"))
+        given.plan([checked("measure_2")])
+        with pytest.raises(
+            EDPECError, match="is for measure_2 on qubit 1, and the circuit has measure"
+        ):
+            given.run([checked("measure")])
     assert measurements("job1") == {0, 1, 2}
     with pytest.raises(EDPECError, match=r"measure, measure_2.*same instruction"):
         estimator.run([checked("measure_2", "measure")])

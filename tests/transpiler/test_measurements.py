@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, transpile
+from qiskit.circuit import Measure
 from qiskit.quantum_info import DensityMatrix, Kraus, SparsePauliOp, partial_trace
+from qiskit_ibm_runtime.circuit import MidCircuitMeasure
 
-from qiskit_stpec import generate_edpec_pass_manager
+from qiskit_stpec import EDPECWarning, generate_edpec_pass_manager
 from qiskit_stpec.library import synthetic_noise
-from tests.support.common import quiet, sigmas, simulated, unboxed
+from tests.support.common import layered, quiet, sigmas, simulated, unboxed
 from tests.transpiler.support import device
 
 SIZE = 4
@@ -94,3 +96,36 @@ def test_a_measured_qubit_between_two_others_keeps_its_value(goes_on):
     result = simulated(synthetic_noise(isa)).run([pub], precision=0.03).result()[0]
     right, wrong = (0, truth) if goes_on else (truth, 0)
     assert sigmas(result, right) < 4 < sigmas(result, wrong)
+
+
+def measured_between(measure, barrier):
+    circuit = QuantumCircuit(3, 1)
+    circuit.ry(1.2, range(3))
+    circuit.cx(1, [0, 2])
+    circuit.append(measure, [1], [0])
+    if barrier:
+        circuit.barrier()
+    circuit.cx(0, 2)
+    return circuit
+
+
+@pytest.mark.parametrize("barrier", [False, True])
+def test_a_devices_own_measurement_stays_final_too(barrier):
+    backend = device("cz", 3)
+    backend.target.add_instruction(MidCircuitMeasure(), {(q,): None for q in range(3)})
+    manager = generate_edpec_pass_manager(backend, initial_layout=[0, 1, 2])
+    read = layered(manager.run(measured_between(MidCircuitMeasure(), barrier)))
+    assert {layer.gate for layer in read.layers} == {"cz"}
+
+
+def test_qiskits_own_routing_over_a_final_measurement_warns():
+    backend, options = device("cz", 3), {"initial_layout": [0, 1, 2], "seed_transpiler": 1}
+    exposed, guarded = (measured_between(Measure(), barrier) for barrier in (True, False))
+    with pytest.warns(EDPECWarning, match="a swap now follows"):
+        transpile(exposed, backend, scheduling_method="stpec", optimization_level=1, **options)
+    transpile(guarded, backend, scheduling_method="stpec", optimization_level=1, **options)
+    isa = transpile(exposed, backend, **options)
+    planner = simulated(synthetic_noise(isa))
+    with pytest.warns(EDPECWarning, match="a swap now follows"):
+        planner.plan([(isa, SparsePauliOp("IXI").apply_layout(isa.layout))])
+    planner.plan([(isa, SparsePauliOp("IZI").apply_layout(isa.layout))])

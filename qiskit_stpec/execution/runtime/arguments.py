@@ -9,10 +9,8 @@ import numpy as np
 from samplomatic.virtual_registers import C1Register, VirtualType
 
 from ...spacetime.gates import (
-    ANTICOMMUTES,
     CLIFFORDS,
-    X,
-    Y,
+    TO_Z,
     bloch_rotation,
     clifford_index,
     to_codes,
@@ -28,10 +26,7 @@ def _clifford_codes() -> np.ndarray:
     """Tabulate samplomatic's number for each Clifford, with a letter then carried to +Z."""
     theirs = C1Register(np.arange(24, dtype=np.uint8)[:, None]).convert_to(VirtualType.U2)
     codes = np.argsort([clifford_index(bloch_rotation(u)) for u in theirs.virtual_gates[:, 0]])
-    to_z = np.array([np.eye(3)] * 4)
-    to_z[X] = [[0, 0, 1], [0, -1, 0], [1, 0, 0]]
-    to_z[Y] = [[1, 0, 0], [0, 0, -1], [0, 1, 0]]
-    return codes[[[clifford_index(turn @ c) for c in CLIFFORDS] for turn in to_z]].astype(np.uint8)
+    return codes[[[clifford_index(turn @ c) for c in CLIFFORDS] for turn in TO_Z]].astype(np.uint8)
 
 
 def samplex_arguments(experiments: Sequence[Experiment]) -> dict[str, np.ndarray]:
@@ -62,13 +57,3 @@ def _pack(letters: np.ndarray) -> np.ndarray:
         own = letters[:, part::PAULIS_PER_BYTE]
         packed[:, : own.shape[1]] |= own << 2 * part
     return packed
-
-
-def record_flips(experiment: Experiment) -> np.ndarray:
-    """Return the records, shaped (randomizations, records), that insertions flip on the client."""
-    circuit, size = experiment.circuit, experiment.circuit.cliffords.size
-    rows, sites, letters = experiment.insertions[experiment.insertions[:, 1] >= size].T
-    measured = to_codes(experiment.basis.ljust(len(circuit.record_wires), "Z"))
-    flips = np.zeros((experiment.randomizations, len(measured)), bool)
-    np.logical_xor.at(flips, (rows, sites - size), ANTICOMMUTES[letters, measured[sites - size]])
-    return flips

@@ -1,66 +1,25 @@
-"""What a circuit costs on a backend: QPU time, and bytes of a job's payload."""
+"""What a circuit takes of a Runtime job: control instructions, sampling time and bytes."""
 
 from __future__ import annotations
 
 import zlib
 from collections import Counter
-from collections.abc import Callable, Iterable
-from itertools import repeat
+from collections.abc import Callable
 
 import numpy as np
 from qiskit.circuit import ParameterExpression, QuantumCircuit
-from qiskit.transpiler import Target
 
-from ...noise.layer import RZZ
 from ...spacetime.circuit import Layer, LayeredCircuit
-from ..lowering import PULSE_LAYERS, count_pulses, lower_circuit
+from ..backend.durations import RX_PULSES
+from ..lowering import count_pulses, lower_circuit
 from .samplex import PAULIS_PER_BYTE
 
-# For instructions whose duration the backend does not state.
-_TYPICAL_SECONDS = {"sx": 40e-9, "rx": 40e-9, "measure": 2e-6, "reset": 2e-6, "xslow": 1e-6}
-_TYPICAL_PAIR_SECONDS = 70e-9
-# The slow π pulse is this many rx gates, where there is no xslow.
-_RX_PULSES = 20
 # IBM's count of control instructions for each operation, and for the start of a shot. Any other
 # pulse counts as sx does.
 _INSTRUCTIONS = {"barrier": 0, "rz": 1, "delay": 1, "sx": 2, "measure": 10, "reset": 17}
 _PAIR_INSTRUCTIONS, _START_INSTRUCTIONS = 5, 50
 # Base64, and the framing of data that does not compress.
 _ENCODING = 1.35
-
-
-def _slowest(target: Target, name: str, places: Iterable[tuple[int, ...]]) -> float:
-    typical = _TYPICAL_SECONDS.get(name.partition("_")[0], _TYPICAL_PAIR_SECONDS)
-    stated = target.get(name, {})
-    found = (stated.get(place) or stated.get(place[::-1]) for place in places)
-    return max(getattr(properties, "duration", None) or typical for properties in found)
-
-
-def _layer_seconds(target: Target, circuit: LayeredCircuit, layer: Layer) -> float:
-    places: dict[str, list[tuple[int, ...]]] = {}
-    gate = RZZ if layer.gate in PULSE_LAYERS else layer.gate
-    for pair, name in zip(layer.pairs, layer.instructions or repeat(gate), strict=False):
-        places.setdefault(name, []).append(tuple(circuit.qubits[wire] for wire in pair))
-    return max(_slowest(target, *entry) for entry in places.items())
-
-
-def circuit_seconds(
-    target: Target, circuit: LayeredCircuit, init_qubits: bool, leakage_filter: bool
-) -> float:
-    """Return a template's length. Between barriers, the slowest gate sets the time."""
-    circuit, qubits = lower_circuit(circuit), [(qubit,) for qubit in circuit.qubits]
-    readout = _slowest(target, "measure", qubits)
-    seconds = readout + sum(
-        count * _layer_seconds(target, circuit, layer)
-        for layer, count in Counter(circuit.layers).items()
-    )
-    seconds += 2 * len(circuit.cliffords) * _slowest(target, "sx", qubits)
-    if init_qubits:
-        seconds += _slowest(target, "reset", qubits)
-    if leakage_filter:
-        pulse, count = ("xslow", 1) if "xslow" in target else ("rx", _RX_PULSES)
-        seconds += readout + count * _slowest(target, pulse, qubits)
-    return seconds
 
 
 def control_instructions(
@@ -71,7 +30,7 @@ def control_instructions(
     ``padded`` returns a layer with its decoupling pulses, if there are any.
     """
     circuit = lower_circuit(circuit)
-    total = _START_INSTRUCTIONS + 2 * _INSTRUCTIONS["measure"] + _RX_PULSES * _INSTRUCTIONS["sx"]
+    total = _START_INSTRUCTIONS + 2 * _INSTRUCTIONS["measure"] + RX_PULSES * _INSTRUCTIONS["sx"]
     total += len(circuit.cliffords) * (3 * _INSTRUCTIONS["rz"] + 2 * _INSTRUCTIONS["sx"])
     for layer, count in Counter(circuit.layers).items():
         by_qubit = Counter({None: _INSTRUCTIONS.get(layer.gate, _PAIR_INSTRUCTIONS)})

@@ -13,25 +13,24 @@ from typing import Any
 import numpy as np
 from qiskit.exceptions import QiskitError
 from qiskit.providers.exceptions import QiskitBackendNotFoundError
-from qiskit.transpiler import Target
-from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import Batch, Executor, IBMBackend, QuantumProgram
 
-from ..._cache import Cache
-from ...errors import EDPECError, warn
-from ...noise.layer import DEVICE_GATES, ONE_QUBIT_LAYERS
+from ...errors import EDPECError
 from ...spacetime.circuit import LayeredCircuit
+from ..backend import support
+from ..backend.device import LEAST_SHOTS, BackendDevice
+from ..backend.forms import RZ_SX, Form
+from ..backend.leakage import Filter, edges_at
+from ..backend.template import Templates
 from ..experiment import Allowance, Device, DeviceJob, Experiment, LeakageFilter, SessionState
-from . import costs, support
+from ..options import JobOptions
+from . import costs
 from .job import RuntimeJob, fetch_jobs
-from .leakage import Filter, edges_at
-from .options import JobOptions
 from .program import write_program
-from .reference import Reference
-from .sending import run_once, send
+from .samplex import Samplexes
+from .sending import send
 from .sessions import is_closed_here, read_allowance, read_session, watch_for_cancel
 from .tags import run_tag, tagged
-from .template import Templates
 
 __all__ = ["RuntimeDevice", "RuntimeJob", "fetch_jobs"]
 
@@ -41,40 +40,47 @@ logger = logging.getLogger(__name__)
 _SESSION_PAUSE = 0.1
 
 
-class RuntimeDevice(Device):
-    """A backend, ``Session`` or ``Batch``."""
+def open_executor(mode: Any) -> Executor:
+    """Return Runtime's ``Executor`` for a mode, which also finds the session of a ``with``."""
+    try:
+        return Executor(mode)
+    except (TypeError, ValueError) as error:
+        raise EDPECError(
+            f"Runtime's Executor cannot run on {mode!r} ({error}). The mode must be a backend, "
+            "Session, Batch or PauliNoiseSimulator."
+        ) from error
 
-    gates = DEVICE_GATES
+
+def service_of(executor: Executor) -> Any:
+    """Return the service that an Executor's jobs go to, or ``None`` in local mode."""
+    if (mode := executor.mode) is not None:
+        return None if mode.service.is_local else mode.service
+    backend = executor.backend()
+    return backend.service if isinstance(backend, IBMBackend) else None
+
+
+class RuntimeDevice(BackendDevice):
+    """A backend, ``Session`` or ``Batch`` on Runtime's service."""
+
     # IBM's own figure.
     job_overhead = 2.0
     # IBM's formula leaves out the time to load a job's circuits, which is not published.
     time_room = 1.1
 
-    def __init__(self, mode: Any, options: Any = None, dynamical_decoupling: Any = None) -> None:
-        try:
-            executor = Executor(mode)
-        except (TypeError, ValueError) as error:
-            raise EDPECError(
-                f"Runtime's Executor cannot run on {mode!r} ({error}). The mode must be a backend, "
-                "Session, Batch or PauliNoiseSimulator."
-            ) from error
-        self.backend = executor.backend()
-        self.name = self.backend.name
-        # Aer builds its target anew each time that it is asked.
-        self._target = self.backend.target if isinstance(self.backend, AerSimulator) else None
-        self._lengths: Cache[float] = Cache(64)
+    def __init__(self, executor: Executor, options: Any, dynamical_decoupling: Any) -> None:
+        super().__init__(executor.backend())
+        self._form, self._samplexes = self._find_form(), Samplexes()
         self._set_mode(executor)
         self._session = executor.mode if self.remote else None
         if self._session is not None:
             watch_for_cancel(self._session)
         self._set_options(JobOptions.coerce(options, dynamical_decoupling))
 
+    def _find_form(self) -> Form:
+        return RZ_SX
+
     def _set_mode(self, executor: Executor) -> None:
-        self._executor, mode = executor, executor.mode
-        if mode is not None:
-            self._service = None if mode.service.is_local else mode.service
-        else:
-            self._service = self.backend.service if isinstance(self.backend, IBMBackend) else None
+        self._executor, self._service, mode = executor, service_of(executor), executor.mode
         self.remote = self._service is not None
         self.queues = self.remote and (mode is None or isinstance(mode, Batch))
         # A dedicated session is charged while a finished job goes unnoticed.
@@ -86,21 +92,15 @@ class RuntimeDevice(Device):
         options.check_ranges(self.backend)
         self._options, self._executor = options, copy.copy(self._executor)
         self._executor.options = options.executor
-        self._templates = Templates(self.backend, options.decoupling, self.remote)
+        self._templates = Templates(self.backend, self._form, options.decoupling, self.remote)
         self.max_job_seconds = min(Device.max_job_seconds, options.time_limit or np.inf)
         self.repetition_delay = options.repetition_delay(self.backend)
-        # With one seed, Aer would give all items and all jobs the same noise.
-        seed = options.executor.simulator.seed_simulator if self._service is None else None
-        self._seeds = None if seed is None else np.random.default_rng(seed)
-        self.one_template_per_job = seed is not None
 
     def _under(self, options: JobOptions) -> RuntimeDevice:
         if options == self._options:
             return self
         device = copy.copy(self)
         device._set_options(options)
-        if options.executor.simulator == self._options.executor.simulator:
-            device._seeds = self._seeds
         return device
 
     def with_options(self, options: Any, dynamical_decoupling: Any = None) -> RuntimeDevice:
@@ -149,16 +149,11 @@ class RuntimeDevice(Device):
 
     def shot_seconds(self, circuit: LayeredCircuit, leakage_filter: LeakageFilter) -> float:
         init_qubits = self._executor.options.execution.init_qubits
-        extras = init_qubits, bool(leakage_filter)
-        length = self._lengths.get(
-            (circuit.qubits, circuit.layers, extras),
-            lambda: costs.circuit_seconds(self.target(), circuit, *extras),
-        )
-        return self.repetition_delay + length
+        return self.repetition_delay + self._length(circuit, init_qubits, bool(leakage_filter))
 
     def least_shots(self, circuit: LayeredCircuit) -> float:
         # With fewer, the service would take longer to sample a randomization than to run it.
-        return max(32, costs.sampling_seconds(circuit) / self.shot_seconds(circuit, False))
+        return max(LEAST_SHOTS, costs.sampling_seconds(circuit) / self.shot_seconds(circuit, False))
 
     def template_bytes(self, circuit: LayeredCircuit) -> float:
         return costs.template_bytes(circuit)
@@ -173,13 +168,6 @@ class RuntimeDevice(Device):
                 padded = partial(self._templates.layer, circuit.qubits)
                 return costs.control_instructions(circuit, padded)
         return costs.control_instructions(circuit, None)
-
-    def target(self) -> Target:
-        return self.backend.target if self._target is None else self._target
-
-    def coupling(self) -> list[tuple[int, int]]:
-        coupling = self.backend.coupling_map
-        return [] if coupling is None else list(coupling.get_edges())
 
     def spectators(self, circuit: LayeredCircuit) -> list[tuple[int, int]]:
         edges = edges_at(circuit.qubits, self.coupling())
@@ -200,10 +188,7 @@ class RuntimeDevice(Device):
         return Filter(pulse, edges)
 
     def validate(self, circuit: LayeredCircuit, leakage_filter: LeakageFilter) -> None:
-        support.check_gates(self.backend, self.target(), circuit)
-        own = {name for layer in circuit.layers for name in layer.instructions}
-        if not self.remote and (names := own.difference(ONE_QUBIT_LAYERS)):
-            warn(f"Aer cannot run {', '.join(sorted(names))}, so local mode runs the plain kind.")
+        support.check_gates(self.backend, self.target(), circuit, self._form)
         self._filter(circuit, leakage_filter)
         if self._options.decoupling is not None:
             support.check_durations(self.backend, self.target(), circuit)
@@ -218,8 +203,10 @@ class RuntimeDevice(Device):
     ) -> QuantumProgram:
         """Build the program that :meth:`submit` sends."""
         filter_for = partial(self._filter, rule=leakage_filter)
-        attached, single = {"payload": payload, "dry_run": dry_run}, self.one_template_per_job
-        return write_program(experiments, shots, self._templates, filter_for, attached, single)
+        attached = {"payload": payload, "dry_run": dry_run}
+        return write_program(
+            experiments, shots, self._templates, self._samplexes, filter_for, attached
+        )
 
     def submit(
         self,
@@ -228,7 +215,7 @@ class RuntimeDevice(Device):
         leakage_filter: LeakageFilter,
         payload: Mapping[str, Any],
         time_limit: int | None = None,
-    ) -> RuntimeJob:
+    ) -> DeviceJob:
         program = self.program(experiments, shots, leakage_filter, payload)
         if time_limit is not None:
             time_limit = int(min(time_limit, self.max_job_seconds))
@@ -254,15 +241,7 @@ class RuntimeDevice(Device):
     def _start(
         self, program: QuantumProgram, run_id: str | None, dry_run: bool, time_limit: int | None
     ) -> RuntimeJob:
-        if self._service is not None:
-            job = send(self._executor, self._service, program, run_id, dry_run, time_limit)
-        else:
-            # A local job reads its options later, in its own thread, so it needs its own copy.
-            executor = copy.copy(self._executor)
-            executor.options = copy.deepcopy(executor.options)
-            if self._seeds is not None:
-                executor.options.simulator.seed_simulator = int(self._seeds.integers(1 << 31))
-            job = run_once(executor, program, dry_run)
+        job = send(self._executor, self._service, program, run_id, dry_run, time_limit)
         logger.info("Submitted job %s to %s, for run %s.", job.job_id(), self.name, run_id)
         return RuntimeJob(job, self._service, dry_run)
 
@@ -274,17 +253,3 @@ class RuntimeDevice(Device):
     def mode(self) -> Any:
         """The session or batch that jobs go to, or else the backend."""
         return self._executor.mode or self.backend
-
-    @property
-    def seed_state(self) -> Mapping[str, Any] | None:
-        """How far the seeds for Aer's jobs have been used, or ``None`` if they are not seeded."""
-        return None if self._seeds is None else self._seeds.bit_generator.state
-
-    def resume_seeds(self, state: Mapping[str, Any] | None) -> None:
-        """Go on from another device's :attr:`seed_state`, so that its noise is not repeated."""
-        if state is not None and self._seeds is not None:
-            self._seeds.bit_generator.state = state
-
-    def reference(self) -> Reference:
-        """Return the name of the mode, without its connection."""
-        return Reference.to(self.mode, self.backend)

@@ -9,7 +9,9 @@ from functools import cached_property, partial
 from math import nan
 from typing import Any
 
+from qiskit.providers import BackendV2
 from qiskit_ibm_runtime import QiskitRuntimeService
+from qiskit_ibm_runtime.accounts.exceptions import AccountsError
 from qiskit_ibm_runtime.exceptions import (
     IBMError,
     RuntimeInvalidStateError,
@@ -24,13 +26,18 @@ from .program import read_outcomes, read_passthrough
 from .tags import run_tags, tagged
 
 _FINAL_STATES = ("DONE", "CANCELLED", "ERROR")
+_ONLY_IBM = (
+    "Only jobs on IBM's service can be recovered by id, through a QiskitRuntimeService: the twirls "
+    "of any other are known to its own process alone. Keep such a run with job.save, and open it "
+    "with EDPECJob.load."
+)
 
 # Private results that a failed recovery had read. The service does not return them again.
 _unclaimed: dict[str, KeptResult] = {}
 
 
 class RuntimeJob:
-    """A Runtime job whose result needs nothing else to be read. A local one has no service."""
+    """A Runtime job whose result needs nothing else to be read."""
 
     def __init__(self, job: Any, service: Any, dry_run: bool = False) -> None:
         self._job, self.service = job, service
@@ -62,8 +69,6 @@ class RuntimeJob:
             )
 
     def usage(self, resource_units: bool = False) -> float:
-        if self.service is None:
-            return 0.0
         ask = partial(self._job.usage, resource_units=True) if resource_units else self._job.usage
         usage = patiently(ask, f"ask for the usage of job {self.job_id()}")
         return nan if usage is None else float(usage)
@@ -102,7 +107,7 @@ class RuntimeJob:
             return None
         if message := self._job.error_message():
             return " ".join(message.split())
-        # Otherwise only the result says why: in local mode, or if the reason was lost on its way.
+        # Otherwise only the result says why, if the reason was lost on its way.
         try:
             self._job.result()
         except Exception as error:
@@ -164,7 +169,12 @@ def fetch_jobs(job_ids: Iterable[str], service: Any) -> Iterator[RuntimeJob]:
 
     Without a service, this uses the saved account's.
     """
-    service = QiskitRuntimeService() if service is None else service
+    if isinstance(service, BackendV2) or not (service is None or hasattr(service, "job")):
+        raise EDPECError(f"service is a {type(service).__name__}. {_ONLY_IBM}")
+    try:
+        service = QiskitRuntimeService() if service is None else service
+    except AccountsError as error:
+        raise EDPECError(f"No IBM account is saved ({error}). {_ONLY_IBM}") from error
     found = {
         job_id: patiently(partial(service.job, job_id), f"look up job {job_id}")
         for job_id in dict.fromkeys([job_ids] if isinstance(job_ids, str) else job_ids)

@@ -12,12 +12,13 @@ from ..._cache import Cache
 from ...errors import EDPECError
 from ...noise.schema import check_version
 from ...spacetime.circuit import LayeredCircuit
+from ..backend.leakage import FINAL, MIDDLE, Filter, passing
+from ..backend.template import Templates
 from ..codec import from_text, to_text
 from ..experiment import Experiment, Outcomes
-from .arguments import record_flips, samplex_arguments
-from .leakage import Filter, passing
-from .samplex import FINAL, MIDDLE, PAULIS
-from .template import Templates
+from ..lowering import record_flips
+from .arguments import samplex_arguments
+from .samplex import PAULIS, Samplexes
 
 PASSTHROUGH_KEY = "qiskit_stpec"
 PASSTHROUGH_VERSION = 2
@@ -25,11 +26,11 @@ PASSTHROUGH_VERSION = 2
 OWN_ITEM_FROM = 2000
 
 
-def group_items(experiments: Sequence[Experiment], single: bool) -> list[list[int]]:
+def group_items(experiments: Sequence[Experiment]) -> list[list[int]]:
     """List the experiments of each item.
 
-    There is an item for each skeleton. Unless ``single``, a circuit with very many randomizations,
-    over all its bases, takes an item of its own, so that its gates are sent once.
+    There is an item for each skeleton. A circuit with very many randomizations, over all its bases,
+    takes an item of its own, so that its gates are sent once.
     """
     circuits: dict[tuple[Hashable, ...], list[int]] = {}
     for index, experiment in enumerate(experiments):
@@ -39,7 +40,7 @@ def group_items(experiments: Sequence[Experiment], single: bool) -> list[list[in
     items: dict[Hashable, list[int]] = {}
     for found, members in circuits.items():
         many = sum(experiments[index].randomizations for index in members) >= OWN_ITEM_FROM
-        items.setdefault(found if many and not single else found[:1], []).extend(members)
+        items.setdefault(found if many else found[:1], []).extend(members)
     return [sorted(members) for members in items.values()]
 
 
@@ -47,15 +48,15 @@ def write_program(
     experiments: Sequence[Experiment],
     shots: int,
     templates: Templates,
+    samplexes: Samplexes,
     filter_for: Callable[[LayeredCircuit], Filter | None],
     attached: Mapping[str, Any],
-    single: bool,
 ) -> QuantumProgram:
     """Build the program, with passthrough data that says how to read each experiment's bits."""
     program = QuantumProgram(shots)
     spans: list[Any] = [None] * len(experiments)
     items = []
-    for item, members in enumerate(group_items(experiments, single)):
+    for item, members in enumerate(group_items(experiments)):
         start = 0
         for index in members:
             flips = np.packbits(record_flips(experiments[index]), axis=1)
@@ -63,7 +64,7 @@ def write_program(
             start += len(flips)
         circuit = experiments[members[0]].circuit
         arguments = samplex_arguments([experiments[index] for index in members])
-        leakage, samplex = filter_for(circuit), templates.samplex(circuit, PAULIS in arguments)
+        leakage, samplex = filter_for(circuit), samplexes.get(circuit, PAULIS in arguments)
         template = templates.get(circuit, leakage)
         program.append_samplex_item(template, samplex, arguments, shape=(start,))
         items.append({"qubits": circuit.qubits, "edges": leakage.edges if leakage else ()})

@@ -18,19 +18,21 @@ _living: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
 
 @dataclass(frozen=True)
 class Reference:
-    """A mode on Runtime's service, without the connection to it."""
+    """A mode on a service, without the connection to it."""
 
     key: str
     backend: str
     fractional: bool
     calibration_id: str | None = None
+    on_ibm: bool = True
 
     @classmethod
-    def to(cls, mode: Any, backend: Any) -> Reference:
+    def to(cls, mode: Any, backend: Any, on_ibm: bool = True) -> Reference:
         """Refer to a backend, or to a session on it."""
         key = next((key for key, held in _living.items() if held is mode), uuid.uuid4().hex)
         _living[key] = mode
-        return cls(key, backend.name, "rzz" in backend.target, backend.calibration_id)
+        calibration_id = backend.calibration_id if on_ibm else None
+        return cls(key, backend.name, "rzz" in backend.target, calibration_id, on_ibm)
 
     def living(self) -> Any:
         """Return the mode itself if this process still has it, or else ``None``."""
@@ -38,6 +40,11 @@ class Reference:
 
     def connect(self) -> Any:
         """Look the backend up in the saved account."""
+        if not self.on_ibm:
+            raise EDPECError(
+                f"This Estimator was saved without its connection to {self.backend}, which may "
+                "hold credentials. Set estimator.mode to the backend. What it has learned is kept."
+            )
         try:
             service = QiskitRuntimeService()
             own = {"calibration_id": self.calibration_id} if self.calibration_id else {}

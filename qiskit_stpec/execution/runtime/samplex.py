@@ -1,8 +1,6 @@
 """The samplex that twirls every circuit of one skeleton.
 
-The gate in slot k of a wire is T[k] · Q · C · R · P · T'[k − 1]: from the right, the last twirl as
-its layer has left it, the inserted Pauli, the rotations, the Clifford, a Pauli inserted before an
-rzz gate, and a new twirl. Each node acts on a register of all slots and wires.
+It makes the gates that ``backend/twirl.py`` describes. Each node acts on all slots and wires.
 ``samplomatic.build`` makes nodes for each box instead, and takes several times as long to sample.
 
 The circuits here are lowered, so an rzz gate is one layer.
@@ -22,13 +20,13 @@ from samplomatic.synths import RzSxSynth
 from samplomatic.tensor_interface import TensorSpecification
 from samplomatic.virtual_registers import PauliRegister, U2Register, VirtualType
 
+from ..._cache import Cache
 from ...noise.layer import RZZ
 from ...spacetime.circuit import LayeredCircuit
 from ...spacetime.gates import PAULI_MATRICES, X, Z
-from ..lowering import ECHO_START, PULSE_LAYERS, count_pulses
+from ..backend.leakage import FINAL, MIDDLE
+from ..lowering import ECHO_START, PULSE_LAYERS, count_pulses, lower_circuit
 
-# The classical registers.
-FINAL, MIDDLE = "final", "middle"
 # The inputs. Those that all randomizations of an item share are sent once.
 BODY, LAST, PAULIS = "gates.body", "gates.last", "local_cliffords.inserted"
 ANGLES = "parameter_values"
@@ -73,8 +71,20 @@ class _Chain:
         self.add(nodes.CombineRegistersNode(kind, name, size, present))
 
 
+class Samplexes:
+    """Keeps the latest samplexes, since a run's jobs repeat their skeletons."""
+
+    def __init__(self) -> None:
+        self._built: Cache[Samplex] = Cache(64)
+
+    def get(self, circuit: LayeredCircuit, insertions: bool) -> Samplex:
+        """Return the samplex of a circuit's skeleton, with or without an input for insertions."""
+        key = circuit.skeleton, insertions
+        return self._built.get(key, lambda: build_samplex(lower_circuit(circuit), insertions))
+
+
 def build_samplex(circuit: LayeredCircuit, insertions: bool) -> Samplex:
-    """Build the samplex of a circuit's skeleton, with or without an input for inserted Paulis."""
+    """Build the samplex of a lowered circuit's skeleton."""
     chain, width, size = _Chain(), circuit.width, circuit.cliffords.size
     every, pulses = np.arange(size), count_pulses(circuit)
     _add_angles(chain, len(circuit.rotations), pulses, 3 * size)

@@ -48,7 +48,7 @@ def send(
     return job
 
 
-def run_once(executor: Executor, program: QuantumProgram, dry_run: bool) -> Any:
+def _run_once(executor: Executor, program: QuantumProgram, dry_run: bool) -> Any:
     """Call the Executor, with nothing but the program unless this is a dry run."""
     return executor.run(program, dry_run=True) if dry_run else executor.run(program)
 
@@ -73,7 +73,7 @@ def _run(executor: Executor, service: Any, program: QuantumProgram, tag: str, dr
     findable = tag in executor.options.environment.job_tags
     while True:
         try:
-            return run_once(executor, program, dry_run)
+            return _run_once(executor, program, dry_run)
         except Exception as error:
             if not is_transient(error):
                 raise

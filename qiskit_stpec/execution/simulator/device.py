@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import os
-import uuid
 from collections.abc import Mapping, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +16,8 @@ from ...noise.layer import describe_layer
 from ...noise.model import NoiseModel, Pulses
 from ...spacetime.circuit import LayeredCircuit
 from ...spacetime.pulses import fold_gates
-from ..experiment import Device, Experiment, JobFailed, LeakageFilter, Outcomes, Status
+from ..experiment import Device, Experiment, LeakageFilter, Outcomes
+from ..local_job import LocalJob
 from .simulation import Simulation, check_size
 
 _PATIENCE = 1200
@@ -69,7 +69,7 @@ class SimulatedDevice(Device):
         leakage_filter: LeakageFilter,
         payload: Mapping[str, Any],
         time_limit: int | None = None,
-    ) -> SimulatorJob:
+    ) -> LocalJob:
         runs = [(experiment, self._simulation(experiment)) for experiment in experiments]
         seconds = shots * sum(e.randomizations * simulation.shot_seconds for e, simulation in runs)
         if seconds > _PATIENCE:
@@ -77,27 +77,15 @@ class SimulatedDevice(Device):
                 f"This job may take {seconds / 60:,.0f} minutes of one core. Use fewer shots, a "
                 "smaller circuit or more workers. Python 3.12 or later is over ten times faster."
             )
-        futures = []
-        for experiment, simulation in runs:
+        futures, indices = [], []
+        for index, (experiment, simulation) in enumerate(runs):
             # Blocks depend on the experiment alone, so their seeds do not depend on the workers.
-            step = max(1, simulation.block_shots // shots)
-            starts = range(0, experiment.randomizations, step)
-            cuts = np.searchsorted(experiment.insertions[:, 0], starts[1:])
-            blocks = zip(starts, np.split(experiment.insertions, cuts), strict=True)
-            futures.append(
-                [
-                    self._executor.submit(
-                        simulation.run,
-                        min(step, experiment.randomizations - start),
-                        shots,
-                        insertions - [start, 0, 0],
-                        leakage_filter,
-                        self.seeds.spawn(1)[0],
-                    )
-                    for start, insertions in blocks
-                ]
-            )
-        return SimulatorJob(futures, payload)
+            for block in experiment.in_blocks(max(1, simulation.block_shots // shots)):
+                arguments = block.randomizations, shots, block.insertions, leakage_filter
+                seed = self.seeds.spawn(1)[0]
+                futures.append(self._executor.submit(_run_block, simulation, *arguments, seed))
+                indices.append(index)
+        return LocalJob(futures, indices, payload)
 
     def _simulation(self, experiment: Experiment) -> Simulation:
         circuit, basis = experiment.circuit, experiment.basis
@@ -122,48 +110,5 @@ class SimulatedDevice(Device):
         )
 
 
-class SimulatorJob:
-    """The blocks of each experiment of one job."""
-
-    def __init__(self, futures: list[list[Future[Outcomes]]], payload: Mapping[str, Any]) -> None:
-        self._id = f"simulated-{uuid.uuid4()}"
-        self._futures = futures
-        self._blocks = [future for blocks in futures for future in blocks]
-        self._payload = payload
-
-    def job_id(self) -> str:
-        return self._id
-
-    def status(self) -> Status:
-        if any(block.cancelled() for block in self._blocks):
-            return "CANCELLED"
-        if any(block.done() and block.exception() for block in self._blocks):
-            return "ERROR"
-        return "DONE" if all(block.done() for block in self._blocks) else "RUNNING"
-
-    def cancel(self) -> None:
-        for block in self._blocks:
-            block.cancel()
-
-    def usage(self, resource_units: bool = False) -> float:
-        return 0.0
-
-    def timed_out(self) -> bool:
-        return False
-
-    def metrics(self) -> dict[str, Any]:
-        return {"usage": {"qpu_charge_time_seconds": 0}}
-
-    def error_message(self) -> str | None:
-        ended = (block for block in self._blocks if block.done() and not block.cancelled())
-        return next((repr(block.exception()) for block in ended if block.exception()), None)
-
-    def progress(self) -> float:
-        return sum(block.done() for block in self._blocks) / len(self._blocks)
-
-    def result(self) -> tuple[list[Outcomes], Mapping[str, Any]]:
-        wait(block for block in self._blocks if not block.cancelled())
-        if self.status() != "DONE":
-            raise JobFailed(f"Job {self._id} gave no shots. {self.error_message() or ''}")
-        parts = [[block.result() for block in blocks] for blocks in self._futures]
-        return list(map(Outcomes.join, parts)), self._payload
+def _run_block(simulation: Simulation, *arguments: Any) -> list[Outcomes]:
+    return [simulation.run(*arguments)]

@@ -8,45 +8,43 @@ from qiskit.circuit import ClassicalRegister, ParameterVector, QuantumCircuit
 from qiskit.providers import BackendV2
 from qiskit_ibm_runtime.executor.dynamical_decoupling import generate_dd_pass_manager
 from qiskit_ibm_runtime.options_models import DynamicalDecouplingOptions
-from samplomatic.samplex import Samplex
 
 from ..._cache import Cache
 from ...spacetime.circuit import Layer, LayeredCircuit
 from ..lowering import PULSE_LAYERS, lower_circuit
-from .leakage import Filter, filtered_readout
-from .samplex import FINAL, MIDDLE, build_samplex
+from .forms import Form
+from .leakage import FINAL, MIDDLE, Filter, filtered_readout
 
 
 class Templates:
-    """Builds the templates and samplexes for one backend and one kind of decoupling.
+    """Builds the templates for one backend, one form of its gates and one kind of decoupling.
 
     It keeps the latest, since a run's jobs repeat their skeletons. On 49 qubits, a program of 11
     skeletons takes 0.3 s to write at first and 0.01 s after that.
+
+    Args:
+        own_instructions: Whether the backend runs its own kinds of measure and reset.
     """
 
     def __init__(
-        self, backend: BackendV2, decoupling: DynamicalDecouplingOptions | None, remote: bool
+        self,
+        backend: BackendV2,
+        form: Form,
+        decoupling: DynamicalDecouplingOptions | None,
+        own_instructions: bool,
     ) -> None:
-        self._backend, self._decoupling, self._remote = backend, decoupling, remote
+        self._backend, self._form, self._decoupling = backend, form, decoupling
+        self._own_instructions = own_instructions
         self._built: Cache[QuantumCircuit] = Cache(64)
         self._layers: Cache[QuantumCircuit] = Cache(256)
         # Templates on the same qubits share their slots, since composing is faster than appending.
         self._slots: Cache[QuantumCircuit] = Cache(256)
         # They share the leakage filter too, whose passes take 10 ms.
         self._readouts: Cache[QuantumCircuit] = Cache(16)
-        self._samplexes: Cache[Samplex] = Cache(64)
-
-    def __reduce__(self) -> tuple[type, tuple]:
-        return Templates, (self._backend, self._decoupling, self._remote)
 
     def get(self, circuit: LayeredCircuit, leakage: Filter | None) -> QuantumCircuit:
         """Return the template of a circuit's skeleton."""
         return self._built.get((circuit.skeleton, leakage), lambda: self._build(circuit, leakage))
-
-    def samplex(self, circuit: LayeredCircuit, insertions: bool) -> Samplex:
-        """Return the samplex of a circuit's skeleton, with or without an input for insertions."""
-        key = circuit.skeleton, insertions
-        return self._samplexes.get(key, lambda: build_samplex(lower_circuit(circuit), insertions))
 
     def layer(self, qubits: tuple[int, ...], layer: Layer) -> QuantumCircuit:
         """Return a layer of a lowered circuit between barriers, with any decoupling pulses."""
@@ -68,7 +66,7 @@ class Templates:
         return template
 
     def _body(self, circuit: LayeredCircuit) -> QuantumCircuit:
-        """Lay out the slots and layers between barriers, with three parameters for each gate."""
+        """Lay out the slots and layers between barriers, with parameters for each gate."""
         qubits = circuit.qubits
         body = QuantumCircuit(qubits[-1] + 1)
         body.add_register(ClassicalRegister(circuit.width, FINAL))
@@ -79,7 +77,7 @@ class Templates:
             body.compose(self._slot(qubits, slot), inplace=True, copy=False)
             gates = self.layer(qubits, layer)
             if gates.num_parameters:
-                # These names sort after those of all slots, where the samplex writes them.
+                # These names sort after those of all slots, where the twirl writes them.
                 gates = gates.assign_parameters(ParameterVector(f"turn{slot:07}", len(layer.pairs)))
             clbits = range(record, record := record + gates.num_clbits)
             body.compose(gates, clbits=clbits, inplace=True, copy=False)
@@ -95,7 +93,8 @@ class Templates:
         angles = ParameterVector("turn", len(layer.pairs))
         for index, pair in enumerate(layer.pairs):
             on, bits = [qubits[wire] for wire in pair], [index] * measuring
-            name = layer.instructions[index] if layer.instructions and self._remote else layer.gate
+            own = layer.instructions and self._own_instructions
+            name = layer.instructions[index] if own else layer.gate
             if name in PULSE_LAYERS:
                 gates.rzz(angles[index], *on)
             elif name != layer.gate:
@@ -117,14 +116,13 @@ class Templates:
         return self._slots.get((qubits, slot), lambda: self._build_slot(qubits, slot))
 
     def _build_slot(self, qubits: tuple[int, ...], slot: int) -> QuantumCircuit:
-        # A circuit sorts its parameters by name, and the samplex relies on that order.
-        names = ParameterVector(f"slot{slot:07}", 3 * len(qubits))
+        # A circuit sorts its parameters by name, and the twirl relies on that order.
+        form, each = self._form.circuit, self._form.circuit.num_parameters
+        names = ParameterVector(f"slot{slot:07}", each * len(qubits))
         if slot:
             return self._slot(qubits, 0).assign_parameters(names)
-        gates, angles = QuantumCircuit(qubits[-1] + 1), iter(names)
-        for qubit in qubits:
-            for _ in range(2):
-                gates.rz(next(angles), qubit)
-                gates.sx(qubit)
-            gates.rz(next(angles), qubit)
+        gates = QuantumCircuit(qubits[-1] + 1)
+        for wire, qubit in enumerate(qubits):
+            own = form.assign_parameters(names[wire * each : (wire + 1) * each])
+            gates.compose(own, [qubit], inplace=True, copy=False)
         return gates

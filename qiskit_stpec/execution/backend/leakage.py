@@ -19,9 +19,9 @@ from qiskit_mitigation.postselection.passes import (
 )
 
 from ..._cache import Cache
-from .samplex import FINAL
 
-SPECTATORS = "spec"
+# A template's classical registers.
+FINAL, MIDDLE, SPECTATORS = "final", "middle", "spec"
 _AGAIN = "_ps"
 _REGISTERS = FINAL, FINAL + _AGAIN, SPECTATORS, SPECTATORS + _AGAIN
 

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 from qiskit_ibm_runtime.options_models import DynamicalDecouplingOptions, ExecutorOptions
 
-from ...errors import EDPECError
-
-_TYPICAL_REPETITION_DELAY = 250e-6
+from ..errors import EDPECError
+from .backend.device import TYPICAL_REPETITION_DELAY
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,7 @@ class JobOptions:
         if self.executor.execution.rep_delay is not None:
             return self.executor.execution.rep_delay
         stated = backend.configuration() if hasattr(backend, "configuration") else None
-        return float(getattr(stated, "default_rep_delay", None) or _TYPICAL_REPETITION_DELAY)
+        return float(getattr(stated, "default_rep_delay", None) or TYPICAL_REPETITION_DELAY)
 
     def check_ranges(self, backend: Any) -> None:
         """Refuse a repetition delay that the backend does not allow."""

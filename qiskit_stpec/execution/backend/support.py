@@ -9,8 +9,9 @@ from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
 
 from ...errors import EDPECError
-from ...noise.layer import RZZ
+from ...noise.layer import ONE_QUBIT_LAYERS, RZZ, require_pair_gate
 from ...spacetime.circuit import RZZ_OPENING, LayeredCircuit
+from .forms import Form, find_form
 
 
 def leakage_pulse(backend: BackendV2, target: Target) -> str:
@@ -27,7 +28,18 @@ def leakage_pulse(backend: BackendV2, target: Target) -> str:
     )
 
 
-def check_gates(backend: BackendV2, target: Target, circuit: LayeredCircuit) -> None:
+def require_form(name: str, target: Target) -> Form:
+    """Return how a backend makes an arbitrary one-qubit gate, or refuse one that cannot."""
+    if (form := find_form(target)) is None:
+        raise EDPECError(
+            f"Twirling needs every one-qubit gate, and the gates of {name} "
+            f"({', '.join(sorted(target.operation_names))}) cannot make them all. Use a backend "
+            "with rotations by any angle, such as rz and sx, or r."
+        )
+    return form
+
+
+def check_gates(backend: BackendV2, target: Target, circuit: LayeredCircuit, form: Form) -> None:
     """Refuse a circuit with a qubit or a gate that the backend lacks."""
     for layer in dict.fromkeys(circuit.layers):
         for (wire, *_), name in zip(layer.pairs, layer.instructions, strict=False):
@@ -52,7 +64,7 @@ def check_gates(backend: BackendV2, target: Target, circuit: LayeredCircuit) -> 
             f"The circuit uses qubit {circuit.qubits[-1]}, and {backend.name} has "
             f"{target.num_qubits} qubits. {remedy}"
         )
-    for qubit, name in product(circuit.qubits, ("measure", "sx")):
+    for qubit, name in product(circuit.qubits, ("measure", *form.gates)):
         if name in target.operation_names and not target.instruction_supported(name, (qubit,)):
             raise EDPECError(
                 f"Qubit {qubit} of {backend.name} is out of order: it has no {name}. {remedy}"
@@ -61,10 +73,22 @@ def check_gates(backend: BackendV2, target: Target, circuit: LayeredCircuit) -> 
         for pair in layer.pairs if layer.gate != RZZ_OPENING else ():
             qubits = tuple(circuit.qubits[wire] for wire in pair)
             if not target.instruction_supported(layer.gate, qubits):
+                _require_kind(backend.name, target, layer.gate)
                 raise EDPECError(
                     f"The circuit has {layer.gate} on qubits {list(qubits)}, which "
                     f"{backend.name} does not support. {remedy}"
                 )
+
+
+def _require_kind(name: str, target: Target, gate: str) -> None:
+    """Refuse a layer of a kind that no transpiler could give this backend."""
+    if gate not in ONE_QUBIT_LAYERS:
+        require_pair_gate(name, target.operation_names)
+    elif gate not in target.operation_names:
+        raise EDPECError(
+            f"The circuit has {gate} between its gates, which {name} does not offer. Leave it out, "
+            "or use a backend that does."
+        )
 
 
 def check_durations(backend: BackendV2, target: Target, circuit: LayeredCircuit) -> None:

@@ -1,0 +1,53 @@
+"""How long a template takes on a backend."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable
+from itertools import repeat
+
+from qiskit.transpiler import Target
+
+from ...noise.layer import RZZ
+from ...spacetime.circuit import Layer, LayeredCircuit
+from ..lowering import PULSE_LAYERS, lower_circuit
+
+# For instructions whose duration the backend does not state.
+_TYPICAL_SECONDS = {"sx": 40e-9, "rx": 40e-9, "measure": 2e-6, "reset": 2e-6, "xslow": 1e-6}
+_TYPICAL_PAIR_SECONDS = 70e-9
+# The slow π pulse is this many rx gates, where there is no xslow.
+RX_PULSES = 20
+
+
+def _slowest(target: Target, name: str, places: Iterable[tuple[int, ...]]) -> float:
+    typical = _TYPICAL_SECONDS.get(name.partition("_")[0], _TYPICAL_PAIR_SECONDS)
+    stated = target.get(name, {})
+    found = (stated.get(place) or stated.get(place[::-1]) for place in places)
+    return max(getattr(properties, "duration", None) or typical for properties in found)
+
+
+def _layer_seconds(target: Target, circuit: LayeredCircuit, layer: Layer) -> float:
+    places: dict[str, list[tuple[int, ...]]] = {}
+    gate = RZZ if layer.gate in PULSE_LAYERS else layer.gate
+    for pair, name in zip(layer.pairs, layer.instructions or repeat(gate), strict=False):
+        places.setdefault(name, []).append(tuple(circuit.qubits[wire] for wire in pair))
+    return max(_slowest(target, *entry) for entry in places.items())
+
+
+def circuit_seconds(
+    target: Target, circuit: LayeredCircuit, init_qubits: bool, leakage_filter: bool
+) -> float:
+    """Return a template's length. Between barriers, the slowest gate sets the time."""
+    circuit, qubits = lower_circuit(circuit), [(qubit,) for qubit in circuit.qubits]
+    readout = _slowest(target, "measure", qubits)
+    seconds = readout + sum(
+        count * _layer_seconds(target, circuit, layer)
+        for layer, count in Counter(circuit.layers).items()
+    )
+    seconds += 2 * len(circuit.cliffords) * _slowest(target, "sx", qubits)
+    if init_qubits:
+        seconds += _slowest(target, "reset", qubits)
+    if leakage_filter:
+        pulse, count = ("xslow", 1) if "xslow" in target else ("rx", RX_PULSES)
+        seconds += readout + count * _slowest(target, pulse, qubits)
+    return seconds

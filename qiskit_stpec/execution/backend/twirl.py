@@ -1,0 +1,103 @@
+"""Twirl an experiment on the client, all its randomizations at once.
+
+The gate in slot k of a wire is T[k] · Q · C · R · P · T'[k − 1]: from the right, the last twirl as
+its layer has left it, the inserted Pauli, the rotations, the Clifford, a Pauli inserted before an
+rzz gate, and a new twirl. Runtime's service computes the same from ``runtime/samplex.py``.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ...noise.layer import RZZ
+from ...spacetime.circuit import LayeredCircuit
+from ...spacetime.gates import AXIS_CODES, CLIFFORDS, TO_Z, X, Z, pulled_pair, to_codes
+from ..experiment import Experiment
+from ..lowering import ECHO_START, lower, record_flips
+from .forms import Form
+
+
+class Twirled(NamedTuple):
+    """The randomizations of an experiment.
+
+    Attributes:
+        values: The parameters of its template, shaped (randomizations, parameters).
+        flips: The records whose raw bits have to be flipped, shaped (randomizations, records).
+    """
+
+    values: np.ndarray
+    flips: np.ndarray
+
+
+def twirl(experiment: Experiment, form: Form, rng: np.random.Generator) -> Twirled:
+    """Draw an experiment's twirls, for a template in a form."""
+    circuit, sent, inserted = lower(experiment)
+    count, size = experiment.randomizations, circuit.cliffords.size
+    twirls, undoing, flips = _draw(circuit, count, rng)
+    before = undoing ^ inserted[:, :size]
+    after = twirls ^ inserted[:, size:] if len(sent) else twirls
+    euler = _between_paulis(_euler_angles(circuit, experiment.basis), before, after)
+    values = np.c_[form.parameters(euler).reshape(count, -1), np.tile(sent, (count, 1))]
+    return Twirled(values, flips ^ record_flips(experiment))
+
+
+def _draw(
+    circuit: LayeredCircuit, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the twirl that ends each place, the Pauli that starts it, and the flipped records.
+
+    The first two are letters shaped (randomizations, places).
+    """
+    twirls = rng.integers(4, size=(count, *circuit.cliffords.shape), dtype=np.uint8)
+    undoing, measured = np.zeros_like(twirls), [twirls[:, -1]]
+    for slot, layer in enumerate(circuit.layers):
+        own, wires = twirls[:, slot], np.transpose(layer.pairs)
+        if layer.gate == RZZ:
+            # Only a Pauli that flips both qubits or neither commutes with ZZ.
+            own[:, wires[1]] = (own[:, wires[1]] & Z) | (own[:, wires[0]] & X)
+        carried = own.copy()
+        if layer.gate == ECHO_START:
+            undoing[:, slot + 2, wires.ravel()] ^= own[:, wires.ravel()]
+            carried[:, wires.ravel()] = 0
+        elif len(wires) == 1:
+            if layer.gate == "measure":
+                measured.append(own[:, wires[0]])
+            else:
+                carried[:, wires[0]] = 0
+            # A measured or reset qubit has no phase, so a random Z twirls away any that is left.
+            carried[:, wires[0]] ^= Z * rng.integers(2, size=(count, wires.size), dtype=np.uint8)
+        elif layer.gate != RZZ:
+            # A device's gates are their own inverses, so pulling a Pauli back also pushes it on.
+            first, second, _ = pulled_pair(layer.gate)
+            letters = own[:, wires[0]], own[:, wires[1]]
+            carried[:, wires[0]], carried[:, wires[1]] = first[letters], second[letters]
+        undoing[:, slot + 1] ^= carried
+    flips = np.concatenate(measured, axis=1) & X > 0
+    return twirls.reshape(count, -1), undoing.reshape(count, -1), flips
+
+
+def _euler_angles(circuit: LayeredCircuit, basis: str) -> np.ndarray:
+    """Return θ, φ and λ of each place's own gate, the last with its basis, shaped (places, 3)."""
+    gates = CLIFFORDS[circuit.cliffords].astype(float)
+    gates[-1] = TO_Z[to_codes(basis)] @ gates[-1]
+    if len(circuit.rotations):
+        axes = circuit.rotations[:, 2:] == AXIS_CODES
+        turns = Rotation.from_rotvec(axes * np.array(circuit.angles, float)[:, None]).as_matrix()
+        for (slot, wire, _), turn in zip(circuit.rotations[::-1], turns[::-1], strict=True):
+            gates[slot, wire] = gates[slot, wire] @ turn
+    euler = Rotation.from_matrix(gates.reshape(-1, 3, 3)).as_euler("ZYZ", suppress_warnings=True)
+    return euler[:, [1, 0, 2]]
+
+
+def _between_paulis(euler: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Return the Euler angles of each gate with its Paulis, shaped (randomizations, places, 3)."""
+    theta, phi, lam = euler.T
+    # U X has the angles (π − θ, φ + π, −λ), and X U has (π − θ, −φ, λ + π).
+    x_before, x_after = before & X > 0, after & X > 0
+    theta = np.where(x_before ^ x_after, np.pi - theta, theta)
+    phi = np.where(x_after, -phi, phi) + np.pi * (x_before ^ (after & Z > 0))
+    lam = np.where(x_before, -lam, lam) + np.pi * (x_after ^ (before & Z > 0))
+    return np.stack([theta, phi, lam], axis=-1)

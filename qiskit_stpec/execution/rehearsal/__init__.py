@@ -1,0 +1,1 @@
+"""Runtime's local mode: fake backends and Aer, simulated on the qubits in use."""

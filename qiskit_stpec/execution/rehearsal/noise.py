@@ -1,0 +1,53 @@
+"""The noise that Aer needs for some qubits of a fake backend, or of its own noise model.
+
+Aer leaves out idle qubits by itself, but first converts all their noise: on a Heron, for seconds
+in every call.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Collection
+from types import SimpleNamespace
+
+from qiskit.providers import BackendV2
+from qiskit.transpiler import Target
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel
+
+
+def noise_on(backend: BackendV2, qubits: Collection[int]) -> NoiseModel | None:
+    """Return the noise that Runtime's local mode gives some qubits, or ``None`` if it has none."""
+    if isinstance(backend, AerSimulator):
+        whole = backend.options.noise_model
+        return None if whole is None else _restricted(whole, set(qubits))
+    target = _part_of(backend.target, set(qubits))
+    described = SimpleNamespace(
+        version=2, target=target, operation_names=list(target.operation_names), dt=target.dt
+    )
+    noise = NoiseModel.from_backend(described)
+    return None if noise.is_ideal() else noise
+
+
+def _part_of(target: Target, qubits: set[int]) -> Target:
+    """Return a target with the instructions that act within some qubits, which keep their names."""
+    part = Target(
+        num_qubits=target.num_qubits, dt=target.dt, qubit_properties=target.qubit_properties
+    )
+    for name, stated in target.items():
+        if own := {on: each for on, each in stated.items() if on and qubits.issuperset(on)}:
+            part.add_instruction(target.operation_from_name(name), own, name)
+    return part
+
+
+def _restricted(whole: NoiseModel, qubits: set[int]) -> NoiseModel:
+    """Return a model without the errors of other qubits. Aer has no public way to list them."""
+    part = copy.copy(whole)
+    part._local_quantum_errors = {
+        name: own
+        for name, errors in whole._local_quantum_errors.items()
+        if (own := {on: error for on, error in errors.items() if qubits.issuperset(on)})
+    }
+    readout = whole._local_readout_errors
+    part._local_readout_errors = {on: readout[on] for on in readout if qubits.issuperset(on)}
+    return part
