@@ -15,7 +15,7 @@ PACKAGE = Path(qiskit_stpec.__file__).parent
 ORDER = [
     "errors", "_files", "_cache", "_pickling", "noise", "spacetime", "logical", "execution",
     "learning", "design", "transpiler", "shots", "analysis", "report", "formats", "runs",
-    "estimator", "__init__", "library", "visualization", "demo", "reproduce",
+    "estimator", "__init__", "library", "visualization", "demo", "reproduce", "first_experiment",
 ]  # fmt: skip
 
 
