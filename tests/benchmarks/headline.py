@@ -1,194 +1,144 @@
-"""python -m tests.benchmarks.headline (after pip install qiskit-addon-slc==0.2.0)
+"""python -m tests.benchmarks.headline
 
-The task is ⟨X⟩ on one site of ising49, to the default precision and with a bias of at most a
-quarter of it. docs/comparison.md gives the method.
+Every figure is a plan's expected QPU time on a backend in job mode, for a run that has to learn its
+noise. Each circuit has its own angles. docs/comparison.md gives the method.
 """
 
-import warnings
-from importlib.util import find_spec
-from typing import NamedTuple
+from contextlib import nullcontext
+from unittest import mock
 
 import numpy as np
 import rustworkx as rx
 from qiskit.quantum_info import SparsePauliOp
 
-from qiskit_stpec import (
-    EDPECEstimator,
-    EDPECOptions,
-    EDPECWarning,
-    PauliNoiseSimulator,
-    generate_edpec_pass_manager,
-)
+from qiskit_stpec import EDPECEstimator, generate_edpec_pass_manager
 from qiskit_stpec.library import IsingLattice, Workload, load_workload, synthetic_noise
+from qiskit_stpec.report.tables import duration
 from tests.benchmarks.common import main
-from tests.benchmarks.slc import shade
-from tests.benchmarks.tasks import STAND_IN, clifford_mean, without_clifford_gain
-from tests.support.common import simulated
+from tests.support import cloud, trotter
+from tests.support.common import quiet, simulated
+from tests.support.devices import altered
 
-PRECISION = EDPECOptions().default_precision
-BIAS = PRECISION / 4
-CONES, OURS, PEER = "light cones without checks", "qiskit-stpec", "qiskit-addon-slc"
-METHODS = {
-    "plain PEC": {"post_select": False, "light_cone": False},
-    "the paper's estimator": {"light_cone": False},
-    CONES: {"post_select": False},
-    OURS: {},
-}
-# The runs of a method up to each overhead. Above the last, its bill is computed.
-RUNS = {5: 5, 120: 3, 1500: 1}
+PLAIN_PEC = {"post_select": False, "light_cone": False}
+ESTIMATED = {"shading": "estimated"}
+# The gate noise of ising49 over that which IBM's tutorial for the paper measured on ibm_boston.
+ABOVE_BOSTON = 1.64
+# For each number of cycles, QESEM's error bar and QPU seconds on ibm_boston (arXiv:2607.24937).
+QESEM = {4: (0.0074, 12), 8: (0.0048, 30), 16: (0.021, 81 * 60)}
 
 
-class Bill(NamedTuple):
-    """The shots of a run by their purpose, and the QPU time of one."""
-
-    circuit: float
-    learning: float
-    calibration: float
-    validation: float
-    shot_seconds: float
-
-    @classmethod
-    def of(cls, found):
-        parts = found["shots"], found["learning_shots"], found["calibration_shots"]
-        total = found["total_shots"]
-        return cls(*parts, total - sum(parts), found["qpu_seconds"] / total)
-
-    @property
-    def total(self):
-        return self.circuit + self.learning + self.calibration + self.validation
-
-    def scaled(self, ratio):
-        """Change the overhead. Only the circuit's shots follow, though the rest would grow too."""
-        return self._replace(circuit=self.circuit * ratio)
-
-    def __str__(self):
-        parts = ", ".join(f"{getattr(self, name):,.0f} {name}" for name in self._fields[:-1])
-        return f"{self.total:,.0f} shots, {self.total * self.shot_seconds / 60:.3g} min ({parts})"
+def bill(backend, pub, options, precision=None, guess=None):
+    """The overhead and the expected time. A ``guess`` takes the place of the calibration data."""
+    estimator = EDPECEstimator(backend, options | {"noise": guess, "max_shots": None})
+    as_guess = mock.patch("qiskit_stpec.design.planner.given_model", lambda *_: None)
+    with quiet(), as_guess if guess else nullcontext():
+        (plan,) = estimator.plan([pub], precision)
+    assert plan.learning_shots
+    return f"{duration(plan.expected_qpu_seconds)} (Γ {float(plan.overhead):.3g})"
 
 
-def centre_and_edge(lattice):
-    """The indices of the sites that are nearest to all others, and farthest from them."""
+def centre(lattice):
+    """The index of the site that is nearest to all others."""
     graph = rx.PyGraph()
     graph.extend_from_edge_list([tuple(map(lattice.sites.index, b[:2])) for b in lattice.bonds])
-    distances = rx.distance_matrix(graph).sum(axis=1)
-    return {"centre": int(distances.argmin()), "edge": int(distances.argmax())}
+    return int(rx.distance_matrix(graph).sum(axis=1).argmin())
 
 
-def prepared(circuit, options):
-    """A method that ignores the checks is told of none, so it does not pay for their readout."""
-    checks = "auto" if options.get("post_select", True) else []
-    return generate_edpec_pass_manager(checks=checks).run(circuit)
+def workload_and_depths(small):
+    if small:
+        chain = IsingLattice.from_edges([(0, 1), (1, 2)])
+        return Workload(chain, synthetic_noise(chain.circuit(1))), [2]
+    return load_workload("ising49"), [2, 4, 6]
 
 
-def overhead(workload, steps, site, options):
-    """Γ at the paper's angles, under the true noise. It is unshaded, as the runs are."""
-    lattice = workload.lattice
-    pub = prepared(lattice.circuit(steps), options), lattice.site_observables()[site]
-    return float(simulated(workload.noise, **options, **STAND_IN).plan([pub])[0].overhead)
+def lattice(small):
+    """X on the central site of the paper's lattice, to the default precision."""
+    backend, (workload, depths) = cloud.connect()[0], workload_and_depths(small)
+    site = workload.lattice.site_observables()[centre(workload.lattice)]
+    noises = {"the paper's": workload.noise, "Boston's": altered(workload.noise, 1 / ABOVE_BOSTON)}
+    for name, noise in noises.items():
+        for steps in depths:
+            # A method that ignores the checks is told of none, and does not pay for their readout.
+            unchecked, checked = (
+                (generate_edpec_pass_manager(checks=c).run(workload.lattice.circuit(steps)), site)
+                for c in ([], "auto")
+            )
+            methods = {
+                "plain PEC": (unchecked, PLAIN_PEC),
+                "the paper's estimator": (checked, {"light_cone": False}),
+                "no checks": (unchecked, {"post_select": False}),
+                "defaults": (checked, {}),
+                "estimated": (checked, ESTIMATED),
+            }
+            bills = (f"{k} {bill(backend, *own, guess=noise)}" for k, own in methods.items())
+            yield f"Lattice at {name} noise, {steps} steps", "; ".join(bills)
 
 
-def spend(workload, steps, site, options, seeds):
-    """Learn and estimate from nothing, at Clifford angles with the cones of any angle."""
-    circuit, mean, angles = clifford_mean(workload.lattice, steps)
-    pub = prepared(circuit, options), workload.lattice.site_observables()[site], angles
-    exact = np.sign(mean.coeffs[site].real)
-    results = []
-    for seed in range(1, seeds + 1):
-        estimator = EDPECEstimator(
-            PauliNoiseSimulator(workload.noise, seed), options | STAND_IN | {"seed": seed}
+def _on_boston(circuit, observable, precision, **layout):
+    bills = {}
+    for fractional in False, True:
+        backend, _ = cloud.connect(fractional=fractional)
+        manager = generate_edpec_pass_manager(
+            backend, fractional=fractional, seed_transpiler=1, **layout
         )
-        with warnings.catch_warnings(), without_clifford_gain():
-            warnings.simplefilter("ignore", EDPECWarning)
-            results.append(estimator.run([pub]).result()[0])
-    bills = [Bill.of(result.metadata) for result in results]
-    evs, stds, bounds = (
-        np.array([result.data[name] for result in results])
-        for name in ("evs", "stds", "bias_bounds")
-    )
-    return Bill(*np.mean(bills, axis=0)), (
-        f"simulated, totals {' '.join(f'{bill.total:,}' for bill in bills)}, "
-        f"off by {' '.join(f'{z:+.1f}σ' for z in (evs - exact) / stds)}, stds ≤ {stds.max():.4f}, "
-        f"bias ≤ {bounds.max():.4f}, {sum(bool(r.metadata['warnings']) for r in results)} warned"
-    )
+        isa = manager.run(circuit)
+        pub = isa, observable.apply_layout(isa.layout)
+        methods = {"rzz": {}, "rzz, estimated": ESTIMATED}
+        for name, options in (
+            methods if fractional else {"plain PEC": PLAIN_PEC, "defaults": {}}
+        ).items():
+            bills[name] = bill(backend, pub, options, precision)
+    return "; ".join(f"{name} {text}" for name, text in bills.items())
 
 
-def bills(workload, depths, sites, shadings, runs):
-    """A row for each method. Without light cones the cost is the same on every site."""
-    last = {}
+def small_angles(small):
+    """Z on one site of an Ising model on 136 qubits at angles of 0.2, to the default precision."""
+    width, site = (8, 3) if small else (136, 71)
+    for steps in [2] if small else [10, 20]:
+        circuit, observable = trotter.ising(trotter.heavy_hex(width), steps, 0.2, 0.2, site)
+        yield (
+            f"Ising, {steps} steps",
+            _on_boston(circuit, observable, None, initial_layout=range(width)),
+        )
+
+
+def floquet(small):
+    """The Floquet circuit's magnetisation, to the error bars that QESEM reports."""
+    for cycles, (precision, theirs) in ({1: (0.05, 0)} if small else QESEM).items():
+        ours = _on_boston(*trotter.floquet(cycles), precision)
+        yield f"Floquet, {cycles} cycles, ±{precision}", f"{ours}; QESEM measured {theirs} s"
+
+
+def checks(small):
+    """What the checks save on each site of the lattice, and what their ancillas cost."""
+    workload, depths = workload_and_depths(small)
+    sites, count = workload.lattice, len(workload.lattice.sites)
     for steps in depths:
-        for where, site in sites.items():
-            label = f"{steps} steps, {where} site"
-            for name, options in METHODS.items():
-                if where != "centre" and name not in (CONES, OURS):
-                    continue
-                cost = overhead(workload, steps, site, options)
-                if seeds := next((n for most, n in runs.items() if cost <= most), 0):
-                    bill, how = spend(workload, steps, site, options, seeds)
-                    last[name, where] = bill, cost
-                else:
-                    bill, known = last[name, where]
-                    bill, how = bill.scaled(cost / known), f"computed from its run at Γ {known:.4g}"
-                yield f"{label}, {name}", f"Γ {cost:.4g}, {bill}; {how}"
-            if shading := shadings.get((steps, where)):
-                # The peer only bounds faults. It gets our learning and rounds, and has no twins.
-                bill, known = last[CONES, where]
-                bill = bill.scaled(min(shading.overhead / known, 1))._replace(validation=0)
-                yield f"{label}, {PEER}", f"Γ {shading.overhead:.4g}, {bill}; computed"
-
-
-def gains(workload, depths):
-    """What the checks save on each site, and what their ancillas cost. Nothing is run."""
-    lattice = workload.lattice
-    for steps in depths:
-        pub = lattice.circuit(steps), lattice.site_observables()
+        pub = sites.circuit(steps), sites.site_observables()
         plan = simulated(workload.noise).plan([pub])[0]
         ratios = plan.unchecked_overhead / plan.overhead
-        yield (
-            f"{steps} steps, Γ without checks over Γ with them",
-            f"{ratios.min():.2f} to {ratios.max():.2f} over the sites, median "
-            f"{np.median(ratios):.2f}",
-        )
-        direct = generate_edpec_pass_manager().run(lattice.plain_circuit(steps))
-        on_sites = [o.apply_layout(direct.layout) for o in plain_observables(lattice)]
-        means = (
-            simulated(synthetic_noise(pub[0])).plan([pub])[0].overhead.mean()
-            for pub in (pub, (direct, on_sites))
+        direct = generate_edpec_pass_manager().run(sites.plain_circuit(steps))
+        on_sites = [SparsePauliOp.from_sparse_list([("X", [k], 1)], count) for k in range(count)]
+        mediated, coupled = (
+            simulated(synthetic_noise(own[0])).plan([own])[0].overhead.mean()
+            for own in (pub, (direct, [o.apply_layout(direct.layout) for o in on_sites]))
         )
         yield (
-            f"{steps} steps, mean Γ under one recipe of synthetic noise",
-            "{:.3g} with ancillas and checks, {:.3g} if the sites are coupled".format(*means),
+            f"{steps} steps",
+            f"checks divide Γ by {ratios.min():.2f} to {ratios.max():.2f}, and by "
+            f"{np.median(ratios):.2f} on the median site. Under synthetic_noise the mean Γ is "
+            f"{mediated:.3g} with ancillas and checks, and {coupled:.3g} if the sites are coupled",
         )
 
 
-def plain_observables(lattice):
-    count = len(lattice.sites)
-    return [SparsePauliOp.from_sparse_list([("X", [k], 1)], count) for k in range(count)]
+PARTS = {part.__name__: part for part in (lattice, small_angles, floquet, checks)}
 
 
 def measure(small):
-    """All QPU shots and minutes of five methods, for one task at the same precision and bias."""
-    if small:
-        lattice = IsingLattice.from_edges([(0, 1), (1, 2)])
-        workload, depths = Workload(lattice, synthetic_noise(lattice.circuit(1))), [2]
-    elif find_spec("qiskit_addon_slc"):
-        workload, depths = load_workload("ising49"), [2, 4, 6]
-    else:
-        raise SystemExit("This needs the peer: pip install qiskit-addon-slc==0.2.0")
-    sites, shadings = centre_and_edge(workload.lattice), {}
-    qubits = [workload.lattice.sites[site] for site in sites.values()]
-    # The peer forks, so it goes before the simulator starts its threads.
-    for steps in depths if find_spec("qiskit_addon_slc") else []:
-        found = shade(workload.lattice.circuit(steps), workload.noise, "X", qubits, BIAS)
-        for where, qubit, shading in zip(sites, qubits, found, strict=True):
-            shadings[steps, where] = shading
-            yield (
-                f"{steps} steps, {where} site (qubit {qubit}), the bounds of {PEER}",
-                f"Γ {shading.overhead:.4g}, bias ≤ {shading.bias:.4f}, backward bounds in "
-                f"{shading.backward_layers} layers, {shading.seconds:.0f} s",
-            )
-    yield from bills(workload, depths, sites, shadings, {np.inf: 1} if small else RUNS)
-    yield from gains(workload, depths)
+    """The QPU time of three workloads on a backend, learning included."""
+    for part in PARTS.values():
+        yield from part(small)
 
 
 if __name__ == "__main__":
-    main(measure)
+    main(measure, PARTS)

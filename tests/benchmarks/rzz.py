@@ -13,8 +13,6 @@ from tests.support.pulse_chip import PulseChip
 from tests.support.symmetric import ising_chain
 
 ANGLES = {"0.2": 0.2, "1.4": 1.4, "−0.7": -0.7, "swept": rzz.SWEEP}
-# For each number of cycles, QESEM's error bar and QPU seconds on ibm_boston (arXiv:2607.24937).
-QESEM = {4: (0.0074, 12), 8: (0.0048, 30), 16: (0.021, 81 * 60)}
 
 
 def pulse_chip(small):
@@ -170,21 +168,6 @@ def drift(small):
         )
 
 
-def floquet(small):
-    """The planned QPU time on a fractional ibm_boston's guess, beside QESEM's measured one."""
-    backend, _ = cloud.connect(fractional=True)
-    for cycles, (precision, theirs) in list(QESEM.items())[: 1 if small else None]:
-        circuit, observable = trotter.floquet(cycles)
-        isa = generate_edpec_pass_manager(backend, fractional=True, seed_transpiler=1).run(circuit)
-        estimator = EDPECEstimator(backend, {"shading": "estimated"})
-        (plan,) = estimator.plan([(isa, observable.apply_layout(isa.layout))], precision)
-        yield (
-            f"Floquet, {cycles} cycles, ±{precision}",
-            f"Γ = {plan.overhead:.3g}, and {plan.expected_qpu_seconds:,.1f} s planned: "
-            f"{plan.expected_qpu_seconds / theirs:.2f} times the {theirs} s that QESEM measured",
-        )
-
-
 PARTS = {
     part.__name__: part
     for part in (
@@ -195,7 +178,6 @@ PARTS = {
         error_bars,
         chip_error_bars,
         drift,
-        floquet,
     )
 }
 
