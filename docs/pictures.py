@@ -22,18 +22,15 @@ COLOURS = 128
 
 # Each stage of a run: its place, its name, and what it holds.
 STAGES = {
-    "PUB": (0, 2, "a circuit, observables\nand a precision"),
-    "Task": (1, 2, "layers, Pauli terms\nand angles"),
-    "Settings": (2, 2, "for each basis: checks,\norder and corrections"),
-    "Manifest": (3, 2, "each round's pieces:\nwhat its jobs run"),
-    "Bits": (3, 0, "what the device\nmeasured"),
-    "Tallies": (2, 0, "sums over the kept\nshots, with weights"),
-    "Estimates": (1, 0, "values, and the\nvariance of each part"),
-    "Result": (0, 0, "values, error bars,\nvalidation, warnings"),
+    "Your circuit": (0, 1, "with observables\nand a precision"),
+    "On the device": (1, 1, "your circuit, and short\nones that measure noise"),
+    "Discard": (2, 1, "the shots that\nfail a check"),
+    "Cancel": (2, 0, "the rest of the noise,\nby signed weights"),
+    "Test": (1, 0, "the noise model, and\nthe error bars' size"),
+    "Result": (0, 0, "values, error bars\nand warnings"),
 }
-JOB_PARTS = "circuit with corrections", "learning", "readout calibration", "Clifford twins"
-ACROSS, UP, WIDTH, HEIGHT = 2.45, 1.75, 1.85, 0.9
-BLUE, ORANGE, GREY = "#cfe8f7", "#fde3b5", "#eeeeee"
+ACROSS, UP, WIDTH, HEIGHT = 2.45, 1.5, 1.95, 0.9
+BLUE, GREY = "#cfe8f7", "#eeeeee"
 
 
 def trajectory(path: Path) -> None:
@@ -62,46 +59,23 @@ def light_cone(path: Path) -> None:
 
 
 def run(path: Path) -> None:
-    """The path of a run, from a PUB to its result."""
-    figure, ax = pyplot.subplots(figsize=(9.6, 4.9))
+    """The path of a run, from a circuit to its result."""
+    figure, ax = pyplot.subplots(figsize=(7.2, 2.7))
     figure.subplots_adjust(0, 0, 1, 1)
-    ax.set(xlim=(-1.05, 8.55), ylim=(-0.65, 4.25))
+    ax.set(xlim=(-1.15, 6.05), ylim=(-0.6, 2.1))
     ax.set_axis_off()
     boxes = {}
-
-    def box(name: str, column: int, row: int, text: str, colour: str, tall: float = HEIGHT) -> None:
-        x, y = column * ACROSS, row * UP
-        corner = x - WIDTH / 2, y - tall / 2
-        boxes[name] = FancyBboxPatch(corner, WIDTH, tall, "round,pad=0.03", fc=colour, ec="0.3")
-        ax.add_patch(boxes[name])
-        ax.text(x, y + tall / 2 - 0.2, name, ha="center", va="center", size=11, weight="bold")
-        ax.text(x, y - 0.15, text, ha="center", va="center", size=9)
-
-    def arrow(start: str, end: str, line: str = "-", bend: float = 0) -> None:
-        style = {"arrowstyle": "-|>", "color": "0.2", "linestyle": line}
-        style |= {
-            "patchA": boxes[start],
-            "patchB": boxes[end],
-            "connectionstyle": f"arc3,rad={bend}",
-        }
-        ax.annotate("", (0.5, 0.5), (0.5, 0.5), boxes[end], boxes[start], arrowprops=style)
-
     for name, (column, row, text) in STAGES.items():
-        box(name, column, row, text, GREY if column == 0 else BLUE)
-    box("A round of jobs", 3, 1, "\n".join(JOB_PARTS), GREY, tall=1.15)
-    box("Noise fit", 2, 1, "from the learning, unless\nyou give a model", ORANGE)
-    path_of_shots = [*list(STAGES)[:4], "A round of jobs", *list(STAGES)[4:]]
-    for start, end in pairwise(path_of_shots):
-        arrow(start, end)
-    arrow("Bits", "Noise fit")
-    arrow("Noise fit", "Tallies")
-    arrow("Estimates", "Settings", "--", -0.22)
-    for x, y, text, side in (
-        (2.5, 0.56, "learning", "left"),
-        (1.97, 0.5, "weighs", "right"),
-        (1.13, 1, "Error bar too wide?\nAnother round, drawn\nfrom the model so far", "right"),
-    ):
-        ax.text(x * ACROSS, y * UP, text, ha=side, va="center", size=9, style="italic")
+        x, y, colour = column * ACROSS, row * UP, BLUE if column else GREY
+        corner = x - WIDTH / 2, y - HEIGHT / 2
+        boxes[name] = FancyBboxPatch(corner, WIDTH, HEIGHT, "round,pad=0.03", fc=colour, ec="0.3")
+        ax.add_patch(boxes[name])
+        ax.text(x, y + 0.25, name, ha="center", va="center", size=11, weight="bold")
+        ax.text(x, y - 0.15, text, ha="center", va="center", size=9)
+    for start, end in [*pairwise(STAGES), ("Test", "On the device")]:
+        style = {"arrowstyle": "-|>", "color": "0.2", "patchA": boxes[start], "patchB": boxes[end]}
+        ax.annotate("", (0.5, 0.5), (0.5, 0.5), boxes[end], boxes[start], arrowprops=style)
+    ax.text(ACROSS + 0.1, UP / 2, "more shots, if needed", va="center", size=9, style="italic")
     figure.savefig(path, dpi=DPI)
 
 

@@ -1,6 +1,7 @@
 """The notebooks run at a small size, outside the checkout, and show what their text says."""
 
 import ast
+import hashlib
 import json
 import re
 from pathlib import Path
@@ -51,10 +52,13 @@ def off_by(result, exact):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_is_tested_listed_and_stored_without_outputs(path):
+def test_a_notebook_is_tested_listed_and_stored_with_fresh_outputs(path):
     assert f"test_{path.stem[3:]}" in globals()
     assert path.name in (path.parents[1] / "docs" / "tutorials.md").read_text(encoding="utf-8")
-    assert not any(cell["outputs"] for cell in cells(path, "code"))
+    code = "".join("".join(cell["source"]) for cell in cells(path, "code"))
+    stored = json.loads(path.read_text(encoding="utf-8"))["metadata"]["code_sha256"]
+    assert stored == hashlib.sha256(code.encode()).hexdigest(), "Run python docs/notebooks.py."
+    assert any(cell["outputs"] for cell in cells(path, "code")) and path.stat().st_size < 200_000
     opening = " ".join("".join(cells(path, "markdown")[0]["source"]).split())
     assert re.search("(Nothing here has|has not) run on quantum hardware", opening)
 
@@ -116,3 +120,10 @@ def test_your_own_checks_and_noise(run):
     found = run("your_own_checks_and_noise", 1)
     assert off_by(found.result, found.exact) < 4
     assert found.result.metadata["acceptance"] < 0.99
+
+
+def test_deep_time_evolution(run):
+    found = run("deep_time_evolution", 2, WIDE=8, DEPTHS=[12], SPINS=4, STEPS=[16], PRECISION=0.02)
+    unshaded, bounded, estimated, native = (times[-1] for times in found.seconds.values())
+    assert unshaded > bounded > estimated > native
+    assert off_by(found.results[-1], found.exact[-1]) < 4 < off_by(found.raw[-1], found.exact[-1])

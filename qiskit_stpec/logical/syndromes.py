@@ -8,7 +8,7 @@ of them, which gives a shot the sign of their product. A shot's weight is that o
 with g₋ for the parities a in χ and g₊ for the others, from ``parity_series``. Here k_a counts the
 term's corrections that flip a alone, and η_χ is the mean sign of χ under the faults outside the
 term's cone. Every other correction cancels its fault as in plain PEC, parity flips included.
-docs/method.md derives this under "Syndrome weights".
+docs/symmetries.md derives this under "Syndrome weights".
 """
 
 from __future__ import annotations

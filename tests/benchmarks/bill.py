@@ -9,8 +9,8 @@ from tests.benchmarks.common import main
 
 SEEDS = 20
 ROWS = [
-    ("readme", "simulator", nullcontext),
-    ("readme", "a backend's shots", tasks.as_backend),
+    ("plaquette", "simulator", nullcontext),
+    ("plaquette", "a backend's shots", tasks.as_backend),
     ("two_plaquettes", "simulator", nullcontext),
     ("two_plaquettes", "a backend's shots", tasks.as_backend),
     ("ising49", "simulator, without what Clifford angles make exact", tasks.without_clifford_gain),

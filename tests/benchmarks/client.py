@@ -66,7 +66,7 @@ def client(make, precision, **options):
     )
 
 
-def readme(backend):
+def plaquette(backend):
     circuit = IsingLattice.hexagonal(1, 1).plain_circuit(4)
     manager = generate_edpec_pass_manager(backend, add_checks="mediators", seed_transpiler=1)
     isa = manager.run(circuit)
@@ -97,7 +97,7 @@ def measure(small):
         with without_clifford_gain():
             spent = client(ising49(6, True), 0.005, **STAND_IN)
         yield "the same, without what its Clifford angles make exact", spent
-        yield "the README's example, learning", client(readme, 0.01)
+        yield "the plaquette, learning", client(plaquette, 0.01)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import numpy as np
 from qiskit import generate_preset_pass_manager
 from qiskit.quantum_info import PauliLindbladMap, SparsePauliOp
 from qiskit.transpiler import CouplingMap
+from qiskit_ibm_runtime import Session
 from qiskit_ibm_runtime.executor_estimator import Estimator
 
 from qiskit_stpec import EDPECEstimator, generate_edpec_pass_manager, learn_noise
@@ -27,8 +28,8 @@ LINE = {
 CASES = {
     "shallow": (3, 0.003, 0.02),
     "deep": (16, 0.003, 0.02),
-    "deep and noisy": (12, 0.01, 0.02),
-    "shallow, noisy and precise": (5, 0.01, 0.005),
+    "deep, noisy and rough": (14, 0.01, 0.05),
+    "shallow, noisy and precise": (5, 0.01, 0.008),
 }
 # Runtime's defaults: three noise factors, and this many shots in each twirl at the least.
 FACTORS, SHOTS = 3, 64
@@ -86,7 +87,8 @@ def compare(steps, error, precision, repeats):
     truth = exact(circuit, observables)
     ours = placed(generate_edpec_pass_manager(**LINE).run(circuit), observables)
     results = [
-        quietly(EDPECEstimator(backend, {"seed": k}), ours, precision) for k in range(repeats)
+        quietly(EDPECEstimator(Session(backend), {"seed": k}), ours, precision)
+        for k in range(repeats)
     ]
     budget = api.shots / repeats
     yield "qiskit-stpec", describe(results, truth, api.shots)

@@ -18,7 +18,7 @@ from qiskit_stpec.execution.experiment import Device
 from qiskit_stpec.library import IsingLattice, load_workload, synthetic_noise
 
 
-def readme():
+def plaquette():
     lattice = IsingLattice.hexagonal(1, 1)
     isa = generate_edpec_pass_manager(add_checks="mediators").run(lattice.plain_circuit(4))
     pub = isa, SparsePauliOp("IIIIIX").apply_layout(isa.layout)
@@ -46,7 +46,7 @@ def ising49():
     return workload.noise, clifford_mean(workload.lattice, 6), 0.005, 1.0
 
 
-TASKS = {"readme": readme, "two_plaquettes": two_plaquettes, "ising49": ising49}
+TASKS = {"plaquette": plaquette, "two_plaquettes": two_plaquettes, "ising49": ising49}
 # Clifford angles that stand in for general ones must not shade the cones.
 STAND_IN = {"shading": False}
 

@@ -105,8 +105,10 @@ def test_a_hopeless_circuit_is_costed_without_overflow(options):
 
 
 def test_the_pass_manager_costs_a_hopeless_circuit_without_overflow():
-    circuit, _ = trotter.heisenberg(4, 60, 1.0, 0)
-    isa = generate_edpec_pass_manager(add_checks="mediators").run(circuit)
+    circuit, _ = trotter.heisenberg(8, 10, 1.0, 0)
+    isa = generate_edpec_pass_manager(
+        add_checks="mediators", check_every=2, checks="symmetries"
+    ).run(circuit)
     assert local_overhead(isa, [1], model_of(synthetic_noise(isa, 20)), None) > 1e15
 
 

@@ -1,4 +1,4 @@
-"""The README's code, the demo and the reproduction all run."""
+"""The demo and the reproduction run."""
 
 import re
 import runpy
@@ -18,14 +18,6 @@ ROOT = Path(__file__).parents[2]
 @pytest.fixture(autouse=True)
 def in_tmp_path(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def test_the_readmes_usage():
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
-    assert len([line for line in code.splitlines() if line]) <= 10
-    exec(compile(code, "README.md", "exec"), found := {})
-    data = found["result"].data
-    assert abs(data.evs - IsingLattice.hexagonal(1, 1).exact_values(4)[0][0]) < 4 * data.stds
 
 
 def off_by(output, method):

@@ -74,8 +74,8 @@ def test_one_round_spends_exactly_the_plan():
     assert job.result()[0].data.stds < plan.stds <= 1 / 64
 
 
-def test_the_readmes_example_needs_a_thirtieth_of_the_released_shots():
-    (row,) = tasks.run("readme", [1])
+def test_the_plaquette_needs_a_thirtieth_of_the_released_shots():
+    (row,) = tasks.run("plaquette", [1])
     assert row["total"] < 1_535_000 / 30
     assert abs(row["error"]) / 4 < row["std"] <= 1.1
 
