@@ -16,7 +16,8 @@ def warn_if_routed_over(circuit: QuantumCircuit, final_layout: Layout) -> None:
 
     Qiskit guards a final measurement unless a barrier follows it, or it is a device's own kind.
     """
-    if all(final_layout[qubit] == index for index, qubit in enumerate(circuit.qubits)):
+    places = final_layout.get_virtual_bits()
+    if all(places.get(qubit, index) == index for index, qubit in enumerate(circuit.qubits)):
         return
     body, _ = split_final(flatten(circuit, STANDARD_PAIRS))
     fence = max((k for k, op in enumerate(body) if op.name == "barrier"), default=0)

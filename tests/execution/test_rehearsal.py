@@ -5,6 +5,7 @@ import pytest
 from qiskit import QuantumCircuit
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import SparsePauliOp
+from qiskit.transpiler import InstructionProperties
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
@@ -44,6 +45,17 @@ def test_the_bits_are_those_of_the_executor(decoupling, monkeypatch):
     assert (np.abs(ours - errors()[0]) < 4 * np.sqrt(2) * spread).all()
     # The qubits differ by far more than that, so another qubit's noise would show.
     assert np.ptp(ours) > 15 * spread.max()
+
+
+def test_a_change_of_the_backends_calibration_reaches_the_next_job():
+    device = as_device(backend := FakeManilaV2(), {"simulator": {"seed_simulator": 1}})
+
+    def misread():
+        return unpacked(device.submit([flipped(20, ())], 64, False, {}).result()[0][0])[1].mean()
+
+    before = misread()
+    backend.target.update_instruction_properties("measure", (1,), InstructionProperties(1e-6, 0.3))
+    assert before < 0.05 and misread() == pytest.approx(0.3, abs=0.05)
 
 
 def test_a_fake_backend_without_rz_and_sx():

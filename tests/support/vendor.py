@@ -52,7 +52,8 @@ class Vendor(BackendV2):
         self._target, self._circuits = Target(num_qubits=width), circuits
         for gate in (*single, Measure(), Reset()):
             self._target.add_instruction(gate, {(q,): None for q in range(width)})
-        line = {(q, q + 1): None for q in range(width - 1)}
+        # Each coupler is listed once, and not always in ascending order.
+        line = {(q + q % 2, q + 1 - q % 2): None for q in range(width - 1)}
         self._target.add_instruction(pair or CZGate(), line)
         self.options.set_validator("shots", (1, shots))
         self._aer = AerSimulator(method="density_matrix", noise_model=noise)

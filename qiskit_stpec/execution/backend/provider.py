@@ -38,7 +38,7 @@ class ProviderDevice(BackendDevice):
     def __init__(self, backend: BackendV2) -> None:
         super().__init__(backend)
         self._form = support.require_form(self.name, self.target())
-        self._templates = Templates(backend, self._form, None, own_instructions=True)
+        self._templates = Templates(backend, self.target(), self._form, None, own_instructions=True)
         self._most_shots = _most_shots(backend)
 
     def with_options(self, options: Any, dynamical_decoupling: Any = None) -> ProviderDevice:
@@ -134,7 +134,8 @@ class ProviderJob:
     def status(self) -> Status:
         if self._failure or self._outcomes is not None:
             return "ERROR" if self._failure else "DONE"
-        name = self._job.status().name
+        # Some providers give the state's name, as Runtime does.
+        name = getattr(state := self._job.status(), "name", state)
         return "QUEUED" if name == "VALIDATING" else name
 
     def cancel(self) -> None:

@@ -9,7 +9,7 @@ from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
 
 from ...errors import EDPECError
-from ...noise.layer import ONE_QUBIT_LAYERS, RZZ, require_pair_gate
+from ...noise.layer import ONE_QUBIT_LAYERS, RZZ, SYMMETRIC_GATES, require_pair_gate
 from ...spacetime.circuit import RZZ_OPENING, LayeredCircuit
 from .forms import Form, find_form
 
@@ -72,12 +72,18 @@ def check_gates(backend: BackendV2, target: Target, circuit: LayeredCircuit, for
     for layer in dict.fromkeys(circuit.layers):
         for pair in layer.pairs if layer.gate != RZZ_OPENING else ():
             qubits = tuple(circuit.qubits[wire] for wire in pair)
-            if not target.instruction_supported(layer.gate, qubits):
+            if not target.instruction_supported(layer.gate, oriented(target, layer.gate, qubits)):
                 _require_kind(backend.name, target, layer.gate)
                 raise EDPECError(
                     f"The circuit has {layer.gate} on qubits {list(qubits)}, which "
                     f"{backend.name} does not support. {remedy}"
                 )
+
+
+def oriented(target: Target, gate: str, qubits: tuple[int, ...]) -> tuple[int, ...]:
+    """Return a gate's qubits, reversed if it is symmetric and the target lists only that order."""
+    stated = target.get(gate, {}) if gate in SYMMETRIC_GATES else {}
+    return qubits[::-1] if qubits not in stated and qubits[::-1] in stated else qubits
 
 
 def _require_kind(name: str, target: Target, gate: str) -> None:

@@ -6,14 +6,17 @@ from functools import partial
 
 from qiskit.circuit import ClassicalRegister, ParameterVector, QuantumCircuit
 from qiskit.providers import BackendV2
+from qiskit.transpiler import Target
 from qiskit_ibm_runtime.executor.dynamical_decoupling import generate_dd_pass_manager
 from qiskit_ibm_runtime.options_models import DynamicalDecouplingOptions
 
 from ..._cache import Cache
+from ...noise.layer import RZZ
 from ...spacetime.circuit import Layer, LayeredCircuit
 from ..lowering import PULSE_LAYERS, lower_circuit
 from .forms import Form
 from .leakage import FINAL, MIDDLE, Filter, filtered_readout
+from .support import oriented
 
 
 class Templates:
@@ -29,12 +32,13 @@ class Templates:
     def __init__(
         self,
         backend: BackendV2,
+        target: Target,
         form: Form,
         decoupling: DynamicalDecouplingOptions | None,
         own_instructions: bool,
     ) -> None:
         self._backend, self._form, self._decoupling = backend, form, decoupling
-        self._own_instructions = own_instructions
+        self._target, self._own_instructions = target, own_instructions
         self._built: Cache[QuantumCircuit] = Cache(64)
         self._layers: Cache[QuantumCircuit] = Cache(256)
         # Templates on the same qubits share their slots, since composing is faster than appending.
@@ -92,13 +96,14 @@ class Templates:
         gates.barrier(qubits)
         angles = ParameterVector("turn", len(layer.pairs))
         for index, pair in enumerate(layer.pairs):
-            on, bits = [qubits[wire] for wire in pair], [index] * measuring
+            gate, bits = RZZ if layer.gate in PULSE_LAYERS else layer.gate, [index] * measuring
+            on = oriented(self._target, gate, tuple(qubits[wire] for wire in pair))
             own = layer.instructions and self._own_instructions
             name = layer.instructions[index] if own else layer.gate
             if name in PULSE_LAYERS:
                 gates.rzz(angles[index], *on)
             elif name != layer.gate:
-                gates.append(self._backend.target.operation_from_name(name), on, bits)
+                gates.append(self._target.operation_from_name(name), on, bits)
             else:
                 getattr(gates, layer.gate)(*on, *bits)
         gates.barrier(qubits)

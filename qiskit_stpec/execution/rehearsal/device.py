@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,7 +56,6 @@ class RehearsalDevice(RuntimeDevice):
     """A fake backend or Aer, or a local ``Session`` or ``Batch`` on one."""
 
     def __init__(self, executor: Executor, options: Any, dynamical_decoupling: Any) -> None:
-        self._noises: Cache[NoiseModel | None] = Cache(16)
         self._selectors: Cache[Any] = Cache(16)
         self._seeds: np.random.Generator | None = None
         super().__init__(executor, options, dynamical_decoupling)
@@ -99,29 +99,36 @@ class RehearsalDevice(RuntimeDevice):
         seeds, futures = self._seeds or np.random.default_rng(), []
         # Aer uses every core by itself.
         blocks, worker = list(_blocks(experiments)), ThreadPoolExecutor(1)
+        # Each job takes the noise as it is now, since a backend's can be changed in place.
+        noise_for = cache(partial(noise_on, self.backend))
         for block in blocks:
-            leakage = self._filter(block[0].experiment.circuit, leakage_filter)
+            leakage = self._filter(circuit := block[0].experiment.circuit, leakage_filter)
+            noise = noise_for(_in_use(circuit, leakage))
             rng = np.random.default_rng(seeds.integers(1 << 63))
-            futures.append(worker.submit(self._simulate, block, shots, leakage, rng))
+            futures.append(worker.submit(self._simulate, block, shots, leakage, noise, rng))
         worker.shutdown(wait=False)
         indices = [part.number for block in blocks for part in block]
         return LocalJob(futures, indices, payload)
 
     def _simulate(
-        self, block: list[_Part], shots: int, leakage: Filter | None, rng: np.random.Generator
+        self,
+        block: list[_Part],
+        shots: int,
+        leakage: Filter | None,
+        noise: NoiseModel | None,
+        rng: np.random.Generator,
     ) -> list[Outcomes]:
         """Return the outcomes of each part of a block."""
         circuit = block[0].experiment.circuit
         template, edges = self._templates.get(circuit, leakage), leakage.edges if leakage else ()
         twirled = [twirl(part.experiment, self._form, rng) for part in block]
         values = _snapped(np.concatenate([each.values for each in twirled]))
-        qubits = frozenset(circuit.qubits).union(*edges)
-        aer, noise = self._aer(qubits)
+        aer = self.backend if isinstance(self.backend, AerSimulator) else AerSimulator()
         options = {"noise_model": noise, "seed_simulator": int(rng.integers(1 << 31))}
         if noise is not None and aer.options.method == "automatic":
             early = leakage is not None or len(circuit.record_wires) > circuit.width
             clifford = np.array_equal(values, _quarter_turns(values))
-            options |= choose_method(len(qubits), shots, early, clifford)
+            options |= choose_method(len(_in_use(circuit, leakage)), shots, early, clifford)
         binds = dict(zip(template.parameters, values.T, strict=True))
         result = aer.run(template, [binds], shots=shots, **options).result()
         if not result.success:
@@ -133,12 +140,10 @@ class RehearsalDevice(RuntimeDevice):
         outcomes = untwirled(registers, flips, valid if passed is None else passed)
         return outcomes.split([len(each.flips) for each in twirled])
 
-    def _aer(self, qubits: frozenset[int]) -> tuple[AerSimulator, NoiseModel | None]:
-        """Return the simulator, and the noise of some qubits."""
-        if isinstance(self.backend, AerSimulator):
-            # Its noise model may have been changed since the last job.
-            return self.backend, noise_on(self.backend, qubits)
-        return AerSimulator(), self._noises.get(qubits, lambda: noise_on(self.backend, qubits))
+
+def _in_use(circuit: LayeredCircuit, leakage: Filter | None) -> frozenset[int]:
+    """Return a circuit's qubits, with any neighbours that the leakage filter reads."""
+    return frozenset(circuit.qubits).union(*(leakage.edges if leakage else ()))
 
 
 def _blocks(experiments: Sequence[Experiment]) -> Iterator[list[_Part]]:

@@ -92,7 +92,9 @@ class RuntimeDevice(BackendDevice):
         options.check_ranges(self.backend)
         self._options, self._executor = options, copy.copy(self._executor)
         self._executor.options = options.executor
-        self._templates = Templates(self.backend, self._form, options.decoupling, self.remote)
+        self._templates = Templates(
+            self.backend, self.target(), self._form, options.decoupling, self.remote
+        )
         self.max_job_seconds = min(Device.max_job_seconds, options.time_limit or np.inf)
         self.repetition_delay = options.repetition_delay(self.backend)
 
