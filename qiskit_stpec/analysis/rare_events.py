@@ -41,10 +41,27 @@ def rare_event_variance(
     if setting.light_cone and not len(setting.circuit.rotations):
         return flips
     shares = np.ones(len(setting.terms))
-    if design.counts_flips and np.any(tally.expected_negatives):
+    if counted := design.counts_flips and np.any(tally.expected_negatives):
         squares = np.maximum(np.nan_to_num(tally.means) ** 2, 1e-100)
         shares = np.minimum(setting.unflipped_shares(design.task.angles) / squares, 1)
-    return _rare_sign_variance(tally, slopes, seen, design.unseen_signs, shares) + flips
+    signs = _rare_sign_variance(tally, slopes, seen, design.unseen_signs, shares)
+    if counted:
+        signs = np.maximum(
+            signs, _flipping_sign_variance(tally, slopes, design.unseen_signs) - seen
+        )
+    return signs + flips
+
+
+def _flipping_sign_variance(tally: Tally, slopes: np.ndarray, unseen_signs: float) -> np.ndarray:
+    """Return the least variance for signs that do flip the outcome, shaped (observables,).
+
+    Such a sign leaves S as it is and reverses the control T, so it moves a term by 2c/n. A sample
+    whose signs all left the outcome alone has learned a large c, and has seen none of those steps.
+    If half of the m signs flip, the variance is step² m/2, up to ``unseen_signs`` steps.
+    """
+    squares = (tally.controls[:, :1] ** 2).sum(axis=1).mean(axis=0)
+    counts = np.minimum(tally.expected_negatives / 2, unseen_signs)
+    return slopes**2 @ (4 * squares * counts / np.maximum(tally.usable, 1) ** 2)
 
 
 def _rare_sign_variance(

@@ -84,6 +84,22 @@ def test_a_projector_that_no_shot_has_hit_does_not_look_sharp():
     assert (values == 0).any() and (np.abs(values - truth) / stds).max() < 3
 
 
+def test_error_bars_cover_flipping_signs_that_were_not_drawn():
+    """About four signs are drawn, and in one run of ten none of them flips the outcome."""
+    circuit = QuantumCircuit(2)
+    for step in range(4):
+        if step:
+            circuit.cz(0, 1)
+        circuit.rx(np.pi / 2 + 0.03, 0)
+        circuit.ry(0.1, 1)
+    observables = ["IZ", "ZI", "ZZ"]
+    noise = gate_noise([(0, 1)], {"XI": 0.004, "ZI": 0.004, "YY": 0.002})
+    options = {"measure_mitigation": False, "validation": False, **budget(300, 500)}
+    estimator = simulated(noise, **options)
+    results = [quietly(estimator, (circuit, observables)) for _ in range(60)]
+    assert max(sigmas(result, exact(circuit, observables)).max() for result in results) < 4
+
+
 def test_the_calibrations_uncertainty_is_in_the_error_bar():
     circuit = QuantumCircuit(3)
     noise = PhysicalNoise(readout=dict.fromkeys(range(3), 0.15))
