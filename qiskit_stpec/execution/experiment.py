@@ -102,6 +102,14 @@ def count(packed: np.ndarray) -> np.ndarray:
     return np.einsum("...i->...", np.bitwise_count(packed), dtype=np.int32)
 
 
+@dataclass
+class Submitted:
+    """The planned QPU seconds of jobs ``inside`` a session, and in job mode ``after`` its block."""
+
+    inside: float = 0.0
+    after: float = 0.0
+
+
 class SessionState(NamedTuple):
     """What is known of a session or a batch.
 
@@ -112,6 +120,7 @@ class SessionState(NamedTuple):
         seconds_left: Until it expires. Its clock also runs while it is not charged.
         closed_here: Whether this process has closed it, as by leaving its ``with`` block.
         ending: Why nothing more may be bought for it, as in "its session was cancelled", or "".
+        submitted: What all the runs of this process have submitted for it. They add to it.
     """
 
     kind: str
@@ -120,6 +129,7 @@ class SessionState(NamedTuple):
     seconds_left: float
     closed_here: bool
     ending: str
+    submitted: Submitted
 
 
 class Allowance(NamedTuple):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import uuid
 import warnings
 from collections.abc import Sequence
 from datetime import UTC, datetime
@@ -17,6 +18,7 @@ from qiskit_ibm_runtime import QiskitRuntimeService, fake_provider
 from .. import EDPECError, EDPECJob, EDPECJobError, EDPECWarning
 from .._files import read_json
 from ..demo import run_command
+from ..execution.runtime.tags import tagged
 from ..noise.schema import check_version
 from .experiment import CAP_SECONDS, prepare
 from .report import write_report
@@ -80,16 +82,20 @@ def _submit(args: argparse.Namespace) -> tuple[EDPECJob, dict[str, Any]] | None:
         print("Nothing was submitted.")
         return None
     record |= {"version": _RECORD_VERSION, "simulated": _is_fake(args.backend), "job_ids": []}
+    # By this the jobs are found even if their ids never reach us.
+    record["tag"] = f"first-{uuid.uuid4().hex[:12]}"
     record["submitted"] = datetime.now(UTC).isoformat(timespec="seconds")
     # A folder that cannot be written has to show before anything is spent.
     args.output.mkdir(parents=True, exist_ok=True)
     (path := args.output / _RECORD).write_text(json.dumps(record), encoding="utf-8")
+    estimator.options.update(environment={"job_tags": [record["tag"]]})
     try:
         job = estimator.run([pub])
     except EDPECJobError as error:
-        if not (error.job and error.job.job_ids):
-            raise EDPECError(f"The submission failed: {error.__cause__}") from None
-        job = error.job
+        raise EDPECError(
+            f"The submission failed ({error.__cause__}). Run the same command again: it looks for "
+            "any job that the service did take."
+        ) from None
     path.write_text(json.dumps(record | {"job_ids": job.job_ids}), encoding="utf-8")
     if not record["simulated"]:
         print(f"Submitted {job.job_ids}. If you stop waiting, the same command fetches the result.")
@@ -104,10 +110,19 @@ def _resume(folder: Path) -> tuple[EDPECJob, dict[str, Any]] | None:
     check_version(record.get("version"), _RECORD_VERSION)
     if (folder / _RUN).exists():
         return EDPECJob.load(folder / _RUN), record
-    if record["simulated"] or not record["job_ids"]:
+    if record["simulated"]:
         return None
-    print(f"Fetching {record['job_ids']}, which were submitted at {record['submitted']}.")
-    return EDPECJob.recover(record["job_ids"], _service()), record
+    service, job_ids = _service(), record["job_ids"]
+    if not job_ids:
+        if (found := tagged(service, record["tag"])) is None:
+            raise EDPECError(
+                f"The service cannot say whether it took the job of {record['submitted']}. Try "
+                "again later, or choose another --output for a new experiment."
+            )
+        if not (job_ids := [job.job_id() for job in found]):
+            return None
+    print(f"Fetching {job_ids}, which were submitted at {record['submitted']}.")
+    return EDPECJob.recover(job_ids, service), record
 
 
 def _run(args: argparse.Namespace) -> None:
@@ -117,13 +132,17 @@ def _run(args: argparse.Namespace) -> None:
     if not (started := _resume(folder) or _submit(args)):
         return
     job, record = started
-    job.wait_for_final_state()
-    if failure := job.error_message():
-        raise EDPECError(f"The experiment is incomplete: {failure}. For another, change --output.")
-    if not (folder / _RUN).exists():
-        with warnings.catch_warnings(action="ignore", category=EDPECWarning):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", EDPECWarning)
+        (result,) = job.result(partial=True)
+        if not result.metadata["total_shots"]:
+            raise EDPECError(f"{caught[0].message} For a new experiment, choose another --output.")
+        if not (folder / _RUN).exists():
             job.save(folder / _RUN)
-    (folder / _REPORT).write_text(report := write_report(job, record), encoding="utf-8")
+    # Beside the result's own warnings, these say which jobs gave no shots.
+    said = (str(each.message) for each in caught if each.category is EDPECWarning)
+    report = write_report(job, record, list(dict.fromkeys([*said, *result.metadata["warnings"]])))
+    (folder / _REPORT).write_text(report, encoding="utf-8")
     print(f"\n{report}\nSaved {folder / _REPORT}, and the raw bits in {folder / _RUN}.")
 
 

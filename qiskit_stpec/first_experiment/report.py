@@ -16,9 +16,8 @@ from .experiment import CAP_SECONDS, STEPS
 _PACKAGES = "qiskit-stpec", "qiskit", "qiskit-ibm-runtime"
 
 
-def write_report(job: EDPECJob, record: Mapping[str, Any]) -> str:
-    """Return the report of a run that has ended, beside the ``record`` of its plan."""
-    # The report lists the warnings itself.
+def write_report(job: EDPECJob, record: Mapping[str, Any], warned: list[str]) -> str:
+    """Return the report of a finished run, with the ``record`` of its plan and its warnings."""
     with warnings.catch_warnings(action="ignore", category=EDPECWarning):
         (result,) = job.result(partial=True)
         methods = {
@@ -44,7 +43,7 @@ def write_report(job: EDPECJob, record: Mapping[str, Any]) -> str:
         "## Tests of the noise model",
         _test_table(result.metadata),
         "## Warnings",
-        "\n".join(f"- {text}" for text in result.metadata["warnings"]) or "None.",
+        "\n".join(f"- {text}" for text in warned) or "None.",
     ]
     return "\n\n".join(parts) + "\n"
 

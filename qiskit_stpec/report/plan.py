@@ -45,7 +45,7 @@ class Plan(Pickled):
         unchecked_overhead: Γ with light cones, as shaded, and no checks: what checks have to beat.
         learning_shots: This PUB's share of the learning.
         total_shots: The circuit's, the calibration's, the twins' and the learning's together.
-        qpu_seconds: The time of those shots, without the service's overhead for each job.
+        qpu_seconds: The time of those shots, with the service's overhead for each job.
         expected_shots: What the run will probably spend, all parts included.
         expected_qpu_seconds: The time of those shots.
         advice: Sentences on what sets the bill, and on what would lower it.

@@ -8,7 +8,7 @@ from math import ceil, floor, inf, isfinite
 from typing import NamedTuple
 
 from ..errors import EDPECError
-from ..execution.experiment import Device
+from ..execution.experiment import Device, SessionState, Submitted
 
 SESSION_REMEDY = (
     "resubmit(mode) goes on in another session, and resubmit() in job mode, where only the run's "
@@ -59,8 +59,20 @@ class Limits:
     """
 
     def __init__(self, device: Device | None, spent: float = 0.0, idle: float = 0.0) -> None:
-        self._start = device and device.session_state()
+        self._start = start = device and device.session_state()
         self._spent_before, self._idle_before, self.idle = spent, idle, idle
+        self._own, self._closed = Submitted(), False
+        # The session's time that was not this run's, and other runs' jobs that it had been charged.
+        self._not_own = 0.0
+        self._others_before = min(start.submitted.inside, start.used) if start else 0.0
+
+    def count_in(self, seconds: float) -> None:
+        """Record a job's planned seconds, which the session's other runs must allow for."""
+        for submitted in (self._own, self._start.submitted) if self._start else ():
+            if self._closed:
+                submitted.after += seconds
+            else:
+                submitted.inside += seconds
 
     def at_start(self, device: Device) -> Limit:
         """Return the service's tightest limit on a new run, or refuse a session that has ended."""
@@ -78,13 +90,7 @@ class Limits:
         spent = count() if cap or (start and isfinite(start.max_seconds)) else 0.0
         limits = []
         if start and now:
-            # A dedicated session is charged for the time between its jobs too.
-            own = spent - self._spent_before
-            if now.kind == "session":
-                self.idle = max(self.idle, self._idle_before + now.used - start.used - own)
-            # After its block has ended, a run goes on in job mode, within the same time.
-            left = start.max_seconds - start.used - own - (self.idle - self._idle_before)
-            left = 0 if now.ending else left if now.closed_here else min(left, now.seconds_left)
+            left = self._session_left(start, now, spent - self._spent_before)
             name = f"the {now.kind}'s max_time of {now.max_seconds:g} s"
             reason = now.ending or f"too little was left of {name}"
             name = f"the {now.kind}, which has ended," if now.ending else name
@@ -98,6 +104,20 @@ class Limits:
             name = "the account's allowance"
             limits.append(Limit(Holder.ALLOWANCE, allowance.seconds, name, f"{name} was spent"))
         return limits
+
+    def _session_left(self, start: SessionState, now: SessionState, own: float) -> float:
+        """Return what a session leaves after the run's ``own`` seconds, and update ``idle``."""
+        self._closed = now.closed_here
+        inside = now.submitted.inside - self._own.inside
+        after = now.submitted.after - self._own.after
+        # A dedicated session is charged for the time between its jobs too.
+        if now.kind == "session":
+            self._not_own = max(self._not_own, now.used - start.used - own)
+            between = now.used - start.used - own - (inside - self._others_before)
+            self.idle = max(self.idle, self._idle_before + between)
+        # After its block has ended, its runs go on in job mode, and share what is left of its time.
+        left = start.max_seconds - max(start.used + self._not_own, inside) - after - own
+        return 0 if now.ending else left if now.closed_here else min(left, now.seconds_left)
 
 
 def tightest(limits: list[Limit]) -> Limit:

@@ -218,6 +218,7 @@ class Run:
                         self.fill(
                             slot, job := submit(self.manifest, slot, self.device, self.dry, limit)
                         )
+                        self._limits.count_in(missing[slot])
                         self._ledger.limit(job, min(limit or np.inf, self.device.max_job_seconds))
             except BaseException as error:
                 ids = [job.job_id() for job in self.all_jobs]

@@ -8,8 +8,10 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.circuit import library as gates
 from qiskit.providers import JobStatus
+from qiskit.providers.basic_provider import BasicSimulator
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import Operator, SparsePauliOp
+from qiskit_aer import QasmSimulator
 from qiskit_ibm_runtime import Session
 
 from qiskit_stpec import (
@@ -154,6 +156,16 @@ def test_a_backend_with_a_run_of_its_own_is_never_simulated():
     for mode in counted, Session(vendor):
         as_device(mode).submit([flipped()], 1, False, {}).result()
     assert counted.calls == len(vendor.jobs) == 1
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::PendingDeprecationWarning")
+def test_qiskits_other_simulators_run_by_themselves():
+    def first_wire(backend):
+        (outcomes,), _ = as_device(backend).submit([flipped(20)], 50, False, {}).result()
+        return unpacked(outcomes)[0].mean()
+
+    assert first_wire(BasicSimulator()) == 1
+    assert 0.85 < first_wire(QasmSimulator(noise_model=own_noise(), seed_simulator=1)) < 0.98
 
 
 def test_a_pickle_holds_no_part_of_the_backend():

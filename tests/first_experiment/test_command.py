@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from qiskit_stpec import EDPECJob
+from qiskit_stpec.execution.runtime import calls
 from qiskit_stpec.first_experiment import __main__ as command
 from qiskit_stpec.first_experiment import experiment
 from tests.support import cloud
@@ -55,11 +56,11 @@ def test_nothing_is_spent_without_a_yes(api, monkeypatch, capsys, reply):
 def test_an_interrupted_run_is_fetched_and_never_paid_for_again(api, monkeypatch):
     answer(monkeypatch, "y")
 
-    def interrupt(*_):
+    def interrupt(*_, **__):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(EDPECJob, "wait_for_final_state", interrupt)
+        patch.setattr(EDPECJob, "result", interrupt)
         command.main(["--backend", "ibm_boston"])
     (job,) = api.jobs.values()
     assert job["options"]["max_execution_time"] < 60 and job["options"]["session_id"] is None
@@ -72,6 +73,36 @@ def test_an_interrupted_run_is_fetched_and_never_paid_for_again(api, monkeypatch
     assert EDPECJob.load("first_experiment/run.stpec").job_ids == ["job0"]
     with pytest.raises(SystemExit, match="holds a finished experiment"):
         command.main(["--yes"])
+
+
+def test_a_job_whose_id_was_lost_is_found_by_the_next_call(api, monkeypatch):
+    monkeypatch.setattr(calls, "sleep", lambda _: None)
+    flags = ["--backend", "ibm_boston", "--yes"]
+    api.fail("answer")
+    api.fail("list", times=1000)
+    for reason in "submission failed", "Could not list|cannot say":
+        with pytest.raises(SystemExit, match=reason):
+            command.main(flags)
+    api.hook = lambda *_: None
+    command.main(flags)
+    assert len(api.jobs) == 1 and max(errors()[1]) < 4
+
+
+@pytest.mark.parametrize("failing", ["job0", "job1"])
+def test_the_rounds_before_a_failed_job_are_reported(api, failing):
+    def fail(call, job):
+        if call == "get" and job == failing:
+            api.jobs[job]["state"] = "FAILED"
+
+    api.chip, api.hook = PulseChip(error=0.025), fail
+    if failing == "job0":
+        with pytest.raises(SystemExit, match="job0 failed"):
+            command.main(["--backend", "ibm_boston", "--yes"])
+        assert not Path("first_experiment/report.md").exists()
+        return
+    command.main(["--backend", "ibm_boston", "--yes"])
+    assert "job1 failed" in Path("first_experiment/report.md").read_text(encoding="utf-8")
+    assert EDPECJob.load("first_experiment/run.stpec").job_ids == ["job0"]
 
 
 def test_it_is_rehearsed_on_a_fake_backend():

@@ -24,7 +24,7 @@ from qiskit_stpec.execution import splitting, waiting
 from qiskit_stpec.execution.devices import as_device
 from qiskit_stpec.spacetime.circuit import Layer, LayeredCircuit
 from tests.support.cloud import Chip, connect
-from tests.support.common import budget, quiet
+from tests.support.common import RAW, budget, quiet
 from tests.support.hardware import GIVEN, PUB, chain, estimator_on, fresh_service, right
 
 MODES = {"job": lambda backend, **_: backend, "batch": Batch, "session": Session}
@@ -463,3 +463,30 @@ def test_no_limit_is_passed_and_no_finished_shot_is_lost(billing, seed):
     assert jobs_when_cancelled in ([], [len(api.jobs)])
     assert result.metadata["total_shots"] == api.shots
     assert not api.shots or right([result])
+
+
+def several_runs(mode, api, **options):
+    """Four runs that each need about 31 s, and are all submitted before any is collected."""
+    api.charge = lambda job: 2 + job["shots"] * 255e-6
+    circuit = QuantumCircuit(2)
+    circuit.sx([0, 1])
+    circuit.cz(0, 1)
+    circuit.sx(1)
+    estimator = estimator_on(mode, measure_mitigation=False, adaptive=True, **RAW, **options)
+    return [estimator.run([(circuit, "IZ")], precision=0.003) for _ in range(4)]
+
+
+@pytest.mark.parametrize("kind", [Session, Batch])
+def test_runs_that_outlive_one_block_share_its_time(cloud, kind):
+    backend, api = cloud
+    with quiet():
+        with kind(backend, max_time=60) as session:
+            jobs = several_runs(session, api)
+        results = [job.result()[0] for job in jobs]
+    assert 45 < api.charged <= 62 and "stopped early" in " ".join(results[-1].metadata["warnings"])
+
+
+def test_a_cap_in_a_session_does_not_count_other_runs_jobs(cloud):
+    backend, api = cloud
+    jobs = several_runs(Session(backend), api, max_qpu_seconds=45)
+    assert all(job.result()[0].data.stds < 0.0033 for job in jobs)

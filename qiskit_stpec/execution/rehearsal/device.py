@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit.exceptions import QiskitError
 from qiskit.providers import BackendV2
-from qiskit.providers.basic_provider import BasicSimulator
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
@@ -33,16 +32,16 @@ from ..runtime.device import RuntimeDevice
 from .methods import choose_method
 from .noise import noise_on
 
-_SIMULATORS = AerSimulator, FakeBackendV2, GenericBackendV2, BasicSimulator
+_SIMULATORS = AerSimulator, FakeBackendV2, GenericBackendV2
 # The randomizations in one call of Aer. A call costs as much as a few tens of them, and a job is
 # cancelled and shows its progress between calls.
 _BLOCK = 256
 
 
 def is_simulated(backend: BackendV2) -> bool:
-    """Return whether a backend's ``run`` is that of a simulator or a fake backend of Qiskit's."""
+    """Return whether a backend is Aer or a fake backend of Qiskit's, with its usual ``run``."""
     run = getattr(backend.run, "__func__", None)
-    return any(run is kind.run for kind in _SIMULATORS)
+    return any(isinstance(backend, kind) and run is kind.run for kind in _SIMULATORS)
 
 
 class _Part(NamedTuple):

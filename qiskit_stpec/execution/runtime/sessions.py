@@ -11,11 +11,12 @@ from typing import Any
 
 from qiskit_ibm_runtime import Batch, Session
 
-from ..experiment import Allowance, DeviceJob, SessionState
+from ..experiment import Allowance, DeviceJob, SessionState, Submitted
 from .calls import if_answered, if_offered
 from .job import RuntimeJob
 
 _cancelled: weakref.WeakSet[Session] = weakref.WeakSet()
+_submitted: weakref.WeakKeyDictionary[Session, Submitted] = weakref.WeakKeyDictionary()
 
 
 def watch_for_cancel(session: Session) -> None:
@@ -53,7 +54,10 @@ def read_session(session: Session) -> SessionState:
     max_seconds = float(details.get("max_time") or asked or inf)
     used = float(details.get("usage_time") or 0)
     running = max(used, _seconds_since(details.get("started_at")))
-    return SessionState(kind, max_seconds, used, max_seconds - running, closed_here, ending)
+    submitted = _submitted.setdefault(session, Submitted())
+    return SessionState(
+        kind, max_seconds, used, max_seconds - running, closed_here, ending, submitted
+    )
 
 
 def _seconds_since(timestamp: Any) -> float:
