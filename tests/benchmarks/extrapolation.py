@@ -4,6 +4,8 @@ Runtime's own Estimator with ZNE and with PEA, beside ours, over the stand-in se
 gates from a master equation, which no method's model describes exactly.
 """
 
+from functools import partial
+
 import numpy as np
 from qiskit import generate_preset_pass_manager
 from qiskit.quantum_info import PauliLindbladMap, SparsePauliOp
@@ -26,10 +28,14 @@ LINE = {
 }
 # Each has its Trotter steps, its gate error and our precision.
 CASES = {
+    "rough": (1, 0.003, 0.1),
     "shallow": (3, 0.003, 0.02),
+    "deep_and_rough": (10, 0.003, 0.05),
+    "quiet_and_rough": (16, 0.001, 0.05),
     "deep": (16, 0.003, 0.02),
-    "deep, noisy and rough": (14, 0.01, 0.05),
-    "shallow, noisy and precise": (5, 0.01, 0.008),
+    "deepest": (32, 0.003, 0.1),
+    "noisy": (5, 0.01, 0.008),
+    "deep_and_noisy": (14, 0.01, 0.05),
 }
 # Runtime's defaults: three noise factors, and this many shots in each twirl at the least.
 FACTORS, SHOTS = 3, 64
@@ -106,13 +112,16 @@ def compare(steps, error, precision, repeats):
         yield name, describe(results, truth, api.shots - before)
 
 
+def rows(case, small):
+    for name, text in compare(*CASES[case], 2 if small else REPEATS):
+        yield f"{case} {CASES[case]}, {name}", text
+
+
 def measure(small):
     """The true error at equal shots, and how often twice the error bar covers it."""
-    cases = {"small": (1, 0.003, 0.1)} if small else CASES
-    for case, figures in cases.items():
-        for name, text in compare(*figures, 2 if small else REPEATS):
-            yield f"{case} {figures}, {name}", text
+    for case in list(CASES)[: 1 if small else None]:
+        yield from rows(case, small)
 
 
 if __name__ == "__main__":
-    main(measure)
+    main(measure, {case: partial(rows, case) for case in CASES})
