@@ -1,10 +1,12 @@
 import os
+import random
 
 # Workers share the cores, so nested threads only slow them down.
 for name in "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS":
     os.environ.setdefault(name, "1")
 os.environ["MPLBACKEND"] = "agg"
 
+import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
@@ -14,6 +16,13 @@ from tests.support.hardware import fresh_service  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def fixed_entropy(request, monkeypatch):
+    """Seed what a test leaves unseeded, such as the manual's examples. One run in 100 warns."""
+    draws = random.Random(request.node.nodeid)
+    monkeypatch.setattr(np.random.bit_generator, "randbits", draws.getrandbits)
 
 
 @pytest.fixture(scope="session")

@@ -29,7 +29,8 @@ from ..report.result import announce, describe_unreliable, write_result
 from ..runs import archive
 from ..runs.limits import SESSION_REMEDY
 from ..runs.recovery import catch_up, gather
-from ..runs.run import TIMEOUT_REMEDY, Run, SubmissionStopped
+from ..runs.run import Run, SubmissionStopped
+from ..runs.spending import TIMEOUT_REMEDY
 from ..shots.manifest import Manifest
 from ..shots.rule import Stop
 from .options import EDPECOptions
@@ -79,18 +80,18 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
     @property
     def job_ids(self) -> list[str]:
         """The ids of the Runtime jobs submitted so far."""
-        return [job.job_id() for job in self._run.all_jobs]
+        return [job.job_id() for job in self._run.slots.all_jobs]
 
     def usage(self, resource_units: bool = False) -> float | None:
         """Return what the service has charged, with a session's whole time.
 
         It is in QPU seconds or in resource units, and ``None`` if the service does not state it.
         """
-        return stated(self._run.usage(bool(resource_units)))
+        return stated(self._run.spending.usage(bool(resource_units)))
 
     def metrics(self) -> dict[str, Any]:
         """Return the total usage, and the service's own metrics under each job's id."""
-        jobs = {job.job_id(): job.metrics() for job in self._run.all_jobs}
+        jobs = {job.job_id(): job.metrics() for job in self._run.slots.all_jobs}
         usage: dict[str, Any] = {"qpu_charge_time_seconds": self.usage()}
         if units := self.usage(resource_units=True):
             usage |= {"value": units, "unit": "resource_units"}
@@ -173,7 +174,7 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
             run.collect(timeout)
         if not (missing := run.describe_missing()):
             return run.reduction
-        remedy = TIMEOUT_REMEDY if run.timed_out else _RESUBMIT
+        remedy = TIMEOUT_REMEDY if run.slots.timed_out else _RESUBMIT
         if ending := run.session_ending:
             missing, remedy = f"The run was stopped, as {ending}, and {missing}", SESSION_REMEDY
         # Whoever ends a session wants no more spent, and gets the answer so far if there is one.
@@ -339,7 +340,7 @@ def start(run: Run) -> EDPECJob:
 def finished_jobs(job: EDPECJob) -> list[DeviceJob]:
     """Wait for a run, and return the jobs that hold its raw bits."""
     job._collect(partial=False)
-    return list(job._run.finished_jobs.values())
+    return list(job._run.slots.finished_jobs.values())
 
 
 def _run_results(results: Iterable[PubResult], reduction: Reduction) -> Iterator[RunResult]:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
+import numpy as np
 from qiskit.circuit import QuantumCircuit
 
 from ..design.models import learning_scope
@@ -78,7 +79,7 @@ def learn_noise(
         pairs: Qubits without a coupler between which crosstalk is learned too.
         leakage_filter: Learn the noise of the shots that pass the filter.
         max_shots: Refuse to spend more.
-        seed: Fixes the auxiliary circuits and the resampling.
+        seed: Fixes the auxiliary circuits, the resampling, and the twirls for another provider.
         executor: Options for Runtime's ``Executor``.
         dynamical_decoupling: As for the Estimator that will use the model.
         job_ids: Jobs of an interrupted learning, or of a run. What they measured is not run again.
@@ -121,11 +122,14 @@ def learn_noise(
     for_angles = missing_probes(wanted_angle_probes(scope, guess), readings)
     for_rates = missing_probes(wanted_probes(scope, options, seed, planned), readings)
     require_budget(len(for_angles) + len(for_rates), options, max_shots)
+    seeds = np.random.default_rng(seed)
 
     def run(probes: Sequence[Probe], errors: AngleErrors) -> list[Readings]:
         study = Study(scope, options, probes=tuple(probes), angle_errors=errors)
         policy = Policy(leakage_filter=leakage_filter, max_shots=max_shots)
-        return run_probes(study, own_instructions(layered), policy, device) if probes else []
+        entropy = int(seeds.integers(1 << 63))
+        instructions = own_instructions(layered)
+        return run_probes(study, instructions, policy, device, entropy) if probes else []
 
     readings += run(for_angles, AngleErrors())
     errors = AngleErrors().updated(measure_angles(readings))

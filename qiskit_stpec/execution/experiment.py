@@ -35,6 +35,7 @@ class Experiment:
         sent: The angle that each rzz gate is sent, from 0 to π/2, in time order. Only the sign and
             the half turns come from the circuit's own angle. An echo has one for each of its pairs.
             ``compensate`` fills this in.
+        twirl_seed: For a provider's device, whose twirls the client draws.
     """
 
     circuit: LayeredCircuit
@@ -42,6 +43,7 @@ class Experiment:
     randomizations: int
     insertions: np.ndarray = field(default_factory=lambda: np.zeros((0, 3), np.int64))
     sent: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    twirl_seed: np.random.SeedSequence | None = None
 
     def in_blocks(self, size: int) -> Iterator[Experiment]:
         """Yield its randomizations in order, at most ``size`` at a time."""

@@ -68,10 +68,10 @@ def from_bytes(data: bytes) -> Run:
 
 def _contents_of(run: Run) -> Contents:
     """Return a run's manifest and its finished jobs, with what they were charged."""
-    jobs = run.finished_jobs
+    jobs = run.slots.finished_jobs
     try:
         usages = {slot: (job.usage(), job.usage(True)) for slot, job in jobs.items()}
-        total = run.usage(), run.usage(True)
+        total = run.spending.usage(), run.spending.usage(True)
     except Unreachable as error:
         # The bits may be the only copy, and matter more than the bill.
         warn(f"The run is saved without its usage. {error}")
@@ -81,7 +81,7 @@ def _contents_of(run: Run) -> Contents:
 
 
 def _write(file: IO[bytes], contents: Contents, run: Run) -> None:
-    write_archive(file, contents, (run.jobs[entry.slot].result() for entry in contents.jobs))
+    write_archive(file, contents, (run.slots.jobs[entry.slot].result() for entry in contents.jobs))
 
 
 def _run_of(contents: Contents, archive: Path | bytes) -> Run:
@@ -91,8 +91,9 @@ def _run_of(contents: Contents, archive: Path | bytes) -> Run:
         for entry in contents.jobs
     }
     run = Run(contents.manifest, jobs=jobs)
-    beside = np.array([contents.seconds - run.usage(), contents.resource_units - run.usage(True)])
-    run.charged_before = tuple(np.maximum(beside, 0).tolist())
+    saved = run.spending.usage(), run.spending.usage(True)
+    beside = np.subtract((contents.seconds, contents.resource_units), saved)
+    run.spending.charged_before = tuple(np.maximum(beside, 0).tolist())
     return run
 
 

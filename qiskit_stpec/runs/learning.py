@@ -40,14 +40,17 @@ def require_budget(probes: int, options: LearningOptions, max_shots: int | None)
 
 
 def run_probes(
-    study: Study, instructions: Instructions, policy: Policy, device: Device
+    study: Study, instructions: Instructions, policy: Policy, device: Device, entropy: int
 ) -> list[Readings]:
-    """Run each of a study's probes for its options' budget, and return the readings."""
+    """Run each of a study's probes for its options' budget, and return the readings.
+
+    ``entropy`` seeds whatever the client draws for them.
+    """
     count, shots = study.options.num_randomizations, study.options.shots_per_randomization
     pieces = [Piece(Role.LEARNING, -1, k, 0, count, shots) for k in range(len(study.probes))]
     manifest = Manifest(
         run_id=str(uuid.uuid4()),
-        entropy="0",
+        entropy=str(entropy),
         policy=policy,
         designs=[],
         study=study,
@@ -75,8 +78,8 @@ def run_probes(
         cause = run.submission_error if isinstance(error, SubmissionStopped) else error
         raise EDPECError(
             f"The learning is incomplete ({cause}). Its jobs are "
-            f"{[job.job_id() for job in run.all_jobs]}. To run only what is missing, pass these "
-            "ids to learn_noise as job_ids."
+            f"{[job.job_id() for job in run.slots.all_jobs]}. To run only what is missing, pass "
+            "these ids to learn_noise as job_ids."
         ) from error
     return [probe.readings for probe in run.reduction.fits.probes(Role.LEARNING)]
 

@@ -12,7 +12,8 @@ from ..execution.runtime.job import RuntimeJob
 from ..formats.jobs import read_origin
 from ..formats.manifest import read_manifest
 from ..shots.manifest import Manifest
-from .run import FAILED, Run
+from .run import Run
+from .slots import FAILED
 
 
 def gather(fetched: Iterable[RuntimeJob]) -> Run:
@@ -48,7 +49,7 @@ def _gather(jobs: Sequence[RuntimeJob]) -> Run:
             "to learn_noise as job_ids, and run again with that noise."
         )
     run = Run(max(manifests.values(), key=lambda manifest: len(manifest.rounds)))
-    run.replaced += [job for job in jobs if not payloads[job]]
+    run.slots.replaced += [job for job in jobs if not payloads[job]]
     for job, origin in origins.items():
         if manifests[origin.manifest].run_id != run.manifest.run_id:
             raise EDPECError(
@@ -82,10 +83,10 @@ def _place(run: Run, job: RuntimeJob, slot: int, carried: Manifest) -> None:
     Another client may have continued the run with a round of its own, so the round's name in the
     manifest that the job ``carried`` must be the run's. A job without a slot still counts as usage.
     """
-    number, held, rounds = carried.round_of[slot], run.jobs.get(slot), run.manifest.rounds
+    number, held, rounds = carried.round_of[slot], run.slots.jobs.get(slot), run.manifest.rounds
     stray = number >= len(rounds) or carried.rounds[number].name != rounds[number].name
     if stray or (held and (held.status() == "DONE" or job.status() in FAILED)):
-        run.replaced.append(job)
+        run.slots.replaced.append(job)
     else:
         run.fill(slot, job)
 

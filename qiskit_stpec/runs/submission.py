@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..analysis.counts import Corrections
+from ..errors import EDPECError
 from ..execution.compensation import compensate
 from ..execution.experiment import Device, DeviceJob, Experiment
 from ..execution.instructions import with_instructions
@@ -56,6 +57,27 @@ def add_round(manifest: Manifest, purchase: Purchase, device: Device) -> Manifes
     return replace(manifest, rounds=[*manifest.rounds, added])
 
 
+def continuing(manifest: Manifest, device: Device) -> Device:
+    """Return a device under the options that a run began with, or refuse one that cannot go on."""
+    if manifest.device not in (None, device.name):
+        raise EDPECError(
+            f"The run began on {manifest.device or 'the simulator'}, and this mode is for "
+            f"{device.name or 'the simulator'}. Its noise model and its calibration hold for "
+            "the first alone. Pass a mode for that device, or start a new run."
+        )
+    began, now = (s.get("calibration_id") for s in (manifest.device_settings, device.settings))
+    if manifest.device_settings and began != now:
+        raise EDPECError(
+            f"The run began under calibration_id={began!r}, and this mode has {now!r}. Its "
+            "noise model holds for the first alone. Pass such a mode, or start a new run."
+        )
+    device = device.with_settings(manifest.device_settings)
+    for design in manifest.designs:
+        if design.settings:
+            device.validate(design.task.circuit, manifest.policy.leakage_filter)
+    return device
+
+
 def submit(
     manifest: Manifest,
     slot: int,
@@ -64,12 +86,12 @@ def submit(
     time_limit: int | None = None,
 ) -> DeviceJob:
     """Submit one job. Its corrections travel with it, so nothing has to be drawn again."""
-    rng = np.random.default_rng(np.random.SeedSequence(int(manifest.entropy), spawn_key=(slot,)))
-    pieces = manifest.jobs[slot]
-    experiments, drawn = zip(*(_draw(manifest, piece, rng) for piece in pieces), strict=True)
+    seeds = np.random.SeedSequence(int(manifest.entropy), spawn_key=(slot,))
+    rng, pieces = np.random.default_rng(seeds), manifest.jobs[slot]
+    drafts, drawn = zip(*(_draw(manifest, piece, rng) for piece in pieces), strict=True)
     experiments = tuple(
-        compensate(experiment, _errors_for(manifest, piece), rng)
-        for experiment, piece in zip(experiments, pieces, strict=True)
+        compensate(replace(draft, twirl_seed=seed), _errors_for(manifest, piece), rng)
+        for draft, piece, seed in zip(drafts, pieces, seeds.spawn(len(pieces)), strict=True)
     )
     payload = write_payload(write_manifest(manifest), manifest.run_id, slot, drawn)
     given = experiments, pieces[0].shots, manifest.policy.leakage_filter, payload

@@ -1,6 +1,7 @@
 """Any BackendV2: its own gates, its own limits, and every shot through its own ``run``."""
 
 import pickle
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -110,6 +111,19 @@ def test_rounds_a_kept_model_and_learn_noise():
     learned = learn_noise(vendor, pub[0], depths=(2, 8), auxiliary_settings=2, **budget(8, 64))
     (result,) = EDPECEstimator(vendor, SMALL | {"noise": learned}).run([pub]).result()
     assert sigmas(result, truth).max() < 4 and not result.metadata["learning_shots"]
+
+
+def test_a_seed_fixes_the_twirls_and_no_two_randomizations_share_them():
+    def sent(seed):
+        vendor = Vendor(circuits=8)
+        vendor.run = mock.Mock(wraps=vendor.run)
+        options = {**RAW, **budget(16, 1), "measure_mitigation": False, "seed": seed}
+        EDPECEstimator(vendor, options).run([pub_for(vendor)[0]])
+        circuits = (circuit for call in vendor.run.call_args_list for circuit in call.args[0])
+        return [tuple(angle for step in each.data for angle in step.params) for each in circuits]
+
+    first = sent(1)
+    assert first == sent(1) and len({*first, *sent(2)}) == 2 * len(first) == 32
 
 
 def test_a_failed_job_loses_nothing_else():

@@ -126,7 +126,7 @@ def test_a_loaded_job_is_a_whole_job(things):
 
 def test_a_run_that_may_take_another_round_is_not_finished():
     job = samples.given().run(PUBS, precision=0.01)
-    for submitted in job._run.all_jobs:
+    for submitted in job._run.slots.all_jobs:
         submitted.result()
     with pytest.raises(EDPECError, match="not finished"):
         pickle.dumps(job)

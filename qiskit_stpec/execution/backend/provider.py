@@ -82,11 +82,12 @@ class ProviderDevice(BackendDevice):
         payload: Mapping[str, Any],
         time_limit: int | None = None,
     ) -> ProviderJob:
-        rng, repeats = np.random.default_rng(), self._repeats(shots)
+        repeats = self._repeats(shots)
         circuits: list[QuantumCircuit] = []
         sent = []
         for experiment in experiments:
             template = self._templates.get(experiment.circuit, None)
+            rng = np.random.default_rng(experiment.twirl_seed)
             values, flips = twirl(experiment, self._form, rng)
             for row in values:
                 bound = template.assign_parameters(row)
