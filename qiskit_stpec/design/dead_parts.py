@@ -20,8 +20,10 @@ def check_dead_parts(design: Design, target: Target | None) -> None:
         return
     if design.modelled and circuit.layers and settings[0].noise.source is not Source.GUESS:
         return
-    gates, readout, pulses = gate_errors(target), readout_errors(target), pulse_errors(target)
-    dead = [edge for edge in circuit.edges if gates.get(edge, 0) >= DEAD]
+    readout, pulses, keys = readout_errors(target), pulse_errors(target), set(circuit.layer_keys)
+    errors = {gate: gate_errors(target, gate) for gate, _ in keys}
+    used = {(gate, tuple(sorted(pair))) for gate, pairs in keys for pair in pairs}
+    dead = sorted({pair for gate, pair in used if errors[gate].get(pair, 0) >= DEAD})
     dead += [(q,) for q in circuit.qubits if max(readout.get(q, 0), pulses.get(q, 0)) >= DEAD]
     if not dead:
         return

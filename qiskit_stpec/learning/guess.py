@@ -56,7 +56,8 @@ def guess_noise(
     """
     usual = USUAL_RATES[unknowns.sorts]
     rates, hint = usual.copy(), Hint.FLAT
-    entangling = {} if target is None else gate_errors(target)
+    kinds = {kind_of(gate) for (gate, _), _, _ in unknowns.scope.supports}
+    by_kind = {kind: {} if target is None else gate_errors(target, kind) for kind in kinds}
     pulses = {} if target is None else pulse_errors(target)
     for key, qubits, _ in unknowns.scope.supports:
         index = unknowns.layers[key]
@@ -67,7 +68,7 @@ def guess_noise(
                 step = 1 if list(on) == sorted(on) else -1
                 if (row := index.get((letters[::step], on[::step]))) is not None:
                     rates[row] = max(rates[row], rate)
-        elif target is not None and entangling:
+        elif target is not None and (entangling := by_kind[kind_of(key[0])]):
             rates[rows], hint = 0, Hint.CALIBRATION
             _add_calibrated(rates, unknowns, key, target, entangling, pulses)
             rates[rows] = np.maximum(rates[rows], _UNSEEN_SHARE * usual[rows])

@@ -15,6 +15,7 @@ from ..design.shading_trial import shaded_log_overheads
 from ..design.tolerance import term_tolerance
 from ..logical.influence import Influences
 from ..logical.terms import TermFaults
+from ..noise.calibration import pairs_without_rzz
 from ..shots.caps import share_of_caps
 from ..shots.sizing import Sizer
 from ..spacetime.circuit import LayeredCircuit
@@ -105,6 +106,8 @@ def _swaps(design: Design) -> Iterator[str]:
 def _native_rzz(sizer: Sizer, design: Design, term: CostedTerm) -> Iterator[str]:
     circuit, target = design.task.circuit, sizer.device.target()
     if circuit.has_rzz or (target is not None and "cz" not in target):
+        return
+    if target is not None and pairs_without_rzz(target).issuperset(circuit.edges):
         return
     gates = sum(len(layer.pairs) for layer in circuit.layers if len(layer.pairs[0]) == 2)
     saved = _count_rotations_between_gates(circuit)

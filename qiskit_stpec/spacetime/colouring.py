@@ -46,6 +46,18 @@ def colourings(edges: Sequence[Edge]) -> Iterator[dict[Edge, Colour]]:
         yield fewest
 
 
+def colouring_as_first_met(slices: Sequence[Slice]) -> dict[Edge, Colour]:
+    """Give each gate the number of the first slice that has it, so that a first step repeats.
+
+    This finds the layers of a step whose gates do not commute, which an edge colouring may not.
+    """
+    colours: dict[Edge, Colour] = {}
+    for number, piece in enumerate(slices):
+        for op in piece.operations:
+            colours.setdefault(edge_of(op), (op.name, number))
+    return colours
+
+
 def colouring_like(edges: Sequence[Edge], known: Collection[Pairs]) -> dict[Edge, Colour]:
     """Give each gate the colour of the fullest known layer that holds its pair."""
     wanted = {frozenset(qubits) for _, qubits in edges}

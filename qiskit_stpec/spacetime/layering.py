@@ -9,9 +9,17 @@ from typing import Protocol, TypeVar
 from qiskit.circuit import QuantumCircuit
 from qiskit.circuit.library import UnitaryGate
 
-from ..noise.layer import PAIR_GATES
+from ..noise.layer import PAIR_GATES, RZZ
 from .cartan import write_unitaries
-from .colouring import Edge, Pairs, colouring_like, colourings, edge_of, schedule
+from .colouring import (
+    Edge,
+    Pairs,
+    colouring_as_first_met,
+    colouring_like,
+    colourings,
+    edge_of,
+    schedule,
+)
 from .commutation import Commutation, find_commutation
 from .flatten import Operation, Slice, active_qubits, flatten
 
@@ -44,18 +52,22 @@ def slice_operations(flat: list[Operation], known: Collection[Pairs] = ()) -> li
     operations, final = split_final(flat)
     slices, sealed = as_written(operations)
     if not sealed and (known or not has_fewest_layers(slices)):
-        trials = [slices, *recolourings(slices, find_commutation(operations), known)]
+        graph, has_rzz = find_commutation(operations), any(op.name == RZZ for op in operations)
+        trials = [slices, *recolourings(slices, graph, known, has_rzz)]
         slices = choose_slices(trials, known, len(slices))
     slices[-1].operations = final
     return slices
 
 
 def recolourings(
-    slices: Sequence[Slice], graph: Commutation, known: Collection[Pairs]
+    slices: Sequence[Slice], graph: Commutation, known: Collection[Pairs], has_rzz: bool
 ) -> list[list[Slice]]:
     """Slice the same operations by each edge colouring that is worth a try."""
     edges = list({edge_of(op): None for piece in slices for op in piece.operations})
     options = [*colourings(edges), *([colouring_like(edges, known)] if known else [])]
+    # Without rzz this could change the layers of a circuit whose model a user has stored.
+    if has_rzz:
+        options.append(colouring_as_first_met(slices))
     return [schedule(graph, colours) for colours in options]
 
 

@@ -50,9 +50,15 @@ class Chip:
     modelled: Sequence[Pair]
 
     @classmethod
-    def read(cls, coupling: CouplingMap, target: Target | None, noise: NoiseModel | None) -> Chip:
-        """Gather the errors on a coupling map."""
-        errors = calibrated_errors(target) if target is not None else Errors({}, {}, {}, {})
+    def read(
+        cls,
+        coupling: CouplingMap,
+        target: Target | None,
+        noise: NoiseModel | None,
+        fractional: bool = False,
+    ) -> Chip:
+        """Gather the errors on a coupling map. If ``fractional``, they are those of rzz."""
+        errors = Errors({}, {}, {}, {}) if target is None else calibrated_errors(target, fractional)
         learned = model_errors(noise) if noise else Errors({}, {}, {}, {})
         errors = Errors(*({**old, **new} for old, new in zip(errors, learned, strict=True)))
         pairs = (tuple(sorted(edge)) for edge in coupling.get_edges())

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit.transpiler import InstructionProperties, Target
 
-from ..noise.calibration import gate_errors, pulse_errors, readout_errors
-from ..noise.layer import DEVICE_GATES
+from ..noise.calibration import DEAD, gate_errors, pairs_without_rzz, pulse_errors, readout_errors
+from ..noise.layer import DEVICE_GATES, RZZ, kind_of
 from ..noise.model import NoiseModel
 from ..spacetime.colouring import Pairs
 from ..spacetime.definitions import STANDARD
@@ -21,6 +21,9 @@ from ..spacetime.layering import count_unknown, pair_layers
 Pair = tuple[int, ...]
 # Round figures for a current superconducting device, where nothing else gives any.
 _TYPICAL_GATE, _TYPICAL_READOUT = 0.003, 0.01
+# Two CZ gates in the place of an rzz take two layers of their own, in which all other qubits wait.
+# This is the error of some twenty that wait, so a layout goes far to avoid such a coupler.
+_WAITING_FOR_CZ = 0.02
 
 
 class Errors(NamedTuple):
@@ -32,7 +35,7 @@ class Errors(NamedTuple):
     idling: Mapping[Any, float]
 
 
-def calibrated_errors(target: Target) -> Errors:
+def calibrated_errors(target: Target, fractional: bool) -> Errors:
     """Read a backend's figures. An idle qubit decays by T1 and T2 for the time of a gate."""
     entries = (e for name in DEVICE_GATES.intersection(target) for e in target[name].values())
     duration = median([entry.duration for entry in entries if entry and entry.duration] or [0])
@@ -41,7 +44,22 @@ def calibrated_errors(target: Target) -> Errors:
         for qubit, times in enumerate(target.qubit_properties or ())
         if times is not None and times.t1 and times.t2
     }
-    return Errors(gate_errors(target), readout_errors(target), pulse_errors(target), idling)
+    gates = _rotation_errors(target) if fractional else gate_errors(target)
+    return Errors(gates, readout_errors(target), pulse_errors(target), idling)
+
+
+def _rotation_errors(target: Target) -> dict[Pair, float]:
+    """Return the error of a ZZ rotation on each coupler. One whose CZ is dead stays dead."""
+    clifford, errors = gate_errors(target), gate_errors(target, RZZ)
+    for pair in pairs_without_rzz(target):
+        errors[pair] = min(2 * clifford.get(pair, 0) + _WAITING_FOR_CZ, 0.9 * DEAD)
+    return errors | {pair: error for pair, error in clifford.items() if error >= DEAD}
+
+
+def dead_rzz_pairs(target: Target, noise: NoiseModel | None) -> set[Pair]:
+    """Return the ascending pairs that get CZ for rzz. A model with rzz there knows better."""
+    layers = (layer for layer in (noise.layers if noise else ()) if kind_of(layer.gate) == RZZ)
+    return pairs_without_rzz(target) - {tuple(sorted(p)) for layer in layers for p in layer.pairs}
 
 
 def model_errors(noise: NoiseModel) -> Errors:

@@ -89,7 +89,8 @@ def _slicings(
     slices, _ = as_written(operations)
     if _is_ideal(slices, known):
         return [slices]
-    return [slices, *recolourings(slices, find_commutation(operations, letters), known)]
+    has_rzz = any(step.name == RZZ for op in operations for step in steps_of(op))
+    return [slices, *recolourings(slices, find_commutation(operations, letters), known, has_rzz)]
 
 
 def _is_ideal(slices: Sequence[Slice], known: Collection[Pairs]) -> bool:

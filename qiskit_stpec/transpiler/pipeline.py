@@ -21,7 +21,7 @@ from .add_mediators import AddMediators
 from .annotate_checks import AnnotateChecks
 from .chip import Chip
 from .choose_optimisation import OPTIMISE, ChooseOptimisation
-from .error_rates import known_layers
+from .error_rates import dead_rzz_pairs, known_layers
 from .fence_layers import FenceLayers
 from .find_layers import FindLayers
 from .insert_boxes import InsertBoxes
@@ -30,6 +30,7 @@ from .match_readouts import MatchReadouts
 from .measurements import CountMidCircuit, DeferFinalMeasurements, KeepMidCircuit
 from .place_circuit import PlaceCircuit
 from .place_mediators import PlaceMediators
+from .replace_dead_rzz import ReplaceDeadRzz
 from .routes import Routes
 from .unroll import UnrollEntanglers
 
@@ -77,7 +78,9 @@ class Pipeline:
             coupling = CouplingMap(coupling)
         elif coupling is None and self.target is not None:
             coupling = self.target.build_coupling_map()
-        return None if coupling is None else Chip.read(coupling, self.target, self.noise)
+        if coupling is None:
+            return None
+        return Chip.read(coupling, self.target, self.noise, self.fractional)
 
     def _native(self, gates: frozenset[str]) -> frozenset[str]:
         return gates.union([RZZ] * self.fractional)
@@ -137,6 +140,8 @@ class Pipeline:
         manager.layout = PassManager([CountMidCircuit()]) + (manager.layout or PassManager())
         layering = LayerBlocks if self.level and not mediators else FindLayers
         manager.post_routing = PassManager([layering(gates, known), FenceLayers()])
+        if self.fractional and self.target is not None:
+            manager.post_routing.append(ReplaceDeadRzz(dead_rzz_pairs(self.target, self.noise)))
         basis = options.get("basis_gates")
         if names := basis or (self.target and self.target.operation_names):
             manager.post_routing.append(MatchReadouts(names))

@@ -4,21 +4,38 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
-from qiskit.circuit.library import PauliEvolutionGate, RXXGate, UnitaryGate
+from qiskit.circuit.library import PauliEvolutionGate, RXXGate, RZZGate, UnitaryGate
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import Operator, Pauli, SparsePauliOp, random_unitary
-from qiskit.transpiler import CouplingMap
+from qiskit.transpiler import CouplingMap, InstructionProperties
 
-from qiskit_stpec import EDPECError, generate_edpec_pass_manager
+from qiskit_stpec import EDPECError, EDPECEstimator, generate_edpec_pass_manager
+from qiskit_stpec.library import synthetic_noise
 from qiskit_stpec.spacetime.flatten import flatten, rebuild
-from tests.support import trotter
+from tests.support import cloud, trotter
 from tests.support.common import exact
 from tests.transpiler.support import GATES, conserving, device, with_ancilla
 
 THETA = Parameter("θ")
-LINE = GenericBackendV2(
-    4, ["cz", "rzz", "rz", "sx", "x"], coupling_map=CouplingMap.from_line(4), seed=3
-)
+
+
+def line(width=4, rzz_errors=None):
+    """Each coupler's rzz is as good as its CZ, unless it has an error here, or None for no gate."""
+    backend = GenericBackendV2(
+        width, ["cz", "rz", "sx", "x"], coupling_map=CouplingMap.from_line(width), seed=3
+    )
+    errors = {pair: cz.error for pair, cz in backend.target["cz"].items() if pair[0] < pair[1]}
+    stated = {
+        on: InstructionProperties(7e-8, error)
+        for pair, error in (errors | (rzz_errors or {})).items()
+        for on in (pair, pair[::-1])
+        if error is not None
+    }
+    backend.target.add_instruction(RZZGate(THETA), stated)
+    return backend
+
+
+LINE = line()
 
 
 def compiled(circuit, backend=None, **options):
@@ -130,6 +147,69 @@ def test_layers_recur_and_there_are_half_as_many(angle, backend):
     annotation = compiled(circuit, backend).metadata["stpec"]
     assert (annotation["num_layers"], annotation["num_unique_layers"]) == (10, 2)
     assert (annotation["version"], annotation["fractional"]) == (2, True)
+
+
+@pytest.mark.parametrize("level", [0, 1])
+def test_a_step_whose_layers_do_not_commute_keeps_them(level):
+    annotation = compiled(trotter.floquet(4)[0], optimization_level=level).metadata["stpec"]
+    assert (annotation["num_layers"], annotation["num_unique_layers"]) == (12, 3)
+
+
+def rzz_pairs(isa):
+    gates = (step for step in pair_gates(isa) if step.name == "rzz")
+    return {tuple(sorted(isa.find_bit(qubit).index for qubit in step.qubits)) for step in gates}
+
+
+@pytest.mark.parametrize("error", [1.0, None])
+@pytest.mark.parametrize("options", [{}, {"optimization_level": 0}, {"add_checks": "auto"}])
+@pytest.mark.parametrize("angle", [-2.2, THETA])
+def test_a_coupler_whose_rzz_is_dead_or_missing_takes_two_cz(error, options, angle):
+    circuit, _ = trotter.ising(trotter.chain(4), 2, angle, 0.3, 0)
+    isa = compiled(circuit, line(4, {(2, 3): error}), **options)
+    assert rzz_pairs(isa) == {(0, 1), (1, 2)} and gate_names(isa).count("cz") == 4
+    values = [0.7] * circuit.num_parameters
+    made = Operator.from_circuit(unboxed(isa).assign_parameters(values))
+    assert made.equiv(Operator(circuit.assign_parameters(values)))
+
+
+@pytest.mark.parametrize("error", [0.03, 1.0, None])
+def test_the_layout_goes_by_the_errors_of_rzz(error):
+    """The coupler whose rzz is poor or dead has by far the best CZ."""
+    backend, circuit = line(3, {(0, 1): error, (1, 2): 0.01}), ROTATIONS["rzz"](0.4)
+    for pair, cz in backend.target["cz"].items():
+        cz.error = 1e-4 if 0 in pair else 0.01
+    assert rzz_pairs(compiled(circuit, backend, add_checks="auto")) == {(1, 2)}
+
+
+def test_a_model_that_has_a_dead_rzz_keeps_it():
+    circuit = ROTATIONS["rzz"](0.4)
+    noise = synthetic_noise(compiled(circuit))
+    assert gate_names(compiled(circuit, line(2, {(0, 1): 1.0}), noise=noise)) == ["rzz"]
+
+
+def test_the_plan_goes_by_the_errors_of_rzz():
+    circuit, site = trotter.ising(trotter.chain(3), 6, 0.6, 0.9, 1)
+    pub = compiled(circuit), site
+    good, poor = (EDPECEstimator(line(3, {(0, 1): e})).plan([pub])[0] for e in (0.001, 0.05))
+    assert poor.overhead > 1.5 * good.overhead
+
+
+def test_a_dead_rzz_is_refused_at_run_where_its_cz_works():
+    (backend, api), circuit = cloud.connect("ibm_fez", fractional=True), QuantumCircuit(2)
+    assert backend.target["rzz"][0, 1].error == 1 and backend.target["cz"][0, 1].error < 0.02
+    circuit.h([0, 1])
+    circuit.rzz(0.4, 0, 1)
+    with pytest.raises(EDPECError, match="dead: coupler 0-1"):
+        EDPECEstimator(backend).run([(compiled(circuit), "IX")])
+    assert not api.jobs
+
+
+def test_no_native_rzz_is_advised_where_it_is_dead():
+    circuit, site = trotter.ising(trotter.chain(3), 40, 0.6, 0.9, 1)
+    for error, advised in (0.003, True), (1.0, False):
+        estimator = EDPECEstimator(line(3, dict.fromkeys(trotter.chain(3), error)))
+        (plan,) = estimator.plan([(generate_edpec_pass_manager().run(circuit), site)])
+        assert ("fractional=True" in " ".join(plan.advice)) == advised
 
 
 def test_without_the_argument_a_device_with_rzz_gets_the_gates_of_one_without():
