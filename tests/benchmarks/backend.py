@@ -35,8 +35,8 @@ def chain(width, steps, coupling, field):
     return trotter.ising(trotter.chain(width), steps, coupling, field, 0)[0]
 
 
-def compiled(circuit, observables):
-    isa = generate_edpec_pass_manager().run(circuit)
+def compiled(circuit, observables, fractional=False):
+    isa = generate_edpec_pass_manager(fractional=fractional).run(circuit)
     return isa, [observable.apply_layout(isa.layout) for observable in observables]
 
 
@@ -93,10 +93,18 @@ def varied_tasks():
     yield "H₄ energy", circuit, [energy], 0.03
 
 
+def rzz_tasks():
+    """The same, for native rzz gates."""
+    yield "Ising chain with rzz, the mean", chain(8, 8, 0.5, 0.4), [mean(sites(8))], 0.004
+    floquet, _ = trotter.floquet(8, ("0-1 2-3 5-6", "1-2 3-4 6-7", "2-5 4-7"), 8)
+    yield "Floquet circuit on 8 qubits with rzz, the mean", floquet, [mean(sites(8))], 0.008
+
+
 def expected(small):
     """The expected bill and the first round in job mode, over what a run in rounds spends."""
-    for name, circuit, observables, precision in list(varied_tasks())[: 1 if small else None]:
-        pub = *compiled(circuit, observables), None, precision * (5 if small else 1)
+    listed = [(task, False) for task in varied_tasks()] + [(task, True) for task in rzz_tasks()]
+    for (name, circuit, observables, precision), fractional in listed[: 1 if small else None]:
+        pub = *compiled(circuit, observables, fractional), None, precision * (5 if small else 1)
         noise, rows = synthetic_noise(pub[0]), []
         for seed in range(1 if small else 3):
             for queues in False, True:

@@ -93,10 +93,9 @@ def measure(small):
     )
     if not small:
         yield "the paper's budget, learning", client(ising49(6, False), None, **paper)
-        yield "the mean of ising49 at 0.005, learning", client(ising49(6, True), 0.005, **STAND_IN)
         with without_clifford_gain():
             spent = client(ising49(6, True), 0.005, **STAND_IN)
-        yield "the same, without what its Clifford angles make exact", spent
+        yield "the mean of ising49 at 0.005, learning", spent
         yield "the plaquette, learning", client(plaquette, 0.01)
 
 

@@ -59,15 +59,16 @@ FLOQUET_LAYERS = (
 )
 
 
-def floquet(cycles):
+def floquet(cycles, layers=FLOQUET_LAYERS, width=51):
     """The Quantum Advantage Tracker's Floquet model, and its magnetisation (arXiv:2607.24937)."""
-    circuit = QuantumCircuit(51)
-    for layer in FLOQUET_LAYERS * cycles:
+    circuit = QuantumCircuit(width)
+    for layer in layers * cycles:
         circuit.rx(0.5218893140942666, circuit.qubits)
         circuit.rz(0.11293116821573333, circuit.qubits)
         for edge in layer.split():
             circuit.rzz(np.pi / 3, *map(int, edge.split("-")))
-    return circuit, SparsePauliOp.from_sparse_list([("Z", [q], 1 / 51) for q in range(51)], 51)
+    sites = [("Z", [qubit], 1 / width) for qubit in range(width)]
+    return circuit, SparsePauliOp.from_sparse_list(sites, width)
 
 
 WORKLOADS = {
