@@ -133,6 +133,12 @@ def test_only_the_upgrading_page_names_an_earlier_release():
     assert [page.name for page in PAGES if re.search(ours, read(page))] == ["upgrading.md"]
 
 
+def test_no_page_holds_a_placeholder():
+    capitals = r"\b[A-Z]+_[A-Z_]+\b|\b[A-Z]{7,}\b|\b(?:TODO|DRIFT)\b"
+    pages = [re.sub(LINK, r"\1", prose(read(page))) for page in PAGES]
+    assert not re.findall(capitals, "\n".join(pages))
+
+
 def test_the_guide_and_the_manual_stay_short():
     assert sum(len(read(page).split()) for page in GUIDE) < 5000
     assert sum(len(read(page).split()) for page in DOCS.glob("*.md")) <= 19_000
