@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 from itertools import product
 
 import numpy as np
@@ -120,8 +121,9 @@ def test_every_job_passes_runtimes_checks_of_the_isa_and_the_angles(decoupling):
 def test_a_short_round_measures_the_angles_first_in_every_mode(mode):
     estimator, _, pub, truth = on_the_chip(chip=PulseChip(error=0.002), adaptive=False)
     estimator.mode = mode(estimator.mode)
-    (plan,) = estimator.plan([pub], 0.04)
-    job = estimator.run([pub], precision=0.04)
+    # With fewer shots one heavy weight can make a single round miss its precision.
+    (plan,) = estimator.plan([pub], 0.02)
+    job = estimator.run([pub], precision=0.02)
     assert roles(job) == [{Role.ANGLES}] and any("short round" in note for note in plan.notes)
     job.wait_for_submission()
     assert len(roles(job)) == 2 and {Role.CIRCUIT, Role.LEARNING, Role.ANGLE_TEST} < roles(job)[1]
@@ -164,8 +166,10 @@ def test_angles_are_kept_until_they_change():
     assert sigmas(job.result()[0], truth).max() < 4 and Role.ANGLES not in roles(job)[0]
     assert estimator.noise.angle_errors == measured
     api.chip = PulseChip(error=0.01, angle_error=0.05, angle_share=0.5)
-    with pytest.warns(EDPECWarning, match=r"angles of the rzz gates .* on qubits \[0, 1\]"):
+    with pytest.warns(EDPECWarning) as caught:
         estimator.run([pub], precision=0.03).result()
+    pattern = r"angles of the rzz gates .* on qubits \[0, 1\]"
+    assert any(re.search(pattern, str(each.message)) for each in caught)
     job = estimator.run([pub], precision=0.03)
     assert sigmas(job.result()[0], truth).max() < 4 and roles(job)[0] == {Role.ANGLES}
 
