@@ -2,7 +2,6 @@
 
 import json
 import pickle
-import re
 from itertools import product
 
 import numpy as np
@@ -166,10 +165,11 @@ def test_angles_are_kept_until_they_change():
     assert sigmas(job.result()[0], truth).max() < 4 and Role.ANGLES not in roles(job)[0]
     assert estimator.noise.angle_errors == measured
     api.chip = PulseChip(error=0.01, angle_error=0.05, angle_share=0.5)
-    with pytest.warns(EDPECWarning) as caught:
+    with (
+        pytest.warns(EDPECWarning, match="miss the precision .* the noise model failed a test"),
+        pytest.warns(EDPECWarning, match=r"angles of the rzz gates .* on qubits \[0, 1\]"),
+    ):
         estimator.run([pub], precision=0.03).result()
-    pattern = r"angles of the rzz gates .* on qubits \[0, 1\]"
-    assert any(re.search(pattern, str(each.message)) for each in caught)
     job = estimator.run([pub], precision=0.03)
     assert sigmas(job.result()[0], truth).max() < 4 and roles(job)[0] == {Role.ANGLES}
 
