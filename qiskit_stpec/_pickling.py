@@ -1,6 +1,6 @@
 """How a public object is pickled: as the name of its kind, a version and a tree.
 
-The trees are spelt out in ``formats/pickles.py``. The classes lie below that package, so they find
+The trees are spelt out in ``storage/pickles.py``. The classes lie below that package, so they find
 their form here, where it is registered when ``qiskit_stpec`` is imported.
 
 Pickles name this module and :func:`blank`, so neither can ever be renamed.

@@ -14,7 +14,7 @@ from qiskit_stpec import library, visualization
 PACKAGE = Path(qiskit_stpec.__file__).parent
 ORDER = [
     "errors", "_files", "_cache", "_pickling", "noise", "spacetime", "logical", "execution",
-    "learning", "design", "transpiler", "shots", "analysis", "report", "formats", "runs",
+    "learning", "strategy", "transpiler", "budget", "statistics", "report", "storage", "run",
     "estimator", "__init__", "library", "visualization", "demo", "reproduce", "first_experiment",
 ]  # fmt: skip
 
@@ -49,7 +49,7 @@ def test_no_modules_import_each_other():
         return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
 
     graph = {name(path): set(imports(path)) for path in PACKAGE.rglob("*.py")}
-    assert "qiskit_stpec.shots.tuning" in graph["qiskit_stpec.shots.rule"]
+    assert "qiskit_stpec.budget.tuning" in graph["qiskit_stpec.budget.rule"]
     TopologicalSorter(graph).prepare()
 
 

@@ -11,8 +11,8 @@ from ..execution.experiment import Device
 from ..execution.rehearsal.device import RehearsalDevice
 from ..execution.runtime.device import RuntimeDevice
 from ..execution.runtime.reference import Reference
-from ..formats.pickles import SavedMode
-from ..runs.memory import conditions
+from ..run.memory import conditions
+from ..storage.pickles import SavedMode
 from .options import EDPECOptions, filter_rule
 
 

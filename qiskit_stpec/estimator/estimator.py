@@ -16,21 +16,21 @@ from qiskit.primitives import BaseEstimatorV2
 from qiskit_ibm_runtime.options_models import EstimatorOptions
 
 from .._pickling import Pickled, shallow_copy
-from ..design.models import NoiseSources
-from ..design.planner import Planner
-from ..design.policy import Policy
+from ..budget.caps import AboveCap
+from ..budget.sizing import Sizer
 from ..errors import EDPECError
 from ..execution.backend.device import BackendDevice
 from ..noise.physical import PhysicalNoise, model_of
 from ..report.advice import advise_on_refusal
 from ..report.plan import Plan
 from ..report.planning import write_plans
-from ..runs.limits import NO_LIMIT, Limits
-from ..runs.memory import Memory, conditions
-from ..runs.rounds import open_run
-from ..runs.run import Run
-from ..shots.caps import AboveCap
-from ..shots.sizing import Sizer
+from ..run.limits import NO_LIMIT, Limits
+from ..run.memory import Memory, conditions
+from ..run.rounds import open_run
+from ..run.run import Run
+from ..strategy.models import NoiseSources
+from ..strategy.planner import Planner
+from ..strategy.policy import Policy
 from .connection import Connection
 from .job import EDPECJob, start
 from .options import EDPECOptions, policy_of

@@ -11,28 +11,28 @@ from qiskit.primitives import BasePrimitiveJob, PrimitiveResult, PubResult
 
 from .._files import PathLike
 from .._pickling import Pickled, shallow_copy
-from ..analysis.reanalysis import reanalyse
-from ..analysis.reduction import Reduction
-from ..analysis.statistics import estimate
+from ..budget.manifest import Manifest
+from ..budget.rule import Stop
 from ..errors import EDPECError, warn
 from ..execution.codec import encode
 from ..execution.devices import as_device
 from ..execution.experiment import Device, DeviceJob, Status
 from ..execution.runtime.device import fetch_jobs
 from ..execution.waiting import FINAL_STATES
-from ..formats.archive import reading, stated
-from ..formats.circuits import write_task
 from ..logical.strategy import Order, coerce_order
 from ..noise.physical import PhysicalNoise, model_of
 from ..report.merging import RunResult, merge_results
 from ..report.result import announce, describe_unreliable, write_result
-from ..runs import archive
-from ..runs.limits import SESSION_REMEDY
-from ..runs.recovery import catch_up, gather
-from ..runs.run import Run, SubmissionStopped
-from ..runs.spending import TIMEOUT_REMEDY
-from ..shots.manifest import Manifest
-from ..shots.rule import Stop
+from ..run import archive
+from ..run.limits import SESSION_REMEDY
+from ..run.recovery import catch_up, gather
+from ..run.run import Run, SubmissionStopped
+from ..run.spending import TIMEOUT_REMEDY
+from ..statistics.reanalysis import reanalyse
+from ..statistics.reduction import Reduction
+from ..statistics.statistics import estimate
+from ..storage.archive import reading, stated
+from ..storage.circuits import write_task
 from .options import EDPECOptions
 
 _RESUBMIT = (

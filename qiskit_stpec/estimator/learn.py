@@ -10,8 +10,6 @@ from typing import Any, Literal
 import numpy as np
 from qiskit.circuit import QuantumCircuit
 
-from ..design.models import learning_scope
-from ..design.policy import Policy
 from ..errors import EDPECError, warn
 from ..execution.devices import as_device
 from ..execution.instructions import own_instructions
@@ -28,13 +26,15 @@ from ..learning.study import Study
 from ..learning.unknowns import unknowns_of
 from ..noise.angle_errors import AngleErrors
 from ..noise.physical import PhysicalNoise, as_physical
-from ..runs.learning import require_budget, run_probes, salvage
+from ..run.learning import require_budget, run_probes, salvage
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.discovery import checks_without_observables
 from ..spacetime.frame import build_frame
 from ..spacetime.layering import find_layers
 from ..spacetime.reader import read_slices
 from ..spacetime.requests import annotated_request, native_gates, requested_qubits
+from ..strategy.models import learning_scope
+from ..strategy.policy import Policy
 from .options import filter_rule
 
 _DEFAULTS = LearningOptions()

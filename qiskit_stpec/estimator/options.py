@@ -8,11 +8,11 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, InstanceOf
 from qiskit_ibm_runtime.options_models import DynamicalDecouplingOptions, ExecutorOptions
 
 from .._pickling import Pickled
-from ..design.policy import DEFAULT_MAX_SHOTS, Policy
 from ..errors import EDPECError
 from ..learning.options import LearningOptions
 from ..logical.strategy import coerce_order
 from ..noise.physical import PhysicalNoise
+from ..strategy.policy import DEFAULT_MAX_SHOTS, Policy
 from .runtime_names import EXECUTOR_NAMES, INSTEAD, Twirling, changed_fields, refusal
 
 _RUNTIME_NAMES = (*EXECUTOR_NAMES, "twirling", *INSTEAD)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from .._pickling import FORMS, Form, Tree
 from ..errors import EDPECError
-from ..formats import old_pickles, pickles
-from ..runs import archive
-from ..runs.memory import Memory
+from ..run import archive
+from ..run.memory import Memory
+from ..storage import old_pickles, pickles
 from .estimator import EDPECEstimator
 from .job import EDPECJob
 from .options import EDPECOptions

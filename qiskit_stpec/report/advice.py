@@ -9,17 +9,17 @@ from math import ceil, exp, floor, log10
 
 import numpy as np
 
-from ..design.causes import CostedTerm, costliest_term, costly_parts, describe_cost
-from ..design.design import Design
-from ..design.shading_trial import shaded_log_overheads
-from ..design.tolerance import term_tolerance
+from ..budget.caps import share_of_caps
+from ..budget.sizing import Sizer
 from ..logical.influence import Influences
 from ..logical.terms import TermFaults
 from ..noise.calibration import pairs_without_rzz
-from ..shots.caps import share_of_caps
-from ..shots.sizing import Sizer
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.requests import METADATA_KEY
+from ..strategy.causes import CostedTerm, costliest_term, costly_parts, describe_cost
+from ..strategy.design import Design
+from ..strategy.shading_trial import shaded_log_overheads
+from ..strategy.tolerance import term_tolerance
 
 # A remedy is named if it divides the shots by at least this.
 _WORTH_NAMING = 1.25

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit.primitives import DataBin, PubResult
 
-from ..analysis.diagnosis import Rate
-from ..analysis.shifts import threshold
+from ..statistics.diagnosis import Rate
+from ..statistics.shifts import threshold
 from .display import EDPECPubResult
 from .result import describe_bias
 

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ..design.bases import Survey
-from ..design.design import Design
-from ..design.setting import Setting
+from ..budget.bill import Bill, split_bill
+from ..budget.caps import shares_of_caps
+from ..budget.pieces import Piece, Role
+from ..budget.sizing import Sizer
 from ..learning.guess import silent_noise
 from ..learning.scope import count_pair_layers
 from ..logical.classes import FaultClasses
@@ -23,12 +24,11 @@ from ..logical.terms import TermFaults
 from ..logical.whole import CircuitFaults
 from ..noise.layer import kind_of
 from ..noise.model import Source
-from ..shots.bill import Bill, split_bill
-from ..shots.caps import shares_of_caps
-from ..shots.pieces import Piece, Role
-from ..shots.sizing import Sizer
 from ..spacetime.faults import Kind, list_faults
 from ..spacetime.requests import METADATA_KEY
+from ..strategy.bases import Survey
+from ..strategy.design import Design
+from ..strategy.setting import Setting
 from .advice import advise, fitting_precision
 from .plan import Plan
 from .savings import symmetries_used, symmetry_savings

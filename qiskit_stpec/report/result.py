@@ -7,18 +7,18 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from qiskit.primitives import DataBin, PubResult
 
-from ..analysis.dead_qubits import find_dead_qubits
-from ..analysis.diagnosis import ALL, pass_rates, survival
-from ..analysis.reduction import Reduction
-from ..analysis.statistics import Estimates
-from ..analysis.tallies import Tallies
-from ..analysis.validation import judge_model
+from ..budget.pieces import Role
+from ..budget.rule import Stop
+from ..budget.tuning import SLACK
 from ..errors import warn
 from ..logical.shade import Shading
 from ..noise.model import Source
-from ..shots.pieces import Role
-from ..shots.rule import Stop
-from ..shots.tuning import SLACK
+from ..statistics.dead_qubits import find_dead_qubits
+from ..statistics.diagnosis import ALL, pass_rates, survival
+from ..statistics.reduction import Reduction
+from ..statistics.statistics import Estimates
+from ..statistics.tallies import Tallies
+from ..statistics.validation import judge_model
 from .display import EDPECPubResult
 from .savings import symmetries_used, symmetry_savings
 from .shading import describe_overrun, shading_used

@@ -6,14 +6,14 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..design.design import Design
-from ..design.setting import Setting
 from ..errors import EDPECError
 from ..logical.pool import FaultPool
 from ..logical.strategy import Strategy
 from ..logical.terms import TermFaults
 from ..noise.model import NoiseModel
 from ..spacetime.frame import build_frame
+from ..strategy.design import Design
+from ..strategy.setting import Setting
 
 _MAX_LOG = 600
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..design.design import Design
 from ..logical.shade import Shading
+from ..strategy.design import Design
 
 # A shade spends its whole tolerance under the guess, and a fair guess is off by up to this factor.
 _OVERRUN = 2

@@ -14,10 +14,10 @@ from qiskit.transpiler import (
     TranspilerError,
 )
 
-from ..design.cost import local_overhead
 from ..errors import EDPECError
 from ..noise.model import NoiseModel
 from ..spacetime.requests import METADATA_KEY
+from ..strategy.cost import local_overhead
 from .add_mediators import AddMediators, most_interactions
 from .error_rates import costing_target
 from .find_layers import LAYERS

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit.primitives import ObservablesArray
 
-from ..design.task import list_terms
 from ..errors import EDPECError
 from ..logical.whole import CircuitFaults
 from ..spacetime.centring import centre, unknown_angles
 from ..spacetime.checks import Parity, check_images
 from ..spacetime.cones import light_cones
 from ..spacetime.influence import InfluenceBound
+from ..strategy.task import list_terms
 
 # The influences at which the shade gets darker.
 _STEPS = 0.005, 0.05, 0.5

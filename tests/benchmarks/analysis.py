@@ -10,14 +10,14 @@ from qiskit_mitigation.utils import executor_expectation_values
 from samplomatic.transpiler import generate_boxing_pass_manager
 
 from qiskit_stpec import LogicalNoise, generate_edpec_pass_manager
-from qiskit_stpec.analysis.fits import Models
-from qiskit_stpec.analysis.statistics import estimate
-from qiskit_stpec.analysis.tallies import Tallies
-from qiskit_stpec.analysis.tally import tally_setting
+from qiskit_stpec.budget.pieces import Piece, Role
 from qiskit_stpec.execution.experiment import Outcomes
 from qiskit_stpec.library import load_workload
 from qiskit_stpec.logical.strategy import Strategy
-from qiskit_stpec.shots.pieces import Piece, Role
+from qiskit_stpec.statistics.fits import Models
+from qiskit_stpec.statistics.statistics import estimate
+from qiskit_stpec.statistics.tallies import Tallies
+from qiskit_stpec.statistics.tally import tally_setting
 from tests.benchmarks.common import compare, main, peak_megabytes, seconds
 from tests.support.common import budget, simulated
 from tests.support.peers import mask_inputs

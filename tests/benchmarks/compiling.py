@@ -18,8 +18,8 @@ from qiskit.transpiler import generate_preset_pass_manager
 from qiskit_ibm_runtime.fake_provider import FakeBoston
 
 from qiskit_stpec import EDPECError, EDPECWarning, generate_edpec_pass_manager
-from qiskit_stpec.design.cost import local_overhead
 from qiskit_stpec.library import load_workload
+from qiskit_stpec.strategy.cost import local_overhead
 from tests.benchmarks.common import main, seconds
 from tests.support.common import layered
 

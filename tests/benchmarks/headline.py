@@ -30,7 +30,7 @@ QESEM = {4: (0.0074, 12), 8: (0.0048, 30), 16: (0.021, 81 * 60)}
 def bill(backend, pub, options, precision=None, guess=None):
     """The overhead and the expected time. A ``guess`` takes the place of the calibration data."""
     estimator = EDPECEstimator(backend, options | {"noise": guess, "max_shots": None})
-    as_guess = mock.patch("qiskit_stpec.design.planner.given_model", lambda *_: None)
+    as_guess = mock.patch("qiskit_stpec.strategy.planner.given_model", lambda *_: None)
     with quiet(), as_guess if guess else nullcontext():
         (plan,) = estimator.plan([pub], precision)
     assert plan.learning_shots

@@ -10,10 +10,10 @@ from qiskit.circuit.library import HamiltonianGate
 from qiskit.quantum_info import SparseObservable, SparsePauliOp, Statevector
 
 from qiskit_stpec import EDPECError, PhysicalNoise, generate_edpec_pass_manager, learn_noise
-from qiskit_stpec.design.cost import local_overhead
 from qiskit_stpec.library import synthetic_noise
 from qiskit_stpec.noise.physical import model_of
-from qiskit_stpec.runs import log
+from qiskit_stpec.run import log
+from qiskit_stpec.strategy.cost import local_overhead
 from tests.support import trotter
 from tests.support.common import simulated
 from tests.transpiler.support import device

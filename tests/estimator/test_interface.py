@@ -18,10 +18,10 @@ from qiskit_stpec import (
     PhysicalNoise,
     generate_edpec_pass_manager,
 )
-from qiskit_stpec.design import bases, task
 from qiskit_stpec.execution.devices import as_device
 from qiskit_stpec.library import synthetic_noise
 from qiskit_stpec.logical import pool
+from qiskit_stpec.strategy import bases, task
 from tests.support.common import budget, exact, gadget, gate_noise, sigmas, simulated
 
 A, B = Parameter("a"), Parameter("b")

@@ -21,11 +21,11 @@ from qiskit_stpec import (
     PhysicalNoise,
     learn_noise,
 )
+from qiskit_stpec.budget.pieces import Role
 from qiskit_stpec.learning import noise_fit
 from qiskit_stpec.learning.probes import covering_bases
 from qiskit_stpec.library import IsingLattice, synthetic_noise
 from qiskit_stpec.noise.physical import model_of
-from qiskit_stpec.shots.pieces import Role
 from tests.support.common import (
     RAW,
     aer,

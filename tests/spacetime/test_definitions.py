@@ -8,7 +8,7 @@ from qiskit_ibm_runtime.circuit import MidCircuitMeasure
 from qiskit_ibm_runtime.fake_provider import FakeBoston
 
 from qiskit_stpec import EDPECError, EDPECWarning, generate_edpec_pass_manager
-from qiskit_stpec.formats.circuits import read_circuit, write_circuit
+from qiskit_stpec.storage.circuits import read_circuit, write_circuit
 from tests.benchmarks.compiling import counts, rzz_chain
 from tests.support.common import layered, unboxed
 from tests.transpiler.support import device

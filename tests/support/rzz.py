@@ -16,7 +16,7 @@ from qiskit_stpec.learning.turns import layer_probes
 from qiskit_stpec.learning.unknowns import Unknowns
 from qiskit_stpec.noise.angle_errors import AngleErrors
 from qiskit_stpec.noise.layer import at_angle
-from qiskit_stpec.runs import submission
+from qiskit_stpec.run import submission
 from tests.support import cloud
 from tests.support.common import exact
 from tests.support.pulse_chip import PAULIS, ZZ, _turn, expm

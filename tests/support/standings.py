@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from qiskit_stpec.shots.rule import Goal, Room, Standing, Stop, choose_targets, next_counts
-from qiskit_stpec.shots.variances import Counts, Variances
+from qiskit_stpec.budget.rule import Goal, Room, Standing, Stop, choose_targets, next_counts
+from qiskit_stpec.budget.variances import Counts, Variances
 
 PRECISION = 0.01
 NO_CAP = Room()

@@ -12,13 +12,13 @@ from qiskit.circuit.library import CZGate
 from qiskit.quantum_info import PTM
 
 from qiskit_stpec import PauliNoiseSimulator
-from qiskit_stpec.design.models import NoiseSources
-from qiskit_stpec.design.planner import Planner
-from qiskit_stpec.design.policy import Policy
 from qiskit_stpec.execution.devices import as_device
 from qiskit_stpec.learning.options import LearningOptions
 from qiskit_stpec.noise.physical import model_of
 from qiskit_stpec.spacetime.gates import LETTERS
+from qiskit_stpec.strategy.models import NoiseSources
+from qiskit_stpec.strategy.planner import Planner
+from qiskit_stpec.strategy.policy import Policy
 
 ORDER = "IXYZ"
 ANTICOMMUTES = np.array([[0, 0, 0, 0], [0, 0, 1, 1], [0, 1, 0, 1], [0, 1, 1, 0]])

@@ -1,0 +1,55 @@
+"""A line for each round of a run, for whoever cannot see its progress bar."""
+
+from __future__ import annotations
+
+import logging
+import sys
+import time
+from contextlib import suppress
+
+import numpy as np
+
+from ..errors import EDPECError
+from ..statistics.reduction import Reduction
+
+logger = logging.getLogger(__name__)
+
+# A run that ends sooner than this, in seconds, does not look hung, and a loop of them stays quiet.
+_LONG = 5.0
+
+
+class RoundLog:
+    """Logs each round once. Where no bar shows, a long run writes to standard error too."""
+
+    def __init__(self) -> None:
+        self._began, self._logged = time.monotonic(), 0
+
+    def note(self, reduction: Reduction) -> None:
+        """Log a run's latest round, whose shots are all at hand."""
+        manifest = reduction.manifest
+        if self._logged == len(manifest.rounds):
+            return
+        self._logged, waited = len(manifest.rounds), time.monotonic() - self._began
+        unwatched = waited >= _LONG and not (sys.stderr and sys.stderr.isatty())
+        if not (unwatched or logger.isEnabledFor(logging.INFO)):
+            return
+        shots = sum(piece.total for piece in manifest.pieces)
+        line = f"Round {self._logged}: {shots:,} shots in {waited:,.0f} s"
+        # Shots that cannot be analysed are the result's error, and not the log's.
+        with suppress(EDPECError):
+            line += (
+                ", error {:.2g}, aiming at {:.2g}".format(*w) if (w := widest(reduction)) else ""
+            )
+        logger.info(line)
+        if unwatched and not (logger.hasHandlers() and logger.isEnabledFor(logging.INFO)):
+            print(line, file=sys.stderr)
+
+
+def widest(reduction: Reduction) -> tuple[float, float] | None:
+    """Return the error bar that is furthest from its precision, and that precision, if any."""
+    manifest = reduction.manifest
+    if manifest.measures_angles or not manifest.designs:
+        return None
+    pairs = zip(reduction.estimates, manifest.designs, strict=True)
+    errors = [(np.nanmax(e.stds, initial=0), design.task.precision) for e, design in pairs]
+    return max(errors, key=lambda pair: pair[0] / pair[1])

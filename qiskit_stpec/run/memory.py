@@ -1,0 +1,99 @@
+"""What an Estimator keeps from one run to the next."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+from ..budget.pieces import Role
+from ..execution.experiment import Device, LeakageFilter
+from ..execution.instructions import Instructions, own_instructions
+from ..learning.noise_fit import NoiseFit
+from ..statistics.reduction import Reduction
+from ..statistics.validation import judge_model
+from ..storage.pickles import SavedFit
+
+# The gauge of ``estimator.noise`` is chosen for this many of a run's circuits. Each takes time, and
+# the gauge changes only that model's overhead, not its values.
+_MOST_TARGETS = 8
+
+
+def conditions(device: Device, leakage_filter: LeakageFilter) -> str:
+    """Return a name for the settings under which a learned model holds. Pickles store it."""
+    return json.dumps([device.name, device.conditions, leakage_filter], sort_keys=True)
+
+
+class _Key(NamedTuple):
+    """What two learnings must share for their readings to be fitted together."""
+
+    conditions: str
+    instructions: Instructions
+    gate_level: bool
+
+
+class Memory:
+    """A fit for each set of conditions and mid-circuit instructions, by layers and by gates.
+
+    Args:
+        saved: The fits to start with, oldest first.
+    """
+
+    def __init__(self, saved: Iterable[SavedFit] = ()) -> None:
+        self._fits = {_Key(s.conditions, s.instructions, s.gate_level): s.fit for s in saved}
+
+    def saved(self) -> list[SavedFit]:
+        """Return each fit with what it is kept under, oldest first."""
+        return [SavedFit(*key, fit) for key, fit in self._fits.items()]
+
+    def copy(self) -> Memory:
+        """Return a memory that goes its own way from here."""
+        return Memory(self.saved())
+
+    def fit(self, under: str, instructions: Instructions, gate_level: bool) -> NoiseFit | None:
+        """Return what has been learned under some conditions, or ``None``."""
+        return self._fits.get(_Key(under, instructions, gate_level))
+
+    def newest(self, under: str) -> NoiseFit | None:
+        """Return what was learned last under some conditions, or ``None``."""
+        fits = (fit for key, fit in reversed(self._fits.items()) if key.conditions == under)
+        return next(fits, None)
+
+    def absorb(self, under: str, reduction: Reduction) -> None:
+        """Take in what a finished run has learned, and forget what it has refuted."""
+        manifest, fits = reduction.manifest, reduction.fits
+        if (study := manifest.study) is None:
+            return
+        refuted = study.kept is not None and _refutes_its_model(reduction)
+        if refuted or manifest.drift:
+            self._fits = {key: fit for key, fit in self._fits.items() if key.conditions != under}
+        fit = fits.fit()
+        if refuted or fit is None or fit is study.kept:
+            return
+        designs = [design for design in manifest.designs if design.learns]
+        key = _Key(under, own_instructions(d.task.circuit for d in designs), study.scope.gate_level)
+        held = self._fits.pop(key, None)
+        if held is not None and held is not study.kept:
+            # Another run has ended in the meantime.
+            fit = held.extended(study.scope, (p.readings for p in fits.probes(Role.LEARNING)))
+            fit = replace(fit, angle_errors=fit.angle_errors.updated(study.angle_errors.entries))
+        targets = tuple((d.task.circuit, d.settings[0].checks * d.post_select) for d in designs)
+        self._fits[key] = replace(
+            fit.compact(), targets=targets[:_MOST_TARGETS], instructions=key.instructions
+        )
+
+
+def _refutes_its_model(reduction: Reduction) -> bool:
+    """Return whether a run's probes, checks, twins, exact values or angles contradict its model.
+
+    A failed test of the fit does not count, since learning again would not mend it.
+    """
+    violations = (
+        judge_model(tallies, estimates).violations
+        for tallies, estimates in zip(reduction.tallies, reduction.estimates, strict=True)
+        if tallies.design.learns
+    )
+    return bool(reduction.fits.drift) or any(
+        each.acceptance or each.twins or each.exact_values or each.angles for each in violations
+    )

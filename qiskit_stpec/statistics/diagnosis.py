@@ -1,0 +1,239 @@
+"""Test the model on the acceptance, as the paper's Appendix D.3 does, and on its own fit."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from ..budget.sensitivity import path_share
+from ..learning.goodness import describe_misfit
+from ..strategy.setting import Setting
+from .counts import CheckColumn
+from .shifts import ACCEPTANCE, Claim, describe_loss, describe_shift, implied_shifts, threshold
+from .statistics import Estimates
+from .tallies import Tallies
+
+ALL = "all checks"
+# The limit on the checks' summed score, in σ, with room for the correlation between neighbours.
+_SUMMED_SCORE_LIMIT = 4
+# A model's error is itself estimated from few flips, so its tails are wider than a Gaussian's.
+_TAIL_FACTOR = 1.25
+# A check that never passes, or that is predicted never to fire, would give an infinite excess.
+_MOST_EXCESS = 100
+# A mean sign near zero is mostly chance, so its ratio is believed only up to this factor.
+_MOST_SIGN_RATIO = 10
+# A fit that fails is taken to be off by this many of the standard errors that its χ² adds.
+_MISFIT_SIGMAS = 3
+# A warning has room for this many checks.
+_CHECKS_NAMED = 4
+
+
+class Rate(NamedTuple):
+    """The share of the shots that pass a check, among those that pass the leakage filter.
+
+    The names of the fields are the keys in a result's ``metadata["checks"]``.
+
+    Attributes:
+        measured: The share in the run.
+        std: Its standard error.
+        predicted: The share under the model, or NaN if the run has no model.
+        model_std: The standard error of that, from the model's uncertainty.
+    """
+
+    measured: float
+    std: float
+    predicted: float
+    model_std: float
+
+    @property
+    def score(self) -> float:
+        """Measured less predicted, in σ of both errors together."""
+        return (self.measured - self.predicted) / float(np.hypot(self.std, self.model_std))
+
+    @property
+    def excess(self) -> float:
+        """The share by which the detected faults' rates exceed the model's.
+
+        To first order α = ∏(1 − p) ≈ exp(−Σλ) (Appendix D.3), so this is
+        log(measured) / log(predicted) − 1.
+        """
+        measured, predicted = np.log(np.maximum([self.measured, self.predicted], 1e-300))
+        return float(np.clip(measured / min(predicted, -1e-9) - 1, -1, _MOST_EXCESS))
+
+
+class _PassCounts(NamedTuple):
+    """The weighted shots behind a :class:`Rate`. Each field can be added over experiments.
+
+    Attributes:
+        filtered: The shots that pass the leakage filter.
+        passed: Those of them that pass the check.
+        variance: The variance of that number.
+        predicted: That number under the model.
+        model_std: Its error from the model, which all experiments share.
+    """
+
+    filtered: float
+    passed: float
+    variance: float
+    predicted: float
+    model_std: float
+
+
+def pass_rates(tallies: Tallies) -> dict[str, Rate]:
+    """Return the passing rate of each check by its name, and of all together as ``ALL``.
+
+    They are pooled over a PUB's bases and points. That of ``ALL`` is α = Pr(S | H) of the paper's
+    Appendix D.2. Its variance is a ratio's (Appendix C.4), and at least the binomial one.
+    """
+    design = tallies.design
+    parts: dict[str, list[_PassCounts]] = defaultdict(list)
+    for (group, _), tally in tallies.cells.items():
+        (totals,), prediction = tally.checks.total, tallies.predictions[group]
+        if not (filtered := totals[CheckColumn.FILTERED]):
+            continue
+        # The shots that pass all checks, and then those that fire each.
+        counts = totals[CheckColumn.ACCEPTED : CheckColumn.QUIET]
+        slopes = np.c_[-counts / filtered, np.eye(len(counts)), np.zeros(len(counts))]
+        variances = tally.checks.products(np.ones(tally.checks.total.shape), slopes)
+        variances *= tally.count / max(tally.count - 1, 1)
+        passed = np.r_[counts[0], filtered - counts[1:]]
+        predicted = np.r_[prediction.acceptance, 1 - prediction.firing]
+        # The sample's own variance is too small when an outcome is rare.
+        binomial = filtered * np.abs(predicted * (1 - predicted))
+        variances = np.maximum(variances, tally.shot_weight * (binomial + tally.shot_weight))
+        names = [ALL, *(check.name for check in design.settings[design.latest[group]].checks)]
+        columns = passed, variances, filtered * predicted, filtered * prediction.stds
+        for name, *row in zip(names, *columns, strict=True):
+            parts[name].append(_PassCounts(filtered, *row))
+    rates = {name: _pooled_rate(counts, design.modelled) for name, counts in parts.items()}
+    return {ALL: Rate(np.nan, np.nan, np.nan, np.nan)} | rates
+
+
+def _pooled_rate(parts: list[_PassCounts], modelled: bool) -> Rate:
+    total = _PassCounts(*np.sum(parts, axis=0))
+    return Rate(
+        measured=float(total.passed / total.filtered),
+        std=float(np.sqrt(total.variance) / total.filtered),
+        predicted=float(total.predicted / total.filtered) if modelled else np.nan,
+        model_std=float(total.model_std / total.filtered),
+    )
+
+
+def checks_are_off(rates: dict[str, Rate]) -> bool:
+    """Return whether the checks, taken together, fire more or less often than predicted.
+
+    The test is on Σz/√n, over the scores z of the n checks.
+    """
+    scores = [rate.score for name, rate in rates.items() if name != ALL]
+    return abs(sum(scores)) > _SUMMED_SCORE_LIMIT * len(scores) ** 0.5
+
+
+def describe_mismatch(tallies: Tallies, estimates: Estimates, rates: dict[str, Rate]) -> str:
+    """Return a warning if the checks' rates are so far off that the values would move, or "".
+
+    Half of the chance of a false alarm goes to ``ALL``, and half to the single checks.
+    """
+    limits = {name: threshold(ACCEPTANCE / 2, 1 if name == ALL else len(rates)) for name in rates}
+    wrong = {
+        name: rate
+        for name, rate in rates.items()
+        if abs(rate._replace(model_std=_TAIL_FACTOR * rate.model_std).score) > limits[name]
+    }
+    if not wrong:
+        return ""
+    relative = _term_changes(tallies, wrong)
+    effect = describe_loss(tallies, estimates, relative) or describe_shift(
+        implied_shifts(tallies, estimates, relative[:, None])[:, 0], estimates
+    )
+    listed = [
+        f"{name} {rate.measured:.4f} ± {rate.std:.4f} against {rate.predicted:.4f}"
+        for name, rate in wrong.items()
+    ]
+    more = f" and {len(wrong) - _CHECKS_NAMED} more" if len(wrong) > _CHECKS_NAMED else ""
+    return effect and (
+        "the measured acceptance disagrees with the noise model's prediction: "
+        f"{'; '.join(listed[:_CHECKS_NAMED])}{more}. {effect} "
+        "Learn the noise again, readout included."
+    )
+
+
+def _term_changes(tallies: Tallies, wrong: dict[str, Rate]) -> np.ndarray:
+    """Return the change of each term that wrong rates imply, as a share of it, shaped (terms,).
+
+    The faults that a term cancels are taken to have the excess e of those that its checks see. They
+    leave it a factor of about γ^(−e), scaled in the exponent by the share of them that it feels.
+    """
+    design = tallies.design
+    excess = np.zeros(len(design.task.observables.terms))
+    overall = wrong[ALL].excess if ALL in wrong else 0
+    for setting in design.current:
+        by_check = np.array(
+            [wrong[c.name].excess if c.name in wrong else 0 for c in setting.checks]
+        )
+        # A term without checks of its own goes by all of them.
+        near = setting.used | ~setting.used.any(axis=0)
+        local = by_check @ near / np.maximum(near.sum(axis=0), 1)
+        excess[setting.terms] = np.where(np.abs(local) > abs(overall), local, overall)
+    from_checks = -excess * tallies.predicted("log_gamma")
+    # A deep parity passes about half the time at any rate, so its mean sign tells the excess.
+    from_signs = design.by_term(lambda setting: _log_sign_ratio(setting, wrong) / 2)
+    log_factors = np.where(np.abs(from_signs) > np.abs(from_checks), from_signs, from_checks)
+    return np.expm1(path_share(design) * log_factors)
+
+
+def _log_sign_ratio(setting: Setting, rates: dict[str, Rate]) -> float:
+    """Return Σ log(measured / predicted) of the mean signs 2α − 1 of a setting's weighed checks.
+
+    Only the checks in ``rates`` count.
+    """
+    weighed = setting.checks[len(setting.checks) - setting.weighed :]
+    own = (rates[check.name] for check in weighed if check.name in rates)
+    ratios = [(rate.measured - 0.5) / max(rate.predicted - 0.5, 1e-9) for rate in own]
+    return float(np.log(np.clip(ratios, 1 / _MOST_SIGN_RATIO, _MOST_SIGN_RATIO)).sum())
+
+
+def describe_bad_fit(tallies: Tallies, estimates: Estimates) -> str:
+    """Return a warning if the learning's data reject the model where the values feel it, or ""."""
+    design, report = tallies.design, tallies.goodness
+    if not report or report["passed"] or design.order == 0 or not design.settings:
+        return ""
+    circuit = design.task.circuit
+
+    def feels(qubits: list[int]) -> np.ndarray:
+        """Return 1 for each term that feels any of these qubits, and else 0, shaped (terms,)."""
+        wires = [circuit.wires[qubit] for qubit in qubits if qubit in circuit.wires]
+        return design.by_term(lambda setting: np.sign(setting.felt[:, wires].sum(axis=1)))
+
+    # An error that the model splits in two is counted twice in each layer.
+    decay = np.zeros(len(design.task.observables.terms))
+    for pair, rate in zip(report["pairs"], report["pair_rates"], strict=True):
+        decay += 2 * rate * circuit.depth * feels(pair)
+    crosstalk = implied_shifts(tallies, estimates, decay[:, None])[:, 0]
+    # A χ² of x times its expected size adds x − 1 times the model's variance.
+    exposed = design.task.observables.sizes @ feels(report["qubits"] or list(circuit.qubits)) > 0
+    model_stds = estimates.model_stds * exposed[design.task.entries[0]]
+    misfit = model_stds * _MISFIT_SIGMAS * np.sqrt(report["excess"] - 1)
+    effect = describe_loss(tallies, estimates, np.expm1(-decay)) or describe_shift(
+        np.hypot(crosstalk, misfit.ravel()), estimates, Claim.UNSIGNED
+    )
+    return effect and f"{describe_misfit(report)} {effect}"
+
+
+def survival(tallies: Tallies) -> dict[str, float]:
+    """Return the share of all of the circuit's shots that passes the filter, the checks, and both.
+
+    These are Pr(H), Pr(S) and Pr(S ∩ H) of the paper's Appendix D.2. They are NaN without shots.
+    """
+    cells = tallies.cells.values()
+    shots = sum(tally.weight_sum for tally in cells) * tallies.design.shots_per_randomization
+    columns = {
+        "leakage_filter": CheckColumn.FILTERED,
+        "checks": CheckColumn.QUIET,
+        "both": CheckColumn.ACCEPTED,
+    }
+    return {
+        name: float(sum(t.checks.total[0, column] for t in cells) / shots) if shots else np.nan
+        for name, column in columns.items()
+    }

@@ -1,0 +1,138 @@
+"""All that a run's jobs say of one PUB."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..budget.pieces import Piece, Role
+from ..logical.prediction import Prediction, prepared
+from ..noise.model import NoiseModel
+from ..strategy.design import Design
+from .fits import Angles, Models
+from .tally import Tally
+
+# A TREX factor that is not this many standard errors above zero cannot be divided by.
+_CLEAR_OF_ZERO = 4
+
+
+class Prepared(NamedTuple):
+    """What flips at the preparation do to each term in the calibration.
+
+    Attributes:
+        factors: Shaped (terms,).
+        log_errors: The change of their logarithm under each error of the model: (terms, errors).
+    """
+
+    factors: np.ndarray
+    log_errors: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Tallies:
+    """A PUB's tallies, pooled over its rounds, with the model that they are weighed by.
+
+    Attributes:
+        cells: The tally of each basis and point, by (basis, point).
+        twins: The tally of each twin that has run, by its index.
+        weight_sums: The weight of all of each setting's randomizations, by (setting, point).
+        shots: The shots behind the tallies, by role.
+        model: ``None`` if it is the one that each setting was drawn from.
+        smooth: That model without the noise of its fit.
+        goodness: The report of the test of that fit.
+        angles: The errors of its rzz gates.
+    """
+
+    design: Design
+    cells: Mapping[tuple[int, int], Tally]
+    calibration: Tally | None
+    twins: Mapping[int, Tally]
+    weight_sums: Mapping[tuple[int, int], float]
+    shots: Counter[int]
+    model: NoiseModel | None = None
+    smooth: NoiseModel | None = None
+    goodness: dict[str, Any] | None = None
+    angles: Angles = field(default_factory=Angles)
+
+    @classmethod
+    def pool(cls, design: Design, parts: Iterable[tuple[Piece, Tally]], models: Models) -> Tallies:
+        """Return the sum of the weighted tallies of each cell, twin and the calibration."""
+        pooled: list[dict[Any, Tally]] = [{}, {}, {}]
+        weight_sums: dict[tuple[int, int], float] = {}
+        shots: Counter[int] = Counter()
+        for piece, tally in parts:
+            key: Any = piece.place
+            if piece.role == Role.CIRCUIT:
+                key = design.settings[piece.place].group, piece.point
+                # Without rzz gates, all points have the same noise.
+                place = piece.place, piece.point * design.task.circuit.has_rzz
+                weight_sums[place] = weight_sums.get(place, 0) + tally.weight_sum
+            held = pooled[piece.role]
+            held[key] = held[key] + tally if key in held else tally
+            shots[piece.role] += piece.total
+        cells, calibration, twins = pooled
+        return cls(design, cells, calibration.get(0), twins, weight_sums, shots, *models)
+
+    @cached_property
+    def factors(self) -> np.ndarray:
+        """The TREX factor for each row of the design's ``calibrated``, or NaN if none is usable."""
+        needed = self.design.calibrated.any(axis=1)
+        if (tally := self.calibration) is None:
+            return np.where(needed, np.nan, 1)
+        (sums, crossed), (_, squares) = np.add(*(fold.own_products() for fold in tally.folds))
+        means, kept = np.nan_to_num(tally.means), np.maximum(tally.kept, 1e-100)
+        errors = np.sqrt(np.maximum(sums - 2 * means * crossed + means**2 * squares, 0)) / kept
+        return np.where(needed, np.where(means > _CLEAR_OF_ZERO * errors, means, np.nan), 1)
+
+    @cached_property
+    def prepared(self) -> Prepared:
+        """The part of each term's TREX factor that is not left to TREX."""
+        design = self.design
+        columns = max((self.model or s.noise).num_deviations for s in design.current)
+        factors = design.by_term(lambda setting: setting.prediction.prepared)
+        errors = np.zeros((len(factors), columns))
+        for setting in design.current:
+            if weigher := setting.weigher(self.model or setting.noise):
+                term_faults, trex = setting.choice.term_faults, design.measure_mitigation
+                factors[setting.terms], own_errors = prepared(term_faults, weigher.table, trex)
+                errors[setting.terms, : own_errors.shape[1]] = own_errors
+        return Prepared(factors, errors)
+
+    @cached_property
+    def predictions(self) -> list[Prediction]:
+        """What the model says of each basis, averaged over its points and its settings so far."""
+        design, predictions = self.design, []
+        by_basis: dict[int, dict[tuple[int, int], float]] = {}
+        for place, weight_sum in self.weight_sums.items():
+            by_basis.setdefault(design.settings[place[0]].group, {})[place] = weight_sum
+        for group, latest in enumerate(design.latest):
+            weight_sums = by_basis.get(group, {(latest, 0): 1.0})
+            parts = [self._predicted(*place) for place in weight_sums]
+            shares = np.array(list(weight_sums.values())) / sum(weight_sums.values())
+            fields = zip(*(vars(part).values() for part in parts), strict=True)
+            means: list[Any] = [np.tensordot(shares, values, 1) for values in fields]
+            predictions.append(Prediction(*means))
+        return predictions
+
+    def _predicted(self, place: int, point: int) -> Prediction:
+        setting, task = self.design.settings[place], self.design.task
+        model = task.noise_at(self.model or setting.noise, point)
+        smooth = task.noise_at(self.smooth, point) if self.smooth else model
+        return setting.predicted(model, smooth, self.design.measure_mitigation)
+
+    def predicted(self, name: str) -> np.ndarray:
+        """Return a field of the predictions for each of the PUB's terms, shaped (terms,)."""
+        return self.design.by_term(lambda setting: getattr(self.predictions[setting.group], name))
+
+    def bound(self, name: str) -> np.ndarray:
+        """Return Σ|c| × a predicted bound over each value's terms, shaped like ``evs``.
+
+        It is NaN without a model.
+        """
+        task, known = self.design.task, 1 if self.design.modelled else np.nan
+        return np.asarray((task.observables.sizes @ self.predicted(name))[task.entries[0]] * known)

@@ -1,0 +1,393 @@
+"""Each tuned number has a purpose, which holds with it and fails without it."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import SparsePauliOp
+
+from qiskit_stpec import EDPECEstimator, PauliNoiseSimulator
+from qiskit_stpec.budget import tuning
+from qiskit_stpec.budget.angles import angle_need, suffices
+from qiskit_stpec.budget.caps import room_left
+from qiskit_stpec.budget.pieces import Role
+from qiskit_stpec.budget.rule import Room, Stop
+from qiskit_stpec.learning.angles import measure_angles
+from qiskit_stpec.library import synthetic_noise
+from qiskit_stpec.noise.angle_errors import AngleError, AngleErrors
+from qiskit_stpec.run.rounds import open_run, stop_by_rule
+from qiskit_stpec.run.run import Run
+from qiskit_stpec.strategy import forecasting
+from tests.support.common import budget, gadget, gate_noise, quietly, simulated
+from tests.support.pulse_chip import PulseChip
+from tests.support.rzz import chain_pub, pulse_backend
+from tests.support.small_cases import heisenberg
+from tests.support.standings import PRECISION, after, bought, standing, stop
+
+PURPOSES = {}
+TERMS = {"XI": 0.004, "ZZ": 0.003, "IY": 0.002}
+NOISE = gate_noise([(0, 2), (1, 2)], TERMS, readout=dict.fromkeys(range(3), 0.01))
+PUB = gadget(), "IIX"
+
+
+def without(**removed):
+    """Register what must hold, and the value that takes a number away."""
+
+    def register(holds):
+        PURPOSES.update({name: (value, holds) for name, value in removed.items()})
+        return holds
+
+    return register
+
+
+def sizer(pub=PUB, precision=0.02, noise=NOISE, **options):
+    estimator = EDPECEstimator(PauliNoiseSimulator(NOISE), {"noise": noise, **options})
+    return estimator._size([pub], precision, running=True)
+
+
+def counts(role, *given, **options):
+    """The randomizations of a first round's pieces."""
+    pieces = open_run(sizer(*given, **options), 1).pieces
+    return [piece.randomizations for piece in pieces if piece.role == role]
+
+
+@without(AIM=1)
+def a_variance_that_was_a_twentieth_off_needs_no_further_round():
+    return stop(after(standing([1.05], had=1000), bought(standing([1], had=1000)))) is not None
+
+
+@without(SLACK=1)
+def a_near_miss_buys_nothing_beyond_the_plan():
+    return stop(standing([1], had=9000, within_plan=False)) is Stop.PRECISION
+
+
+@without(TRUSTED=0)
+def a_sharp_error_bar_from_few_randomizations_is_not_final():
+    return stop(standing([1e-4], had=30)) is None
+
+
+@without(TRUSTED_BEYOND_PLAN=0)
+def nor_is_it_after_a_plan_that_was_far_too_small():
+    return stop(standing([1e-4], had=10, within_plan=False)) is None
+
+
+@without(UNTRUSTED_GROWTH=1)
+def such_an_error_bar_gets_enough_randomizations_in_one_round():
+    return bought(standing([1e-4], had=15)).circuit.sum() > 25
+
+
+@without(LEAST_SHOT_SHARE=1e-9)
+def an_uncertain_model_does_not_make_a_run_endless():
+    return stop(standing([1], had=50_000, fixed=2 * PRECISION**2)) is Stop.MODEL_ERROR
+
+
+@without(PLANNED_SHOT_SHARE=1e-9)
+def nor_a_plan():
+    return bought(standing([1], fixed=2 * PRECISION**2), start_small=False).circuit.sum() < 25_000
+
+
+@without(GROWTH=1e9)
+def one_wild_sample_cannot_buy_much():
+    return bought(standing([1e4], had=100)).circuit.sum() < 2000
+
+
+@without(FIRST_RANDOMIZATIONS=1)
+def a_first_round_shows_the_variance_to_a_tenth():
+    return np.sqrt(2 / bought(standing([1])).circuit.sum()) < 0.101
+
+
+@without(MOST_ROUNDS=1000)
+def a_run_that_creeps_on_comes_to_an_end():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(tuning, "GROWTH", 0)
+        patch.setattr(tuning, "FIRST_RANDOMIZATIONS", 300)
+        estimator = simulated(NOISE, shots_per_randomization=1, validation=False)
+        return quietly(estimator, PUB, 0.01).metadata["rounds"] <= 12
+
+
+@without(SPENT=1)
+def the_last_twentieth_of_a_cap_buys_no_round():
+    manifest = open_run(sizer(), 1)
+    policy = replace(manifest.policy, max_shots=int(1.05 * manifest.shots_by_pub[0]))
+    return room_left(replace(manifest, policy=policy)).shots == 0
+
+
+@without(HOPELESS=np.inf)
+def a_value_is_given_up_only_if_it_is_far_beyond_the_cap():
+    one = standing([1], had=1000)
+    return stop(one, Room(shots=6000)) is None and stop(one, Room(shots=3000)) is Stop.CAP
+
+
+@without(ABSURD=np.inf)
+def a_dead_qubit_stops_even_a_run_that_may_spend_its_cap():
+    job = simulated(NOISE, adaptive=True).run([PUB], precision=0.01)
+    job.result()
+    reduction = job._run.reduction
+    (estimates,) = reduction.estimates
+    reduction.estimates = [
+        replace(
+            estimates,
+            statistical_stds=1e20 * estimates.statistical_stds,
+            cell_variances=1e40 * estimates.cell_variances,
+        )
+    ]
+    return stop_by_rule(reduction, 0) is Stop.NO_SIGNAL
+
+
+@without(LEAST_FOR_VALUE=1)
+def a_loose_precision_still_gives_a_true_error_bar():
+    return counts(Role.CIRCUIT, precision=0.5) >= [64]
+
+
+@without(LEAST_FOR_BASIS=1)
+def the_smallest_of_many_bases_has_a_spread_of_its_own():
+    labels = [a + b + c for a in "XYZ" for b in "XYZ" for c in "XYZ"]
+    return min(counts(Role.CIRCUIT, (gadget(), SparsePauliOp(labels, 0.01)), 0.5)) >= 16
+
+
+@without(LEAST_FOR_CALIBRATION=1)
+def a_calibration_has_many_twirls():
+    return counts(Role.CALIBRATION, precision=0.5, shots_per_randomization=128) >= [32]
+
+
+@without(LEAST_CALIBRATION_SHOTS=1)
+def and_many_shots():
+    return counts(Role.CALIBRATION, precision=0.5, shots_per_randomization=1) >= [128]
+
+
+@without(RANDOMIZATION_COST=0)
+def a_quiet_circuit_is_not_loaded_for_every_shot():
+    return sizer().designs[0].shots_per_randomization >= 8
+
+
+@without(PLANNED_MODEL_SHARE=1e-9)
+def a_plan_does_not_polish_a_model_whose_error_is_only_feared():
+    return bought(standing([100], learning=0.01), start_small=False).learning < 1000
+
+
+@without(ASSUMED_READOUT_ERROR=0)
+def a_readout_that_the_model_does_not_know_is_calibrated():
+    return bool(counts(Role.CALIBRATION, noise=gate_noise([(0, 2), (1, 2)], TERMS), order=0))
+
+
+@without(LEAST_READOUT_ERROR=0)
+def and_so_is_one_that_it_calls_perfect():
+    perfect = gate_noise([(0, 2), (1, 2)], TERMS, readout=dict.fromkeys(range(3), 0))
+    return bool(counts(Role.CALIBRATION, noise=perfect))
+
+
+@without(TWIN_SHARE=0)
+def the_twins_get_a_small_share():
+    return 0.1 < sum(counts(Role.TWIN)) / sum(sum(counts(role)) for role in Role) <= 0.15
+
+
+@without(LEAST_FOR_TWIN=1)
+def a_small_round_runs_fewer_twins():
+    return min(counts(Role.TWIN, **budget(24, 128))) >= 4
+
+
+@cache
+def having_learned():
+    estimator = EDPECEstimator(PauliNoiseSimulator(NOISE, 1), {"seed": 1, "adaptive": False})
+    estimator.run([PUB], precision=0.02).result()
+    return estimator._size([PUB], 0.05, running=True).learning
+
+
+def probes(role, more, beside):
+    pieces = having_learned().buy(more, (), beside).pieces
+    return sum(piece.randomizations for piece in pieces if piece.role == role)
+
+
+@without(DRIFT_SHARE=0)
+def the_test_of_a_kept_model_sharpens_with_the_run():
+    return 500 < probes(Role.DRIFT, 0, 10_000) <= 800
+
+
+@without(LEAST_FOR_DRIFT=0)
+def and_a_tiny_round_still_tests_each_layer_in_several_bases():
+    return probes(Role.DRIFT, 0, 1) >= 7
+
+
+@without(WORTH_ADDING=0)
+def a_kept_model_is_not_fitted_again_for_a_tenth_more():
+    known = having_learned().known
+    return probes(Role.LEARNING, known / 10, 100) == 0 < probes(Role.LEARNING, known, 100)
+
+
+@without(LEAST_LAYER_SHARE=0)
+def a_layer_that_is_used_once_is_learned_beside_one_that_is_used_often():
+    circuit = QuantumCircuit(3)
+    circuit.cz(1, 2)
+    for _ in range(200):
+        circuit.rx(0.3, range(3))
+        circuit.cz(0, 2)
+    shares = sizer((circuit, "IIZ"), noise=None, max_shots=None).learning.shares
+    return shares.min() > 0.1
+
+
+@without(FIXED_CALIBRATION_SHARE=np.inf)
+def the_calibration_keeps_pace_with_a_fixed_circuit():
+    return 1000 < counts(Role.CALIBRATION, **budget(10_000, 8))[0] < 10_000
+
+
+@without(FIXED_LEARNING_SHARE=np.inf)
+def and_so_does_the_learning():
+    return sum(counts(Role.LEARNING, noise=None, **budget(10_000, 8))) > 1000
+
+
+@without(FIXED_MOST_LEARNING=np.inf)
+def but_within_reason():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(tuning, "FIXED_LEARNING_SHARE", 1e-3)
+        return sum(counts(Role.LEARNING, noise=None, **budget(100, 128))) < 1500
+
+
+@cache
+def having_learned_layers(count, angle, readout):
+    """An Estimator that has learned a layer, and a PUB that repeats it."""
+    circuit = QuantumCircuit(2)
+    for _ in range(count):
+        circuit.cz(0, 1)
+        circuit.rx(angle, [0, 1])
+        circuit.barrier()
+    terms = dict.fromkeys([a + b for a in "IXYZ" for b in "IXYZ"][1:], 0.0003)
+    noise = gate_noise([(0, 1)], terms, readout=dict.fromkeys(range(2), readout))
+    options = {"seed": 1, "validation": False, "post_select": False, "adaptive": False}
+    estimator = EDPECEstimator(PauliNoiseSimulator(noise, 1), options)
+    return estimator, (circuit, "ZZ"), quietly(estimator, (circuit, "ZZ"), 0.01)
+
+
+def foreseen_over_measured(*case):
+    """The model's part of the error bar, as a plan foresees it, over what the run measured."""
+    estimator, pub, result = having_learned_layers(*case)
+    (predicted,) = estimator._size([pub], 0.01, running=True).predicted
+    foreseen = np.sqrt(predicted.variances.learning[0] / predicted.had.learning)
+    return foreseen * abs(result.data.evs) / result.metadata["model_stds"]
+
+
+@without(DEEP_PROBES=0)
+def the_error_of_a_model_is_foreseen_within_a_factor_of_three_in_a_deep_circuit():
+    return 1 / 3 < foreseen_over_measured(16, 0, 0.001) < 3
+
+
+@without(SHALLOW_PROBES=0)
+def and_in_a_shallow_one():
+    return 1 / 3 < foreseen_over_measured(1, 0, 0.03) < 3
+
+
+@without(PATH_SHARE=1)
+def and_is_not_overstated_where_rotations_spread_the_paths():
+    return 1 / 3 < foreseen_over_measured(16, 0.4, 0.001) < 1.3
+
+
+def expected_over_spent(pub, precision, **options):
+    noise = synthetic_noise(pub[0], 2)
+    options = {"noise": noise, "seed": 1, "shots_per_randomization": 128, **options}
+    estimator = EDPECEstimator(PauliNoiseSimulator(noise, 1), options | {"validation": False})
+    (plan,) = estimator.plan([pub], precision)
+    return plan.expected_shots / quietly(estimator, pub, precision).metadata["total_shots"]
+
+
+CHAIN = heisenberg(6, 3, 0.2), "IIIZII"
+
+
+@without(FORECAST_SIGNS=0)
+def the_bill_counts_what_a_forecast_leaves_of_the_signs():
+    return 0.7 < expected_over_spent(CHAIN, 0.02) < 2
+
+
+@without(TYPICAL_SIGNS=0)
+def and_what_is_left_without_one():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(forecasting, "_ROTATIONS_PER_SHOT", 0)
+        return 0.7 < expected_over_spent(CHAIN, 0.02) < 2
+
+
+@without(LEAST_TYPICAL_VALUE=0)
+def a_value_of_zero_still_feels_the_model():
+    return sizer((gadget(), "IIZ"), noise=None).typical[0].variances.learning[0] > 1e-4
+
+
+@without(EXPECTED_MARGIN=1)
+def a_variance_a_quarter_above_the_expected_one_needs_no_second_wait():
+    sized = sizer(precision=0.003)
+    return 1.24 * sized.typical[0].variances.at(sized.expected[0])[0] < 0.003**2
+
+
+RZZ_PUB, _ = chain_pub(3, 8, 0.7)
+
+
+def rzz_estimator(scale=1, **options):
+    return EDPECEstimator(
+        PauliNoiseSimulator(synthetic_noise(RZZ_PUB[0], scale), 1), {"seed": 1, **options}
+    )
+
+
+def angle_shots(role, precision=0.003, **options):
+    """The expected shots of each of a layer's four probes, and the sizer."""
+    sized = rzz_estimator(**options)._size([RZZ_PUB], precision, running=True)
+    return [p.total for p in sized.buy(sized.expected).pieces if p.role == role][:4], sized
+
+
+@without(MOST_ANGLE_SHARE=1)
+def an_estimated_slope_decides_little_of_an_error_bar():
+    (design,) = angle_shots(Role.ANGLES)[1].designs
+    return angle_need(design, 1e-6, 1e-6, np.inf).variances.max() < 0.2e-6
+
+
+@without(KEPT_ANGLE_SHARE=0)
+def angles_that_are_nearly_as_good_as_new_are_not_measured_again():
+    (design,) = angle_shots(Role.ANGLES)[1].designs
+    need = angle_need(design, 1e4, 1e-6, np.inf)
+    std = (0.2e-6) ** 0.5 / design.angles.slopes.sizes.max()
+    kept = AngleErrors(tuple(AngleError(*place, 0.01, std) for place in design.angles.probed))
+    return suffices(kept, design, need)
+
+
+@without(TWIRLED_PHASE=0.25)
+def the_angles_come_out_as_precise_as_was_planned():
+    backend, _ = pulse_backend(PulseChip(seed=2))
+    estimator, (pub, _) = EDPECEstimator(backend, {"seed": 1}), chain_pub(2, 8, 0.7, backend)
+    sized = estimator._size([pub], 0.006, running=True)
+    run = Run(open_run(sized, 1), sized.device)
+    run.submit_missing()
+    run.fetch_finished()
+    errors = AngleErrors().updated(measure_angles(run.reduction.fits.angle_readings()))
+    return sized.designs[0].angles.variances(errors).max() < 1.5 * sized._angle_variances(0).max()
+
+
+@without(MEASURING_SHARES=(1, 1, 1, 1), TESTING_SHARES=(1, 1, 1, 1))
+def most_shots_go_to_the_probes_that_show_the_error_best():
+    (*shallow, in_x, in_y), (*others, testing) = (
+        angle_shots(role, 0.001)[0] for role in (Role.ANGLES, Role.ANGLE_TEST)
+    )
+    return 4 * sum(shallow) < in_x == in_y and 2 * sum(others) < testing
+
+
+@without(LEAST_ANGLE_SHOTS=0)
+def a_shallow_probe_can_count_whole_turns():
+    return min(angle_shots(Role.ANGLES, 0.1, shots_per_randomization=4)[0]) >= 200
+
+
+@without(LEAST_FOR_ANGLES=1)
+def a_deep_probe_shows_the_spread_of_its_twirl():
+    return angle_shots(Role.ANGLES, 0.1, shots_per_randomization=512)[0][-1] >= 8 * 512
+
+
+@without(ANGLE_CAP_SHARE=np.inf)
+def the_angles_leave_most_of_a_cap_to_the_circuit():
+    return 2 * sum(angle_shots(Role.ANGLES, 1e-4, max_shots=100_000, adaptive=True)[0]) < 25_000
+
+
+def test_every_tuned_number_has_a_purpose():
+    assert set(PURPOSES) == {name for name in vars(tuning) if name.isupper()}
+
+
+@pytest.mark.parametrize("name", PURPOSES)
+def test_its_purpose_holds_with_it_and_fails_without_it(name, monkeypatch):
+    removed, holds = PURPOSES[name]
+    assert holds(), holds.__name__
+    monkeypatch.setattr(tuning, name, removed)
+    assert not holds(), holds.__name__

@@ -1,0 +1,161 @@
+"""Saving, loading and re-analysis."""
+
+import json
+import signal
+import zipfile
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from qiskit_stpec import (
+    EDPECError,
+    EDPECEstimator,
+    EDPECJob,
+    PauliNoiseSimulator,
+    learn_noise,
+)
+from qiskit_stpec.library import IsingLattice, synthetic_noise
+from tests.run.test_job import LEARNING, ROOT, numbers, python
+from tests.support.common import RAW, exact, gadget, sigmas, simulated
+from tests.support.rzz import kicked_chain
+from tests.support.service import Service, StandInSession
+
+DATA = ROOT / "tests" / "data"
+CHAIN = IsingLattice.from_edges([(k, k + 1) for k in range(5)])
+CHAIN_NOISE = synthetic_noise(CHAIN.circuit(1), 8)
+SITES, BONDS = CHAIN.site_observables(), CHAIN.bond_observables()
+
+
+@pytest.mark.parametrize("light_cone", [False, True])
+def test_a_saved_run_gives_the_same_result_and_answers_new_questions(tmp_path, light_cone):
+    estimator = simulated(CHAIN_NOISE, order="exact", light_cone=light_cone)
+    job = estimator.run([(CHAIN.circuit(2), SITES)], precision=0.005)
+    job.save(tmp_path / "run.stpec")
+    loaded = EDPECJob.load(tmp_path / "run.stpec")
+    loaded.save(tmp_path / "run.stpec")
+    assert numbers(loaded.result()) == numbers(job.result())
+    assert (loaded.job_ids, loaded.status()) == (job.job_ids, "DONE")
+    sites, bonds = CHAIN.exact_values(2)
+    assert sigmas(loaded.reanalyse(BONDS), bonds).max() < 4
+
+    raw = (
+        simulated(CHAIN_NOISE, 2, **RAW)
+        .run([(CHAIN.circuit(2), SITES)], precision=0.005)
+        .result()[0]
+    )
+    again = loaded.reanalyse(**RAW)
+    assert (
+        np.abs(again.data.evs - raw.data.evs) < 4 * np.hypot(again.data.stds, raw.data.stds)
+    ).all()
+    assert sigmas(again, sites).min() > 8
+
+
+def test_what_the_corrections_do_not_cover_is_refused():
+    job = simulated(CHAIN_NOISE, order=2).run([(CHAIN.circuit(1), SITES[0])])
+    for request, message in [
+        ({"observables": "I" * 10 + "Z"}, "did not measure it in that basis"),
+        ({"observables": "I" * 5 + "ZIIIII"}, "do not cover"),
+        ({"observables": "Z" + "I" * 10}, "checks fix it"),
+        ({"observables": "X"}, "apply_layout"),
+        ({"order": 3}, "do not cover order 3"),
+        ({"pub": 1}, "1 PUB"),
+    ]:
+        with pytest.raises(EDPECError, match=message):
+            job.reanalyse(**request)
+    paper = simulated(CHAIN_NOISE, order=2, light_cone=False).run([(CHAIN.circuit(1), SITES[0])])
+    with pytest.raises(EDPECError, match="do not cover"):
+        paper.reanalyse(post_select=False)
+    blind = EDPECEstimator(PauliNoiseSimulator(CHAIN_NOISE), RAW).run(
+        [(CHAIN.circuit(1), SITES[0])]
+    )
+    with pytest.raises(EDPECError, match="no noise model"):
+        blind.reanalyse(order=1)
+    assert blind.reanalyse(post_select=True).metadata["acceptance"] < 0.7
+
+
+def test_version_1_of_each_stored_format_opens():
+    expected = json.loads((DATA / "run-v1.expected.json").read_text())
+    loaded = EDPECJob.load(DATA / "run-v1.stpec")
+    recovered = EDPECJob.recover(["job-000"], Service(DATA / "service-v1"))
+    for job in loaded, recovered:
+        assert numbers(job.result()) == pytest.approx(expected, rel=1e-12)
+        assert sigmas(job.reanalyse("IZX"), exact(gadget(), ["IZX"])) < 4
+    server = Service(DATA / "service-v1")
+    options = LEARNING | {"max_shots": 0, "job_ids": ["job-001"], "service": server}
+    assert len(learn_noise(StandInSession(server), gadget(), **options).layers) == 2
+
+
+def rewritten(path, member, change):
+    with zipfile.ZipFile(DATA / "run-v1.stpec") as source, zipfile.ZipFile(path, "w") as target:
+        for name in source.namelist():
+            target.writestr(
+                name, change(source.read(name)) if name == member else source.read(name)
+            )
+    return path
+
+
+def test_a_newer_or_damaged_run_is_named(tmp_path):
+    path = tmp_path / "run.stpec"
+    with pytest.raises(EDPECError, match=r"run\.stpec: is not a whole saved run"):
+        EDPECJob.load(path)
+    for member, old, new in (
+        ("index.json", b'"version": 1', b'"version": 9'),
+        ("manifest", b'"version":1}', b'"version":9}'),
+    ):
+        with pytest.raises(EDPECError, match=r"format version 9.*Upgrade"):
+            EDPECJob.load(rewritten(path, member, lambda raw, a=old, b=new: raw.replace(a, b)))
+    path.write_bytes((DATA / "run-v1.stpec").read_bytes()[:-40])
+    with pytest.raises(EDPECError, match="not a whole saved run"):
+        EDPECJob.load(path)
+
+
+@given(
+    st.sampled_from(["index.json", "manifest", "jobs/0"]),
+    st.integers(0, 10**6),
+    st.binary(max_size=3),
+)
+@settings(max_examples=150, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@pytest.mark.filterwarnings("ignore")
+def test_a_mangled_run_raises_only_our_error(tmp_path, member, place, junk):
+    def mangle(raw):
+        return raw[: place % len(raw)] + junk + raw[place % len(raw) + len(junk) :]
+
+    try:
+        result = EDPECJob.load(rewritten(tmp_path / "run.stpec", member, mangle)).result()
+    except EDPECError as error:
+        assert "run.stpec" in str(error)
+    else:
+        assert len(result) == 1
+
+
+@pytest.mark.parametrize("kind", ["run", "noise"])
+def test_a_kill_during_a_save_leaves_the_old_file_whole(tmp_path, kind):
+    path = tmp_path / "old"
+    path.write_bytes(b"the old file")
+    source = "EDPECJob.load('tests/data/run-v1.stpec')" if kind == "run" else "PhysicalNoise()"
+    killed = python(f"""
+import os, signal
+from qiskit_stpec import *
+os.fsync = lambda _: os.kill(os.getpid(), signal.SIGKILL)
+{source}.save({str(path)!r})
+""")
+    assert killed.returncode == -signal.SIGKILL
+    assert path.read_bytes() == b"the old file"
+
+
+def test_version_1_of_the_circuit_annotation_opens():
+    circuit, noise = gadget(), synthetic_noise(gadget())
+    circuit.metadata = json.loads((DATA / "annotation-v1.json").read_text())
+    assert simulated(noise, light_cone=False).plan([(circuit, "IIX")])[0].checks == ["Z on qubit 2"]
+    circuit.metadata["stpec"]["version"] = 3
+    with pytest.raises(EDPECError, match="newer release"):
+        simulated(noise).plan([(circuit, "IIX")])
+
+
+def test_version_2_of_the_circuit_annotation_keeps_rzz_native():
+    circuit = kicked_chain(2, 1, 0.4)
+    assert synthetic_noise(circuit).layers[0]["gate"] == "cz"
+    circuit.metadata = json.loads((DATA / "annotation-v2.json").read_text())
+    assert synthetic_noise(circuit).layers[0]["gate"] == "rzz"
