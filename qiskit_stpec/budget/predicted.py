@@ -61,7 +61,7 @@ def worst_case(design: Design) -> Predicted:
     """
 
     def of_setting(setting: Setting, coefficients: np.ndarray) -> list[np.ndarray]:
-        per_shot, per_randomization = term_variances(setting.choice.strategy)
+        per_shot, per_randomization = term_variances(setting.strategy)
         parts = per_shot / _readout_factors(design, setting) ** 2, per_randomization
         return [_variance_of_sums(setting, np.abs(coefficients) * np.sqrt(v)) for v in parts]
 
@@ -81,7 +81,7 @@ def typical_case(design: Design, values: np.ndarray, forecast: np.ndarray) -> Pr
     signs_left *= bool(len(design.task.circuit.rotations))
 
     def of_setting(setting: Setting, coefficients: np.ndarray) -> list[np.ndarray]:
-        overheads, signs = term_variances(setting.choice.strategy)
+        overheads, signs = term_variances(setting.strategy)
         own, noiseless = values[setting.terms], np.exp(-2 * setting.prediction.log_gamma)
         per_shot = overheads * (_readout_factors(design, setting) ** -2 - own**2 * noiseless)
         # Faults account for the share 1 − 1/γ² of a variance, and they move a term toward zero.
@@ -137,7 +137,7 @@ def _readout_factors(design: Design, setting: Setting) -> np.ndarray:
     if not design.measure_mitigation:
         return np.ones(len(setting.terms))
     flips = {q: max(p, tuning.LEAST_READOUT_ERROR) for q, p in setting.noise.readout.items()}
-    return setting.choice.term_faults.flip_factors(flips, tuning.ASSUMED_READOUT_ERROR)
+    return setting.term_faults.flip_factors(flips, tuning.ASSUMED_READOUT_ERROR)
 
 
 def _variance_of_sums(setting: Setting, stds: np.ndarray) -> np.ndarray:
@@ -167,7 +167,7 @@ def _shared_rates(setting: Setting) -> np.ndarray | None:
     if not 1 < len(setting.terms) <= _MOST_CORRELATED:
         return None
     if setting not in _SHARED_RATES:
-        strategy = setting.choice.strategy
+        strategy = setting.strategy
         wanted = strategy.wanted.astype(float)
         _SHARED_RATES[setting] = wanted.T @ (wanted * np.maximum(strategy.faults.rates, 0)[:, None])
     return _SHARED_RATES[setting]

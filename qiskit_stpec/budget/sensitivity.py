@@ -68,7 +68,7 @@ def sensitivity_to_learning(design: Design, study: Study, values: np.ndarray | N
     felt = np.zeros(unknowns.size, bool)
     members: dict[FaultClasses, sparse.csr_array] = {}
     for setting in design.current:
-        known, faults = _USES.setdefault(setting, {}), setting.choice.strategy.faults
+        known, faults = _USES.setdefault(setting, {}), setting.strategy.faults
         if unknowns.scope not in known:
             if faults not in members:
                 members[faults] = _members(shares, faults)
@@ -149,9 +149,9 @@ def _members(shares: sparse.csr_array, faults: FaultClasses) -> sparse.csr_array
 
 
 def _uses(setting: Setting, members: sparse.csr_array) -> _Uses:
-    strategy, faults = setting.choice.strategy, setting.choice.strategy.faults
+    strategy, faults = setting.strategy, setting.strategy.faults
     felt = strategy.heeded.any(axis=1) | faults.detected(strategy.used)[faults.classes].any(axis=1)
-    felt |= setting.choice.term_faults.marks > 0
+    felt |= setting.term_faults.marks > 0
     cancelled = strategy.wanted
     if (shade := strategy.shade) is not None:
         # The bias bound rests on the rates in the shade, so their layers are probed too.
@@ -165,7 +165,7 @@ def given_model_variances(design: Design, values: np.ndarray | None) -> np.ndarr
     stds = np.zeros(len(design.task.observables.terms))
     for setting in design.current:
         if setting.noise.num_deviations:
-            term_faults, strategy, _ = setting.choice
+            term_faults, strategy = setting.term_faults, setting.strategy
             table, places = term_faults.table, strategy.faults.fault_of_row
             shape = len(strategy.wanted) + 1, len(table.deviations)
             sources = sparse.csr_array((np.ones(len(table)), (places + 1, table.sources)), shape)

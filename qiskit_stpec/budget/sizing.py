@@ -157,7 +157,7 @@ class Sizer:
         """Return a PUB's variances for terms of typical size, and the guess at their values."""
         if pub not in self._typical_cases:
             design, settings = self.designs[pub], self.designs[pub].current
-            values = guess_values(design.task, settings[0].choice.term_faults.frame)
+            values = guess_values(design.task, settings[0].term_faults.frame)
             forecast = worth_forecasting(design.task, settings, self.policy)
             self._typical_cases[pub] = typical_case(design, values, forecast), values
         return self._typical_cases[pub]

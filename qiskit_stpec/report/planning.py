@@ -108,7 +108,7 @@ def _figures(design: Design, survey: Survey) -> dict[str, Any]:
         return paper_of(unmerged.checked(setting.basis, survey.checks(setting.basis)).faults)
 
     def unchecked(setting: Setting) -> np.ndarray:
-        term_faults = setting.choice.term_faults
+        term_faults = setting.term_faults
         if term_faults.merged and not setting.checks and setting.order != 0:
             return setting.prediction.log_overhead
         if term_faults.required.any() or term_faults.weighed or not term_faults.merged:
@@ -122,7 +122,7 @@ def _figures(design: Design, survey: Survey) -> dict[str, Any]:
         return setting.plain_pec(term_faults).log_overhead
 
     if settings and design.post_select:
-        first = settings[0].choice.term_faults
+        first = settings[0].term_faults
         table, checks = first.table, first.checks[: len(first.checks) - first.weighed]
     else:
         table, checks = list_faults(task.circuit, noise, "", ()), ()

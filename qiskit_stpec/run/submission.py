@@ -112,7 +112,8 @@ def _draw(manifest: Manifest, piece: Piece, rng: np.random.Generator) -> tuple[E
         return replace(bare, circuit=with_instructions(bare.circuit, manifest.instructions)), None
     if piece.role != Role.CIRCUIT:
         return bare, None
-    term_faults, strategy, _ = manifest.designs[piece.pub].settings[piece.place].choice
+    setting = manifest.designs[piece.pub].settings[piece.place]
+    term_faults, strategy = setting.term_faults, setting.strategy
     events = strategy.draw(count, rng)
     rows = term_faults.faults.rows[events.faults]
     members, sites, letters = term_faults.table.expand(rows)

@@ -58,7 +58,7 @@ def excess_firings(tallies: Tallies) -> Excess | None:
         slopes = np.c_[-counts / filtered, pooling, np.zeros(2)]
         covariance += tally.checks.products(np.ones((1, len(totals))), slopes, every=True)
         if weigher := setting.weigher(tallies.model or setting.noise):
-            rates = check_rates(setting.choice.term_faults.frame, weigher.table, setting.checks)
+            rates = check_rates(setting.term_faults.frame, weigher.table, setting.checks)
             if rates.deviations.size:
                 deviations = deviations + filtered * pooling @ rates.deviations
     covariance += deviations @ deviations.T / deviations.shape[1]

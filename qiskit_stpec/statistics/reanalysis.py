@@ -86,7 +86,7 @@ def reanalyse(
     design = replace(design, settings=list(settings.values()))
     places = {place: new for new, place in enumerate(settings)}
     if design.angles and settings:
-        slopes = estimate_slopes(design.task, design.settings[0].choice.term_faults.frame)
+        slopes = estimate_slopes(design.task, design.settings[0].term_faults.frame)
         design = replace(design, angles=replace(design.angles, slopes=slopes))
     else:
         design = replace(design, angles=None)
@@ -226,7 +226,7 @@ def _cover(design: Design, setting: Setting, terms: np.ndarray, order: Order | N
         strategy = plain
     if shade is not None:
         # A fault that was drawn only in joint terms may pass these checks.
-        undrawn = strategy.wanted & (setting.choice.strategy.shadable & ~drawn_alone)[:, None]
+        undrawn = strategy.wanted & (setting.strategy.shadable & ~drawn_alone)[:, None]
         strategy = strategy.under(replace(shade, left=shade.left | undrawn))
     records = to_ints(pack(record_matrix(term_faults.frame, term_faults.checks)))
     relations = len(null_space(records))

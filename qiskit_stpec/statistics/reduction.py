@@ -29,7 +29,7 @@ def tally_piece(design: Design, shots: PieceShots, model: NoiseModel | None) -> 
     assert corrections is not None
     setting, (events, weights) = design.settings[piece.place], corrections
     if weights is None:
-        strategy = setting.choice.strategy
+        strategy = setting.strategy
         merged = replace(events, faults=strategy.faults.fault_of_row[events.faults])
         weights = strategy.weigh(merged, piece.randomizations)
     weigher = setting.weigher(design.task.noise_at(model or setting.noise, piece.point))

@@ -23,7 +23,7 @@ def undrawn_shade(
     """
     if setting.shade is None:
         return None
-    strategy, stored = setting.choice.strategy, setting.shade
+    strategy, stored = setting.strategy, setting.shade
     assert strategy.shade is not None
     undrawn = term_faults.cones & (strategy.shadable & ~drawn)[:, None]
     return Shade(

@@ -98,7 +98,7 @@ class Tallies:
         errors = np.zeros((len(factors), columns))
         for setting in design.current:
             if weigher := setting.weigher(self.model or setting.noise):
-                term_faults, trex = setting.choice.term_faults, design.measure_mitigation
+                term_faults, trex = setting.term_faults, design.measure_mitigation
                 factors[setting.terms], own_errors = prepared(term_faults, weigher.table, trex)
                 errors[setting.terms, : own_errors.shape[1]] = own_errors
         return Prepared(factors, errors)

@@ -194,13 +194,13 @@ def tally_setting(
     counts, checks = _count(outcomes, setting.letters > 0, fired, setting.used)
     size, terms, log_gamma = len(counts), len(setting.terms), setting.prediction.log_gamma
     if setting.weighed:
-        log_gamma = setting.choice.strategy.drawing.log_gamma
+        log_gamma = setting.strategy.drawing.log_gamma
     negative, usable = unpack(weights.negative, terms), ~unpack(weights.blocked, terms)
     factors = np.where(negative, -1.0, 1.0) * usable * np.exp(log_gamma)
     extra: dict[str, Any] = {"second_moments": size * np.exp(2 * log_gamma)}
-    influence = forecast.influence(setting.choice.term_faults) if forecast else None
+    influence = forecast.influence(setting.term_faults) if forecast else None
     if weigher is not None or influence is not None:
-        places = setting.choice.strategy.faults.fault_of_row
+        places = setting.strategy.faults.fault_of_row
         events = replace(events, faults=places[events.faults])
     if weigher is not None:
         factors *= weigher.factors(events, size)
@@ -211,7 +211,7 @@ def tally_setting(
         extra["unseen_variance"] = weigher.unseen_spread(factors)
     kinds = [counts[:, 0] * factors, counts[:, 1] * usable, counts[:, 1] * factors]
     if influence is not None:
-        strategy = setting.choice.strategy
+        strategy = setting.strategy
         influence = influence * strategy.wanted
         rates = weigher.rates if weigher else strategy.faults.rates[:, None]
         kinds.append(kinds[2] * predicted_means(influence, rates, events, size))

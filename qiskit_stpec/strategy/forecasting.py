@@ -42,12 +42,10 @@ def worth_forecasting(task: Task, settings: Sequence[Setting], policy: Policy) -
 def forecast_terms(task: Task, settings: Sequence[Setting], chosen: np.ndarray) -> Forecast | None:
     """Return the forecast of the terms that ``chosen`` marks, or ``None`` if it marks none."""
     cones = [
-        Cone.of(setting.choice.term_faults, setting.choice.strategy.cones, column)
+        Cone.of(setting.term_faults, setting.strategy.cones, column)
         for setting in settings
         for column in np.flatnonzero(chosen[setting.terms]).tolist()
     ]
     if not cones:
         return None
-    return make_forecast(
-        settings[0].choice.term_faults.frame, settings[0].noise, task.angles, cones
-    )
+    return make_forecast(settings[0].term_faults.frame, settings[0].noise, task.angles, cones)

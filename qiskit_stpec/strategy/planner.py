@@ -305,7 +305,7 @@ def redraw(design: Design, noise: NoiseModel, policy: Policy) -> Design:
     The checks stay the same, so that the rounds can be pooled.
     """
     task, current = design.task, design.current
-    frame = current[0].choice.term_faults.frame
+    frame = current[0].term_faults.frame
     pool = FaultPool(frame, noise, task.observables.terms, current[0].light_cone)
     menus = [Menu(pool, _committed(s), task.observables, design.post_select) for s in current]
     known = (setting.shade.influences for setting in design.settings if setting.shade)

@@ -196,6 +196,16 @@ class Setting:
             )
         return Choice(term_faults, strategy, self.symmetries)
 
+    @property
+    def term_faults(self) -> TermFaults:
+        """The faults, as the setting's terms and checks see them."""
+        return self.choice.term_faults
+
+    @property
+    def strategy(self) -> Strategy:
+        """Which checks each term uses, and which corrections it weighs."""
+        return self.choice.strategy
+
     @cached_property
     def _groups(self) -> Groups:
         return Groups(self.choice.term_faults, self.choice.strategy)

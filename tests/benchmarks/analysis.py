@@ -42,7 +42,7 @@ def statistics(steps, count, repeats):
     estimator = simulated(workload.noise, order=1, measure_mitigation=False, **budget(count, 160))
     (design,) = estimator._size([(lattice.circuit(steps), observables)], None, False).designs
     circuit, setting = design.task.circuit, design.settings[0]
-    strategy, piece = setting.choice.strategy, Piece(Role.CIRCUIT, 0, 0, 0, count, 160)
+    strategy, piece = setting.strategy, Piece(Role.CIRCUIT, 0, 0, 0, count, 160)
     rng = np.random.default_rng(1)
     weights = strategy.weigh(events := strategy.draw(count, rng), count)
     bits = rng.integers(32, size=(count, 160, 49), dtype=np.uint8) == 0

@@ -29,7 +29,7 @@ def learned(noise, pub, seed, randomizations, shots, **options):
 def slopes(tallies):
     """Each term's ideal value, and its derivative by each rate that it cancels: (terms, faults)."""
     (setting,), angles = tallies.design.settings, tallies.design.task.angles[0]
-    term_faults, strategy, _ = setting.choice
+    term_faults, strategy = setting.term_faults, setting.strategy
     table, rows, frame = term_faults.table, strategy.faults.rows, term_faults.frame
     faults = table.combine(frame.images)[rows], table.locations(frame.circuit)[rows]
     found = [Propagator(frame, 3000).estimate(term, angles, *faults) for term in setting.letters]
@@ -82,10 +82,7 @@ def shift_of_the_mean():
             coefficients = tallies.design.task.observables.coefficients.toarray()[0]
         fitted, true = (setting.weigher(m) for m in (tallies.model, model_of(workload.noise)))
         errors = fitted.aligned(fitted.table.rates) - true.aligned(true.table.rates)
-        ratio = (
-            tallies.prepared.factors
-            / prepared(setting.choice.term_faults, true.table, True).factors
-        )
+        ratio = tallies.prepared.factors / prepared(setting.term_faults, true.table, True).factors
         shifts.append(coefficients @ (by_fault @ errors + values * np.log(ratio)) / 0.005)
     yield (
         f"the mean of ising49 after {shots:,} learning shots",

@@ -98,7 +98,7 @@ def placed(table, width):
 
 def term_biases(transfer, setting):
     """The exact bias of each of a setting's terms at first order. Its checks are Z on ancillas."""
-    term_faults, strategy, _ = setting.choice
+    term_faults, strategy = setting.term_faults, setting.strategy
     assert strategy.joint is None and not setting.weighed
     faults, width, ideal = strategy.faults, transfer.width, transfer.state()
     rows = placed(term_faults.table, width)
