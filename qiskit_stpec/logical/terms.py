@@ -15,7 +15,8 @@ from ..spacetime.frame import Frame
 from .influence import Influence, Influences
 from .pool import FaultPool, term_images
 from .selection import local_checks
-from .shade import Shade
+from .shade import Shade, Shading
+from .shading import deepen
 from .strategy import Order, Strategy
 from .syndromes import SyndromeStrategy
 
@@ -122,6 +123,11 @@ class TermFaults:
     def without_checks(self, order: Order, light_cone: bool) -> Strategy:
         """Return the strategy of plain PEC, which post-selects nothing."""
         return Strategy(self.faults, order, self.cones, np.zeros_like(self.required), light_cone)
+
+    def shaded_pec(self, shading: Shading, influences: Influences, biases: np.ndarray) -> Strategy:
+        """Return plain PEC under the deepest shade within ``biases``, which is shaped (terms,)."""
+        empty = Shade.empty(shading, self.influence(influences), biases)
+        return deepen(self.without_checks(1, True).under(empty), biases)
 
     def flip_factors(self, flips: dict[int, float], default: float = 0) -> np.ndarray:
         """Return ∏(1 − 2p) over each term's calibrated wires, shaped (terms,).

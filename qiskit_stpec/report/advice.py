@@ -18,7 +18,6 @@ from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.requests import METADATA_KEY
 from ..strategy.causes import CostedTerm, costliest_term, costly_parts, describe_cost
 from ..strategy.design import Design
-from ..strategy.shading_trial import shaded_log_overheads
 from ..strategy.tolerance import term_tolerance
 
 # A remedy is named if it divides the shots by at least this.
@@ -38,7 +37,7 @@ def advise(sizer: Sizer, pub: int) -> list[str]:
         return []
     row, sentence = _costliest_observable(sizer, pub)
     squares = design.task.observables.sizes[[row]].power(2).toarray()[0]
-    term = costliest_term(squares, [(setting.terms, setting.choice) for setting in design.current])
+    term = costliest_term(squares, design.current)
     if design.order == 0 or not design.task.circuit.layers:
         return [sentence]
     return [
@@ -111,7 +110,7 @@ def _native_rzz(sizer: Sizer, design: Design, term: CostedTerm) -> Iterator[str]
         return
     gates = sum(len(layer.pairs) for layer in circuit.layers if len(layer.pairs[0]) == 2)
     saved = _count_rotations_between_gates(circuit)
-    log_overhead = term.choice.strategy.log_overhead[term.column]
+    log_overhead = term.setting.strategy.log_overhead[term.column]
     if saved and (factor := exp(min(log_overhead * saved / gates, 700))) >= _WORTH_NAMING:
         yield (
             f"A native rzz would save {saved:,} of the {gates:,} gates, and that term would need "
@@ -132,7 +131,8 @@ def _count_rotations_between_gates(circuit: LayeredCircuit) -> int:
 
 
 def _estimated_shading(sizer: Sizer, design: Design, term: CostedTerm) -> Iterator[str]:
-    task, policy, (term_faults, strategy, _) = design.task, sizer.policy, term.choice
+    task, policy = design.task, sizer.policy
+    term_faults, strategy = term.setting.term_faults, term.setting.strategy
     if design.shading == "estimated" or not (policy.light_cone and task.angles.size):
         return
     if len(task.angles) > _MOST_POINTS or term.log_overhead < 2 * np.log(_WORTH_NAMING):
@@ -141,7 +141,7 @@ def _estimated_shading(sizer: Sizer, design: Design, term: CostedTerm) -> Iterat
     influences, bias = Influences(task.angles), term_tolerance(task, policy)
     if (shade := strategy.shade) is not None:
         influences, bias = shade.influence.source, shade.tolerances[term.column]
-    (shaded,) = shaded_log_overheads(alone, influences, "estimated", bias)
+    (shaded,) = alone.shaded_pec("estimated", influences, np.array([bias])).log_overhead
     if (factor := exp(min(strategy.log_overhead[term.column] - shaded, 700))) >= _WORTH_NAMING:
         yield (
             f'With shading="estimated" that term would need about {factor:.3g} times fewer shots. '
@@ -151,7 +151,7 @@ def _estimated_shading(sizer: Sizer, design: Design, term: CostedTerm) -> Iterat
 
 def _added_checks(design: Design, term: CostedTerm) -> Iterator[str]:
     annotation = design.task.metadata.get(METADATA_KEY, {})
-    compared = "candidates" in annotation or term.choice.strategy.used.any()
+    compared = "candidates" in annotation or term.setting.strategy.used.any()
     if not compared and design.task.angles.size and term.log_overhead >= np.log(_CHECKS_MAY_PAY):
         yield (
             "No check protects that term. Transpile with generate_edpec_pass_manager(add_checks="

@@ -11,7 +11,6 @@ from ..logical.pool import FaultPool
 from ..logical.strategy import Strategy
 from ..logical.terms import TermFaults
 from ..noise.model import NoiseModel
-from ..spacetime.frame import build_frame
 from ..strategy.design import Design
 from ..strategy.setting import Setting
 
@@ -42,13 +41,10 @@ def symmetry_savings(design: Design, model: NoiseModel | None = None) -> np.ndar
     for setting in (setting for setting in current if setting.symmetries):
         # A shade is chosen for one model's faults, so it is compared under that model.
         noise = setting.noise if setting.shade else model or setting.noise
-        if setting.chosen and noise is setting.noise:
-            pool = setting.chosen.term_faults.pool
-        else:
-            if noise not in pools:
-                frame, terms = build_frame(task.circuit), task.observables.terms
-                pools[noise] = FaultPool(frame, noise, terms, setting.light_cone)
-            pool = pools[noise]
+        pool = setting.term_faults.pool
+        if noise is not setting.noise:
+            other = FaultPool(pool.frame, noise, task.observables.terms, setting.light_cone)
+            pool = pools.setdefault(noise, other)
         own[setting.terms], without[setting.terms] = _log_overheads(setting, pool)
     before, after = (
         task.observables.average(np.exp(np.minimum(logs, _MAX_LOG)), 1.0) for logs in (without, own)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from qiskit.primitives import ObservablesArray
@@ -11,14 +11,11 @@ from qiskit.primitives import ObservablesArray
 from ..budget.pieces import Role
 from ..errors import EDPECError
 from ..learning.leakage import under_filter
-from ..logical.strategy import Order, Strategy
-from ..logical.terms import TermFaults
+from ..logical.strategy import Order
 from ..noise.model import NoiseModel
-from ..spacetime.bits import null_space, pack, to_ints
-from ..spacetime.checks import record_matrix
 from ..spacetime.gates import to_codes
 from ..strategy.angles import estimate_slopes
-from ..strategy.choice import Choice
+from ..strategy.cover import cover
 from ..strategy.design import Design
 from ..strategy.models import require_angles
 from ..strategy.setting import Setting
@@ -26,20 +23,7 @@ from ..strategy.task import Observables, Task, list_terms, name_term
 from .counts import PieceShots
 from .fits import Models
 from .reduction import Reduction, tally_piece
-from .reshading import is_tolerable, undrawn_shade
 from .tallies import Tallies
-
-
-class _Cover(NamedTuple):
-    """How a setting's shots serve some terms.
-
-    Attributes:
-        choice: The checks and the weights that the terms would use.
-        covered: Whether those give each term without a bias, shaped (terms,).
-    """
-
-    choice: Choice
-    covered: np.ndarray
 
 
 def reanalyse(
@@ -160,11 +144,12 @@ def _assign(design: Design, cells: set[tuple[int, int]], order: Order | None) ->
         own = {place: s for place, s in enumerate(design.settings) if s.group == group}
         members = np.flatnonzero(readable & open_terms)
         while len(members):
-            covers = [_cover(design, setting, terms[members], order) for setting in own.values()]
-            if (covered := np.all([cover.covered for cover in covers], axis=0)).all():
-                for place, cover in zip(own, covers, strict=True):
-                    stand_ins[place] = Setting.describe(
-                        cover.choice, new_group, members, design.measure_mitigation
+            orders = {place: s.order if order is None else order for place, s in own.items()}
+            covers = {p: cover(design, s, terms[members], orders[p]) for p, s in own.items()}
+            if (covered := np.all([each.covered for each in covers.values()], axis=0)).all():
+                for place, (candidate, _) in covers.items():
+                    stand_ins[place] = Setting.of(
+                        candidate, orders[place], new_group, members, design.measure_mitigation
                     )
                 open_terms[members], new_group = False, new_group + 1
                 break
@@ -179,73 +164,3 @@ def _assign(design: Design, cells: set[tuple[int, int]], order: Order | None) ->
         )
         raise EDPECError(f"The term {name} cannot be re-analysed: {cause}.")
     return stand_ins
-
-
-def _faults_of_rows(term_faults: TermFaults, rows: np.ndarray) -> np.ndarray:
-    """Return whether each fault stands for any of these rows of the table, shaped (faults,)."""
-    faults = term_faults.faults
-    return np.isin(np.arange(len(faults.rates)), faults.fault_of_row[rows])
-
-
-def _cover(design: Design, setting: Setting, terms: np.ndarray, order: Order | None) -> _Cover:
-    """Return how a setting's shots serve ``terms``, which are letters shaped (terms, wires).
-
-    A term is covered if all the corrections that it needs could be drawn, it keeps the checks that
-    it requires, and it is not a product of checks, which post-selection would fix.
-    """
-    order = setting.order if order is None else order
-    # Without corrections a symmetry has no weights, and post-selects as any check does.
-    term_faults = setting.faults_for(terms, 0 if order == 0 else setting.weighed)
-    faults = term_faults.faults
-    drawn_alone = _faults_of_rows(term_faults, setting.rows.single)
-    drawn_jointly = _faults_of_rows(term_faults, setting.rows.joint)
-    occurs = faults.rates != 0
-
-    def has_corrections(strategy: Strategy) -> np.ndarray:
-        lacking = strategy.wanted[occurs & ~drawn_alone].any(axis=0)
-        if order not in (0, 1):
-            detected = faults.detected(strategy.used)[faults.classes]
-            lacking |= (strategy.cones & detected)[occurs & ~drawn_jointly].any(axis=0)
-        return ~lacking & (strategy.used | ~term_faults.required).all(axis=0)
-
-    own = _own_columns(setting, terms, order, design.post_select)
-    shade = (
-        undrawn_shade(setting, term_faults, own, drawn_alone | drawn_jointly)
-        if order != 0
-        else None
-    )
-    strategy = plain = term_faults.without_checks(order, True).under(shade)
-    if design.post_select:
-        local = term_faults.with_local_checks(order, shade)
-        if order in (0, 1) or drawn_jointly.any():
-            used = local.used if design.modelled else np.ones_like(local.used)
-            if setting.used.any():
-                used = np.where(own >= 0, setting.used[:, own], used)
-            strategy = replace(local, used=used)
-    if term_faults.weighed and not setting.used.any():
-        strategy = plain
-    if shade is not None:
-        # A fault that was drawn only in joint terms may pass these checks.
-        undrawn = strategy.wanted & (setting.strategy.shadable & ~drawn_alone)[:, None]
-        strategy = strategy.under(replace(shade, left=shade.left | undrawn))
-    records = to_ints(pack(record_matrix(term_faults.frame, term_faults.checks)))
-    relations = len(null_space(records))
-    supports = to_ints(pack(terms > 0))
-    independent = [len(null_space([*records, support])) == relations for support in supports]
-    weighted = term_faults.with_weights(replace(strategy, drawn=drawn_alone))
-    choice = Choice(term_faults, weighted, setting.symmetries)
-    tolerable = is_tolerable(weighted) | (own >= 0)
-    return _Cover(choice, has_corrections(strategy) & independent & tolerable)
-
-
-def _own_columns(
-    setting: Setting, terms: np.ndarray, order: Order, post_select: bool
-) -> np.ndarray:
-    """Return each term's place in the setting, or −1 unless it is read just as the run read it.
-
-    Such a term keeps its checks and its shade, which were chosen for the run's own order.
-    """
-    alike = order == setting.order and setting.light_cone
-    alike &= post_select or not setting.used.any()
-    places = {term.tobytes(): place for place, term in enumerate(setting.letters) if alike}
-    return np.array([places.get(term.tobytes(), -1) for term in terms], int)

@@ -14,15 +14,10 @@ from ..spacetime.discovery import complete_basis, find_checks, independent_of, l
 from ..spacetime.frame import Frame
 from ..spacetime.gates import LETTERS, X, Z, to_codes
 from ..spacetime.requests import Request
-from .grouping import group_terms
 from .task import Observables
 
-# More symmetries than this are tried only all together: each trial costs a fault table, and the
-# grouping looks at all 2^n − 1 products.
+# More symmetries than this are tried only all together, since each trial costs a fault table.
 _TRIED_ALONE = 4
-# What a symmetry is taken to leave of a basis's standard deviation, in the grouping that seeks it.
-# It only proposes that grouping, which is then costed in full against the plain one.
-_HOPED_FOR = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,47 +48,24 @@ class Survey:
 
     Attributes:
         frame: The circuit's frame.
-        bases: The grouping that needs the fewest shots without noise.
+        bases: Those that hold each term once, and need the fewest shots without noise.
     """
 
     def __init__(self, frame: Frame, observables: Observables, request: Request) -> None:
         self.frame, self._terms = frame, observables.terms
-        self._squares = np.zeros(len(self._terms))
-        np.maximum.at(self._squares, observables.sizes.indices, observables.sizes.data**2)
+        squares = np.zeros(len(self._terms))
+        np.maximum.at(squares, observables.sizes.indices, observables.sizes.data**2)
         self._request = request
         if not isinstance(request, str):
             self._request = tuple(validate(frame, check) for check in request)
         self._checks: dict[Hashable, tuple[Parity, ...]] = {}
-        self._bases: dict[Hashable, Basis] = {}
-        self.bases = self._group(self._terms[:0], False)
-
-    @cached_property
-    def groupings(self) -> list[list[Basis]]:
-        """``bases``, and then any that give up some of their economy to read more symmetries."""
-        if self._request != "symmetries" or not self.bases:
-            return [self.bases]
-        observed = self._terms.any(axis=0)
-        wanted = self._generators[self._generators[:, observed].any(axis=1)]
-        if len(wanted) <= _TRIED_ALONE:
-            wanted = _products(wanted, range(1, 1 << len(wanted)))
-        other = self._group(wanted, True) if len(wanted) else self.bases
-        return [self.bases] + [other] * (set(other) != set(self.bases))
+        self.bases = [self._basis(members) for members in group_terms(self._terms, squares)]
 
     def checks(self, letters: str) -> tuple[Parity, ...]:
         """Return the checks that the paper's estimator uses in a basis."""
         if isinstance(self._request, str):
             return self._find(letters, False)
         return tuple(check for check in self._request if check.readable(self.frame, letters))
-
-    def _group(self, wanted: np.ndarray, near_first: bool) -> list[Basis]:
-        """Return a grouping that seeks the symmetries ``wanted``, shaped (symmetries, wires)."""
-        bases = []
-        for members in group_terms(self._terms, self._squares, wanted, _HOPED_FOR):
-            letters = self._complete(np.bitwise_or.reduce(self._terms[members]), near_first)
-            if (key := (letters, members.tobytes())) not in self._bases:
-                self._bases[key] = self._with_checks(letters, members)
-            bases.append(self._bases[key])
-        return bases
 
     @cached_property
     def _generators(self) -> np.ndarray:
@@ -115,17 +87,16 @@ class Survey:
         )
         return null_space(to_ints(pack(clashes)))
 
-    def _complete(self, codes: np.ndarray, near_first: bool) -> str:
+    def _complete(self, codes: np.ndarray) -> str:
         """Return ``codes`` as a string, with letters on the free wires that reveal checks.
 
-        Short symmetries come first, or with ``near_first`` those that share a wire with the terms.
+        Short symmetries come first.
         """
         if self._request != "symmetries":
             given = () if isinstance(self._request, str) else self._request
             return complete_basis(self.frame, _spell(codes), given)
         options = _products(self._generators, self._readable(codes))
-        sizes, far = np.count_nonzero(options, axis=1), ~options[:, codes > 0].any(axis=1)
-        for option in options[np.lexsort((sizes, far & (sizes > 1) & near_first))]:
+        for option in options[np.argsort(np.count_nonzero(options, axis=1), kind="stable")]:
             if ((option == codes) | (option * codes == 0)).all():
                 codes = codes | option
         return _spell(codes).replace("I", "Z")
@@ -143,8 +114,9 @@ class Survey:
             self._checks[key] = tuple(find_checks(self.frame, letters, supports, symmetries))
         return self._checks[key]
 
-    def _with_checks(self, letters: str, members: np.ndarray) -> Basis:
-        """Return the basis that reads the terms ``members`` in ``letters``."""
+    def _basis(self, members: np.ndarray) -> Basis:
+        """Return the basis that reads the terms with the indices ``members``."""
+        letters = self._complete(np.bitwise_or.reduce(self._terms[members]))
         checks, supports = self.checks(letters), self._terms[members] > 0
         shared = record_matrix(self.frame, checks)[:, : len(letters)] @ supports.any(axis=0)
         ancilla = tuple(check for check, reads in zip(checks, shared, strict=True) if not reads)
@@ -173,6 +145,36 @@ class Survey:
                 kept.append(check)
                 span.append(record)
         return tuple(kept)
+
+
+def group_terms(terms: np.ndarray, squares: np.ndarray) -> list[np.ndarray]:
+    """Return groups of terms that commute qubit by qubit, each as indices in ascending order.
+
+    A group whose terms have the squared coefficients w costs about √Σw, and the shots go as the
+    square of the groups' sum. So each term, the largest first, joins the heaviest group that can
+    read it, where it adds the least cost.
+
+    Args:
+        terms: The terms' letters, shaped (terms, wires).
+        squares: Their squared coefficients w, shaped (terms,).
+    """
+    x, z = pack(terms & X > 0), pack(terms & Z > 0)
+    # The row after the last group stays empty, and stands for a new one.
+    group_x, group_z, sums = np.zeros_like(x), np.zeros_like(z), np.zeros(len(terms))
+    groups: list[list[int]] = []
+    for term in np.lexsort((-np.count_nonzero(terms, axis=1), -squares)).tolist():
+        held_x, held_z = group_x[: len(groups) + 1], group_z[: len(groups) + 1]
+        shared = (held_x | held_z) & (x[term] | z[term])
+        clashes = ((held_x ^ x[term]) | (held_z ^ z[term])) & shared
+        fits = np.flatnonzero(~clashes.any(axis=1))
+        group = fits[np.argmax(sums[fits])]
+        if group == len(groups):
+            groups.append([])
+        groups[group].append(term)
+        group_x[group] |= x[term]
+        group_z[group] |= z[term]
+        sums[group] += squares[term]
+    return [np.sort(members) for members in groups]
 
 
 def _remainders(span: Sequence[int], vectors: Sequence[int]) -> list[int]:

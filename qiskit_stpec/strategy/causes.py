@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from ..noise.layer import flip_rate
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.faults import FaultTable, Kind
-from .choice import Choice
+from .setting import Setting
 from .task import Task
 
 # A part is poor if its faults' rate, in each use, is this many times the median part's.
@@ -20,15 +20,15 @@ _NAMED = 4
 
 
 class CostedTerm(NamedTuple):
-    """A Pauli term as it is run: its basis's choice, and its place there."""
+    """A Pauli term as it is run: its basis's setting, and its place there."""
 
-    choice: Choice
+    setting: Setting
     column: int
 
     @property
     def log_overhead(self) -> float:
         """ln of its variance in one shot, the readout included."""
-        term_faults, strategy, _ = self.choice
+        term_faults, strategy = self.setting.term_faults, self.setting.strategy
         return float((strategy.log_overhead + term_faults.log_readout)[self.column])
 
 
@@ -56,14 +56,12 @@ class Part(NamedTuple):
         return self.over_median >= _POOR
 
 
-def costliest_term(squares: np.ndarray, costed: Iterable[tuple[np.ndarray, Choice]]) -> CostedTerm:
-    """Return the term of the largest c²Γ, from c² shaped (terms,) and each basis's terms."""
+def costliest_term(squares: np.ndarray, settings: Sequence[Setting]) -> CostedTerm:
+    """Return the term of the largest c²Γ, from c² shaped (the PUB's terms,)."""
     log_squares = np.log(np.maximum(squares, 1e-300))
-    costs = [
-        (log_squares[terms] + choice.strategy.log_overhead, choice) for terms, choice in costed
-    ]
-    logs, choice = max(costs, key=lambda pair: pair[0].max())
-    return CostedTerm(choice, int(logs.argmax()))
+    logs = {each: log_squares[each.terms] + each.prediction.log_overhead for each in settings}
+    setting = max(logs, key=lambda each: logs[each].max())
+    return CostedTerm(setting, int(logs[setting].argmax()))
 
 
 def costly_parts(term: CostedTerm) -> list[Part]:
@@ -72,7 +70,7 @@ def costly_parts(term: CostedTerm) -> list[Part]:
     A fault costs 4λ if the term cancels it, and λ if its checks discard it. A readout flip that is
     left to TREX costs 4λ too.
     """
-    (term_faults, strategy, _), column = term
+    term_faults, strategy, column = term.setting.term_faults, term.setting.strategy, term.column
     circuit, table, faults = term_faults.frame.circuit, term_faults.table, strategy.faults
     detected = faults.detected(strategy.used)[faults.classes, column]
     prices = np.r_[4.0 * strategy.wanted[:, column] + detected, 0][faults.fault_of_row]
@@ -136,7 +134,7 @@ def describe_cost(task: Task, term: CostedTerm) -> str:
     layers = [
         layer.pairs for layer in task.circuit.layers if len(layer.pairs[0]) == 2 and layer.depth
     ]
-    strategy = term.choice.strategy
+    strategy = term.setting.strategy
     text = (
         f"The circuit has {sum(map(len, layers)):,} two-qubit gates in {len(layers):,} layers. The "
         f"costliest term has to cancel faults of total rate "

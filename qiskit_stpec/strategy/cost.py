@@ -15,16 +15,14 @@ from ..learning.knots import choose_knots
 from ..learning.scope import MOST_LAYERS, count_pair_layers, scope_of
 from ..learning.unknowns import Unknowns
 from ..logical.influence import Influences
-from ..logical.pool import FaultPool
 from ..noise.calibration import readout_errors
 from ..noise.layer import PAIR_GATES
 from ..noise.model import NoiseModel
 from ..spacetime.centring import unknown_angles
 from ..spacetime.frame import build_frame
 from .bases import Survey
-from .menu import Menu
-from .orders import choose
-from .shaded_menu import shade_menus
+from .policy import Policy
+from .search import Search
 from .task import read_pub
 
 # A quarter of the default precision, as a run would allow.
@@ -58,11 +56,8 @@ def local_overhead(
             Unknowns(scope), noise, target, {q: min(p, 0.49) for q, p in readout.items()}
         )
     survey = Survey(build_frame(layered), task.observables, task.request)
-    pool = FaultPool(survey.frame, noise, task.observables.terms, True)
-    menus = [Menu(pool, basis, task.observables, True) for basis in survey.bases]
-    tolerances = np.full(len(listed), _TOLERANCE)
-    influences = Influences(unknown_angles(layered))
-    (shaded,) = shade_menus(task, [menus], influences, "bounded", tolerances)
-    choices = choose(shaded, "auto", tolerances)
-    logs = np.concatenate([choice.strategy.log_overhead for choice in choices])
+    search = Search(survey.frame, noise, task.observables, survey.bases, True, True)
+    policy, influences = Policy(bias_tolerance=_TOLERANCE), Influences(unknown_angles(layered))
+    taken = search.decide(task, policy, influences).candidates
+    logs = np.concatenate([candidate.strategy.log_overhead for candidate in taken])
     return float(np.exp(np.minimum(logs, _MAX_LOG)).mean())

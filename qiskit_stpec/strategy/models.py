@@ -17,7 +17,7 @@ from ..learning.noise_fit import NoiseFit
 from ..learning.options import LearningOptions
 from ..learning.scope import MOST_LAYERS, Scope, count_pair_layers, scope_of
 from ..learning.study import Study
-from ..noise.layer import describe_layer
+from ..noise.layer import FAILED_FIT_RATE, describe_layer
 from ..noise.model import NoiseModel
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.requests import METADATA_KEY
@@ -49,8 +49,8 @@ class NoiseSources(NamedTuple):
 def given_model(task: Task, noise: NoiseModel, device: Device) -> NoiseModel | None:
     """Return the form in which a user's model serves a task, or ``None`` if it is only a guess.
 
-    A model stored for an earlier release may hold the same gates in other layers. The simulator
-    composes those exactly as we do. On a backend that is an assumption, so the run learns.
+    A model may hold the circuit's gates in other layers. The simulator composes those exactly as we
+    do. On a backend that is an assumption, so the run learns.
     """
     keys, wires = task.circuit.layer_keys, task.circuit.wires
     if noise.covers(keys, wires):
@@ -80,6 +80,18 @@ def require_angles(task: Task, noise: NoiseModel) -> None:
                 f"and the circuit needs it at {pulses[outside][0]:.4g}. Its noise depends on the "
                 "angle. Leave the noise option at None, or call learn_noise with this circuit."
             )
+
+
+def check_failed_fits(circuit: LayeredCircuit, noise: NoiseModel) -> None:
+    """Warn of a circuit's layers whose fit has failed, and refuse them if it failed badly."""
+    layers = [noise.require(key, circuit.wires) for key in dict.fromkeys(circuit.layer_keys)]
+    if not (failures := " ".join(filter(None, (layer.describe_failed_fit() for layer in layers)))):
+        return
+    message = f"{failures} Learn the noise again, or avoid those qubits."
+    # A fit that failed this badly spoils the rates beside it, even outside the light cones.
+    if any(np.abs(layer.rates).max(initial=0) > 2 * FAILED_FIT_RATE for layer in layers):
+        raise EDPECError(f"The noise model is refused. {message}")
+    warn(message)
 
 
 class ToLearn(NamedTuple):

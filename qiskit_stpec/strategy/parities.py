@@ -17,21 +17,6 @@ from ..spacetime.checks import Parity, parity_of, record_matrix
 _WORTH_ADDING = 0.05
 
 
-def _flips(bare: TermFaults, checks: tuple[Parity, ...]) -> np.ndarray:
-    """Return whether each fault flips each of some further checks, shaped (faults, checks)."""
-    return unpack(syndromes_of(bare.frame, bare.table, checks)[bare.faults.rows], len(checks))
-
-
-def _undetected(bare: TermFaults) -> np.ndarray:
-    """Return max(λ, 0) for each undetected fault and 0 for the others, shaped (faults,)."""
-    return np.maximum(bare.faults.rates, 0) * (bare.faults.classes == 0)
-
-
-def rates_seen(bare: TermFaults, checks: tuple[Parity, ...]) -> np.ndarray:
-    """Return Σλ over the undetected faults that each further check would see: (checks,)."""
-    return _undetected(bare) @ _flips(bare, checks)
-
-
 def promising_parities(
     bare: TermFaults, generators: tuple[Parity, ...], squares: np.ndarray
 ) -> list[tuple[Parity, ...]]:
@@ -45,8 +30,10 @@ def promising_parities(
         generators: The symmetries whose products may be taken.
         squares: Each term's Σc² over the observables, shaped (terms,).
     """
-    loads = _undetected(bare) * np.einsum("ft,t->f", bare.cones, squares)
-    flips = _flips(bare, generators)
+    faults = bare.faults
+    undetected_rates = np.maximum(faults.rates, 0) * (faults.classes == 0)
+    loads = undetected_rates * np.einsum("ft,t->f", bare.cones, squares)
+    flips = unpack(syndromes_of(bare.frame, bare.table, generators)[faults.rows], len(generators))
     best = np.sort(np.argsort(-(loads @ flips), kind="stable")[:MOST_PARITIES])
     loads = np.bincount(flips[:, best] @ (1 << np.arange(len(best))), loads, 1 << len(best))
     loads[0] = 0

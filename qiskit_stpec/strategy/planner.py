@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from math import exp
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from .._cache import Cache
 from ..errors import EDPECError, warn
@@ -17,35 +19,35 @@ from ..learning.knots import Knots, choose_knots
 from ..learning.leakage import under_filter
 from ..learning.study import Study
 from ..logical.influence import Influences
-from ..logical.pool import FaultPool
 from ..noise.angle_errors import AngleErrors
 from ..noise.model import NoiseModel
 from ..noise.physical import model_of
 from ..spacetime.circuit import LayeredCircuit
-from ..spacetime.frame import Frame, build_frame
+from ..spacetime.frame import build_frame
 from .angles import design_angles
 from .bases import Basis, Survey
-from .choice import Choice
+from .causes import costliest_term, describe_cost
 from .dead_parts import check_dead_parts
 from .design import Design
 from .forecasting import forecast_terms, worth_forecasting
-from .menu import Menu
-from .models import Guesser, NoiseSources, given_model, learning_scope, require_angles
-from .orders import choose, choose_grouping
-from .outlook import Outlook, check_rates, forewarn, look_ahead
+from .models import (
+    Guesser,
+    NoiseSources,
+    check_failed_fits,
+    given_model,
+    learning_scope,
+    require_angles,
+)
 from .policy import Policy
-from .progress import MANY_BASES, with_progress
+from .search import Search
 from .setting import Setting
-from .shaded_menu import WORTH_SEARCHING
-from .shading_trial import sampled_saving
 from .task import Task, read_pub
-from .tolerance import Allowance, allow_bias
-from .twins import Twin, find_twins
+from .twins import find_twins
 
 # Enough for the circuits that one step of a variational loop sends.
 _KEPT = 32
-# Shaded menus hold for one set of angles, and are large. They serve a run that follows its plan.
-_SHADED_KEPT = 4
+# Beyond this, products of overheads would leave floating point.
+_LARGEST_OVERHEAD = 1e100
 
 
 class Designs(NamedTuple):
@@ -53,14 +55,6 @@ class Designs(NamedTuple):
 
     designs: list[Design]
     study: Study | None
-
-
-class _Effort(NamedTuple):
-    """Whether to try the checks, to seek symmetries, and to shade."""
-
-    checks: bool
-    symmetries: bool
-    shade: bool
 
 
 class Planner:
@@ -75,12 +69,9 @@ class Planner:
         self._circuits: Cache[LayeredCircuit] = Cache(_KEPT)
         self._surveys: Cache[Survey] = Cache(_KEPT)
         self._models: Cache[tuple[NoiseModel, float]] = Cache(_KEPT)
-        self._outlooks: Cache[Outlook] = Cache(_KEPT)
-        self._menus: Cache[list[list[Menu]]] = Cache(_KEPT)
-        self._allowances: Cache[Allowance] = Cache(_SHADED_KEPT)
-        self._settings: Cache[list[Setting]] = Cache(_KEPT)
-        self._twin_frames: Cache[Frame] = Cache(_KEPT)
-        self._twins: Cache[Twin] = Cache(_KEPT)
+        self._searches: Cache[Search] = Cache(_KEPT)
+        # The twins, and the frames of their circuits.
+        self._twins: Cache[Any] = Cache(2 * _KEPT)
 
     def design_all(
         self,
@@ -192,57 +183,10 @@ class Planner:
             ),
         )
 
-    def _effort(
-        self, task: Task, noise: NoiseModel, light_cone: bool, policy: Policy, running: bool
-    ) -> _Effort:
-        """Return what is worth searching for. A PUB of many bases is judged by a sample first."""
+    def _search(self, task: Task, noise: NoiseModel, light_cone: bool, post_select: bool) -> Search:
         survey = self.survey(task)
-        shaded = light_cone and bool(policy.applied_shading and task.angles.size)
-        if len(survey.bases) < MANY_BASES:
-            return _Effort(policy.post_select, policy.post_select, shaded)
-        saving = sampled_saving(task, survey.frame, noise, policy) if shaded else 0.0
-        given = survey, noise, light_cone, policy.post_select, 0 if policy.order == 0 else 1
-        outlook = self._outlooks.get(given, partial(look_ahead, task.observables, *given))
-        outlook = outlook._replace(std=outlook.std * exp(-saving / 2))
-        hopeful = not forewarn(task, survey, outlook, noise, policy, running)
-        symmetries = policy.post_select and hopeful and task.request == "symmetries"
-        checks = symmetries or (policy.post_select and outlook.checks_pay)
-        return _Effort(checks, symmetries, hopeful and saving >= WORTH_SEARCHING)
-
-    def _groupings(
-        self, task: Task, noise: NoiseModel, light_cone: bool, effort: _Effort
-    ) -> list[list[Menu]]:
-        """Return the menus of each grouping that is worth costing."""
-        survey = self.survey(task)
-
-        def list_menus() -> list[list[Menu]]:
-            groupings = survey.groupings if effort.symmetries else [survey.bases]
-            pool = FaultPool(survey.frame, noise, task.observables.terms, light_cone)
-            menus = {
-                basis: Menu(pool, basis, task.observables, effort.checks)
-                for bases in groupings
-                for basis in bases
-            }
-            return [[menus[basis] for basis in bases] for bases in groupings]
-
-        return self._menus.get(
-            (survey, noise, light_cone, effort.checks, effort.symmetries), list_menus
-        )
-
-    def _allowance(
-        self,
-        task: Task,
-        groupings: list[list[Menu]],
-        noise: NoiseModel,
-        policy: Policy,
-        shaded: bool,
-    ) -> Allowance:
-        """Return a task's tolerances, with its menus shaded at its angles if ``shaded``."""
-        if not shaded:
-            return allow_bias(task, groupings, noise, policy, None)
-        key = tuple(groupings[0]), len(groupings), task.angles.tobytes(), task.precision, policy
-        make = partial(allow_bias, task, groupings, noise, policy, Influences(task.angles))
-        return self._allowances.get(key, make)
+        given = survey.frame, noise, task.observables, survey.bases, light_cone, post_select
+        return self._searches.get((survey, noise, light_cone, post_select), partial(Search, *given))
 
     def _design(
         self,
@@ -261,30 +205,21 @@ class Planner:
         filtered, survival = self._filtered(circuit, noise, policy.leakage_filter, device)
         # A guess stands for what will be learned, and that is learned under the filter.
         model = noise if noise is not None and learns else filtered
-        effort = self._effort(task, model, light_cone, policy, running)
-        unshaded = self._groupings(task, model, light_cone, effort)
-        tolerances, groupings = self._allowance(task, unshaded, model, policy, effort.shade)
-        menus, choices = choose_grouping(groupings, policy.order, tolerances)
-        check_rates(
-            task, model, [(m.basis.terms, c) for m, c in zip(menus, choices, strict=True)], policy
-        )
-        settings = self._settings.get((*choices, trex), partial(_describe, choices, menus, trex))
+        check_failed_fits(circuit, model)
+        search = self._search(task, model, light_cone, policy.post_select)
+        shaded = search.worth_shading(task, policy)
+        settings = search.settings(task, policy, Influences(task.angles) if shaded else None)
+        _refuse_overflow(task, settings)
         order = settings[0].order if settings else 1 if policy.order == "auto" else policy.order
-        unread = sorted({q for choice in choices for q in choice.term_faults.unmodelled_readout()})
-        if unread and order != 0 and trex:
-            warn(
-                f"Qubits {unread} are read by both a check and an observable, or by a weighed "
-                "symmetry, so their readout flips are corrected from the noise model, which has "
-                "none for them. Add their readout to the model (0 if there is none), or the values "
-                "may be biased beyond their bound."
-            )
+        if order != 0 and trex:
+            _warn_of_unmodelled_readout(settings)
         tested = (
             policy.validation and order != 0 and circuit.layers and settings and len(task.angles)
         )
         return Design(
             task=task,
             settings=settings,
-            twins=find_twins(task, settings, self._twin_frames, self._twins) if tested else [],
+            twins=find_twins(task, settings, self._twins, self._twins) if tested else [],
             order=order,
             post_select=policy.post_select,
             measure_mitigation=trex,
@@ -292,32 +227,53 @@ class Planner:
             learns=learns,
             aimed=policy.num_randomizations is None,
             survival=survival,
-            shading=effort.shade and policy.applied_shading,
+            shading=shaded and policy.applied_shading,
             forecast=forecast_terms(
                 task, settings, worth_forecasting(task, settings, policy) & running
             ),
         )
 
 
-def redraw(design: Design, noise: NoiseModel, policy: Policy) -> Design:
-    """Return a design with a further setting for each basis, drawn from a better guess.
+def _refuse_overflow(task: Task, settings: Sequence[Setting]) -> None:
+    """Refuse settings whose overhead is too large for any bill to be worked out."""
+    worst = max((setting.prediction.log_overhead.max() for setting in settings), default=0)
+    if worst > np.log(_LARGEST_OVERHEAD):
+        term = costliest_term(task.observables.sizes.power(2).sum(axis=0), settings)
+        raise EDPECError(
+            f"The plan is refused, with an overhead of 10^{worst / np.log(10):.1f}. "
+            f"{describe_cost(task, term)} Shorten the circuit."
+        )
 
-    The checks stay the same, so that the rounds can be pooled.
+
+def _warn_of_unmodelled_readout(settings: Sequence[Setting]) -> None:
+    if unread := sorted({q for each in settings for q in each.term_faults.unmodelled_readout()}):
+        warn(
+            f"Qubits {unread} are read by both a check and an observable, or by a weighed "
+            "symmetry, so their readout flips are corrected from the noise model, which has "
+            "none for them. Add their readout to the model (0 if there is none), or the values "
+            "may be biased beyond their bound."
+        )
+
+
+def redraw(design: Design, noise: NoiseModel, policy: Policy) -> Design:
+    """Return the design that a further round is drawn from, with ``noise`` as its model.
+
+    Each basis gets a further setting if ``noise`` is not the model of its current one, or if that
+    setting is outdated. The checks stay the same, so that the rounds can be pooled.
     """
     task, current = design.task, design.current
-    frame = current[0].term_faults.frame
-    pool = FaultPool(frame, noise, task.observables.terms, current[0].light_cone)
-    menus = [Menu(pool, _committed(s), task.observables, design.post_select) for s in current]
-    known = (setting.shade.influences for setting in design.settings if setting.shade)
-    influences = next(known, Influences(task.angles)) if design.shading else None
-    try:
-        tolerances, (shaded,) = allow_bias(task, [menus], noise, policy, influences)
-        choices = choose(shaded, policy.order, tolerances)
-    except EDPECError:
+    if current and noise is not current[0].noise:
+        frame, bases = current[0].term_faults.frame, list(map(_committed, current))
+        options = current[0].light_cone, design.post_select
+        search = Search(frame, noise, task.observables, bases, *options)
+        known = (setting.shade.influences for setting in design.settings if setting.shade)
+        influences = next(known, Influences(task.angles)) if design.shading else None
         # An order that the new rates do not allow is no reason to lose the run.
-        return design
-    added = _describe(choices, menus, design.measure_mitigation)
-    return replace(design, settings=[*design.settings, *added], order=added[0].order)
+        with suppress(EDPECError):
+            added = search.settings(task, policy, influences)
+            return replace(design, settings=[*design.settings, *added], order=added[0].order)
+    added = [each.renewed(design.measure_mitigation) for each in current if each.outdated]
+    return replace(design, settings=[*design.settings, *added]) if added else design
 
 
 def _committed(setting: Setting) -> Basis:
@@ -325,8 +281,3 @@ def _committed(setting: Setting) -> Basis:
     kept = len(setting.checks) - setting.symmetries
     checks, symmetries = setting.checks[:kept], setting.checks[kept:]
     return Basis(setting.basis, setting.terms, checks, checks, (symmetries,), committed=True)
-
-
-def _describe(choices: Sequence[Choice], menus: Sequence[Menu], trex: bool) -> list[Setting]:
-    pairs = enumerate(zip(with_progress(choices, "Planning"), menus, strict=True))
-    return [Setting.describe(choice, k, menu.basis.terms, trex) for k, (choice, menu) in pairs]

@@ -10,11 +10,11 @@ import numpy as np
 
 from .._cache import Cache
 from ..errors import EDPECError
+from ..logical.events import Events
 from ..logical.groups import Groups
 from ..logical.influence import Influences
 from ..logical.prediction import Prediction, predict, predict_weighed
 from ..logical.shade import Shade, Shading
-from ..logical.shading import deepen
 from ..logical.strategy import Order, Strategy
 from ..logical.syndrome_weighing import SyndromeWeigher
 from ..logical.syndromes import SyndromeStrategy
@@ -26,10 +26,12 @@ from ..spacetime.checks import Parity
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.cones import unflipped
 from ..spacetime.frame import build_frame
-from .choice import Choice
+from .candidates import Candidate
 
 # The run's own model, and one that it is re-analysed by. A weigher holds (faults, terms) numbers.
 _MODELS_KEPT = 2
+# An error of this size in ln γ scales a value by as little, which no run could resolve.
+_ROUNDING = 1e-6
 
 
 class DrawnRows(NamedTuple):
@@ -90,10 +92,11 @@ class Setting:
         calibrated: Whether TREX corrects each term on each wire, shaped (terms, wires).
         symmetries: How many of the last checks are symmetries that the planner added.
         weighed: How many of the last checks give syndrome weights. They post-select nothing.
-        prediction: What ``noise`` says of the cost, the bias and the checks.
+        prediction: What ``noise`` says of the cost, the bias and the checks. Its γ belongs to the
+            signs that the setting's jobs carry, whichever release drew them.
         shade: The faults that the terms leave uncancelled, if their cones are shaded.
         drawn: ``rows``, unless they follow from the strategy.
-        chosen: The strategy, if it is at hand. Otherwise it is worked out again when needed.
+        chosen: The faults and the strategy, if they are at hand. A stored setting derives them.
     """
 
     circuit: LayeredCircuit
@@ -112,15 +115,20 @@ class Setting:
     prediction: Prediction
     shade: ShadedRows | None = None
     drawn: DrawnRows | None = None
-    chosen: Choice | None = None
+    chosen: Candidate | None = None
     _weighers: Cache[Weigher] = field(default_factory=lambda: Cache(_MODELS_KEPT))
     _unflipped: Cache[np.ndarray] = field(default_factory=lambda: Cache(1))
     _predictions: Cache[Prediction] = field(default_factory=lambda: Cache(_MODELS_KEPT))
 
     @classmethod
-    def describe(cls, choice: Choice, group: int, terms: np.ndarray, trex: bool) -> Setting:
-        """Return the setting for a choice, as basis number ``group`` with the PUB's ``terms``."""
-        term_faults, strategy, symmetries = choice
+    def of(
+        cls, candidate: Candidate, order: Order, group: int, terms: np.ndarray, trex: bool
+    ) -> Setting:
+        """Return the setting that runs a candidate, as basis number ``group`` with ``terms``.
+
+        ``order`` is the PUB's. A candidate that post-selects nothing serves every order from 1 up.
+        """
+        term_faults, strategy, symmetries = candidate
         return cls(
             circuit=term_faults.frame.circuit,
             noise=term_faults.noise,
@@ -130,14 +138,14 @@ class Setting:
             letters=term_faults.terms,
             checks=term_faults.checks,
             used=strategy.used,
-            order=strategy.order,
+            order=order,
             light_cone=term_faults.merged,
             calibrated=term_faults.calibrated & trex,
             symmetries=symmetries,
             weighed=term_faults.weighed,
             prediction=predict(term_faults, strategy, trex),
             shade=ShadedRows.describe(strategy.shade) if strategy.shade else None,
-            chosen=choice,
+            chosen=candidate,
         )
 
     @property
@@ -145,7 +153,7 @@ class Setting:
         """The rows of the fault table whose corrections are drawn singly, and at higher orders."""
         if self.drawn:
             return self.drawn
-        rows, strategy = self.choice.term_faults.faults.rows, self.choice.strategy
+        rows, strategy = self.term_faults.faults.rows, self.strategy
         joint = strategy.heeded.any(axis=1) & (strategy.joint is not None)
         return DrawnRows(rows[strategy.sampled], rows[joint])
 
@@ -169,50 +177,65 @@ class Setting:
 
     def plain_pec(self, term_faults: TermFaults) -> Strategy:
         """Return the strategy without checks for its terms' faults, shaded as this setting is."""
-        plain = term_faults.without_checks(1, True)
         if self.shade is None:
-            return plain
+            return term_faults.without_checks(1, True)
         shading, _, tolerances, influences = self.shade
-        return deepen(
-            plain.under(Shade.empty(shading, term_faults.influence(influences), tolerances)),
-            tolerances,
-        )
+        return term_faults.shaded_pec(shading, influences, tolerances)
 
     @cached_property
-    def choice(self) -> Choice:
-        """The faults and the strategy. A stored setting works them out again, and checks its γ."""
+    def _candidate(self) -> Candidate:
         if self.chosen:
             return self.chosen
         term_faults = self.faults_for(self.letters, self.weighed)
-        strategy = self.strategy_for(term_faults)
-        if self.shade is not None:
-            strategy = strategy.under(self.shade.on(term_faults))
-        # The last digits of the syndrome weights differ between linear algebra libraries.
-        slack = 1e-5 if self.weighed else 1e-12
-        if not np.allclose(strategy.log_gamma, self.prediction.log_gamma, rtol=1e-9, atol=slack):
+        shade = self.shade.on(term_faults) if self.shade else None
+        return Candidate(term_faults, self.strategy_for(term_faults).under(shade), self.symmetries)
+
+    @property
+    def outdated(self) -> bool:
+        """Whether the release that stored this setting derived another γ from it than we do.
+
+        The shots that it has are right under the stored γ. Our own draws would not be, so further
+        shots need :meth:`renewed`. Syndrome weights never read the stored γ.
+        """
+        if self.chosen or self.weighed:
+            return False
+        return bool(np.abs(self.strategy.log_gamma - self.prediction.log_gamma).max() > _ROUNDING)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Events:
+        """Return the corrections of ``count`` randomizations, which belong to this setting's γ.
+
+        Raises:
+            EDPECError: If the setting is outdated.
+        """
+        if self.outdated:
             raise EDPECError(
-                "This release weighs the run's corrections differently from the one that began it. "
-                "Take result(partial=True), or start a new run and merge the two."
+                "This job was planned by a release that draws its corrections differently, so it "
+                "cannot be submitted again. The finished jobs still count: take "
+                "result(partial=True), and merge it with a new run if you need more shots."
             )
-        return Choice(term_faults, strategy, self.symmetries)
+        return self.strategy.draw(count, rng)
+
+    def renewed(self, trex: bool) -> Setting:
+        """Return a setting with the same checks, order and shade, and the γ that we derive."""
+        return Setting.of(self._candidate, self.order, self.group, self.terms, trex)
 
     @property
     def term_faults(self) -> TermFaults:
         """The faults, as the setting's terms and checks see them."""
-        return self.choice.term_faults
+        return self._candidate.term_faults
 
     @property
     def strategy(self) -> Strategy:
         """Which checks each term uses, and which corrections it weighs."""
-        return self.choice.strategy
+        return self._candidate.strategy
 
     @cached_property
     def _groups(self) -> Groups:
-        return Groups(self.choice.term_faults, self.choice.strategy)
+        return Groups(self.term_faults, self.strategy)
 
     def weigher(self, model: NoiseModel) -> Weigher | None:
         """Return what a model makes of the draws, or ``None`` if it changes nothing."""
-        if self.weighed and isinstance(strategy := self.choice.strategy, SyndromeStrategy):
+        if self.weighed and isinstance(strategy := self.strategy, SyndromeStrategy):
             return self._weighers.get(model, lambda: SyndromeWeigher(self._groups, model, strategy))
         if model is self.noise and not model.num_deviations:
             return None
@@ -236,7 +259,7 @@ class Setting:
         return self._unflipped.get(sines.tobytes(), lambda: self._unflipped_shares(sines))
 
     def _unflipped_shares(self, sines: np.ndarray) -> np.ndarray:
-        term_faults, strategy = self.choice.term_faults, self.choice.strategy
+        term_faults, strategy = self.term_faults, self.strategy
         faults = strategy.faults
         bounds = unflipped(term_faults.frame, term_faults.table, term_faults.images, sines)
         flipping = np.maximum(faults.rates, 0) @ (strategy.wanted * (1 - bounds[faults.rows] ** 2))
@@ -246,7 +269,7 @@ class Setting:
     @cached_property
     def felt(self) -> np.ndarray:
         """Whether a fault on each wire alone can change each term, shaped (terms, wires)."""
-        term_faults, width = self.choice.term_faults, self.circuit.width
+        term_faults, width = self.term_faults, self.circuit.width
         table, places = term_faults.table, term_faults.faults.fault_of_row
         rows = np.flatnonzero((np.diff(table.starts) == 1) & (places >= 0))
         rows = rows[table.sites[table.starts[rows]] < self.circuit.num_wire_sites]

@@ -8,12 +8,11 @@ import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit.quantum_info import SparsePauliOp, pauli_basis
 from qiskit.transpiler import CouplingMap
 
-from qiskit_stpec import EDPECError, EDPECEstimator, EDPECWarning, generate_edpec_pass_manager
+from qiskit_stpec import EDPECEstimator, generate_edpec_pass_manager
 from qiskit_stpec.library import synthetic_noise
-from qiskit_stpec.strategy import menu, parities
+from qiskit_stpec.strategy import candidates, parities
 from tests.support.common import RAW, gate_noise, simulated
 
 
@@ -68,23 +67,21 @@ def test_a_plan_follows_the_spectators_of_the_leakage_filter():
     assert before < bill(estimator) == bill(EDPECEstimator(star, options))
 
 
-def test_a_hopeless_pub_is_judged_anew_for_each_precision_and_for_a_run():
-    circuit = QuantumCircuit(4)
-    circuit.rx(0.3, range(4))
-    circuit.cz([0, 2], [1, 3])
-    pubs = [(circuit, SparsePauliOp(pauli_basis(4)))]
-    estimator = simulated(synthetic_noise(circuit))
-    estimator.plan(pubs, precision=1)
-    with pytest.warns(EDPECWarning, match="hopeless"):
-        estimator.plan(pubs, precision=1e-3)
-    with pytest.raises(EDPECError, match="hopeless"):
-        estimator.run(pubs, precision=1e-3)
+def test_a_plan_follows_the_precision_and_the_options():
+    circuit = chain(0.1)
+    noise, pubs = synthetic_noise(circuit, 5), [(circuit, "ZZ")]
+    estimator, overheads = simulated(noise), []
+    for precision, options in (0.01, {}), (0.1, {}), (0.1, {"bias_tolerance": 0.0}):
+        estimator.options.update(**options)
+        overheads.append(float(estimator.plan(pubs, precision)[0].overhead))
+        assert overheads[-1] == simulated(noise, **options).plan(pubs, precision)[0].overhead
+    assert overheads[1] < overheads[0] < overheads[2]
 
 
 def test_a_variational_loop_on_a_guess_lists_its_faults_once(monkeypatch):
     estimator, circuit = EDPECEstimator(backend(), {"order": 1}), chain(Parameter("a"))
     estimator.plan([(circuit, "ZZ", [0.3])])
-    monkeypatch.setattr(menu.TermFaults, "of", None)
+    monkeypatch.setattr(candidates.TermFaults, "of", None)
     estimator.plan([(circuit, "ZZ", [0.4])])
 
 

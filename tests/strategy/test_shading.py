@@ -7,9 +7,9 @@ from qiskit.circuit import Parameter
 
 from qiskit_stpec import EDPECError, EDPECEstimator, PauliNoiseSimulator
 from qiskit_stpec.library import synthetic_noise
-from qiskit_stpec.logical import influence, shading
+from qiskit_stpec.logical import influence
 from qiskit_stpec.noise.physical import model_of
-from qiskit_stpec.strategy import shaded_menu
+from qiskit_stpec.strategy import basis_search, search
 from qiskit_stpec.strategy.cost import local_overhead
 from tests.support.common import budget, simulated
 from tests.support.small_cases import ising, mediated, pauli, small_case
@@ -74,11 +74,10 @@ def test_a_sum_and_its_terms_each_keep_to_a_given_tolerance():
     assert 0.019 < both.bias_bounds[0] <= 0.02 and both.bias_bounds[1] < 0.001
 
 
-def test_terms_that_share_shots_learn_how_little_the_others_draw(monkeypatch):
-    usual = plan(pub := (CIRCUIT, [SITES[1], SITES[6]]))
-    monkeypatch.setattr(shading, "_PASSES", 1)
-    assert usual.overhead.mean() < plan(pub).overhead.mean()
-    assert (usual.bias_bounds <= 1 / 256).all()
+def test_terms_that_share_shots_leave_room_for_the_corrections_of_the_others():
+    together, alone = plan((CIRCUIT, [SITES[3], SITES[4]])), plan()
+    assert alone.overhead < together.overhead[1] < plan(shading=False).overhead
+    assert (together.bias_bounds <= 1 / 256).all()
 
 
 def test_no_bias_is_taken_on_for_faults_of_full_influence():
@@ -113,12 +112,20 @@ def test_a_shaded_term_uses_only_the_checks_that_still_pay(monkeypatch):
     none, shaded = (plan(pub, noise, shading=kind) for kind in (False, "bounded"))
     assert 0 < len(shaded.checks) < len(none.checks) and shaded.bias_bounds <= 1 / 256
     assert shaded.order == 2 and shaded.overhead < 0.95 * shaded.unchecked_overhead
-    monkeypatch.setattr(shaded_menu, "WORTH_SEARCHING", np.inf)
+    monkeypatch.setattr(basis_search, "WORTH_SEARCHING", np.inf)
     assert shaded.overhead < 0.95 * plan(pub, noise).overhead
 
 
+def test_a_shade_leaves_half_of_the_tolerance_if_the_order_needs_it(monkeypatch):
+    circuit = mediated(11, 20, 0.1, 0.1)
+    device, pub = PauliNoiseSimulator(synthetic_noise(circuit)), (circuit, pauli("Z", [5], 21))
+    usual = EDPECEstimator(device).plan([pub])[0]
+    monkeypatch.setattr(basis_search, "_FIRST_SHARES", (1.0,))
+    assert 1.1 * usual.total_shots < EDPECEstimator(device).plan([pub])[0].total_shots
+
+
 def test_a_large_sum_is_shaded_in_its_largest_bases(monkeypatch):
-    monkeypatch.setattr(shaded_menu, "_MOST_INFLUENCES", 1)
+    monkeypatch.setattr(search, "_MOST_INFLUENCES", 1)
     bounds = plan((CIRCUIT, [0.5 * pauli("X", [4], 8), SITE])).bias_bounds
     assert bounds[0] == 0 < bounds[1]
 
