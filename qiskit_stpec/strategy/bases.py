@@ -16,9 +16,6 @@ from ..spacetime.gates import LETTERS, X, Z, to_codes
 from ..spacetime.requests import Request
 from .task import Observables
 
-# More symmetries than this are tried only all together, since each trial costs a fault table.
-_TRIED_ALONE = 4
-
 
 @dataclass(frozen=True, eq=False)
 class Basis:
@@ -29,16 +26,16 @@ class Basis:
         terms: Indices into the PUB's terms, shaped (terms,).
         checks: The checks that the paper's estimator uses.
         ancilla_checks: Those that share no bit with a term.
-        symmetries: Further sets of checks, each of which may post-select too if it pays.
+        symmetries: Further checks, which post-select too if that pays.
         parities: Generators of what syndrome weights may use beside the ancilla checks.
-        committed: Whether earlier shots tie the basis to its checks and its one set of symmetries.
+        committed: Whether earlier shots tie the basis to its checks and its symmetries.
     """
 
     letters: str
     terms: np.ndarray
     checks: tuple[Parity, ...]
     ancilla_checks: tuple[Parity, ...]
-    symmetries: tuple[tuple[Parity, ...], ...] = ()
+    symmetries: tuple[Parity, ...] = ()
     parities: tuple[Parity, ...] = ()
     committed: bool = False
 
@@ -123,11 +120,8 @@ class Survey:
         if self._request != "symmetries" or not (every := self._find(letters, True)):
             return Basis(letters, members, checks, ancilla)
         more = self._beside(checks, every, supports)
-        alone = [(check,) for check in more] if len(more) <= _TRIED_ALONE else []
         parities = more if ancilla == checks else self._beside(ancilla, every, supports)
-        return Basis(
-            letters, members, checks, ancilla, (*alone, *[more] * (len(more) > 1)), parities
-        )
+        return Basis(letters, members, checks, ancilla, more, parities)
 
     def _beside(
         self, known: Sequence[Parity], more: Sequence[Parity], supports: np.ndarray

@@ -139,7 +139,7 @@ class Candidates:
             yield self._plain(bare, order, 0)
             return
         yield from self.post_selected(self.term_faults(basis.checks), order, 0)
-        for extra in basis.symmetries:
+        if extra := basis.symmetries:
             with suppress(EDPECError):
                 term_faults = self.term_faults(basis.checks + extra)
                 yield from self.post_selected(term_faults, order, len(extra))
@@ -153,7 +153,7 @@ class Candidates:
 
     def _list_committed(self, order: Order) -> Iterator[Candidate]:
         """Yield the candidates that read the checks of earlier shots, and so can be pooled."""
-        (extra,) = self.basis.symmetries
+        extra = self.basis.symmetries
         term_faults = self.term_faults(self.basis.checks + extra)
         may_skip_checks = self._light_cone and order != 0
         if self._post_select:

@@ -280,4 +280,4 @@ def _committed(setting: Setting) -> Basis:
     """Return a setting's basis, tied to the checks that its shots were read with."""
     kept = len(setting.checks) - setting.symmetries
     checks, symmetries = setting.checks[:kept], setting.checks[kept:]
-    return Basis(setting.basis, setting.terms, checks, checks, (symmetries,), committed=True)
+    return Basis(setting.basis, setting.terms, checks, checks, symmetries, committed=True)

@@ -126,8 +126,8 @@ class Search:
         The first bases hold the largest terms. They say little of the others' symmetries.
         """
         bases = [each.basis for each in self._bases]
-        symmetric = any(basis.symmetries for basis in bases)
-        if len(bases) < _MANY_BASES or symmetric or not self._pool.merge:
+        fixed_or_symmetric = any(basis.committed or basis.symmetries for basis in bases)
+        if len(bases) < _MANY_BASES or fixed_or_symmetric or not self._pool.merge:
             return self._bases
         unchecked = [Candidates(self._pool, basis, self._observables, False) for basis in bases]
         for checked, plain in zip(self._bases[:_TRIED], unchecked, strict=False):
