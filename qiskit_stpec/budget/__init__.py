@@ -1,5 +1,6 @@
-"""Variances in, the next round out: how many shots next, and why.
+"""What a run may spend, and the cheapest way to spend it. Internal.
 
-``rule`` is the rule, on plain arrays, and ``rounds`` applies it to a manifest. Nothing here reads
-a shot or submits a job. Every tuned number is in ``tuning``.
+``rule`` and ``allocation`` are pure functions of arrays, and know nothing of circuits. ``budget``
+knows what a run's jobs were charged, and ``limits`` is the one place that refuses a run for its
+cost. Every tuned number that decides on shots is in ``tuning``.
 """

@@ -1,81 +1,98 @@
 """The rule that sizes every round, and that says when a PUB stops.
 
-A value's variance is Σ V_j/n_j over its bases, the calibration and the learning. V is predicted
-until it is measured, and is then the V of the reported error bar. Each round buys the cheapest n
-that brings every open value to its precision, on enough effective randomizations, and at most
-``GROWTH`` times what the PUB has had. Where jobs queue, the first round has no such ceiling, and
-its V is that of typical values. Each value closes by itself: at its precision, or when what it
-still needs exceeds what is left under the caps. A PUB stops when it has no open value.
+A *unit* is one thing that shots can be bought for, such as the circuit in one basis at one point.
+A value's variance is Σ V_j/n_j over the units j, with n_j the count that each has had. V is
+predicted until it is measured, and is then the V of the reported error bar.
+
+Each round buys the cheapest counts that bring every open value to its precision, on enough
+effective randomizations, and at most ``GROWTH`` times what the PUB has had. Where jobs queue, the
+first round has no such ceiling. Each value closes by itself: at its precision, or when what it
+still needs exceeds what the limits leave. A PUB stops when it has no open value.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from enum import Enum, auto
+from enum import Enum, IntEnum, auto
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from . import tuning
-from .variances import Counts, Request, Variances, allocate
+from .allocation import allocate, total_variances
+from .limits import Cost, Limit, Room
+
+
+class Account(IntEnum):
+    """The line of a bill that some shots stand on."""
+
+    CIRCUIT = 0
+    CALIBRATION = 1
+    VALIDATION = 2
+    LEARNING = 3
 
 
 class Stop(Enum):
-    """Why a PUB gets no more shots. The rule gives the first five, and the run the others."""
+    """Why a PUB gets no more shots, if no limit is why. The rule gives the first four."""
 
     PRECISION = auto()
     MODEL_ERROR = auto()
     MODEL_FAILED = auto()
     NO_SIGNAL = auto()
-    CAP = auto()
     ONE_ROUND = auto()
     MOST_ROUNDS = auto()
     NOT_CONTINUED = auto()
-    HALTED = auto()
+    CANCELLED = auto()
     JOBS_MISSING = auto()
     REANALYSED = auto()
 
 
-class Room(NamedTuple):
-    """What is left under a run's caps. Each is infinite without its cap.
+Reason = Stop | Limit
+
+
+class Units(NamedTuple):
+    """The units that serve one PUB. Each array is shaped (units,).
 
     Attributes:
-        shots: For all but the learning.
-        learning: Shots for the learning.
-        timed_shots: Shots of any kind that the QPU time allows, at the run's pace so far.
-        spend_all: Whether the user asked to run up to a cap that cannot be met.
+        indices: Their places among all the run's units. PUBs that share a unit give it one place.
+        costs: The shots that one count of each takes.
+        accounts: The :class:`Account` of each.
     """
 
-    shots: float = np.inf
-    learning: float = np.inf
-    timed_shots: float = np.inf
-    spend_all: bool = False
+    indices: np.ndarray
+    costs: np.ndarray
+    accounts: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Standing:
-    """Where one PUB stands. Arrays are shaped (values,).
+    """Where one PUB stands. Arrays are shaped (values,), in the order of its flattened ``evs``.
 
     Attributes:
         precision: The standard error to reach.
-        shots: Those of one randomization.
-        had: The n so far, in units of what the next round buys.
+        variances: V, which one count of each unit leaves in each value, shaped (values, units).
+        fixed: The variance that no shot of this run lowers.
+        had: The counts so far, in terms of what the next round buys, shaped (units,).
+        points: The PUB's sets of parameter values.
         effective: The randomizations that each error bar rests on, in effect. It is 0 for a value
             that has none, and ``None`` before the first round, when V is predicted.
         lost: Whether each value is beyond any number of shots.
         within_plan: Whether the PUB has some of its plan left.
         model_holds: False if the shots have contradicted the noise model.
-        free_randomizations: Those that take as long as a job's overhead. No round is held below.
         matched: Whether each round is a whole experiment, with the learning that its own circuits
             are weighed by. Rounds are then averaged, where otherwise their shots add up.
+        free_randomizations: Those that take as long as a job's overhead. No round is held below.
     """
 
     precision: float
-    shots: int
-    variances: Variances
-    had: Counts
+    units: Units
+    variances: sparse.csr_array
+    fixed: np.ndarray
+    had: np.ndarray
+    points: int = 1
     effective: np.ndarray | None = None
     lost: np.ndarray | np.bool_ = np.False_
     within_plan: bool = True
@@ -83,16 +100,24 @@ class Standing:
     matched: bool = False
     free_randomizations: float = 0.0
 
+    def at(self, counts: np.ndarray) -> np.ndarray:
+        """Return Σ V/n for counts of all the run's units. The fixed variance is not in it."""
+        return total_variances(self.variances, counts[self.units.indices])
+
+    def on_circuit(self, counts: np.ndarray) -> float:
+        """Return the circuit's randomizations among some counts of the PUB's own units."""
+        return float(counts[self.units.accounts == Account.CIRCUIT].sum())
+
     @cached_property
     def now(self) -> np.ndarray:
         """The variance of each value that more shots can lower."""
-        return self.variances.at(self.had)
+        return total_variances(self.variances, self.had)
 
     @cached_property
     def allowed(self) -> np.ndarray:
         """The most that ``now`` may be in the end."""
         share = tuning.PLANNED_SHOT_SHARE if self.effective is None else tuning.LEAST_SHOT_SHARE
-        return np.maximum(self.precision**2 - self.variances.fixed, share * self.precision**2)
+        return np.maximum(self.precision**2 - self.fixed, share * self.precision**2)
 
     @cached_property
     def blind(self) -> np.ndarray:
@@ -124,112 +149,122 @@ class Standing:
         sharper = np.minimum(aimed, self.now / tuning.UNTRUSTED_GROWTH)
         return np.where(self.untrusted & (self.now > 0), sharper, aimed)
 
-    def with_prediction(self, predicted: Variances) -> Standing:
-        """Return the standing with a predicted V for the values that have measured none."""
-        if not self.blind.any():
-            return self
-        return replace(self, variances=predicted.where(self.blind, self.variances))
+    @property
+    def smallest_ceiling(self) -> float:
+        """The circuit's randomizations that any round may buy, however few it has had."""
+        return max(tuning.FIRST_RANDOMIZATIONS * self.points, self.free_randomizations)
+
+    def with_prediction(self, predicted: Standing) -> Standing:
+        """Return the standing with the predicted V for the values that have measured none."""
+        standing = replace(self, free_randomizations=predicted.free_randomizations)
+        if not (blind := self.blind[:, None]).any():
+            return standing
+        variances = predicted.variances.multiply(blind) + self.variances.multiply(~blind)
+        fixed = np.where(self.blind, predicted.fixed, self.fixed)
+        return replace(standing, variances=sparse.csr_array(variances), fixed=fixed)
 
 
-class Need(NamedTuple):
-    """The shots that each value lacks, shaped (values,): the learning's, and all others."""
+def need_of(standing: Standing, shot_seconds: float = 0.0) -> Cost:
+    """Return what each value would still cost by itself, as arrays shaped (values,).
 
-    shots: np.ndarray
-    learning: np.ndarray
-
-
-def need_of(standing: Standing) -> Need:
-    """Return what each value would still need by itself, if every point needed as much.
-
-    At the cheapest shares, part j costs √(V_j c_j) Σ_k √(V_k c_k) / target, with c its unit's cost.
+    At the cheapest shares, unit j takes √(V_j c_j) Σ_k √(V_k c_k) / target shots, with c the cost
+    of one count. Every point of a sweep is taken to need as much of the circuit as this one.
     """
-    variances, had = standing.variances, standing.had
-    circuit = variances.circuit.sqrt().sum(axis=1) * np.sqrt(standing.shots)
-    calibration = np.sqrt(variances.calibration * standing.shots)
-    learning = np.sqrt(variances.learning)
-    scale = (circuit + calibration + learning) / standing.allowed
-    shots = scale * (circuit * len(had.circuit) + calibration) - had.randomizations * standing.shots
-    return Need(np.maximum(shots, 0), np.maximum(scale * learning - had.learning, 0))
+    _, costs, accounts = standing.units
+    roots, learning = standing.variances.sqrt(), accounts == Account.LEARNING
+    scale = roots @ np.sqrt(costs) / standing.allowed
+    repeated = np.sqrt(costs) * np.where(accounts == Account.CIRCUIT, standing.points, 1)
+    others, learned = (
+        np.maximum(scale * (roots @ (repeated * own)) - standing.had @ (costs * own), 0)
+        for own in (~learning, learning)
+    )
+    return Cost(others, learned, (others + learned) * shot_seconds)
 
 
-def share_of_room(standing: Standing, room: Room) -> np.ndarray:
-    """Return what each value still needs over what the tightest cap leaves, shaped (values,)."""
-    shots, learning = need_of(standing)
-    pairs = (shots, room.shots), (learning, room.learning), (shots + learning, room.timed_shots)
-    return np.max([needed / max(left, 1e-9) for needed, left in pairs], axis=0)
+def choose_targets(
+    standings: Sequence[Standing], room: Room, shot_seconds: float = 0.0, spend_all: bool = False
+) -> list[np.ndarray | Reason]:
+    """Return for each PUB its values' variances to aim at in the next round, or why it stops.
 
-
-def choose_targets(standings: Sequence[Standing], room: Room) -> list[np.ndarray | Stop]:
-    """Return for each PUB its values' targets in the next round, or why it takes no part.
-
-    A value that is given up has an infinite target. Values that fit under the caps come first, so
+    A value that is given up has an infinite target. Values that fit under the limits come first, so
     that one which does not cannot starve them.
+
+    Args:
+        standings: One for each PUB.
+        room: What the limits leave.
+        shot_seconds: The mean QPU time of a shot.
+        spend_all: Whether the user asked to run up to a limit even if that misses the precision.
     """
-    shares = [share_of_room(standing, room) for standing in standings]
-    # Within its plan, a value is not given up on the word of a few randomizations.
-    shares = [
-        np.where(standing.untrusted & standing.within_plan, 0, share)
-        for standing, share in zip(standings, shares, strict=True)
-    ]
-    pairs = list(zip(standings, shares, strict=True))
+    needs = [need_of(standing, shot_seconds) for standing in standings]
+    shares = [_share_of_room(*pair, room) for pair in zip(standings, needs, strict=True)]
+    pairs = zip(standings, shares, strict=True)
     if any(s.model_holds and (s.unmet & (share <= 1)).any() for s, share in pairs):
         most = 1.0
     else:
-        most = np.inf if room.spend_all else tuning.HOPELESS
-    return [_targets_or_stop(standing, share <= most) for standing, share in pairs]
+        most = np.finfo(float).max if spend_all else tuning.HOPELESS
+    return [
+        _targets_or_stop(standing, share <= most, need, room)
+        for standing, share, need in zip(standings, shares, needs, strict=True)
+    ]
 
 
-def _targets_or_stop(standing: Standing, affordable: np.ndarray) -> np.ndarray | Stop:
-    if standing.unmet.any() and not standing.model_holds:
+def _share_of_room(standing: Standing, need: Cost, room: Room) -> np.ndarray:
+    """Return what each value still needs over what its tightest limit leaves, shaped (values,).
+
+    It is infinite where that limit is used up.
+    """
+    shares = np.zeros(len(standing.now))
+    for limit in room.limits:
+        own = limit.share(need)
+        shares = np.maximum(shares, own if limit.usable else np.where(own > 0, np.inf, 0))
+    # Within its plan, a value is not given up on the word of a few randomizations.
+    return np.where(standing.untrusted & standing.within_plan, 0, shares)
+
+
+def _targets_or_stop(
+    standing: Standing, affordable: np.ndarray, need: Cost, room: Room
+) -> np.ndarray | Reason:
+    unmet = standing.unmet
+    if unmet.any() and not standing.model_holds:
         # More shots would only sharpen an error bar that is known not to hold.
         return Stop.MODEL_FAILED
-    if (standing.unmet & affordable).any():
-        given_up = ~affordable | standing.lost | (standing.blind & ~standing.unmet)
+    if (unmet & affordable).any():
+        given_up = ~affordable | standing.lost | (standing.blind & ~unmet)
         return np.where(given_up, np.inf, standing.targets)
-    if standing.unmet.any():
-        return Stop.CAP
+    if unmet.any():
+        return room.tightest(Cost(*(each[unmet].max() for each in need)))
     if np.any(standing.lost | standing.blind):
         return Stop.NO_SIGNAL
-    limited = standing.allowed + standing.variances.fixed > standing.precision**2 * (1 + 1e-9)
+    limited = standing.allowed + standing.fixed > standing.precision**2 * (1 + 1e-9)
     return Stop.MODEL_ERROR if limited.any() else Stop.PRECISION
 
 
 class Goal(NamedTuple):
-    """A PUB that takes part in a round.
-
-    Attributes:
-        targets: The variance to reach for each value, or infinity.
-        least: The fewest randomizations whose error bars can be trusted.
-    """
+    """A PUB that takes part in a round, with the variance to reach for each value, or infinity."""
 
     standing: Standing
     targets: np.ndarray
-    least: Counts
 
 
-def next_counts(goals: Sequence[Goal], start_small: bool = True) -> list[Counts]:
-    """Return what the next round buys for each goal, before the caps."""
-    needed = _cheapest_round(goals)
-    shares = [
-        _ceiling_share(goal.standing, counts) if start_small else 1
-        for goal, counts in zip(goals, needed, strict=True)
-    ]
+def next_counts(goals: Sequence[Goal], least: np.ndarray, start_small: bool = True) -> np.ndarray:
+    """Return the count of each of the run's units that the next round buys, before any limit.
+
+    Args:
+        goals: The PUBs that take part.
+        least: The lowest count of each unit whose error bars can be trusted, shaped (units,).
+        start_small: Whether a PUB's round is held to a multiple of what it has had.
+    """
+    needed = _cheapest_round(goals, least)
+    shares = [_ceiling_share(goal.standing, needed) if start_small else 1 for goal in goals]
     if min(shares, default=1) == 1:
         return needed
-    return _cheapest_round([_part_way(*pair) for pair in zip(goals, shares, strict=True)])
+    return _cheapest_round([_part_way(*pair) for pair in zip(goals, shares, strict=True)], least)
 
 
-def _ceiling_share(standing: Standing, needed: Counts) -> float:
+def _ceiling_share(standing: Standing, needed: np.ndarray) -> float:
     """Return the share of what a PUB needs that one round may buy."""
-    ceiling = max(tuning.GROWTH * standing.had.circuit.sum(), smallest_ceiling(standing))
-    return float(min(ceiling / max(needed.circuit.sum(), 1), 1))
-
-
-def smallest_ceiling(standing: Standing) -> float:
-    """Return the circuit's randomizations that any round may buy, however few it has had."""
-    return max(
-        tuning.FIRST_RANDOMIZATIONS * len(standing.had.circuit), standing.free_randomizations
-    )
+    ceiling = max(tuning.GROWTH * standing.on_circuit(standing.had), standing.smallest_ceiling)
+    return min(ceiling / max(standing.on_circuit(needed[standing.units.indices]), 1), 1)
 
 
 def _part_way(goal: Goal, share: float) -> Goal:
@@ -242,43 +277,38 @@ def _part_way(goal: Goal, share: float) -> Goal:
     return goal._replace(targets=targets)
 
 
-def _cheapest_round(goals: Sequence[Goal]) -> list[Counts]:
-    """Return the cheapest further counts that meet every goal."""
-    requests, counted = [], []
-    for standing, targets, least in goals:
+def _cheapest_round(goals: Sequence[Goal], least: np.ndarray) -> np.ndarray:
+    """Return the cheapest further counts that meet every goal, shaped (units,)."""
+    size = len(least)
+    had, costs, floor, learning = (
+        np.zeros(size),
+        np.ones(size),
+        np.zeros(size),
+        np.zeros(size, bool),
+    )
+    blocks = [sparse.csr_array((0, size))]
+    for standing, targets in goals:
+        own = standing.units.indices
+        costs[own], floor[own] = standing.units.costs, least[own]
+        learning[own] = standing.units.accounts == Account.LEARNING
         # A matched round stands by itself. Any other adds to the counts so far.
-        had = standing.had.scaled(0, 0) if standing.matched else standing.had
-        alone = _matched_targets(standing.now, targets) if standing.matched else targets
-        requests.append(Request(standing.variances, alone, least.at_least(had), standing.shots))
-        counted.append(had)
-    totals = allocate(requests)
-    if all(goal.standing.effective is None for goal in goals):
-        totals = _with_modest_learning(requests, totals)
-    return [total.beyond(had) for total, had in zip(totals, counted, strict=True)]
-
-
-def _with_modest_learning(requests: Sequence[Request], totals: list[Counts]) -> list[Counts]:
-    """Return ``totals`` with no more learning than a prediction of the model's error justifies."""
-    enough = max(
-        (
-            max((v.learning / targets).max(initial=0) / tuning.PLANNED_MODEL_SHARE, floor.learning)
-            for v, targets, floor, _ in requests
-        ),
-        default=0.0,
-    )
-    if not totals or totals[0].learning <= enough:
-        return totals
-    return allocate(
-        [
-            Request(
-                variances.without_learning(),
-                targets - variances.learning / enough,
-                floor._replace(learning=enough),
-                shots,
-            )
-            for variances, targets, floor, shots in requests
-        ]
-    )
+        if standing.matched:
+            targets = _matched_targets(standing.now, targets)
+        else:
+            had[own] = np.maximum(had[own], standing.had)
+        rows = standing.variances
+        data = rows.data / np.repeat(targets, np.diff(rows.indptr))
+        blocks.append(
+            sparse.csr_array((data, own[rows.indices], rows.indptr), (len(targets), size))
+        )
+    loads, floor = sparse.vstack(blocks, "csr"), np.maximum(floor, had)
+    loads.eliminate_zeros()
+    most = np.full(size, np.inf)
+    if loads.nnz and all(goal.standing.effective is None for goal in goals):
+        # A model's error that is only predicted justifies no more learning than this.
+        enough = loads.max(axis=0).toarray() / tuning.PLANNED_MODEL_SHARE
+        most[learning] = np.maximum(enough, floor)[learning]
+    return np.maximum(allocate(loads, costs, floor, most) - had, 0)
 
 
 def _matched_targets(now: np.ndarray, targets: np.ndarray) -> np.ndarray:

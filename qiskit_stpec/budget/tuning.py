@@ -1,6 +1,6 @@
 """Every tuned number that decides how many shots are bought, with its reason.
 
-``tests/budget/test_tuning.py`` takes each one away, and shows what goes wrong without it.
+``tests/rounds/test_tuning.py`` takes each one away, and shows what goes wrong without it.
 """
 
 # When a value is done.

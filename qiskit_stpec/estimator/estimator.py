@@ -16,18 +16,22 @@ from qiskit.primitives import BaseEstimatorV2
 from qiskit_ibm_runtime.options_models import EstimatorOptions
 
 from .._pickling import Pickled, shallow_copy
-from ..budget.caps import AboveCap
-from ..budget.sizing import Sizer
+from ..budget.limits import Cost, Room, TooCostly, caps
+from ..budget.rule import Stop
 from ..errors import EDPECError
 from ..execution.backend.device import BackendDevice
+from ..execution.instructions import own_instructions
 from ..noise.physical import PhysicalNoise, model_of
+from ..parts.manifest import Manifest
+from ..parts.prospects import Prospects
 from ..report.advice import advise_on_refusal
 from ..report.plan import Plan
 from ..report.planning import write_plans
-from ..run.limits import NO_LIMIT, Limits
+from ..rounds.layout import admit, first_round
+from ..rounds.shots import with_cheapest_shots
+from ..rounds.sizing import Sizer
 from ..run.memory import Memory, conditions
-from ..run.rounds import open_run
-from ..run.run import Run
+from ..run.run import DryRun, Run
 from ..strategy.models import NoiseSources
 from ..strategy.planner import Planner
 from ..strategy.policy import Policy
@@ -101,7 +105,7 @@ class EDPECEstimator(Pickled, BaseEstimatorV2):
         if self.options.noise is not None:
             return self.options.noise
         for run in list(self._learning):
-            if run.sealed and not run.cancelled:
+            if run.stop is Stop.NOT_CONTINUED:
                 run.collect()
         kept = self._measured().newest(self._connection.conditions(self.options))
         return kept.noise if kept else None
@@ -109,7 +113,7 @@ class EDPECEstimator(Pickled, BaseEstimatorV2):
     def _absorb_ended(self) -> None:
         """Take in what has been learned by the runs whose shots are all at hand."""
         with _ABSORBING:
-            for run in [run for run in list(self._learning) if run.complete and not run.open]:
+            for run in [run for run in list(self._learning) if run.complete and run.stop]:
                 # A learning that cannot be fitted is its own run's error.
                 with suppress(EDPECError):
                     self._memory.absorb(self._learning.pop(run), run.reduction)
@@ -167,11 +171,13 @@ class EDPECEstimator(Pickled, BaseEstimatorV2):
             learning=copy.deepcopy(options.learning),
         )
         designs, study = self._planner.design_all(pubs, precision, sources, policy, device, running)
-        return Sizer(designs, study, policy, device).with_shots()
+        instructions = own_instructions(design.task.circuit for design in designs if design.learns)
+        manifest = Manifest(policy, designs, study, instructions, device.name, device.settings)
+        prospects = Prospects(manifest)
+        manifest = with_cheapest_shots(manifest, prospects, device)
+        return Sizer(manifest, device, Room(caps(policy, Cost())), prospects)
 
-    def plan(
-        self, pubs: Iterable[Any], precision: float | None = None, *, rough: bool = False
-    ) -> list[Plan]:
+    def plan(self, pubs: Iterable[Any], precision: float | None = None) -> list[Plan]:
         """Work out each PUB's bill and bias. No shot is spent.
 
         If the noise is not known yet, it is guessed, and the plan says that it is rough.
@@ -179,7 +185,6 @@ class EDPECEstimator(Pickled, BaseEstimatorV2):
         Args:
             pubs: As for :meth:`run`.
             precision: As for :meth:`run`.
-            rough: Has no effect, since a plan is rough whenever it has to be.
         """
         sizer = self._size(pubs, precision, running=False)
         return write_plans(sizer, [self._planner.survey(design.task) for design in sizer.designs])
@@ -208,14 +213,15 @@ class EDPECEstimator(Pickled, BaseEstimatorV2):
         # A dry run leaves the seeds alone, so that it sends what the real run will.
         number, self._runs = self._runs + 1, self._runs + (not dry_run)
         seeds = np.random.SeedSequence(self.options.seed, spawn_key=(number,))
-        limits = Limits(sizer.device)
-        limit = NO_LIMIT if dry_run else limits.at_start(sizer.device)
+        manifest = replace(sizer.manifest, entropy=str(seeds.generate_state(1, np.uint64)[0]))
+        run = (DryRun if dry_run else Run)(manifest, sizer.device)
+        sizer = Sizer(manifest, sizer.device, run.opening_room(), sizer.parts.prospects)
         try:
-            manifest = open_run(sizer, int(seeds.generate_state(1, np.uint64)[0]), dry_run, limit)
-        except AboveCap as error:
+            admit(sizer)
+        except TooCostly as error:
             raise EDPECError(f"{error} {advise_on_refusal(sizer)}") from None
-        run = Run(manifest, sizer.device, dry=dry_run, limits=limits)
-        if sizer.study is not None and not dry_run:
+        run.take(first_round(sizer, at_once=dry_run))
+        if manifest.study is not None and not dry_run:
             self._learning[run] = conditions(sizer.device, sizer.policy.leakage_filter)
         return start(run)
 

@@ -11,26 +11,24 @@ from qiskit.primitives import BasePrimitiveJob, PrimitiveResult, PubResult
 
 from .._files import PathLike
 from .._pickling import Pickled, shallow_copy
-from ..budget.manifest import Manifest
+from ..budget.limits import SESSION_REMEDY
 from ..budget.rule import Stop
 from ..errors import EDPECError, warn
 from ..execution.codec import encode
 from ..execution.devices import as_device
-from ..execution.experiment import Device, DeviceJob, Status
+from ..execution.experiment import DeviceJob, Status
 from ..execution.runtime.device import fetch_jobs
 from ..execution.waiting import FINAL_STATES
 from ..logical.strategy import Order, coerce_order
 from ..noise.physical import PhysicalNoise, model_of
+from ..parts.manifest import Manifest
 from ..report.merging import RunResult, merge_results
 from ..report.result import announce, describe_unreliable, write_result
+from ..rounds.reanalysis import reanalyse
+from ..rounds.reduction import Reduction
 from ..run import archive
-from ..run.limits import SESSION_REMEDY
 from ..run.recovery import catch_up, gather
-from ..run.run import Run, SubmissionStopped
-from ..run.spending import TIMEOUT_REMEDY
-from ..statistics.reanalysis import reanalyse
-from ..statistics.reduction import Reduction
-from ..statistics.statistics import estimate
+from ..run.run import TIMEOUT_REMEDY, DryRun, Run, SubmissionStopped
 from ..storage.archive import reading, stated
 from ..storage.circuits import write_task
 from .options import EDPECOptions
@@ -59,14 +57,14 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
     It comes from ``EDPECEstimator.run``, from :meth:`recover` or from :meth:`load`.
     """
 
-    def __init__(self, device: Device | None = None, run: Run | None = None) -> None:
-        if run is None:
+    def __init__(self, run: Run | None = None) -> None:
+        if not isinstance(run, Run):
             raise EDPECError(
                 "A job comes from EDPECEstimator.run, EDPECJob.recover or EDPECJob.load."
             )
         super().__init__(job_id=run.manifest.run_id)
-        self._run, run.device = run, device
-        self._result: tuple[Reduction, PrimitiveResult[PubResult]] | None = None
+        self._run = run
+        self._result: tuple[list[PubResult], PrimitiveResult[PubResult]] | None = None
 
     __copy__ = shallow_copy
 
@@ -80,14 +78,14 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
     @property
     def job_ids(self) -> list[str]:
         """The ids of the Runtime jobs submitted so far."""
-        return [job.job_id() for job in self._run.slots.all_jobs]
+        return self._run.slots.job_ids
 
     def usage(self, resource_units: bool = False) -> float | None:
         """Return what the service has charged, with a session's whole time.
 
         It is in QPU seconds or in resource units, and ``None`` if the service does not state it.
         """
-        return stated(self._run.spending.usage(bool(resource_units)))
+        return stated(self._run.budget.usage(bool(resource_units)))
 
     def metrics(self) -> dict[str, Any]:
         """Return the total usage, and the service's own metrics under each job's id."""
@@ -104,12 +102,14 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         was sized in full takes no more. It returns at once, unless it waits for the measurement of
         its rzz gates' angles.
         """
+        run = self._run
+
+        def submitted() -> bool:
+            return bool(run.stop) or (run.manifest.begun and not run.manifest.stepwise)
+
         with self._submitting():
-            if self._run.manifest.stepwise:
-                self._run.collect(timeout, until_submitted=True)
-            else:
-                self._run.submit_circuits(timeout)
-        self._run.sealed = True
+            run.collect(timeout, until=submitted)
+        run.seal()
 
     def wait_for_final_state(self, timeout: float | None = None) -> None:
         """Wait until the last round has ended, whether or not its jobs succeeded."""
@@ -123,8 +123,8 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
             if status in found:
                 return status
         if found <= {"DONE"}:
-            return "RUNNING" if self._run.open else "DONE"
-        cancelled = self._run.cancelled or found <= {"DONE", "CANCELLED"}
+            return "DONE" if self._run.stop else "RUNNING"
+        cancelled = self._run.stop is Stop.CANCELLED or found <= {"DONE", "CANCELLED"}
         return "CANCELLED" if cancelled else "ERROR"
 
     def done(self) -> bool:
@@ -159,7 +159,7 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         self._run.cancel()
 
     def _collect(self, partial: bool, timeout: float | None = None) -> Reduction:
-        if self._run.dry:
+        if isinstance(self._run, DryRun):
             raise EDPECError("A dry run has no shots to keep or analyse. Run without dry_run.")
         return self._wait(partial, timeout)
 
@@ -193,25 +193,16 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
             timeout: Seconds to wait before raising ``TimeoutError``. The jobs go on.
             partial: If some jobs failed or were cancelled, estimate from the others.
         """
-        reduction = self._wait(partial, timeout)
-        if self._run.dry:
-            return self._dry_result()
-        if self._result is None or self._result[0] is not reduction:
-            pubs = range(len(reduction.manifest.designs))
-            results = [announce(self._run.result(pub)) for pub in pubs]
-            self._result = (
-                reduction,
-                PrimitiveResult(results, {"version": 2, "job_ids": self.job_ids}),
-            )
+        self._wait(partial, timeout)
+        results = self._run.results()
+        if self._result is None or self._result[0] is not results:
+            metadata = {"version": 2, "job_ids": self.job_ids}
+            if isinstance(self._run, DryRun):
+                metadata["dry_run"] = True
+                for result in results:
+                    result.metadata["warnings"] = []
+            self._result = results, PrimitiveResult(list(map(announce, results)), metadata)
         return self._result[1]
-
-    def _dry_result(self) -> PrimitiveResult[PubResult]:
-        """Give the result's shapes, with NaN where the random bits would pass for values."""
-        empty = Run(self._run.manifest)
-        results = [empty.result(pub) for pub in range(len(empty.manifest.designs))]
-        for result in results:
-            result.metadata["warnings"] = []
-        return PrimitiveResult(results, {"version": 2, "job_ids": self.job_ids, "dry_run": True})
 
     def resubmit(
         self,
@@ -238,14 +229,9 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
             isinstance(max_execution_time, Integral) and max_execution_time > 0
         ):
             raise EDPECError(f"max_execution_time is {max_execution_time!r}. Give whole seconds.")
-        if mode is not None:
-            run.move_to(as_device(mode))
-        if run.device is None:
-            raise EDPECError("A recovered or loaded run has no mode. Pass one to resubmit.")
-        run.set_caps(caps.max_shots, caps.max_qpu_seconds)
-        if max_execution_time is not None:
-            run.set_time_limit(int(max_execution_time))
-        run.cancelled = run.sealed = False
+        given = caps.model_dump(include={"max_shots", "max_qpu_seconds"}, exclude_none=True)
+        seconds = None if max_execution_time is None else int(max_execution_time)
+        run.reopen(None if mode is None else as_device(mode), given, seconds)
         catch_up(run)
         with self._submitting():
             run.resume()
@@ -258,7 +244,7 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
             job_ids: Its :attr:`job_ids`, or any one of them: the others are found by their tag.
             service: The ``QiskitRuntimeService``. The default is the saved account's.
         """
-        return cls(run=gather(fetch_jobs(job_ids, service)))
+        return cls(gather(fetch_jobs(job_ids, service)))
 
     def save(self, path: PathLike) -> None:
         """Wait for the jobs, and write the run with the raw bits of all that succeeded."""
@@ -268,14 +254,12 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
     @classmethod
     def load(cls, path: PathLike) -> EDPECJob:
         """Read a saved run. No code from the file is run."""
-        with reading(path):
-            run = archive.load(path)
-            run.collect()
-            # A damaged file shows here. An incomplete run may lack the learning to be weighed by.
+        with reading(path), open(path, "rb") as file:
+            run = archive.load(file)
+            # A file without results is analysed now, unless it lacks the learning to be weighed by.
             if run.complete or not run.manifest.study:
-                for pub in range(len(run.manifest.designs)):
-                    run.result(pub)
-        return cls(run=run)
+                run.results()
+        return cls(run)
 
     def reanalyse(
         self,
@@ -302,15 +286,13 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         order = None if order is None else coerce_order(order)
         asked = observables, post_select, order, model_of(noise) if noise else None
         reduction = self._collect(partial=True)
-        tallies = reanalyse(reduction, pub, *asked)
-        return announce(
-            write_result(reduction, pub, tallies, estimate(tallies), lambda: Stop.REANALYSED)
-        )
+        found, reasons = reanalyse(reduction, pub, *asked), [Stop.REANALYSED] * count
+        return announce(write_result(reduction, pub, *found, lambda: reasons))
 
     @staticmethod
     def merge(jobs: Sequence[EDPECJob], *, partial: bool = False) -> PrimitiveResult[PubResult]:
         """Combine independent runs of the same PUBs into one more precise result."""
-        if any(job._run.dry for job in jobs):
+        if any(isinstance(job._run, DryRun) for job in jobs):
             raise EDPECError("A dry run has no shots to merge. Leave it out.")
         results = [job.result(partial=partial) for job in jobs]
         reductions = [job._run.reduction for job in jobs]
@@ -324,10 +306,12 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
 
 def start(run: Run) -> EDPECJob:
     """Submit a run's first round."""
-    job = EDPECJob(run.device, run)
+    job = EDPECJob(run)
     try:
-        run.submit_missing()
+        run.submit_due()
     except SubmissionStopped as error:
+        if isinstance(run, DryRun):
+            raise EDPECError(f"The dry run was not taken. {error.__cause__}") from error.__cause__
         raise EDPECJobError(str(error), job) from error.__cause__
     except KeyboardInterrupt as interrupt:
         # The caller gets no job with which to stop them.

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import io
+
 from .._pickling import FORMS, Form, Tree
+from ..budget.rule import Stop
 from ..errors import EDPECError
 from ..run import archive
 from ..run.memory import Memory
+from ..run.run import DryRun
 from ..storage import old_pickles, pickles
 from .estimator import EDPECEstimator
 from .job import EDPECJob
@@ -56,12 +60,13 @@ def _write_job(job: EDPECJob) -> Tree:
             "wait_for_final_state() first, or save(path), which waits. To take up a run on the "
             "service in another process, pass its job_ids to EDPECJob.recover."
         )
-    return pickles.write_job(pickles.SavedJob(archive.to_bytes(run), run.cancelled, run.dry))
+    cancelled, dry = run.stop is Stop.CANCELLED, isinstance(run, DryRun)
+    return pickles.write_job(pickles.SavedJob(archive.to_bytes(run), cancelled, dry))
 
 
 def _fill_job(job: EDPECJob, tree: Tree) -> None:
     saved = pickles.read_job(tree)
-    run = archive.from_bytes(saved.archive)
-    run.cancelled, run.dry = saved.cancelled, saved.dry
-    run.fetch_finished()
-    EDPECJob.__init__(job, run=run)
+    run = archive.load(io.BytesIO(saved.archive), saved.dry)
+    if saved.cancelled:
+        run.cancel()
+    EDPECJob.__init__(job, run)

@@ -9,11 +9,11 @@ from math import ceil, exp, floor, log10
 
 import numpy as np
 
-from ..budget.caps import share_of_caps
-from ..budget.sizing import Sizer
+from ..budget.rule import Account
 from ..logical.influence import Influences
 from ..logical.terms import TermFaults
 from ..noise.calibration import pairs_without_rzz
+from ..rounds.sizing import Sizer
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.requests import METADATA_KEY
 from ..strategy.causes import CostedTerm, costliest_term, costly_parts, describe_cost
@@ -53,8 +53,9 @@ def advise(sizer: Sizer, pub: int) -> list[str]:
 def _costs_by_value(sizer: Sizer, pub: int) -> np.ndarray:
     """Return the circuit shots that each of a PUB's values would need alone, shaped (values,)."""
     standing = sizer.typical[pub]
-    stds = standing.variances.circuit.sqrt().sum(axis=1)
-    return np.asarray(stds**2 * standing.shots / standing.precision**2)
+    _, costs, accounts = standing.units
+    roots = standing.variances.sqrt() @ np.sqrt(costs * (accounts == Account.CIRCUIT))
+    return np.asarray(roots**2 / standing.precision**2)
 
 
 def _costliest_observable(sizer: Sizer, pub: int) -> tuple[int, str]:
@@ -161,7 +162,7 @@ def _added_checks(design: Design, term: CostedTerm) -> Iterator[str]:
 
 def fitting_precision(sizer: Sizer) -> list[str]:
     """Return a sentence on the precision that fits under the caps, unless the run fits already."""
-    if sizer.policy.num_randomizations or (share := share_of_caps(sizer)) <= 1:
+    if sizer.policy.num_randomizations or (share := _share_of_limits(sizer)) <= 1:
         return []
     factor, finest = 1.0, min(design.task.precision for design in sizer.designs)
     largest = max(design.task.observables.totals.max(initial=0) for design in sizer.designs)
@@ -169,19 +170,22 @@ def fitting_precision(sizer: Sizer) -> list[str]:
         factor = _rounded_up(1.05 * finest * factor * share**0.5) / finest
         if factor * finest > largest:
             break
-        if (share := share_of_caps(sizer.with_precision_times(factor))) <= 1:
+        if (share := _share_of_limits(sizer.with_precision_times(factor))) <= 1:
             if len({design.task.precision for design in sizer.designs}) > 1:
                 return [f"Precisions {factor:.3g} times as wide would fit under the cap."]
             return [f"A precision of {finest * factor:.2g} would fit under the cap."]
     return ["No useful precision fits under the cap."]
 
 
+def _share_of_limits(sizer: Sizer) -> float:
+    """Return a run's expected bill over what its tightest limit leaves."""
+    cost = sizer.bill(sizer.expected).cost
+    return float(sizer.room.tightest(cost).share(cost))
+
+
 def advise_on_refusal(sizer: Sizer) -> str:
     """Return what would bring a run under its caps, and the advice on its costliest PUB."""
-    costs = [
-        counts.randomizations * d.shots_per_randomization
-        for counts, d in zip(sizer.expected, sizer.designs, strict=True)
-    ]
+    costs = [bill.total_shots for bill in sizer.quote(sizer.expected).bills]
     pub = int(np.argmax(costs))
     label = [f"PUB {pub} costs the most."] * (len(costs) > 1)
     return " ".join([*fitting_precision(sizer), *label, *advise(sizer, pub)])

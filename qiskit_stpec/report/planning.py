@@ -10,10 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..budget.bill import Bill, split_bill
-from ..budget.caps import shares_of_caps
-from ..budget.pieces import Piece, Role
-from ..budget.sizing import Sizer
+from ..budget.allocation import total_variances
+from ..budget.rule import Account
 from ..learning.guess import silent_noise
 from ..learning.scope import count_pair_layers
 from ..logical.classes import FaultClasses
@@ -24,6 +22,8 @@ from ..logical.terms import TermFaults
 from ..logical.whole import CircuitFaults
 from ..noise.layer import kind_of
 from ..noise.model import Source
+from ..parts.kinds import Bill
+from ..rounds.sizing import Sizer
 from ..spacetime.faults import Kind, list_faults
 from ..spacetime.requests import METADATA_KEY
 from ..strategy.bases import Survey
@@ -35,26 +35,24 @@ from .savings import symmetries_used, symmetry_savings
 from .shading import describe_shading, shading_used
 from .tables import ROWS_SHOWN, duration
 
+_AHEAD = "A short round comes first, which measures the angles of the rzz gates."
+
 
 def write_plans(sizer: Sizer, surveys: Sequence[Survey]) -> list[Plan]:
     """Write each design up for the user, with its share of the bill."""
-    pieces, seconds = sizer.timed(sizer.plan)
-    probe_shots = sum(piece.total for piece in pieces if piece.pub < 0)
-    bills = split_bill(zip(pieces, seconds, strict=True), sizer.designs)
-    expected = split_bill(zip(*sizer.timed(sizer.expected), strict=True), sizer.designs)
-    shares = shares_of_caps(sizer, sizer.expected)
-    above = [f"The expected bill is above {cap}." for cap, share in shares.items() if share > 1]
-    under_cap = fitting_precision(sizer)
-    own: list[list[Piece]] = [[] for _ in range(len(sizer.designs) + 1)]
-    for piece in pieces:
-        own[piece.pub].append(piece)
+    worst, likely = sizer.bill(sizer.plan), sizer.bill(sizer.expected)
+    bills, expected = worst.bills, likely.bills
+    passed = dict.fromkeys(limit.name for limit in sizer.room.passed_by(likely.cost))
+    above = [f"The expected bill is above {name}." for name in passed]
+    under_cap, bought = fitting_precision(sizer), worst.parts.counts_in(worst.pieces)
+    ahead = {
+        pub for p in likely.pieces if (part := likely.parts.of(p)).goes_first for pub in part.pubs
+    }
     plans = []
     for pub, (design, survey) in enumerate(zip(sizer.designs, surveys, strict=True)):
-        predicted, planned = sizer.predicted[pub], sizer.plan[pub]
-        learning = max(predicted.had.learning + planned.learning, probe_shots)
-        counts = planned._replace(circuit=np.ceil(planned.circuit), learning=learning)
-        variances = predicted.variances.at(counts) + predicted.variances.fixed
-        shots = [sum(piece.total for piece in own[pub] if piece.role == role) for role in Role]
+        standing, shots = sizer.worst[pub], bills[pub].shots
+        counts = standing.had + np.maximum(bought, sizer.plan)[standing.units.indices]
+        variances = total_variances(standing.variances, counts) + standing.fixed
         figures = _figures(design, survey)
         biases = figures["bias_bounds"], figures["bias_estimates"]
         held = describe_shading(shading_used(design), *biases)
@@ -63,17 +61,20 @@ def write_plans(sizer: Sizer, surveys: Sequence[Survey]) -> list[Plan]:
                 **figures,
                 stds=np.sqrt(variances).reshape(design.task.entries[0].shape),
                 order=design.order,
-                shots=shots[Role.CIRCUIT],
-                calibration_shots=shots[Role.CALIBRATION],
-                num_randomizations=shots[Role.CIRCUIT] // design.shots_per_randomization,
+                shots=shots[Account.CIRCUIT],
+                calibration_shots=shots[Account.CALIBRATION],
+                num_randomizations=shots[Account.CIRCUIT] // design.shots_per_randomization,
                 shots_per_randomization=design.shots_per_randomization,
                 rough=_is_rough(design),
-                **bills[pub]._asdict(),
+                learning_shots=shots[Account.LEARNING],
+                total_shots=bills[pub].total_shots,
+                qpu_seconds=bills[pub].qpu_seconds,
                 num_unique_layers=count_pair_layers([design.task.circuit]),
                 expected_shots=expected[pub].total_shots,
                 expected_qpu_seconds=expected[pub].qpu_seconds,
                 notes=[held] * bool(held)
                 + list(_notes(design, sizer, expected[pub], figures))
+                + [_AHEAD] * (pub in ahead)
                 + above,
                 advice=advise(sizer, pub) + under_cap,
             )
@@ -200,8 +201,6 @@ def _notes(design: Design, sizer: Sizer, expected: Bill, figures: dict[str, Any]
     if candidates := design.task.metadata.get(METADATA_KEY, {}).get("candidates"):
         listed = (f"{c['name']} {c['overhead']:.3g}{' (chosen)' * c['chosen']}" for c in candidates)
         yield f"The pass manager compared overheads for local observables: {', '.join(listed)}."
-    if sizer.measuring and design.angles:
-        yield "A short round comes first, which measures the angles of the rzz gates."
     if sizer.in_rounds:
         yield "The run goes in rounds, and stops at the precision."
     elif not sizer.buys_plan:

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from qiskit.primitives import DataBin, PubResult
 
-from ..budget.pieces import Role
-from ..budget.rule import Stop
+from ..budget.limits import Limit
+from ..budget.rule import Account, Reason, Stop
 from ..budget.tuning import SLACK
 from ..errors import warn
 from ..logical.shade import Shading
 from ..noise.model import Source
+from ..rounds.reduction import Reduction
 from ..statistics.dead_qubits import find_dead_qubits
 from ..statistics.diagnosis import ALL, pass_rates, survival
-from ..statistics.reduction import Reduction
-from ..statistics.statistics import Estimates
+from ..statistics.estimates import Estimates
 from ..statistics.tallies import Tallies
 from ..statistics.validation import judge_model
 from .display import EDPECPubResult
@@ -43,33 +43,33 @@ _WHY_MISSED = {
         "the signal is lost in the noise, and no number of shots would bring it back. Avoid the "
         "worst qubits, or use a shorter circuit."
     ),
-    Stop.CAP: (
-        "they need more than is left under max_shots or max_qpu_seconds. To go on, pass a higher "
-        "cap to resubmit. Or use quieter qubits or a shorter circuit."
-    ),
     Stop.ONE_ROUND: (
         "the device is noisier than was planned for, and adaptive=False allows no further round. "
         "Run again, and merge the two."
     ),
     Stop.MOST_ROUNDS: "the run has had its most rounds. resubmit() tops it up.",
     Stop.NOT_CONTINUED: "the run was not continued. resubmit(mode) tops it up.",
-    Stop.HALTED: "the run was stopped early. See the other warnings.",
+    Stop.CANCELLED: "the run was cancelled. resubmit(mode) tops it up.",
     Stop.JOBS_MISSING: "some jobs gave no shots. resubmit(mode) runs those, and tops the run up.",
     Stop.REANALYSED: "the shots were not bought for this analysis. Run it, to meet the precision.",
 }
 
 
 def write_result(
-    reduction: Reduction, pub: int, tallies: Tallies, estimates: Estimates, stop: Callable[[], Stop]
+    reduction: Reduction,
+    pub: int,
+    tallies: Tallies,
+    estimates: Estimates,
+    reasons: Callable[[], Sequence[Reason]],
 ) -> PubResult:
     """Return a PUB's result. Its metadata lists anything that makes it doubtful.
 
-    ``tallies`` and their estimates are the PUB's own, or another reading of its shots. ``stop``
-    says why the PUB had no more shots. It is slow, so only a miss asks it.
+    ``tallies`` and their estimates are the PUB's own, or another reading of its shots. ``reasons``
+    says why each PUB had no more shots. It is slow, so only a miss asks it.
     """
     design, label = tallies.design, f"PUB {pub}"
     notices = list(_learning_notices(reduction)) if design.learns else []
-    notices.append(_describe_dead_qubits(reduction, pub))
+    notices.append(_describe_dead_qubits(tallies))
     observables, shown = design.task.observables, design.task.entries[0]
     bounds, second_order = map(tallies.bound, ("bias_bounds", "second_order_bounds"))
     gammas, overheads = (
@@ -79,15 +79,18 @@ def write_result(
     rates = pass_rates(tallies)
     validation, violations = judge_model(tallies, estimates)
     selecting = design.post_select and bool(design.settings)
+    bill, counted = reduction.bills[pub], reduction.counted[pub].shots
     metadata = {
         "acceptance": rates[ALL].measured if selecting else 1.0,
         "predicted_acceptance": rates[ALL].predicted if selecting else 1.0,
         "gamma": float(np.sqrt(gammas.max(initial=1))),
         "overhead": overheads,
         "order": design.order,
-        "shots": tallies.shots[Role.CIRCUIT],
-        "calibration_shots": tallies.shots[Role.CALIBRATION],
-        **reduction.bills[pub]._asdict(),
+        "shots": counted[Account.CIRCUIT],
+        "calibration_shots": counted[Account.CALIBRATION],
+        "learning_shots": bill.shots[Account.LEARNING],
+        "total_shots": bill.total_shots,
+        "qpu_seconds": bill.qpu_seconds,
         "rounds": len(reduction.manifest.rounds),
         "num_randomizations": sum(tally.count for tally in tallies.cells.values()),
         "shots_per_randomization": design.shots_per_randomization,
@@ -113,7 +116,7 @@ def write_result(
     )
     tolerance = reduction.manifest.policy.bias_tolerance
     overrun = describe_overrun(design, metadata["bias_estimates"], tolerance)
-    doubts = [*_sampling_doubts(tallies, estimates, stop), bias, overrun]
+    doubts = [*_sampling_doubts(tallies, estimates, lambda: reasons()[pub]), bias, overrun]
     about_model, rest = (
         [f"{label}: {t}" for t in texts if t] for texts in ([*notices, *violations], doubts)
     )
@@ -151,7 +154,7 @@ def describe_bias(
 
 
 def _sampling_doubts(
-    tallies: Tallies, estimates: Estimates, stop: Callable[[], Stop]
+    tallies: Tallies, estimates: Estimates, reason: Callable[[], Reason]
 ) -> Iterator[str]:
     design, precision = tallies.design, tallies.design.task.precision
     if lost := np.isnan(estimates.evs).sum():
@@ -160,16 +163,23 @@ def _sampling_doubts(
             cause += ", or the readout calibration is missing or too close to zero"
         yield f"{lost} value(s) are NaN because {cause}. Use more shots or less noise."
     wide = estimates.model_stds > np.fmax(SLACK * precision, estimates.statistical_stds)
-    if wide.any() and (design.aimed or not design.learns):
+    # A run that learns can buy a better model, so there the reason is why it did not.
+    wide &= not design.learns
+    if wide.any():
         yield (
             f"the noise model's uncertainty (up to {estimates.model_stds.max():.2g}) keeps "
             f"{wide.sum()} value(s) from the precision. It is in their error bars. Learn the "
             "noise with more randomizations."
         )
     if design.aimed and (missed := (estimates.stds > _MISSED * precision) & ~wide).any():
+        why = reason()
         yield (
             f"{missed.sum()} error bar(s) miss the precision (up to "
-            f"{estimates.stds[missed].max():.2g}), as {_WHY_MISSED[stop()]}"
+            f"{estimates.stds[missed].max():.2g}), as "
+        ) + (
+            f"the run was stopped early: {why.reason}. {why.remedy}"
+            if isinstance(why, Limit)
+            else _WHY_MISSED[why]
         )
     yield describe_unreliable(tallies, estimates)
 
@@ -203,8 +213,8 @@ def _learning_notices(reduction: Reduction) -> Iterator[str]:
         )
 
 
-def _describe_dead_qubits(reduction: Reduction, pub: int) -> str:
-    qubits, values = find_dead_qubits(reduction, pub)
+def _describe_dead_qubits(tallies: Tallies) -> str:
+    qubits, values = find_dead_qubits(tallies)
     return (
         f"the signal on qubits {qubits} is lost in the noise, so {values.sum()} value(s) may be "
         "wrong, and get no further round. Avoid those qubits, or learn with lower depths and more "

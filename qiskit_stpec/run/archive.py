@@ -3,29 +3,28 @@
 from __future__ import annotations
 
 import io
+from contextlib import suppress
 from dataclasses import dataclass
 from math import nan
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from .._files import PathLike, replace_atomically
+from ..budget.rule import Stop
 from ..errors import warn
 from ..execution.experiment import DeviceJob, Status
 from ..execution.runtime.calls import Unreachable
 from ..execution.waiting import FINAL_STATES
 from ..storage.archive import (
+    Archive,
     Contents,
     JobEntry,
     JobResult,
-    read_contents,
-    read_job,
-    reading,
     stated,
     write_archive,
 )
-from .run import Run
+from .run import DryRun, Run
 
 
 def has_ended(run: Run) -> bool:
@@ -33,14 +32,11 @@ def has_ended(run: Run) -> bool:
 
     The shots of the jobs that are done are fetched, so that an ended run is ready to be written.
     """
-    statuses = set(run.statuses())
-    # An empty slot is still to be filled, unless something has stopped the run.
-    if run.cancelled or run.submission_error or run.device is None:
-        statuses.discard(None)
-    if not statuses.issubset(FINAL_STATES):
+    due = run.slots.due and run.stop is not Stop.CANCELLED
+    if due or not set(run.statuses()).issubset([None, *FINAL_STATES]):
         return False
     run.fetch_finished()
-    return not (run.complete and run.open)
+    return bool(run.stop) or not run.complete
 
 
 def save(path: PathLike, run: Run) -> None:
@@ -56,14 +52,22 @@ def to_bytes(run: Run) -> bytes:
     return file.getvalue()
 
 
-def load(path: PathLike) -> Run:
-    """Return the run in a file. Its jobs' bits stay in the file until they are needed."""
-    return _run_of(read_contents(path), Path(path).resolve())
+def load(file: IO[bytes], dry: bool = False) -> Run:
+    """Return the run in an open file, without a device. Its bits stay packed until they are needed.
 
-
-def from_bytes(data: bytes) -> Run:
-    """Return the run that :func:`to_bytes` wrote. Its bits stay packed until they are needed."""
-    return _run_of(read_contents(io.BytesIO(data)), data)
+    Every job's shots are read once here, so that a damaged file shows at once.
+    """
+    archive = Archive(file)
+    contents = archive.contents()
+    jobs: dict[int, DeviceJob] = {e.slot: _ArchivedJob(archive, e) for e in contents.jobs}
+    run = (DryRun if dry else Run)(contents.manifest, jobs=jobs)
+    saved = run.budget.usage(), run.budget.usage(True)
+    beside = np.subtract((contents.seconds, contents.resource_units), saved)
+    run.budget.charged_before = tuple(np.maximum(beside, 0).tolist())
+    run.fetch_finished()
+    if contents.results is not None:
+        run.keep_results(contents.results)
+    return run
 
 
 def _contents_of(run: Run) -> Contents:
@@ -71,38 +75,28 @@ def _contents_of(run: Run) -> Contents:
     jobs = run.slots.finished_jobs
     try:
         usages = {slot: (job.usage(), job.usage(True)) for slot, job in jobs.items()}
-        total = run.spending.usage(), run.spending.usage(True)
+        total = run.budget.usage(), run.budget.usage(True)
     except Unreachable as error:
         # The bits may be the only copy, and matter more than the bill.
         warn(f"The run is saved without its usage. {error}")
         usages, total = dict.fromkeys(jobs, (nan, nan)), (nan, nan)
     entries = [JobEntry(slot, job.job_id(), *usages[slot]) for slot, job in jobs.items()]
-    return Contents(run.manifest, entries, *total)
+    results = None
+    # Shots that cannot be analysed, for whatever reason, still have to be saved.
+    with suppress(Exception):
+        results = run.results()
+    return Contents(run.manifest, entries, *total, results)
 
 
 def _write(file: IO[bytes], contents: Contents, run: Run) -> None:
     write_archive(file, contents, (run.slots.jobs[entry.slot].result() for entry in contents.jobs))
 
 
-def _run_of(contents: Contents, archive: Path | bytes) -> Run:
-    """Return a run without a device, whose jobs read their bits from ``archive``."""
-    jobs: dict[int, DeviceJob] = {
-        entry.slot: _ArchivedJob(archive, contents.manifest.run_id, entry)
-        for entry in contents.jobs
-    }
-    run = Run(contents.manifest, jobs=jobs)
-    saved = run.spending.usage(), run.spending.usage(True)
-    beside = np.subtract((contents.seconds, contents.resource_units), saved)
-    run.spending.charged_before = tuple(np.maximum(beside, 0).tolist())
-    return run
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class _ArchivedJob:
-    """A finished job in a file, or in a file's content, with the methods of :class:`DeviceJob`."""
+    """A finished job in a saved run, with the methods of :class:`DeviceJob`."""
 
-    archive: Path | bytes
-    run_id: str
+    archive: Archive
     entry: JobEntry
 
     def job_id(self) -> str:
@@ -130,7 +124,4 @@ class _ArchivedJob:
         return 1.0
 
     def result(self) -> JobResult:
-        if isinstance(self.archive, bytes):
-            return read_job(io.BytesIO(self.archive), self.run_id, self.entry.slot)
-        with reading(self.archive):
-            return read_job(self.archive, self.run_id, self.entry.slot)
+        return self.archive.job(self.entry.slot)

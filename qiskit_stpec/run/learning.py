@@ -2,17 +2,11 @@
 
 from __future__ import annotations
 
-import uuid
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
-import numpy as np
-
-from ..budget.caps import too_much_learning
-from ..budget.learning import Purchase
-from ..budget.manifest import Manifest
-from ..budget.pieces import Piece, Role
+from ..budget.limits import Cost, Room, caps
 from ..errors import EDPECError
 from ..execution.experiment import Device, DeviceJob, JobFailed, LeakageFilter
 from ..execution.instructions import Instructions
@@ -21,22 +15,24 @@ from ..learning.options import LearningOptions
 from ..learning.probes import Probe
 from ..learning.readings import Readings, read
 from ..learning.study import Study
-from ..statistics.fits import read_probes
+from ..parts.angles import Angles
+from ..parts.kinds import Parts
+from ..parts.learning import Learning
+from ..parts.manifest import Manifest, Piece
+from ..parts.part import Purchase
 from ..storage.jobs import read_learning_job, read_origin, read_shots
 from ..storage.manifest import read_manifest
 from ..strategy.policy import Policy
-from .limits import Limits
 from .run import Run, SubmissionStopped
-from .submission import add_round
 
-_SALVAGED = Role.LEARNING, Role.ANGLES
+_NEEDS, _REMEDY = "Learning the noise takes", "Raise the limit, or lower num_randomizations."
 
 
 def require_budget(probes: int, options: LearningOptions, max_shots: int | None) -> None:
     """Refuse a learning of so many probes if it would take more than ``max_shots``."""
-    total = probes * options.num_randomizations * options.shots_per_randomization
-    if max_shots is not None and total > max_shots:
-        raise too_much_learning(total, max_shots)
+    cost = Cost(learning=probes * options.num_randomizations * options.shots_per_randomization)
+    room = Room(caps(Policy(max_shots=max_shots), Cost()))
+    room.require(cost, _NEEDS, _REMEDY)
 
 
 def run_probes(
@@ -47,41 +43,23 @@ def run_probes(
     ``entropy`` seeds whatever the client draws for them.
     """
     count, shots = study.options.num_randomizations, study.options.shots_per_randomization
-    pieces = [Piece(Role.LEARNING, -1, k, 0, count, shots) for k in range(len(study.probes))]
-    manifest = Manifest(
-        run_id=str(uuid.uuid4()),
-        entropy=str(entropy),
-        policy=policy,
-        designs=[],
-        study=study,
-        instructions=instructions,
-        rounds=[],
-        stepwise=False,
-        plans=np.zeros(0),
-        device=device.name,
-        device_settings=device.settings,
-    )
-    manifest, limits = add_round(manifest, Purchase(study, pieces), device), Limits(device)
-    if manifest.seconds > (limit := limits.at_start(device)).seconds:
-        raise EDPECError(
-            f"Learning the noise takes {manifest.seconds:.4g} s of QPU time, and {limit.name} "
-            f"leaves {limit.seconds:.4g} s. Allow it more time, or lower num_randomizations."
-        )
-    run = Run(manifest, device, limits=limits)
+    pieces = [Piece(Learning.kind, (k,), count, shots) for k in range(len(study.probes))]
+    manifest = Manifest(policy, [], study, instructions, device.name, device.settings, str(entropy))
+    run = Run(manifest, device)
+    room = run.opening_room()
+    run.take(Purchase(manifest, pieces))
+    room.require(run.reduction.parts.cost(run.manifest.pieces), _NEEDS, _REMEDY)
     try:
-        run.submit_missing()
-        with Progress("Learning noise") as progress:
-            run.download(progress)
+        run.collect()
         if missing := run.describe_missing():
             raise EDPECError(missing)
     except Exception as error:
-        cause = run.submission_error if isinstance(error, SubmissionStopped) else error
+        cause = run.slots.error if isinstance(error, SubmissionStopped) else error
         raise EDPECError(
-            f"The learning is incomplete ({cause}). Its jobs are "
-            f"{[job.job_id() for job in run.slots.all_jobs]}. To run only what is missing, pass "
-            "these ids to learn_noise as job_ids."
+            f"The learning is incomplete ({cause}). Its jobs are {run.slots.job_ids}. To run only "
+            "what is missing, pass these ids to learn_noise as job_ids."
         ) from error
-    return [probe.readings for probe in run.reduction.fits.probes(Role.LEARNING)]
+    return [each.readings for each in run.reduction.fits.learned]
 
 
 class Salvaged(NamedTuple):
@@ -118,10 +96,12 @@ def _salvage_job(job: DeviceJob, leakage_filter: LeakageFilter) -> Salvaged:
     if origin := read_origin(payload):
         manifest = read_manifest(origin.manifest)
         shots = read_shots(origin.slot, manifest.jobs[origin.slot], outcomes, payload)
-        readings = [p.readings for p in read_probes(manifest, shots) if p.role in _SALVAGED]
+        parts = Parts(manifest)
+        probes = (each for each in shots if each.piece.part in (Learning.kind, Angles.kind))
+        readings = [parts.of(each.piece).tally(each, None) for each in probes]
         ran_with = manifest.policy.leakage_filter
         if (study := manifest.study) and manifest.designs:
-            listed = (study.probes[p.place] for p in manifest.pieces if p.role == Role.LEARNING)
+            listed = (study.probes[p.place[0]] for p in manifest.pieces if p.part == Learning.kind)
             planned = [probe for probe in listed if isinstance(probe, Probe)]
     elif stored := read_learning_job(payload):
         readings = [read(*pair) for pair in zip(stored.probes, outcomes, strict=True)]

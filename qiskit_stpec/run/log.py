@@ -10,7 +10,7 @@ from contextlib import suppress
 import numpy as np
 
 from ..errors import EDPECError
-from ..statistics.reduction import Reduction
+from ..rounds.reduction import Reduction
 
 logger = logging.getLogger(__name__)
 
@@ -27,7 +27,7 @@ class RoundLog:
     def note(self, reduction: Reduction) -> None:
         """Log a run's latest round, whose shots are all at hand."""
         manifest = reduction.manifest
-        if self._logged == len(manifest.rounds):
+        if self._logged == len(manifest.rounds) or not reduction.slots:
             return
         self._logged, waited = len(manifest.rounds), time.monotonic() - self._began
         unwatched = waited >= _LONG and not (sys.stderr and sys.stderr.isatty())
@@ -48,7 +48,7 @@ class RoundLog:
 def widest(reduction: Reduction) -> tuple[float, float] | None:
     """Return the error bar that is furthest from its precision, and that precision, if any."""
     manifest = reduction.manifest
-    if manifest.measures_angles or not manifest.designs:
+    if not (manifest.begun and manifest.designs):
         return None
     pairs = zip(reduction.estimates, manifest.designs, strict=True)
     errors = [(np.nanmax(e.stds, initial=0), design.task.precision) for e, design in pairs]

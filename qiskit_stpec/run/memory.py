@@ -7,11 +7,10 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
-from ..budget.pieces import Role
 from ..execution.experiment import Device, LeakageFilter
 from ..execution.instructions import Instructions, own_instructions
 from ..learning.noise_fit import NoiseFit
-from ..statistics.reduction import Reduction
+from ..rounds.reduction import Reduction
 from ..statistics.validation import judge_model
 from ..storage.pickles import SavedFit
 
@@ -76,7 +75,7 @@ class Memory:
         held = self._fits.pop(key, None)
         if held is not None and held is not study.kept:
             # Another run has ended in the meantime.
-            fit = held.extended(study.scope, (p.readings for p in fits.probes(Role.LEARNING)))
+            fit = held.extended(study.scope, (each.readings for each in fits.learned))
             fit = replace(fit, angle_errors=fit.angle_errors.updated(study.angle_errors.entries))
         targets = tuple((d.task.circuit, d.settings[0].checks * d.post_select) for d in designs)
         self._fits[key] = replace(

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-from ..budget.manifest import Manifest
 from ..errors import EDPECError
 from ..execution.experiment import JobFailed
 from ..execution.runtime.job import RuntimeJob
+from ..parts.manifest import Manifest
 from ..storage.jobs import read_origin
 from ..storage.manifest import read_manifest
 from .run import Run
@@ -49,7 +49,9 @@ def _gather(jobs: Sequence[RuntimeJob]) -> Run:
             "to learn_noise as job_ids, and run again with that noise."
         )
     run = Run(max(manifests.values(), key=lambda manifest: len(manifest.rounds)))
-    run.slots.replaced += [job for job in jobs if not payloads[job]]
+    for job in jobs:
+        if not payloads[job]:
+            run.set_aside(job)
     for job, origin in origins.items():
         if manifests[origin.manifest].run_id != run.manifest.run_id:
             raise EDPECError(
@@ -86,7 +88,7 @@ def _place(run: Run, job: RuntimeJob, slot: int, carried: Manifest) -> None:
     number, held, rounds = carried.round_of[slot], run.slots.jobs.get(slot), run.manifest.rounds
     stray = number >= len(rounds) or carried.rounds[number].name != rounds[number].name
     if stray or (held and (held.status() == "DONE" or job.status() in FAILED)):
-        run.slots.replaced.append(job)
+        run.set_aside(job)
     else:
         run.fill(slot, job)
 

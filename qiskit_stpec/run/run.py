@@ -1,35 +1,39 @@
-"""The jobs of one run, from its first round to its last."""
+"""The jobs of one run, and the loop that takes it from its first round to its last."""
 
 from __future__ import annotations
 
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache
+from math import inf
 
-import numpy as np
 from qiskit.primitives import PubResult
 
 from ..budget import tuning
-from ..budget.manifest import Manifest
-from ..budget.rule import Stop
+from ..budget.budget import Budget, known
+from ..budget.limits import Cost, Holder, Limit, Room
+from ..budget.rule import Reason, Stop
 from ..errors import EDPECError
 from ..execution.experiment import Device, DeviceJob, Status
 from ..execution.runtime.calls import Unreachable
 from ..execution.waiting import Progress, as_finished
+from ..parts.manifest import Manifest
+from ..parts.part import PieceShots, Purchase
 from ..report.result import write_result
-from ..statistics.counts import PieceShots
-from ..statistics.reduction import Reduction
+from ..rounds.layout import next_round, reasons_to_stop
+from ..rounds.reduction import Reduction
 from ..storage.jobs import read_shots
-from ..storage.version_1 import result_as_version_1
-from .limits import Holder, Limits, tightest, time_limits
 from .log import RoundLog, widest
-from .rounds import expects_rounds, next_round, stop_by_rule
 from .slots import FAILED, Slots
-from .spending import Spending, known
-from .submission import continuing, submit
+from .submission import Sending, add_round, continuing, prepare
+
+TIMEOUT_REMEDY = (
+    "Give it more time with resubmit(max_execution_time=…), or with resubmit(max_qpu_seconds=…) if "
+    "the cap set its limit. result(partial=True) estimates from the rest."
+)
 
 
 class SubmissionStopped(EDPECError):
@@ -41,11 +45,9 @@ class Run:
 
     Nothing happens in the background. A later round is submitted by whoever asks about the run.
 
-    Attributes:
+    Args:
         device: Where further jobs go. A recovered or loaded run has none.
-        dry: Whether the service only checks the jobs, and answers with random bits.
-        sealed: Whether the run takes no more rounds.
-        submission_error: Why a submission last failed.
+        jobs: The jobs that it has had already, by slot.
     """
 
     def __init__(
@@ -53,151 +55,234 @@ class Run:
         manifest: Manifest,
         device: Device | None = None,
         jobs: Mapping[int, DeviceJob] | None = None,
-        dry: bool = False,
-        limits: Limits | None = None,
     ) -> None:
-        self.manifest, self.device, self.dry = manifest, device, dry
-        self.slots, self._log = Slots(), RoundLog()
-        self.spending = Spending(self.slots, limits or Limits(device))
+        self.manifest, self.device = manifest, device
+        self.slots, self.budget, self._log = Slots(), Budget(), RoundLog()
+        self._stopped: Reason | None = None if device else Stop.NOT_CONTINUED
+        self._reduction = Reduction(manifest, (), self._read_shots)
+        self._results: tuple[Reduction, list[PubResult]] | None = None
+        self._lock = threading.RLock()
+        if device:
+            self.budget.enter(device, manifest.policy)
         for slot, job in (jobs or {}).items():
             self.fill(slot, job)
-        self.sealed = self.cancelled = self._paused = False
-        self.submission_error = ""
-        # ``resume`` asks for further rounds, whatever the run was set to do by itself.
-        self._continues, self._last_round = expects_rounds(manifest), tuning.MOST_ROUNDS
-        # The manifest to which no round could be added.
-        self._no_round_fits: Manifest | None = None
-        self._reduction = Reduction(manifest, (), self._read_shots)
-        self._lock = threading.RLock()
+
+    def go_on(self, collect: Callable[[], bool]) -> None:
+        """Take the run through its rounds, as far as it can go. This is the loop.
+
+        ``collect`` fetches the shots of the jobs under way, and returns whether to go on.
+        """
+        while True:
+            manifest = self.manifest
+            self.submit_due()
+            if not collect():
+                return
+            with self._lock:
+                if self.manifest is not manifest:
+                    continue  # Another thread has added the round.
+                if self.stop or not self.complete or self.device is None:
+                    return
+                self.device = self.device.reopened()
+                self.take(next_round(self.reduction, self.device, self.room()))
+
+    def take(self, step: Purchase | Reason) -> None:
+        """Lay a purchase out as the jobs of a new round, or stop for a reason."""
+        if not isinstance(step, Purchase):
+            self._stopped = self._stopped or step
+            return
+        assert self.device is not None
+        before, self.manifest = len(self.manifest.jobs), add_round(step, self.device)
+        self.slots.due += range(before, len(self.manifest.jobs))
+
+    def collect(self, timeout: float | None = None, until: Callable[[], bool] = bool) -> None:
+        """Go through the rounds and wait for each, to the end or ``until`` something holds.
+
+        Raises:
+            TimeoutError: After ``timeout`` seconds. The jobs go on.
+        """
+        end = None if timeout is None else time.monotonic() + timeout
+
+        def wait() -> bool:
+            if until():
+                return False
+            self._download(progress, None if end is None else max(end - time.monotonic(), 0))
+            if self.complete and not self.stop and (reached := widest(self.reduction)):
+                progress.report(*reached)
+            return True
+
+        with Progress("Running" if self.manifest.designs else "Learning noise") as progress:
+            self.go_on(wait)
+
+    def poll(self) -> set[Status | None]:
+        """Return the slots' statuses without waiting, after submitting any round that is due."""
+        rounds = len(self.manifest.rounds)
+
+        def if_done() -> bool:
+            moved_on = len(self.manifest.rounds) > rounds
+            if self.stop or moved_on or not set(self.statuses()) <= {"DONE"}:
+                return False
+            self._download(Progress("Running"))
+            return True
+
+        # The empty slots then show as an error, and ``result`` gives the remedy.
+        with suppress(SubmissionStopped):
+            self.go_on(if_done)
+        return set(self.statuses())
+
+    @property
+    def stop(self) -> Reason | None:
+        """Why the run takes no further round, or ``None`` if it may."""
+        manifest, policy = self.manifest, self.manifest.policy
+        if self._stopped or (manifest.pieces and not manifest.begun):
+            return self._stopped
+        # A run of fixed size takes a second round only to replace a kept model.
+        fixed = policy.num_randomizations and not (manifest.study and manifest.study.kept)
+        if fixed or policy.adaptive is False:
+            return Stop.ONE_ROUND
+        return Stop.MOST_ROUNDS if len(manifest.rounds) >= self.budget.most_rounds else None
+
+    def seal(self) -> None:
+        """Take no further round, until the run is resumed."""
+        self._stopped = self._stopped or Stop.NOT_CONTINUED
+
+    def room(self) -> Room:
+        """Return what the run's limits leave now."""
+        spent = self.reduction.parts.cost(self.manifest.pieces)
+        return self.budget.room(self.manifest.policy, self.device, spent)
+
+    def opening_room(self) -> Room:
+        """Return what its limits leave to a new run, or refuse a session that has ended."""
+        state = self.device and self.device.session_state()
+        if state and (state.ending or state.closed_here):
+            raise EDPECError(
+                f"The run cannot start, as {state.ending or f'its {state.kind} is closed'}. Set "
+                "estimator.mode to a new one, or to the backend. What it has learned is kept."
+            )
+        return self.room()
 
     def fill(self, slot: int, job: DeviceJob) -> None:
         """Put a job in a slot, in place of any that it held."""
         self.slots.fill(slot, job)
-        self.spending.expect(job, known(self.manifest.job_seconds(slot)))
+        self.budget.record(job, self.manifest.job_seconds(slot))
 
-    @property
-    def _cap(self) -> float | None:
-        return self.manifest.policy.max_qpu_seconds
+    def set_aside(self, job: DeviceJob) -> None:
+        """Count a job that the run has paid for or attempted, and that holds no slot."""
+        self.slots.replaced.append(job)
+        self.budget.record(job)
 
     @property
     def complete(self) -> bool:
         """Whether every slot's shots are at hand."""
         return len(self.slots.finished) == len(self.manifest.jobs)
 
-    @property
-    def open(self) -> bool:
-        """Whether a further round may follow."""
-        if self.device is None or self.sealed or self.dry:
-            return False
-        goes_on = self._continues and self.manifest.policy.adaptive is not False
-        return self.manifest.measures_angles or (
-            goes_on and len(self.manifest.rounds) < self._last_round
-        )
+    def statuses(self) -> list[Status | None]:
+        """Return each slot's status, or ``None`` if it is empty."""
+        return list(self.slots.statuses(len(self.manifest.jobs)))
 
-    def statuses(self) -> Iterator[Status | None]:
-        """Yield each slot's status, or ``None`` if it is empty."""
-        return self.slots.statuses(len(self.manifest.jobs))
+    def submit_due(self) -> None:
+        """Submit a job for each slot that is due.
 
-    def poll(self) -> set[Status | None]:
-        """Return the slots' statuses, after submitting the next round if it is due."""
-        if self._paused:
-            self.submit_missing()
-        statuses = set(self.statuses())
-        if statuses <= {"DONE"} and self.open:
-            self.download(Progress("Running"))
-            # The empty slots then show as an error, and ``result`` gives the remedy.
-            with suppress(SubmissionStopped):
-                self.advance()
-            statuses = set(self.statuses())
-        return statuses
-
-    def move_to(self, device: Device) -> None:
-        """Send further jobs through another mode, under the options that the run began with."""
-        self._enter(continuing(self.manifest, device))
-
-    def _enter(self, device: Device) -> None:
-        self.spending.enter(device, self._cap)
-        self.device = device
-
-    def set_time_limit(self, seconds: int) -> None:
-        """Replace the user's limit on each job's time, for all later jobs."""
+        Raises:
+            SubmissionStopped: If that fails. The other slots stay empty until the run is resumed.
+        """
         with self._lock:
-            if (settings := self.manifest.device_settings) and self.device:
-                settings = settings | {
-                    "executor": settings["executor"] | {"max_execution_time": seconds}
-                }
-                self.manifest = replace(self.manifest, device_settings=settings)
-                self.device = self.device.with_settings(settings)
-
-    def set_caps(self, max_shots: int | None, max_qpu_seconds: float | None) -> None:
-        """Replace the caps that are not ``None``, for all later rounds."""
-        if max_shots is None and max_qpu_seconds is None:
-            return
-        with self._lock:
-            policy = self.manifest.policy
-            policy = replace(
-                policy,
-                max_shots=max_shots or policy.max_shots,
-                max_qpu_seconds=max_qpu_seconds or policy.max_qpu_seconds,
-            )
-            self.manifest = replace(self.manifest, policy=policy)
-
-    def _missing(self) -> dict[int, float]:
-        """Return the QPU seconds of each slot that is empty, failed or cancelled."""
-        slots = (
-            k for k, status in enumerate(self.statuses()) if status is None or status in FAILED
-        )
-        return {slot: known(self.manifest.job_seconds(slot)) for slot in slots}
-
-    def submit_missing(self) -> None:
-        """Submit a job for each slot that is empty, failed or cancelled."""
-        with self._lock:
-            self._paused = False
             try:
-                if self.device:
-                    self._submit(self._missing(), self.device)
-            except BaseException as error:
-                ids = [job.job_id() for job in self.slots.all_jobs]
-                if not isinstance(error, Exception):
-                    error.add_note(f"Jobs submitted so far: {ids}")
-                    raise
-                self.submission_error = f"{type(error).__name__}: {error}"
-                if self.dry:
-                    raise EDPECError(f"The dry run was not taken. {error}") from error
+                if self.slots.due and self.device:
+                    self._submit(self.device)
+            except Exception as error:
+                self.slots.due, self.slots.error = [], f"{type(error).__name__}: {error}"
                 raise SubmissionStopped(
-                    f"Submission stopped ({self.submission_error}). Submitted so far: "
-                    f"{ids}. This error's job attribute can resubmit() the rest, to another mode "
-                    "if the session has closed, or give result(partial=True)."
+                    f"Submission stopped ({self.slots.error}). Submitted so far: "
+                    f"{self.slots.job_ids}. This error's job attribute can resubmit() the rest, to "
+                    "another mode if the session has closed, or give result(partial=True)."
                 ) from error
+            except BaseException as error:
+                self.slots.due = []
+                error.add_note(f"Jobs submitted so far: {self.slots.job_ids}")
+                raise
 
-    def _submit(self, missing: Mapping[int, float], device: Device) -> None:
-        """Fill some slots, given with their QPU seconds. Each job gets a share of the time left."""
-        charged = missing and device.remote and not self.dry
-        limits = self.spending.left(device, self._cap) if charged else []
-        for slot, limit in time_limits(limits, missing).items():
-            if not self.cancelled:
-                self.fill(slot, job := submit(self.manifest, slot, device, self.dry, limit))
-                self.spending.count_in(job, min(limit or np.inf, device.max_job_seconds))
+    def _submit(self, device: Device) -> None:
+        """Fill the slots that are due. Each job gets a share of the time that is left."""
+        seconds = {slot: known(self.manifest.job_seconds(slot)) for slot in self.slots.due}
+        for slot, limit in (self.room() if device.remote else Room()).time_limits(seconds).items():
+            if self._stopped is Stop.CANCELLED:
+                break
+            job = self._send(device, prepare(self.reduction.parts, slot), limit)
+            self.slots.fill(slot, job)
+            time_limit = min(limit or inf, device.max_job_seconds)
+            self.budget.record_submission(job, seconds[slot], time_limit)
+            # A cancellation from another thread cannot have seen this job.
+            if self._stopped is Stop.CANCELLED:
+                job.cancel()
+        self.slots.due = []
+
+    def _send(self, device: Device, sending: Sending, time_limit: int | None) -> DeviceJob:
+        return (
+            device.submit(*sending) if time_limit is None else device.submit(*sending, time_limit)
+        )
+
+    def reopen(
+        self, mode: Device | None, caps: Mapping[str, float], job_seconds: int | None
+    ) -> None:
+        """Change what the run's later jobs are submitted under.
+
+        Args:
+            mode: Another mode on the same device. Without one, the run leaves a session that has
+                ended or has stopped it.
+            caps: New values for some of the policy's caps, by name.
+            job_seconds: A new limit on each job's QPU time.
+        """
+        with self._lock:
+            if (device := continuing(self.manifest, mode) if mode else self.device) is None:
+                raise EDPECError("A recovered or loaded run has no mode. Pass one to resubmit.")
+            stop, settings = self._stopped, self.manifest.device_settings
+            stuck = self.session_ending or (
+                isinstance(stop, Limit) and stop.holder is Holder.SESSION
+            )
+            if mode or stuck:
+                device = device if mode else device.in_job_mode()
+                self.budget.enter(device, self.manifest.policy)
+            if job_seconds and settings:
+                executor = settings["executor"] | {"max_execution_time": job_seconds}
+                device = device.with_settings(settings := settings | {"executor": executor})
+            if caps or job_seconds:
+                policy = replace(self.manifest.policy, **caps)  # type: ignore[arg-type]
+                self.manifest = replace(self.manifest, policy=policy, device_settings=settings)
+            self.device = device.reopened()
 
     def resume(self) -> None:
-        """Fill the slots that lack shots, or else submit the next round if one is called for.
+        """Fill the slots that lack shots, or else submit the next round if one is called for."""
+        with self._lock:
+            lacking = (k for k, status in enumerate(self.statuses()) if status in (None, *FAILED))
+            if missing := {slot: known(self.manifest.job_seconds(slot)) for slot in lacking}:
+                self._require_time_for(missing)
+            self._stopped, self.slots.due = None, list(missing)
+            self.budget.most_rounds = (rounds := len(self.manifest.rounds)) + tuning.MOST_ROUNDS
+        self.go_on(lambda: self.complete and len(self.manifest.rounds) == rounds)
 
-        The user asks for this, so the run leaves a session that has ended or has stopped it.
+    def _require_time_for(self, missing: Mapping[int, float]) -> None:
+        """Refuse to pay for slots again if they would pass a limit, or be cut off once more.
+
+        ``missing`` has the QPU seconds of each of those slots.
         """
         assert self.device is not None
-        limit = self.spending.halted_by
-        if self.session_ending or (limit and limit.holder is Holder.SESSION):
-            self._enter(self.device.in_job_mode())
-        self.device, self.spending.halted_by = self.device.reopened(), None
-        self._continues, self._last_round = True, len(self.manifest.rounds) + tuning.MOST_ROUNDS
-        if missing := self._missing():
-            self.spending.require_time_for(missing, self.device, self._cap)
-        self.submit_missing()
-        self.advance()
+        room = self.room()
+        if passed := room.passed_by(cost := Cost(seconds=sum(missing.values()))):
+            self._stopped = passed[0]
+            remedy = f"{passed[0].remedy} result(partial=True) estimates from the rest."
+            room.require(cost, "The jobs that are missing need", remedy)
+        limits = room.time_limits(missing)
+        for slot in self.slots.timed_out:
+            old = self.budget.time_limit_of(job := self.slots.jobs[slot])
+            if min(limits[slot] or inf, self.device.max_job_seconds) <= old:
+                raise EDPECError(
+                    f"Job {job.job_id()} ran too long for its limit of {old:g} s, and would be "
+                    f"stopped and charged again. {TIMEOUT_REMEDY}"
+                )
 
     def cancel(self) -> None:
         """Cancel the jobs that have not ended, and submit no more."""
-        self.cancelled = self.sealed = True
+        self._stopped = Stop.CANCELLED
         jobs = self.slots.all_jobs
         if self.device and len(self.slots.jobs) < len(self.manifest.jobs):
             # The service may have taken a job whose id never reached us.
@@ -207,74 +292,29 @@ class Run:
             job.cancel()
 
     def unknown_jobs(self) -> list[DeviceJob]:
-        """List the jobs that the service holds for this run, and that it does not know of."""
-        ids = {job.job_id() for job in self.slots.all_jobs}
+        """Return the jobs that the service holds for this run, and that it does not know of."""
         listed = self.device.jobs_of(self.manifest.run_id) if self.device else []
-        return [job for job in listed if job.job_id() not in ids]
+        known_ids = set(self.slots.job_ids)
+        return [job for job in listed if job.job_id() not in known_ids]
 
     def fetch_finished(self) -> None:
         """Fetch the shots of the jobs that are done, without waiting or submitting."""
         self.slots.fetch([slot for slot, status in enumerate(self.statuses()) if status == "DONE"])
 
-    def download(self, progress: Progress, timeout: float | None = None) -> None:
+    def _download(self, progress: Progress, timeout: float | None = None) -> None:
         """Wait for the jobs under way, and fetch each one's shots as it ends."""
-        if self._paused:
-            self.submit_missing()
-        pending = self.slots.unfinished_jobs
+        pending, pause = self.slots.unfinished_jobs, (self.device or Device).longest_pause
         shots = {slot: self.manifest.shots(slot) for slot in pending}
-        ending = as_finished(
-            pending, shots, progress, timeout, (self.device or Device).longest_pause
-        )
         try:
+            ending = as_finished(pending, shots, progress, timeout, pause)
             self.slots.fetch(slot for slot, status in ending if status == "DONE")
         except KeyboardInterrupt:
-            self._pause_simulator()
+            # Paid jobs keep their places. A simulation frees the cores until it is next asked for.
+            if self.device and self.device.is_simulator:
+                self.slots.withdraw_running()
             raise
-        if self.complete and self.device and not self.dry:
+        if self.complete and self.device:
             self._log.note(self.reduction)
-
-    def _pause_simulator(self) -> None:
-        """Free the cores until the run is next asked about. Paid jobs keep their places."""
-        if self.device and self.device.is_simulator:
-            jobs = self.slots.jobs
-            for slot in [slot for slot, job in jobs.items() if job.status() == "RUNNING"]:
-                jobs.pop(slot).cancel()
-                self._paused = True
-
-    def advance(self) -> bool:
-        """Submit the next round, if all shots so far are at hand and call for one."""
-        with self._lock:
-            if not (self.complete and self.open and self.device):
-                return False
-            self.device = self.device.reopened()
-            limit = tightest(self.spending.left(self.device, self._cap))
-            if (manifest := next_round(self.reduction, self.device, limit.seconds)) is None:
-                self.sealed, self._no_round_fits = True, self.manifest
-                if np.isfinite(limit.seconds) and next_round(self.reduction, self.device):
-                    self.spending.halted_by = limit
-                return False
-            self.manifest = manifest
-            self.submit_missing()
-            return True
-
-    def submit_circuits(self, timeout: float | None = None) -> None:
-        """If the angles are being measured, wait for that, and submit the circuits' first round."""
-        if self.manifest.measures_angles and self.open:
-            with Progress("Measuring angles") as progress:
-                self.download(progress, timeout)
-            self.advance()
-
-    def collect(self, timeout: float | None = None, until_submitted: bool = False) -> None:
-        """Go through the rounds, to their end or until no more can follow."""
-        end = None if timeout is None else time.monotonic() + timeout
-        with Progress("Running") as progress:
-            while self.open or not until_submitted:
-                self.download(progress, None if end is None else max(end - time.monotonic(), 0))
-                reduction = self.reduction
-                if not self.advance() and reduction.manifest is self.manifest:
-                    return
-                if reached := widest(reduction):
-                    progress.report(*reached)
 
     @property
     def reduction(self) -> Reduction:
@@ -288,41 +328,31 @@ class Run:
     def _read_shots(self, slot: int) -> list[PieceShots]:
         return read_shots(slot, self.manifest.jobs[slot], *self.slots.jobs[slot].result())
 
-    def result(self, pub: int) -> PubResult:
-        """Return a PUB's result from the shots at hand, without issuing its warnings."""
+    def results(self) -> list[PubResult]:
+        """Return each PUB's result from the shots at hand, without issuing its warnings.
+
+        It is the same list until the run has other shots.
+        """
         reduction = self.reduction
-        if self.manifest.version_1_errors is not None:
-            return result_as_version_1(reduction, pub)
-        tallies, estimates = reduction.tallies[pub], reduction.estimates[pub]
-        result = write_result(
-            reduction, pub, tallies, estimates, partial(self._stop, reduction, pub)
-        )
-        if (limit := self.spending.halted_by) and self._stop(reduction, pub) is Stop.HALTED:
-            said = f"PUB {pub}: the run was stopped early, as {limit.reason}. {limit.remedy}"
-            result.metadata["warnings"].append(said)
-        return result
+        if self._results is None or self._results[0] is not reduction:
+            reasons = cache(lambda: self._reasons(reduction))
+            pairs = enumerate(zip(reduction.tallies, reduction.estimates, strict=True))
+            results = [write_result(reduction, pub, *pair, reasons) for pub, pair in pairs]
+            self._results = reduction, results
+        return self._results[1]
 
-    def _stop(self, reduction: Reduction, pub: int) -> Stop:
-        """Return why a PUB has had no more shots."""
-        manifest = reduction.manifest
+    def keep_results(self, results: list[PubResult]) -> None:
+        """Take the results that were stored for the shots at hand."""
+        self._results = self.reduction, results
+
+    def _reasons(self, reduction: Reduction) -> list[Reason]:
+        """Return why each PUB has had no more shots."""
+        manifest, stop = reduction.manifest, self.stop or Stop.NOT_CONTINUED
         if len(reduction.slots) < len(manifest.jobs):
-            return Stop.JOBS_MISSING
-        if manifest.measures_angles:
-            return self._held_back(manifest) or Stop.NOT_CONTINUED
-        if manifest.policy.adaptive is False:
-            return Stop.ONE_ROUND
-        if stop := stop_by_rule(reduction, pub):
-            return stop
-        if stop := self._held_back(manifest):
-            return stop
-        limited = self.device is not None and len(manifest.rounds) >= self._last_round
-        return Stop.MOST_ROUNDS if limited else Stop.NOT_CONTINUED
-
-    def _held_back(self, manifest: Manifest) -> Stop | None:
-        """Return why no round could be added to a manifest, or ``None`` if that was not tried."""
-        if self._no_round_fits is not manifest:
-            return None
-        return Stop.HALTED if self.spending.halted_by else Stop.CAP
+            return [Stop.JOBS_MISSING] * len(manifest.designs)
+        if manifest.policy.adaptive is False or not manifest.begun:
+            return [Stop.ONE_ROUND if manifest.begun else stop] * len(manifest.designs)
+        return [own or stop for own in reasons_to_stop(reduction, self.room())]
 
     @property
     def session_ending(self) -> str:
@@ -332,4 +362,28 @@ class Run:
 
     def describe_missing(self) -> str:
         """Return which jobs gave no shots and why, or "" if all did."""
-        return self.slots.describe_missing(len(self.manifest.jobs), self.submission_error)
+        return self.slots.describe_missing(len(self.manifest.jobs))
+
+
+class DryRun(Run):
+    """A first round that the service only checks and costs. It answers with random bits."""
+
+    @property
+    def stop(self) -> Reason:
+        return self._stopped or Stop.ONE_ROUND
+
+    def room(self) -> Room:
+        """Return only the user's caps, since nothing is charged."""
+        return self.budget.room(self.manifest.policy, None, Cost())
+
+    opening_room = room
+
+    def _send(self, device: Device, sending: Sending, time_limit: int | None) -> DeviceJob:
+        return device.dry_run(*sending)
+
+    @property
+    def reduction(self) -> Reduction:
+        """A reduction of no shots, since the random bits would pass for values."""
+        if self._reduction.manifest is not self.manifest:
+            self._reduction = Reduction(self.manifest, (), self._read_shots)
+        return self._reduction

@@ -19,12 +19,16 @@ class Slots:
         jobs: The job in each slot that has one.
         replaced: Jobs that were paid for or attempted, and hold no slot.
         finished: The slots whose shots are at hand.
+        due: The slots for which a job is to be submitted.
+        error: Why a submission last failed, or "".
     """
 
     def __init__(self) -> None:
         self.jobs: dict[int, DeviceJob] = {}
         self.replaced: list[DeviceJob] = []
         self.finished: set[int] = set()
+        self.due: list[int] = []
+        self.error = ""
 
     def fill(self, slot: int, job: DeviceJob) -> None:
         """Put a job in a slot, in place of any that it held."""
@@ -37,6 +41,11 @@ class Slots:
         """Every job that the run has had, each once."""
         jobs = [*self.replaced, *(job for _, job in sorted(self.jobs.items()))]
         return list({job.job_id(): job for job in jobs}.values())
+
+    @property
+    def job_ids(self) -> list[str]:
+        """The ids of those jobs."""
+        return [job.job_id() for job in self.all_jobs]
 
     @property
     def finished_jobs(self) -> dict[int, DeviceJob]:
@@ -67,10 +76,16 @@ class Slots:
                     self.jobs[slot].result()
                 self.finished.add(slot)
 
-    def describe_missing(self, count: int, submission_error: str) -> str:
+    def withdraw_running(self) -> None:
+        """Cancel the jobs that are running, and make their slots due again."""
+        for slot in [slot for slot, job in self.jobs.items() if job.status() == "RUNNING"]:
+            self.jobs.pop(slot).cancel()
+            self.due.append(slot)
+
+    def describe_missing(self, count: int) -> str:
         """Return which jobs gave no shots and why, or "" if all did."""
         missing = [slot for slot in range(count) if slot not in self.finished]
-        reasons = [_reason(self.jobs.get(slot), submission_error) for slot in missing[:_JOBS_NAMED]]
+        reasons = [_reason(self.jobs.get(slot), self.error) for slot in missing[:_JOBS_NAMED]]
         counted = f"{len(missing)} of {count} jobs gave no shots"
         return f"{counted} ({'; '.join(dict.fromkeys(reasons))})" if missing else ""
 

@@ -4,56 +4,42 @@ from __future__ import annotations
 
 import sys
 import uuid
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from ..budget.learning import Purchase
-from ..budget.manifest import Manifest, Round
-from ..budget.pieces import Piece, Role, circuit_of, demands_of, qpu_seconds, with_overhead
 from ..errors import EDPECError
-from ..execution.compensation import compensate
-from ..execution.experiment import Device, DeviceJob, Experiment
-from ..execution.instructions import with_instructions
+from ..execution.experiment import Device, Experiment, LeakageFilter
 from ..execution.splitting import split
-from ..logical.events import Events
-from ..noise.angle_errors import AngleErrors
-from ..statistics.counts import Corrections
-from ..storage.jobs import write_payload
+from ..parts.kinds import Parts
+from ..parts.learning import Learning
+from ..parts.manifest import Manifest, Round
+from ..parts.part import Purchase
+from ..rounds.timing import shot_seconds, with_seconds
+from ..storage.jobs import Payload, write_payload
 from ..storage.manifest import write_manifest
 
 # A piece takes about this much of the manifest's JSON, in each job that holds a part of it.
 _PIECE_BYTES = 72
 
 
-def add_round(manifest: Manifest, purchase: Purchase, device: Device) -> Manifest:
-    """Return the manifest with further jobs, among which the purchase is divided."""
-    manifest, wholes = replace(manifest, study=purchase.study), purchase.pieces
-    designs, study, leakage_filter = (
-        manifest.designs,
-        manifest.study,
-        manifest.policy.leakage_filter,
-    )
-    demands = demands_of(wholes, designs, study)
+def add_round(purchase: Purchase, device: Device) -> Manifest:
+    """Return the purchase's manifest with further jobs, among which its pieces are divided."""
+    manifest, wholes = purchase.manifest, purchase.pieces
+    parts = Parts(manifest)
+    demands = [parts.of(whole).demand(whole) for whole in wholes]
     # Runtime's base64 adds a third, which its compression more than takes back.
     reserved = len(write_manifest(manifest)) + _PIECE_BYTES * len(wholes)
-    jobs = split(demands, device, reserved, leakage_filter)
-    overhead = len(jobs) * device.job_overhead
-    each = qpu_seconds(wholes, designs, study, device, leakage_filter)
-    each /= [whole.randomizations for whole in wholes]
-    pieces = []
-    for job in jobs:
-        seconds = with_overhead(
-            np.array([each[i] * count for i, count in job]), overhead / len(jobs)
-        )
-        timed = zip(job, seconds.tolist(), strict=True)
-        pieces.append([wholes[i]._replace(randomizations=n, seconds=own) for (i, n), own in timed])
-    learning = [whole.total for whole in wholes if whole.role == Role.LEARNING]
-    first = not manifest.rounds or manifest.measures_angles
-    if learning and first and not (designs and device.is_simulator):
+    each_shot, jobs = shot_seconds(parts, wholes, device), []
+    for job in split(demands, device, reserved, manifest.policy.leakage_filter):
+        pieces = [wholes[index]._replace(randomizations=count) for index, count in job]
+        jobs.append(with_seconds(pieces, each_shot[[i for i, _ in job]], device.job_overhead))
+    learning = [whole.total for whole in wholes if whole.part == Learning.kind]
+    if learning and not (manifest.begun or (manifest.designs and device.is_simulator)):
         print(f"Learning noise: {len(learning)} settings, {sum(learning):,} shots", file=sys.stderr)
-    added = Round(uuid.uuid4().hex, pieces, overhead)
+    added = Round(uuid.uuid4().hex, jobs, len(jobs) * device.job_overhead)
     return replace(manifest, rounds=[*manifest.rounds, added])
 
 
@@ -78,47 +64,22 @@ def continuing(manifest: Manifest, device: Device) -> Device:
     return device
 
 
-def submit(
-    manifest: Manifest,
-    slot: int,
-    device: Device,
-    dry_run: bool = False,
-    time_limit: int | None = None,
-) -> DeviceJob:
-    """Submit one job. Its corrections travel with it, so nothing has to be drawn again."""
+class Sending(NamedTuple):
+    """One job, as the arguments of a device's ``submit``."""
+
+    experiments: Sequence[Experiment]
+    shots: int
+    leakage_filter: LeakageFilter
+    payload: Payload
+
+
+def prepare(parts: Parts, slot: int) -> Sending:
+    """Return the job for a slot. Its corrections travel with it, so none has to be drawn again."""
+    manifest = parts.manifest
     seeds = np.random.SeedSequence(int(manifest.entropy), spawn_key=(slot,))
     rng, pieces = np.random.default_rng(seeds), manifest.jobs[slot]
-    drafts, drawn = zip(*(_draw(manifest, piece, rng) for piece in pieces), strict=True)
-    experiments = tuple(
-        compensate(replace(draft, twirl_seed=seed), _errors_for(manifest, piece), rng)
-        for draft, piece, seed in zip(drafts, pieces, seeds.spawn(len(pieces)), strict=True)
-    )
+    drafts, drawn = zip(*(parts.of(piece).draw(piece, rng) for piece in pieces), strict=True)
+    seeded = zip(drafts, seeds.spawn(len(pieces)), strict=True)
+    experiments = tuple(replace(draft, twirl_seed=seed) for draft, seed in seeded)
     payload = write_payload(write_manifest(manifest), manifest.run_id, slot, drawn)
-    given = experiments, pieces[0].shots, manifest.policy.leakage_filter, payload
-    if dry_run:
-        return device.dry_run(*given)
-    return device.submit(*given) if time_limit is None else device.submit(*given, time_limit)
-
-
-def _errors_for(manifest: Manifest, piece: Piece) -> AngleErrors:
-    """Return the errors to take off a piece's angles. A measurement of them takes off none."""
-    return AngleErrors() if piece.role == Role.ANGLES else manifest.angle_errors(piece.pub)
-
-
-def _draw(manifest: Manifest, piece: Piece, rng: np.random.Generator) -> tuple[Experiment, Any]:
-    count = piece.randomizations
-    bare = Experiment(*circuit_of(piece, manifest.designs, manifest.study), count)
-    if piece.role >= Role.LEARNING:
-        return replace(bare, circuit=with_instructions(bare.circuit, manifest.instructions)), None
-    if piece.role != Role.CIRCUIT:
-        return bare, None
-    setting = manifest.designs[piece.pub].settings[piece.place]
-    term_faults, strategy = setting.term_faults, setting.strategy
-    events = strategy.draw(count, rng)
-    rows = term_faults.faults.rows[events.faults]
-    members, sites, letters = term_faults.table.expand(rows)
-    insertions = np.c_[events.randomizations[events.owners[members]], sites, letters]
-    insertions = insertions[np.argsort(insertions[:, 0], kind="stable")]
-    stored = Events(events.randomizations, events.negative, events.sizes, rows)
-    record = Corrections(stored, strategy.weigh(events, count))
-    return replace(bare, insertions=insertions), record
+    return Sending(experiments, pieces[0].shots, manifest.policy.leakage_filter, payload)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import stats
 
+from .estimates import Estimates
 from .shifts import ANGLES, Claim, describe_shift, threshold
-from .statistics import Estimates
 from .tallies import Tallies
 
 # A warning has room for this many gates.
@@ -19,7 +19,7 @@ def describe_angle_drift(tallies: Tallies, estimates: Estimates) -> str:
     The probes ran beside the circuit, with the same compensation, so each should show no error.
     That is tested for each gate, for their mean, and for their scatter.
     """
-    angles, (taken_off, left) = tallies.design.angles, tallies.angles
+    angles, taken_off, left = tallies.design.angles, tallies.angle_errors, tallies.angles_left
     if angles is None or not left:
         return ""
     pairs, pulses = zip(*angles.probed, strict=True)

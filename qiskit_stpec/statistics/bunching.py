@@ -13,8 +13,8 @@ import numpy as np
 
 from ..logical.prediction import check_rates
 from .counts import CheckColumn
+from .estimates import Estimates
 from .shifts import BUNCHING, Claim, describe_shift, implied_shifts, threshold
-from .statistics import Estimates
 from .tallies import Tallies
 
 

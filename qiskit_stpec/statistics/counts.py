@@ -1,4 +1,4 @@
-"""The shots of one piece, and the counts that its bits give."""
+"""The counts that the bits of one experiment give."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..budget.pieces import Piece
 from ..execution.experiment import Outcomes, count
 from ..logical.events import Events
 from ..logical.strategy import Weights
@@ -26,22 +25,6 @@ class Corrections(NamedTuple):
 
     events: Events
     weights: Weights | None
-
-
-class PieceShots(NamedTuple):
-    """What a device returned for a piece.
-
-    Attributes:
-        slot: The place of the piece's job in the manifest.
-        piece: What was asked for.
-        outcomes: The bits, with the twirl undone.
-        corrections: What was drawn, or ``None`` unless the piece is of the user's circuit.
-    """
-
-    slot: int
-    piece: Piece
-    outcomes: Outcomes
-    corrections: Corrections | None
 
 
 class TermCounts(NamedTuple):

@@ -6,9 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..budget.pieces import Role
-from ..execution.experiment import Outcomes, count
-from .reduction import Reduction
+from .tallies import Tallies
 
 # A readout is blind if it is wrong this often, and within this many σ of one half. A qubit that is
 # stuck is wrong in whole randomizations, so with few of them its share can be this far from a half.
@@ -27,16 +25,13 @@ class DeadQubits(NamedTuple):
     values: np.ndarray
 
 
-def find_dead_qubits(reduction: Reduction, pub: int) -> DeadQubits:
+def find_dead_qubits(tallies: Tallies) -> DeadQubits:
     """Return those whose signal the learning has lost, or that the calibration cannot read."""
-    design = reduction.manifest.designs[pub]
-    task, fit = design.task, reduction.fits.fit(pub) if design.learns else None
-    lost = np.isin(task.circuit.qubits, fit.solution.lost if fit else [])
+    design, task = tallies.design, tallies.design.task
+    lost = np.isin(task.circuit.qubits, tallies.lost_qubits)
     blind = np.zeros(len(lost), bool)
-    if np.isnan(reduction.tallies[pub].factors).any():
-        pieces = (each for each in reduction.shots_of(pub) if each.piece.role == Role.CALIBRATION)
-        if parts := [each.outcomes for each in pieces]:
-            blind = _blind_wires(Outcomes.join(parts))
+    if tallies.misread is not None and np.isnan(tallies.factors).any():
+        blind = _blind_wires(*tallies.misread)
     spoilt = np.zeros(task.observables.terms.shape, bool)
     for setting in design.current if lost.any() or blind.any() else ():
         spoilt[setting.terms] = (setting.felt & lost) | (setting.calibrated & blind)
@@ -45,8 +40,8 @@ def find_dead_qubits(reduction: Reduction, pub: int) -> DeadQubits:
     return DeadQubits(qubits, by_observable[task.entries.observables].ravel())
 
 
-def _blind_wires(calibration: Outcomes) -> np.ndarray:
+def _blind_wires(count: np.ndarray, sums: np.ndarray, squares: np.ndarray) -> np.ndarray:
     """Return whether each wire's reading of 0 is no better than a guess, shaped (wires,)."""
-    wrong = count(calibration.bits & calibration.valid) / np.maximum(count(calibration.valid), 1)
-    means, errors = wrong.mean(axis=1), wrong.std(axis=1) / np.sqrt(wrong.shape[1])
+    means = sums / count
+    errors = np.sqrt(np.maximum(squares / count - means**2, 0) / count)
     return (means > _BLIND_FROM) & (means + _BLIND_WITHIN * errors >= 0.5)

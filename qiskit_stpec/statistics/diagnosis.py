@@ -7,12 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..budget.sensitivity import path_share
 from ..learning.goodness import describe_misfit
 from ..strategy.setting import Setting
 from .counts import CheckColumn
-from .shifts import ACCEPTANCE, Claim, describe_loss, describe_shift, implied_shifts, threshold
-from .statistics import Estimates
+from .estimates import Estimates
+from .shifts import (
+    ACCEPTANCE,
+    Claim,
+    describe_loss,
+    describe_shift,
+    implied_shifts,
+    path_share,
+    threshold,
+)
 from .tallies import Tallies
 
 ALL = "all checks"

@@ -11,7 +11,9 @@ from enum import Enum
 import numpy as np
 from scipy.special import ndtri
 
-from .statistics import Estimates
+from ..budget import tuning
+from ..strategy.design import Design
+from .estimates import Estimates
 from .tallies import Tallies
 
 # The chance of a false alarm from each kind of test, in one PUB. With the fit's 0.1% they add to
@@ -30,6 +32,11 @@ class Claim(Enum):
     UNSIGNED = "is likely off by ±{:.2g}"
     AT_MOST = "may be off by up to ±{:.2g}"
     BOUND = "has lost much of its signal, and may be off by up to ±{:.2g}"
+
+
+def path_share(design: Design) -> float:
+    """Return the share of a fault's full effect that a term is expected to suffer."""
+    return tuning.PATH_SHARE if len(design.task.circuit.rotations) else 1.0
 
 
 def threshold(level: float, tests: int = 1) -> float:

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..budget.pieces import Piece, Role
 from ..logical.prediction import Prediction, prepared
+from ..noise.angle_errors import AngleErrors
 from ..noise.model import NoiseModel
 from ..strategy.design import Design
-from .fits import Angles, Models
 from .tally import Tally
 
 # A TREX factor that is not this many standard errors above zero cannot be divided by.
@@ -38,45 +36,33 @@ class Tallies:
     """A PUB's tallies, pooled over its rounds, with the model that they are weighed by.
 
     Attributes:
-        cells: The tally of each basis and point, by (basis, point).
-        twins: The tally of each twin that has run, by its index.
-        weight_sums: The weight of all of each setting's randomizations, by (setting, point).
-        shots: The shots behind the tallies, by role.
         model: ``None`` if it is the one that each setting was drawn from.
-        smooth: That model without the noise of its fit.
-        goodness: The report of the test of that fit.
-        angles: The errors of its rzz gates.
+        smooth: That model without the sampling noise of its fit.
+        goodness: The report of the test of that fit, if it has one.
+        lost_qubits: The qubits whose signal that fit has lost.
+        angle_errors: The errors that were taken off the angles of the rzz gates.
+        angles_left: The errors that the probes beside the circuits still showed.
+        cells: The tally of each basis and point, by (basis, point).
+        weight_sums: The weight of all of each setting's randomizations, by (setting, point).
+        calibration: The tally of the readout calibration, if it has run.
+        misread: What :func:`tally_misreadings` gives for the calibration.
+        twins: The tally of each twin that has run, by its index.
+        twin_shots: The shots of all the twins.
     """
 
     design: Design
-    cells: Mapping[tuple[int, int], Tally]
-    calibration: Tally | None
-    twins: Mapping[int, Tally]
-    weight_sums: Mapping[tuple[int, int], float]
-    shots: Counter[int]
     model: NoiseModel | None = None
     smooth: NoiseModel | None = None
     goodness: dict[str, Any] | None = None
-    angles: Angles = field(default_factory=Angles)
-
-    @classmethod
-    def pool(cls, design: Design, parts: Iterable[tuple[Piece, Tally]], models: Models) -> Tallies:
-        """Return the sum of the weighted tallies of each cell, twin and the calibration."""
-        pooled: list[dict[Any, Tally]] = [{}, {}, {}]
-        weight_sums: dict[tuple[int, int], float] = {}
-        shots: Counter[int] = Counter()
-        for piece, tally in parts:
-            key: Any = piece.place
-            if piece.role == Role.CIRCUIT:
-                key = design.settings[piece.place].group, piece.point
-                # Without rzz gates, all points have the same noise.
-                place = piece.place, piece.point * design.task.circuit.has_rzz
-                weight_sums[place] = weight_sums.get(place, 0) + tally.weight_sum
-            held = pooled[piece.role]
-            held[key] = held[key] + tally if key in held else tally
-            shots[piece.role] += piece.total
-        cells, calibration, twins = pooled
-        return cls(design, cells, calibration.get(0), twins, weight_sums, shots, *models)
+    lost_qubits: Sequence[int] = ()
+    angle_errors: AngleErrors = field(default_factory=AngleErrors)
+    angles_left: AngleErrors = field(default_factory=AngleErrors)
+    cells: Mapping[tuple[int, int], Tally] = field(default_factory=dict)
+    weight_sums: Mapping[tuple[int, int], float] = field(default_factory=dict)
+    calibration: Tally | None = None
+    misread: np.ndarray | None = None
+    twins: Mapping[int, Tally] = field(default_factory=dict)
+    twin_shots: int = 0
 
     @cached_property
     def factors(self) -> np.ndarray:

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ..execution.experiment import Outcomes
+from ..execution.experiment import Outcomes, count
 from ..logical.events import Events
 from ..logical.forecast import Forecast, predicted_means
 from ..logical.strategy import Weights
@@ -246,3 +246,13 @@ def tally_calibration(outcomes: Outcomes, supports: np.ndarray) -> Tally:
     return _plain(
         *_count(outcomes, supports, outcomes.bits[:0], np.zeros((0, len(supports)), bool))
     )
+
+
+def tally_misreadings(calibration: Outcomes) -> np.ndarray:
+    """Return Σ1, Σx and Σx² over the calibration's randomizations, shaped (3, wires).
+
+    x is the share of a randomization's shots in which a wire's 0 was read as 1.
+    """
+    valid = calibration.valid
+    wrong = count(calibration.bits & valid) / np.maximum(count(valid), 1)
+    return np.array([(wrong**power).sum(axis=1) for power in range(3)])

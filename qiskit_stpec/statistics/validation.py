@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from ..budget.pieces import Role
 from ..logical.stabilisers import ideal_values
 from ..spacetime.frame import build_frame
 from ..strategy.task import Task, name_term
 from .angles import describe_angle_drift
 from .bunching import describe_bunching
 from .diagnosis import checks_are_off, describe_bad_fit, describe_mismatch, pass_rates
+from .estimates import Estimates
 from .residuals import Residuals, twin_residuals
 from .shifts import (
     EXACT_VALUES,
@@ -30,7 +30,6 @@ from .shifts import (
     implied_shifts,
     threshold,
 )
-from .statistics import Estimates
 from .tallies import Tallies
 
 # Φ⁻¹(0.95): a shift this many σ above the threshold is detected 95 times in 100.
@@ -130,7 +129,7 @@ def _judge_twins(tallies: Tallies, estimates: Estimates, suspect: bool) -> _Twin
     already, less scatter is enough to fail it.
     """
     task, shape = tallies.design.task, estimates.evs.shape
-    report: dict[str, Any] = {"passed": None, "shots": tallies.shots[Role.TWIN], "terms": []}
+    report: dict[str, Any] = {"passed": None, "shots": tallies.twin_shots, "terms": []}
     report |= dict.fromkeys(("twins", "predicted", "measured", "residuals", "stds"), np.zeros(0))
     report |= dict.fromkeys(("shifts", "shift_stds", "detectable_shifts"), np.full(shape, np.nan))
     if (residuals := twin_residuals(tallies)) is None:

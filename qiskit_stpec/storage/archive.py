@@ -1,28 +1,35 @@
-"""A saved run: a ZIP file of the manifest and of each finished job's raw bits."""
+"""A saved run: a ZIP file of the manifest, the results and each finished job's raw bits."""
 
 from __future__ import annotations
 
 import json
+import shutil
+import tempfile
+import weakref
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from math import isnan, nan
 from typing import IO, Any, NamedTuple
 
+from qiskit.primitives import PubResult
+
 from .._files import PathLike, parse_json
-from ..budget.manifest import Manifest
 from ..errors import EDPECError
 from ..execution.codec import decode, encode
 from ..execution.experiment import Outcomes
 from ..noise.schema import check_version
+from ..parts.manifest import Manifest
 from .jobs import Payload
 from .manifest import VERSION, read_manifest, write_manifest
+from .results import read_results, write_results
 
 FORMAT = "qiskit-stpec-run"
 # Twenty times what the largest job can hold.
 MAX_MEMBER_BYTES = 2 << 30
+# A loaded run's copy of its file is held in memory up to this size, and else in a temporary file.
+_IN_MEMORY = 64 << 20
 
-Source = PathLike | IO[bytes]
 JobResult = tuple[list[Outcomes], Payload]
 
 
@@ -36,12 +43,17 @@ class JobEntry(NamedTuple):
 
 
 class Contents(NamedTuple):
-    """All of a saved run but its bits. The usage is the whole run's, failed jobs too."""
+    """All of a saved run but its bits. The usage is the whole run's, failed jobs too.
+
+    Attributes:
+        results: Each PUB's result, or ``None`` if the file has none.
+    """
 
     manifest: Manifest
     jobs: Sequence[JobEntry]
     seconds: float
     resource_units: float
+    results: list[PubResult] | None
 
 
 def stated(usage: float) -> float | None:
@@ -66,6 +78,8 @@ def write_archive(file: IO[bytes], contents: Contents, results: Iterable[JobResu
             bits = [{"bits": o.bits, "valid": o.valid, "shots": o.shots} for o in outcomes]
             tree = {"corrections": payload["corrections"], "outcomes": bits}
             archive.writestr(f"jobs/{job.slot}", encode(tree).tobytes())
+        if contents.results is not None:
+            archive.writestr("results", encode(write_results(contents.results)).tobytes())
         index = {
             "format": FORMAT,
             "version": VERSION,
@@ -76,28 +90,38 @@ def write_archive(file: IO[bytes], contents: Contents, results: Iterable[JobResu
         archive.writestr("index.json", json.dumps(index))
 
 
-def read_contents(source: Source) -> Contents:
-    """Return a saved run's manifest and its list of jobs."""
-    with zipfile.ZipFile(source) as archive:
-        index = parse_json(_member(archive, "index.json"))
+class Archive:
+    """A private copy of a saved run, so that its file may be moved or overwritten afterwards."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        copy = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
+        weakref.finalize(self, copy.close)
+        shutil.copyfileobj(file, copy)
+        self._zip = zipfile.ZipFile(copy)
+
+    def contents(self) -> Contents:
+        """Return the run's manifest, its list of jobs and its results."""
+        index = parse_json(self._member("index.json"))
         if index["format"] != FORMAT:
             raise EDPECError("is not a saved run. Check the path.")
         check_version(index["version"], VERSION)
-        manifest = read_manifest(_member(archive, "manifest"))
-    jobs = [JobEntry(job["slot"], job["id"], *_read_usage(job)) for job in index["jobs"]]
-    return Contents(manifest, jobs, *_read_usage(index))
+        manifest, results = read_manifest(self._member("manifest")), None
+        if "results" in self._zip.namelist():
+            results = read_results(decode(self._member("results")), manifest.designs)
+        jobs = [JobEntry(job["slot"], job["id"], *_read_usage(job)) for job in index["jobs"]]
+        seconds, resource_units = _read_usage(index)
+        return Contents(manifest, jobs, seconds, resource_units, results)
 
+    def job(self, slot: int) -> JobResult:
+        """Return the outcomes of one saved job, and a payload with its corrections."""
+        tree = decode(self._member(f"jobs/{slot}"))
+        outcomes = [Outcomes(o["bits"], o["valid"], o["shots"]) for o in tree["outcomes"]]
+        return outcomes, {"slot": slot, "corrections": tree["corrections"]}
 
-def read_job(source: Source, run_id: str, slot: int) -> JobResult:
-    """Return the outcomes of one saved job, and a payload with its corrections."""
-    with zipfile.ZipFile(source) as archive:
-        if parse_json(_member(archive, "index.json"))["run_id"] != run_id:
-            raise EDPECError("now holds another run. Load it again.")
-        tree = decode(_member(archive, f"jobs/{slot}"))
-    outcomes = [
-        Outcomes(bits=o["bits"], valid=o["valid"], shots=o["shots"]) for o in tree["outcomes"]
-    ]
-    return outcomes, {"slot": slot, "corrections": tree["corrections"]}
+    def _member(self, name: str) -> bytes:
+        if self._zip.getinfo(name).file_size > MAX_MEMBER_BYTES:
+            raise EDPECError(f"{name} unpacks to over the limit of {MAX_MEMBER_BYTES >> 30} GiB.")
+        return self._zip.read(name)
 
 
 @contextmanager
@@ -112,9 +136,3 @@ def reading(path: PathLike) -> Iterator[None]:
             f"{path}: is not a whole saved run ({type(error).__name__}: {error}). Check the path, "
             "or recover the run from its job ids and save it again."
         ) from error
-
-
-def _member(archive: zipfile.ZipFile, name: str) -> bytes:
-    if archive.getinfo(name).file_size > MAX_MEMBER_BYTES:
-        raise EDPECError(f"{name} unpacks to over the limit of {MAX_MEMBER_BYTES >> 30} GiB.")
-    return archive.read(name)

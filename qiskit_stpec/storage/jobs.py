@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..budget.pieces import Piece
 from ..execution.codec import decode, encode
 from ..execution.experiment import LeakageFilter, Outcomes
 from ..learning.probes import Probe
 from ..logical.events import Events
 from ..logical.strategy import Weights
 from ..noise.schema import check_version
-from ..statistics.counts import Corrections, PieceShots
+from ..parts.manifest import Piece
+from ..parts.part import PieceShots
+from ..statistics.counts import Corrections
 from .circuits import read_circuit
 from .learning import read_probe
 

@@ -7,46 +7,30 @@ from typing import Any
 
 import numpy as np
 
-from ..budget.manifest import Manifest, Round
-from ..budget.pieces import Piece, Role
 from ..execution.codec import decode, encode
 from ..execution.instructions import Instructions, own_instructions
 from ..noise.file import read_tree, write_tree
 from ..noise.layer import layer_key
 from ..noise.schema import check_version
+from ..parts.manifest import Manifest, Piece, Round
 from ..strategy.design import Design
 from ..strategy.policy import Policy
 from .learning import read_study, write_study
-from .migrations import from_version_1, from_version_2, from_version_3
+from .migrations import upgraded
 from .settings import read_design, write_design
 
-VERSION = 4
-# A role is stored as its place in this list.
-_ROLES = (
-    Role.CIRCUIT,
-    Role.CALIBRATION,
-    Role.TWIN,
-    Role.LEARNING,
-    Role.DRIFT,
-    Role.ANGLES,
-    Role.ANGLE_TEST,
-)
+VERSION = 5
 
 
 def write_manifest(manifest: Manifest) -> np.ndarray:
     """Return a manifest as an array of bytes, in the newest version."""
     noises = list(dict.fromkeys(s.noise for design in manifest.designs for s in design.settings))
-    designs = [write_design(design, noises) for design in manifest.designs]
-    for pub, design in enumerate(designs):
-        for place, setting in enumerate(design["settings"]):
-            errors = manifest.version_1_errors
-            setting["worst_case"] = None if errors is None else errors[pub][place]
     return encode(
         {
             "run_id": manifest.run_id,
             "entropy": manifest.entropy,
             "policy": _write_policy(manifest.policy),
-            "designs": designs,
+            "designs": [write_design(design, noises) for design in manifest.designs],
             "study": manifest.study and write_study(manifest.study),
             "instructions": manifest.instructions,
             "rounds": [_write_round(each) for each in manifest.rounds],
@@ -65,15 +49,8 @@ def read_manifest(data: np.ndarray | bytes) -> Manifest:
     """Return the manifest that some bytes hold, in any version."""
     tree = decode(data)
     check_version(tree["version"], VERSION)
-    if tree["version"] == 1:
-        tree = from_version_1(tree)
-    if tree["version"] == 2:
-        tree = from_version_2(tree)
-    if tree["version"] == 3:
-        tree = from_version_3(tree)
+    tree = upgraded(tree)
     noises = [read_tree(noise) for noise in tree["noises"]]
-    errors = [[s["worst_case"] for s in design["settings"]] for design in tree["designs"]]
-    began_in_version_1 = any(part is not None for parts in errors for part in parts)
     designs = [read_design(design, noises) for design in tree["designs"]]
     return Manifest(
         run_id=tree["run_id"],
@@ -88,7 +65,6 @@ def read_manifest(data: np.ndarray | bytes) -> Manifest:
         device=tree["device"],
         device_settings=tree["device_settings"],
         drift=tree["drift"],
-        version_1_errors=errors if began_in_version_1 else None,
     )
 
 
@@ -147,28 +123,9 @@ def _read_round(tree: Sequence[Any]) -> Round:
 
 
 def _write_piece(piece: Piece) -> list[Any]:
-    role = _ROLES.index(piece.role)
-    return [
-        role,
-        piece.pub,
-        piece.place,
-        piece.point,
-        piece.randomizations,
-        piece.shots,
-        piece.weight,
-        piece.seconds,
-    ]
+    return [piece.part, piece.place, piece.randomizations, piece.shots, piece.weight, piece.seconds]
 
 
 def _read_piece(tree: Sequence[Any]) -> Piece:
-    role, pub, place, point, randomizations, shots, weight, seconds = tree
-    return Piece(
-        role=_ROLES[role],
-        pub=pub,
-        place=place,
-        point=point,
-        randomizations=randomizations,
-        shots=shots,
-        weight=weight,
-        seconds=seconds,
-    )
+    part, place, randomizations, shots, weight, seconds = tree
+    return Piece(part, tuple(place), randomizations, shots, weight, seconds)

@@ -9,6 +9,14 @@ import numpy as np
 Tree = dict[str, Any]
 
 
+def upgraded(tree: Tree) -> Tree:
+    """Return the tree of a manifest of any version, in the newest."""
+    steps = from_version_1, from_version_2, from_version_3, from_version_4
+    for step in steps[tree["version"] - 1 :]:
+        tree = step(tree)
+    return tree
+
+
 def from_version_1(tree: Tree) -> Tree:
     """Return version 2 of a manifest of version 1: one round, a fixed model and no twins."""
     pubs = tree["pubs"]
@@ -92,7 +100,6 @@ def _setting_from_version_1(pub: Tree, place: int) -> Tree:
             "firing": setting["firing"],
             "stds": np.zeros(1 + len(setting["checks"])),
         },
-        "worst_case": setting["deviations"],
     }
 
 
@@ -116,7 +123,7 @@ def _design_from_version_2(design: Tree) -> Tree:
         prediction = setting["prediction"]
         prediction = prediction | {"bias_estimates": prediction["bias_bounds"]}
         settings.append(setting | {"shade": None, "prediction": prediction})
-    return design | {"unseen_signs": 0.0, "shading": False, "forecast": None, "settings": settings}
+    return design | {"shading": False, "forecast": None, "settings": settings}
 
 
 def _round_from_version_2(
@@ -136,7 +143,6 @@ def from_version_3(tree: Tree) -> Tree:
         design
         | {
             "angles": None,
-            "counts_flips": False,
             "twins": [twin | {"layers": None} for twin in design["twins"]],
         }
         for design in tree["designs"]
@@ -148,3 +154,25 @@ def from_version_3(tree: Tree) -> Tree:
         for name, jobs, shot_seconds in tree["rounds"]
     ]
     return tree | {"version": 4, "designs": designs, "study": study, "rounds": rounds}
+
+
+def from_version_4(tree: Tree) -> Tree:
+    """Return version 5 of a manifest of version 4, whose pieces had a role and a PUB for a part."""
+    rounds = [
+        [name, [[_piece_from_version_4(*piece) for piece in job] for job in jobs], overhead]
+        for name, jobs, overhead in tree["rounds"]
+    ]
+    return tree | {"version": 5, "rounds": rounds}
+
+
+def _piece_from_version_4(role: int, pub: int, place: int, point: int, *rest: Any) -> list[Any]:
+    by_role = [
+        [f"circuit {pub}", [place, point]],
+        [f"calibration {pub}", []],
+        [f"twins {pub}", [place]],
+        ["learning", [place]],
+        ["drift test", [place]],
+        ["angles", [pub, place]],
+        ["angle test", [pub, place]],
+    ]
+    return [*by_role[role], *rest]

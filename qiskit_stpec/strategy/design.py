@@ -33,10 +33,6 @@ class Design:
         aimed: Whether the budget was set to reach the precision.
         survival: The share of shots that is expected to pass the leakage filter.
         shots_per_randomization: The same in every round.
-        unseen_signs: Its error bars allow for up to this many corrections that would not have
-            flipped the outcome, and that a small sample lacks. A stored run keeps its own number.
-        counts_flips: Whether its error bars know which corrections flip the outcome, and which
-            terms flip together. A stored run keeps its own answer.
         shading: What the tolerance is held to, if the cones may be shaded.
         forecast: What the corrections are predicted to do. A plan that is not run has none.
         angles: What it needs to know of its rzz gates' angles, if those are compensated.
@@ -53,8 +49,6 @@ class Design:
     aimed: bool = False
     survival: float = 1.0
     shots_per_randomization: int = 1
-    unseen_signs: float = 2.0
-    counts_flips: bool = True
     shading: Shading | Literal[False] = False
     forecast: Forecast | None = None
     angles: AngleDesign | None = None

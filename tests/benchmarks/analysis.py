@@ -10,12 +10,10 @@ from qiskit_mitigation.utils import executor_expectation_values
 from samplomatic.transpiler import generate_boxing_pass_manager
 
 from qiskit_stpec import LogicalNoise, generate_edpec_pass_manager
-from qiskit_stpec.budget.pieces import Piece, Role
 from qiskit_stpec.execution.experiment import Outcomes
 from qiskit_stpec.library import load_workload
 from qiskit_stpec.logical.strategy import Strategy
-from qiskit_stpec.statistics.fits import Models
-from qiskit_stpec.statistics.statistics import estimate
+from qiskit_stpec.statistics.estimates import estimate
 from qiskit_stpec.statistics.tallies import Tallies
 from qiskit_stpec.statistics.tally import tally_setting
 from tests.benchmarks.common import compare, main, peak_megabytes, seconds
@@ -42,14 +40,14 @@ def statistics(steps, count, repeats):
     estimator = simulated(workload.noise, order=1, measure_mitigation=False, **budget(count, 160))
     (design,) = estimator._size([(lattice.circuit(steps), observables)], None, False).designs
     circuit, setting = design.task.circuit, design.settings[0]
-    strategy, piece = setting.strategy, Piece(Role.CIRCUIT, 0, 0, 0, count, 160)
+    strategy = setting.strategy
     rng = np.random.default_rng(1)
     weights = strategy.weigh(events := strategy.draw(count, rng), count)
     bits = rng.integers(32, size=(count, 160, 49), dtype=np.uint8) == 0
 
     def ours():
         tally = tally_setting(Outcomes.from_bools(bits), setting, weights, events, None, None, 0)
-        return estimate(Tallies.pool(design, [(piece, tally)], Models()))
+        return estimate(Tallies(design, cells={(0, 0): tally}))
 
     def on_wires(observable):
         ((letters, qubits, _),) = observable.to_sparse_list()

@@ -13,6 +13,7 @@ from tests.benchmarks import tasks
 from tests.benchmarks.common import main
 from tests.support import trotter, tutorials
 from tests.support.common import budget, exact, quiet, quietly, simulated
+from tests.support.runs import shots_so_far
 from tests.support.small_cases import mirror, pauli
 from tests.support.symmetric import DATA, molecule
 
@@ -111,7 +112,7 @@ def expected(small):
                 with tasks.as_backend(queues), quiet():
                     estimator = EDPECEstimator(PauliNoiseSimulator(noise, seed), {"seed": seed})
                     (plan,), job = estimator.plan([pub]), estimator.run([pub])
-                    first, found = job._run.manifest.shots_by_pub[0], job.result()[0].metadata
+                    first, found = shots_so_far(job)[0], job.result()[0].metadata
                 rows.append((found["total_shots"], first, found["rounds"] > 1))
         (spent, _, _), (queued, first, missed) = np.mean(rows[::2], 0), np.mean(rows[1::2], 0)
         yield (

@@ -56,7 +56,7 @@ def without_clifford_gain():
     """Leave out the forecast and the path probes, which are exact at stand-in Clifford angles."""
     with (
         mock.patch("qiskit_stpec.strategy.forecasting._ROTATIONS_PER_SHOT", 0),
-        mock.patch("qiskit_stpec.budget.learning.find_path_probes", lambda pubs: []),
+        mock.patch("qiskit_stpec.parts.learning.find_path_probes", lambda pubs: []),
     ):
         yield
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import optimize
+from scipy import optimize, sparse
 
-from qiskit_stpec.budget.rule import Room, Stop, choose_targets, matched_odds, need_of
-from qiskit_stpec.budget.variances import Counts, Request, allocate
-from tests.support.standings import PRECISION, bought, next_round, play, standing, stop
+from qiskit_stpec.budget.allocation import allocate
+from qiskit_stpec.budget.rule import Stop, choose_targets, matched_odds, need_of
+from tests.support.standings import PRECISION, bought, next_round, play, room, standing, stop
 
 SQUARE = PRECISION**2
 AIMED = 0.95**2 * SQUARE
@@ -17,8 +17,7 @@ AIMED = 0.95**2 * SQUARE
 def test_a_plan_shares_its_shots_as_the_roots_of_the_variances():
     counts = bought(standing([4, 1], calibration=0.25, learning=1), start_small=False)
     roots = np.array([2, 1, 0.5, 1])
-    flat = np.r_[counts.circuit[0], counts.calibration, counts.learning]
-    assert flat == pytest.approx(roots * roots.sum() / SQUARE, rel=0.01)
+    assert counts.flat == pytest.approx(roots * roots.sum() / SQUARE, rel=0.01)
 
 
 def test_a_first_round_is_small_unless_jobs_queue():
@@ -28,7 +27,7 @@ def test_a_first_round_is_small_unless_jobs_queue():
 
 def test_a_round_buys_only_what_is_lacking():
     counts = bought(standing([[1, 0], [0, 0.01]], had=2000))
-    assert counts.circuit[0] == pytest.approx([1 / AIMED - 2000, 0], rel=0.01)
+    assert counts.circuit == pytest.approx([1 / AIMED - 2000, 0], rel=0.01)
 
 
 def test_a_round_is_at_most_sixteen_times_the_shots_before_it():
@@ -56,43 +55,45 @@ def test_a_stop_has_its_true_reason(given, reason):
     assert stop(standing([1], **given)) is reason
 
 
-@pytest.mark.parametrize("cap", ["shots", "learning", "timed_shots"])
+@pytest.mark.parametrize("cap", ["shots", "learning", "seconds"])
 def test_each_cap_stops_a_value_that_needs_far_more(cap):
     one = standing([1], had=1000, learning=1)
-    assert np.ravel(need_of(one)) == pytest.approx([19_000, 19_000])
-    assert stop(one, Room(**{cap: 5000})) is Stop.CAP
-    assert stop(one, Room(**{cap: 50_000})) is None
-    assert stop(one, Room(**{cap: 5000}, spend_all=True)) is None
+    assert np.ravel(need_of(one)[:2]) == pytest.approx([19_000, 19_000])
+    assert stop(one, room(**{cap: 5000})) == cap
+    assert stop(one, room(**{cap: 50_000})) is None
+    assert stop(one, room(**{cap: 5000}), spend_all=True) is None
 
 
 def test_within_its_plan_a_value_is_not_given_up_on_a_few_randomizations():
-    assert stop(standing([1e6], had=1000, effective=5), Room(shots=1e5)) is None
-    assert stop(standing([1e6], had=1000, effective=5, within_plan=False), Room(1e5)) is Stop.CAP
+    assert stop(standing([1e6], had=1000, effective=5), room(shots=1e5)) is None
+    assert (
+        stop(standing([1e6], had=1000, effective=5, within_plan=False), room(shots=1e5)) == "shots"
+    )
 
 
 @pytest.mark.parametrize("spend_all", [False, True])
 @pytest.mark.parametrize("other", [15, 1e6])
 def test_a_pub_that_cannot_be_met_does_not_starve_another(other, spend_all):
     (good, _), stops, _ = play([standing([7], 200), standing([other], 200)], 1e5, spend_all)
-    assert good.now <= SQUARE and stops == [Stop.PRECISION, Stop.CAP]
+    assert good.now <= SQUARE and stops == [Stop.PRECISION, "shots"]
 
 
 def test_a_hopeless_value_does_not_starve_the_others_of_its_pub():
     (last,), stops, _ = play([standing([[1, 0], [0, 1e6]], had=200)], shots=1e5)
-    assert last.now[0] <= SQUARE and stops == [Stop.CAP]
-    assert last.had.circuit[0, 1] == 200
+    assert last.now[0] <= SQUARE and stops == ["shots"]
+    assert last.had[1] == 200
 
 
 def test_a_value_without_an_error_bar_takes_its_predicted_variance():
     blind = standing([[0], [0.01]], had=500, effective=[0, 500])
-    filled = blind.with_prediction(standing([[2], [9]]).variances)
+    filled = blind.with_prediction(standing([[2], [9]]))
     assert filled.now == pytest.approx([2 / 500, 0.01 / 500])
 
 
 def test_a_matched_round_brings_the_average_to_its_targets():
     one = standing([[4, 0], [0, 0.5], [0, 0.1]], had=5000, learning=1, matched=True)
-    counts, (targets,) = bought(one), choose_targets([one], Room())
-    new = one.variances.at(counts)
+    counts, (targets,) = bought(one), choose_targets([one], room())
+    new = one.at(counts.flat)
     odds = matched_odds(one.now, new, targets)
     assert ((one.now + odds**2 * new) / (1 + odds) ** 2 <= 1.01 * AIMED).all()
     assert odds == pytest.approx(one.now[0] / new[0], rel=0.05)
@@ -108,7 +109,7 @@ def test_rounds_end_at_the_precision_for_little_more_than_the_least(seed):
     one = standing(circuit, calibration=0.1)
     (last,), stops, rounds = play([one])
     assert stops == [Stop.PRECISION] and last.now.max() <= SQUARE and rounds <= 4
-    assert last.had.randomizations < 1.15 * bought(one, start_small=False).randomizations
+    assert last.had.sum() < 1.15 * bought(one, start_small=False).flat.sum()
 
 
 @given(st.integers(0, 10**6))
@@ -117,9 +118,7 @@ def test_the_allocation_is_feasible_and_near_the_optimum(seed):
     rng = np.random.default_rng(seed)
     loads = rng.exponential(size=(4, 5)) * (rng.random((4, 5)) < 0.7) + 1e-3
     targets, costs = rng.uniform(0.01, 0.1, 4), np.array([4, 4, 4, 4, 1])
-    variances = standing(loads[:, :3], calibration=loads[:, 3], learning=loads[:, 4]).variances
-    (own,) = allocate([Request(variances, targets, Counts(np.zeros((1, 3))), shots=4)])
-    counts = np.r_[own.circuit[0], own.calibration, own.learning]
+    counts = allocate(sparse.csr_array(loads / targets[:, None]), costs, np.zeros(5))
     assert (loads @ (1 / counts) <= targets * (1 + 1e-9)).all()
     limits = {"type": "ineq", "fun": lambda x: 1 - loads @ np.exp(-x) / targets}
     best = optimize.minimize(

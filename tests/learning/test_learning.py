@@ -21,7 +21,6 @@ from qiskit_stpec import (
     PhysicalNoise,
     learn_noise,
 )
-from qiskit_stpec.budget.pieces import Role
 from qiskit_stpec.learning import noise_fit
 from qiskit_stpec.learning.probes import covering_bases
 from qiskit_stpec.library import IsingLattice, synthetic_noise
@@ -188,7 +187,7 @@ def test_a_later_circuit_learns_only_what_is_new():
         job = estimator.run([(circuit, OBSERVABLES)], precision=0.03 if learned else 0.015)
         assert sigmas(job.result()[0], exact(circuit, OBSERVABLES)).max() < 4
         manifest = job._run.manifest
-        probes = [p.place for job in manifest.jobs for p in job if p.role == Role.LEARNING]
+        probes = [p.place[0] for p in manifest.pieces if p.part == "learning"]
         learned.append({k for p in probes for k in manifest.study.probes[p].circuit.layer_keys})
     assert [len(layers) for layers in learned[:2]] == [2, 0]
     assert ("cz", ((0, 1),)) in learned[2]

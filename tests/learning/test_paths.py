@@ -78,7 +78,7 @@ def model_error(*pub):
 def test_paths_pin_down_a_term_that_grows_through_the_circuit(monkeypatch):
     pub = ladder("cx", 5), pauli("ZZ", [0, 4], 5)
     usual = model_error(*pub)
-    monkeypatch.setattr("qiskit_stpec.budget.learning.find_path_probes", lambda pubs: [])
+    monkeypatch.setattr("qiskit_stpec.parts.learning.find_path_probes", lambda pubs: [])
     assert usual < 0.75 * model_error(*pub)
 
 
@@ -91,7 +91,7 @@ def test_cycles_pin_down_a_bond_whose_mediator_joins_in_one_layer_and_leaves_in_
         circuit.cz(0, 1)
         circuit.cz(1, 2)
         circuit.barrier()
-    monkeypatch.setattr("qiskit_stpec.budget.learning.find_path_probes", lambda pubs: [])
+    monkeypatch.setattr("qiskit_stpec.parts.learning.find_path_probes", lambda pubs: [])
     usual = model_error(circuit, "XIX")
     monkeypatch.setattr(study, "cycle_probes", lambda *given: [])
     assert usual < 0.75 * model_error(circuit, "XIX")
@@ -101,7 +101,9 @@ def test_a_wide_device_gets_few_enough_readings_across_layers_to_fit_quickly():
     workload = load_workload("ising144")
     pub = workload.lattice.circuit(1), workload.lattice.site_observables()
     sizer = EDPECEstimator(PauliNoiseSimulator(workload.noise))._size([pub], 0.1, False)
-    probes = [p for p in sizer.buy(sizer.least).study.probes if isinstance(p, PathProbe)]
+    probes = [
+        p for p in sizer.parts.buy(sizer.least).manifest.study.probes if isinstance(p, PathProbe)
+    ]
     assert 480 < sum(len(probe.supports) for probe in probes) <= 960
 
 

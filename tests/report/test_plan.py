@@ -116,7 +116,6 @@ def test_without_a_model_the_plan_is_rough_and_bills_the_learning(aachen):
     pub = isa, SparsePauliOp("IXI").apply_layout(isa.layout)
     estimator = EDPECEstimator(aachen)
     (rough,) = estimator.plan([pub])
-    assert str(rough) == str(estimator.plan([pub], rough=True)[0])
     assert 0 < rough.learning_shots < rough.total_shots - rough.shots
     assert rough.shots_per_randomization >= 32
     # Each of its two rounds costs 2 s beside its shots.

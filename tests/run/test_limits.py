@@ -26,6 +26,7 @@ from qiskit_stpec.spacetime.circuit import Layer, LayeredCircuit
 from tests.support.cloud import Chip, connect
 from tests.support.common import RAW, budget, quiet
 from tests.support.hardware import GIVEN, PUB, chain, estimator_on, fresh_service, right
+from tests.support.rzz import chain_pub
 
 MODES = {"job": lambda backend, **_: backend, "batch": Batch, "session": Session}
 in_every_mode = pytest.mark.parametrize("mode", MODES.values(), ids=MODES)
@@ -490,3 +491,20 @@ def test_a_cap_in_a_session_does_not_count_other_runs_jobs(cloud):
     backend, api = cloud
     jobs = several_runs(Session(backend), api, max_qpu_seconds=45)
     assert all(job.result()[0].data.stds < 0.0033 for job in jobs)
+
+
+@pytest.mark.parametrize("limit", ["max_qpu_seconds", "max_time"])
+def test_the_angles_take_only_a_share_of_any_limit(limit):
+    backend, api = connect(fractional=True)
+    api.hold, (pub, _) = True, chain_pub(3, 8, 0.5, backend)
+    mode = Session(backend, max_time=40) if limit == "max_time" else Session(backend)
+    options = {"adaptive": True} | ({limit: 40} if limit == "max_qpu_seconds" else {})
+    with quiet():
+        EDPECEstimator(mode, options).run([pub], precision=0.0005)
+    assert 0 < sum(job["shots"] for job in api.jobs.values()) * 258e-6 < 0.2 * 40
+
+
+def test_a_refusal_names_every_cap_that_the_run_is_above(cloud):
+    estimator = estimator_on(cloud[0], **LONG, max_shots=1000, max_qpu_seconds=5)
+    with pytest.raises(EDPECError, match=r"above max_qpu_seconds=5; and .* above max_shots=1000\."):
+        estimator.run([PUB])

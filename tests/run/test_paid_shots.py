@@ -271,3 +271,20 @@ def test_a_failed_save_names_its_cause_and_keeps_the_old_file(cloud, tmp_path, m
     with pytest.raises(EDPECError, match="disk is full"):
         job.save(path)
     assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], before)
+
+
+@pytest.mark.parametrize("round_number", [1, 2])
+def test_a_job_that_is_being_sent_during_a_cancellation_is_cancelled_too(cloud, round_number):
+    backend, api = cloud
+    job = estimator_on(Session(backend), **GIVEN, default_precision=0.001).run([PUB])
+
+    def cancel_meanwhile(call, _):
+        if call == "run" and len(api.jobs) == round_number:
+            api.hold, api.hook = True, lambda *_: None
+            (other := threading.Thread(target=job.cancel)).start()
+            other.join()
+
+    api.hook = cancel_meanwhile
+    job.wait_for_final_state(timeout=20)
+    states = [each["state"] for each in api.jobs.values()]
+    assert states[round_number:] == ["CANCELLED"] and job.cancelled()

@@ -26,7 +26,6 @@ from qiskit_stpec import (
     learn_noise,
 )
 from qiskit_stpec._cache import Cache
-from qiskit_stpec.budget.pieces import Role
 from qiskit_stpec.library import synthetic_noise
 from qiskit_stpec.spacetime.frame import build_frame
 from qiskit_stpec.strategy.angles import estimate_slopes
@@ -34,6 +33,7 @@ from qiskit_stpec.strategy.task import read_pub
 from tests.support import cloud, rzz, trotter
 from tests.support.common import RAW, aer_seed, budget, exact, quiet, quietly, sigmas, simulated
 from tests.support.pulse_chip import PulseChip
+from tests.support.runs import kinds_by_round
 from tests.support.symmetric import ising_chain
 
 CHIP = PulseChip(error=0.01, angle_error=0.03, angle_share=0.5)
@@ -46,13 +46,6 @@ def on_the_chip(angle=0.7, cycles=4, width=2, chip=CHIP, **options):
         api,
         *rzz.chain_pub(width, cycles, angle, backend),
     )
-
-
-def roles(job):
-    return [
-        {piece.role for pieces in each.jobs for piece in pieces}
-        for each in job._run.manifest.rounds
-    ]
 
 
 def holds_on_the_chip(chip, angle, precision):
@@ -123,9 +116,12 @@ def test_a_short_round_measures_the_angles_first_in_every_mode(mode):
     # With fewer shots one heavy weight can make a single round miss its precision.
     (plan,) = estimator.plan([pub], 0.02)
     job = estimator.run([pub], precision=0.02)
-    assert roles(job) == [{Role.ANGLES}] and any("short round" in note for note in plan.notes)
+    assert kinds_by_round(job) == [{"angles"}] and any("short round" in note for note in plan.notes)
     job.wait_for_submission()
-    assert len(roles(job)) == 2 and {Role.CIRCUIT, Role.LEARNING, Role.ANGLE_TEST} < roles(job)[1]
+    assert (
+        len(kinds_by_round(job)) == 2
+        and {"circuit", "learning", "angle test"} < kinds_by_round(job)[1]
+    )
     (result,) = job.result()
     assert sigmas(result, truth).max() < 4
     assert result.metadata["total_shots"] == pytest.approx(plan.total_shots, rel=0.1)
@@ -134,7 +130,9 @@ def test_a_short_round_measures_the_angles_first_in_every_mode(mode):
 def test_a_dry_run_holds_the_circuits_too():
     estimator, _, pub, _ = on_the_chip()
     job = estimator.run([pub], precision=0.05, dry_run=True)
-    assert np.isnan(job.result()[0].data.evs).all() and {Role.ANGLES, Role.CIRCUIT} < roles(job)[0]
+    assert (
+        np.isnan(job.result()[0].data.evs).all() and {"angles", "circuit"} < kinds_by_round(job)[0]
+    )
 
 
 def test_a_run_is_recovered_between_its_angles_and_its_circuits(tmp_path):
@@ -162,7 +160,7 @@ def test_angles_are_kept_until_they_change():
     measured = estimator.noise.angle_errors
     estimator = pickle.loads(pickle.dumps(estimator))
     job = estimator.run([pub], precision=0.03)
-    assert sigmas(job.result()[0], truth).max() < 4 and Role.ANGLES not in roles(job)[0]
+    assert sigmas(job.result()[0], truth).max() < 4 and "angles" not in kinds_by_round(job)[0]
     assert estimator.noise.angle_errors == measured
     api.chip = PulseChip(error=0.01, angle_error=0.05, angle_share=0.5)
     with (
@@ -171,7 +169,7 @@ def test_angles_are_kept_until_they_change():
     ):
         estimator.run([pub], precision=0.03).result()
     job = estimator.run([pub], precision=0.03)
-    assert sigmas(job.result()[0], truth).max() < 4 and roles(job)[0] == {Role.ANGLES}
+    assert sigmas(job.result()[0], truth).max() < 4 and kinds_by_round(job)[0] == {"angles"}
 
 
 @pytest.mark.parametrize("change", [0.002, 0.006, -0.02])
@@ -199,7 +197,7 @@ def test_a_learned_model_is_saved_and_serves_a_later_run(tmp_path):
     job = EDPECEstimator(backend, {"noise": noise, "seed": 1}).run([pub], precision=0.015)
     assert (
         sigmas(job.result()[0], truth).max() < 4
-        and not {Role.ANGLES, Role.LEARNING} & roles(job)[0]
+        and not {"angles", "learning"} & kinds_by_round(job)[0]
     )
 
 

@@ -1,13 +1,13 @@
 """Error bars against the true error, over repeated runs that stop by themselves."""
 
-from dataclasses import replace
-
 import numpy as np
+import pytest
 from qiskit import QuantumCircuit
 
 from qiskit_stpec import EDPECEstimator, PauliNoiseSimulator
 from qiskit_stpec.library import synthetic_noise
-from qiskit_stpec.statistics.statistics import estimate
+from qiskit_stpec.statistics import rare_events
+from qiskit_stpec.statistics.estimates import estimate
 from tests.support.common import RAW, budget, exact, gate_noise, quiet, quietly, simulated
 
 
@@ -50,7 +50,9 @@ def test_a_few_corrections_that_all_flipped_the_outcome_do_not_look_sharp():
         with quiet():
             result = job.result()[0]
         (tallies,) = job._run.reduction.tallies
-        bare = estimate(replace(tallies, design=replace(tallies.design, unseen_signs=0)))
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(rare_events, "_UNSEEN_SIGNS", 0)
+            bare = estimate(tallies)
         scores.append(np.abs(result.data.evs - truth) / [result.data.stds, bare.stds])
     with_allowance, without = np.max(scores, axis=0)
     assert with_allowance < 4 < 6 < without

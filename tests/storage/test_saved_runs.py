@@ -17,6 +17,7 @@ from qiskit_stpec import (
     learn_noise,
 )
 from qiskit_stpec.library import IsingLattice, synthetic_noise
+from qiskit_stpec.rounds import reduction
 from tests.run.test_job import LEARNING, ROOT, numbers, python
 from tests.support.common import RAW, exact, gadget, sigmas, simulated
 from tests.support.rzz import kicked_chain
@@ -80,7 +81,9 @@ def test_version_1_of_each_stored_format_opens():
     loaded = EDPECJob.load(DATA / "run-v1.stpec")
     recovered = EDPECJob.recover(["job-000"], Service(DATA / "service-v1"))
     for job in loaded, recovered:
-        assert numbers(job.result()) == pytest.approx(expected, rel=1e-12)
+        # The estimator of that version had no control variates, so today's differs a little.
+        assert sigmas(job.result()[0], expected[:2]).max() < 1
+        assert job.result()[0].data.stds == pytest.approx(expected[2:], rel=0.5)
         assert sigmas(job.reanalyse("IZX"), exact(gadget(), ["IZX"])) < 4
     server = Service(DATA / "service-v1")
     options = LEARNING | {"max_shots": 0, "job_ids": ["job-001"], "service": server}
@@ -159,3 +162,32 @@ def test_version_2_of_the_circuit_annotation_keeps_rzz_native():
     assert synthetic_noise(circuit).layers[0]["gate"] == "cz"
     circuit.metadata = json.loads((DATA / "annotation-v2.json").read_text())
     assert synthetic_noise(circuit).layers[0]["gate"] == "rzz"
+
+
+@pytest.mark.parametrize("change", ["moved", "overwritten"])
+def test_a_loaded_run_does_not_need_its_file(tmp_path, change):
+    estimator, path = simulated(CHAIN_NOISE), tmp_path / "run.stpec"
+    (job := estimator.run([(CHAIN.circuit(1), SITES[:2])], precision=0.05)).save(path)
+    loaded = EDPECJob.load(path)
+    if change == "moved":
+        path.rename(tmp_path / "elsewhere")
+    else:
+        path.write_bytes(b"something else")
+    loaded.save(tmp_path / "copy.stpec")
+    for each in loaded, EDPECJob.load(tmp_path / "copy.stpec"):
+        assert each.reanalyse(SITES[1]).data.evs == pytest.approx(job.result()[0].data.evs[1])
+
+
+def test_a_loaded_run_gives_its_results_as_they_were_whatever_the_estimator_does_now(
+    tmp_path, monkeypatch
+):
+    circuit = CHAIN.circuit(1)
+    circuit.metadata = {"label": "Ω", "sizes": [1, 2]}
+    pubs = [(circuit, SITES[0]), (circuit, [SITES[:2], BONDS[:2]])]
+    job = EDPECEstimator(PauliNoiseSimulator(CHAIN_NOISE, 1), {"seed": 1}).run(pubs, precision=0.1)
+    job.save(tmp_path / "run.stpec")
+    monkeypatch.setattr(reduction, "estimate", None)
+    for now, then in zip(EDPECJob.load(tmp_path / "run.stpec").result(), job.result(), strict=True):
+        assert now.data.shape == then.data.shape and type(now) is type(then)
+        np.testing.assert_equal(dict(now.data.items()), dict(then.data.items()))
+        np.testing.assert_equal(now.metadata, then.metadata)

@@ -28,9 +28,9 @@ def test_a_run_in_rounds_gives_the_values_that_it_gave(version, name):
     with quiet():
         results = EDPECJob.load(path).result()
     for result, old in zip(results, expected, strict=True):
-        # The fit is made again, and its resampling may differ between versions of NumPy.
-        assert result.data.evs == pytest.approx(np.array(old["evs"]), abs=1e-5)
-        assert result.data.stds == pytest.approx(np.array(old["stds"]), rel=0.01)
+        # A file without stored results is analysed by today's estimator.
+        assert (np.abs(result.data.evs - old["evs"]) < 0.1 * np.array(old["stds"])).all()
+        assert result.data.stds == pytest.approx(np.array(old["stds"]), rel=0.1)
         assert all(result.metadata[key] == old[key] for key in ("rounds", "total_shots"))
         assert len(result.metadata["warnings"]) == len(old["warnings"]) == (name == "restarted")
 

@@ -7,6 +7,7 @@ import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit import Qubit
 from qiskit.quantum_info import SparsePauliOp
+from qiskit_stpec.run.rounds import next_round
 
 from qiskit_stpec import (
     EDPECError,
@@ -20,7 +21,6 @@ from qiskit_stpec.logical import pool
 from qiskit_stpec.logical.pool import FaultPool, term_images
 from qiskit_stpec.logical.terms import TermFaults
 from qiskit_stpec.noise.physical import model_of
-from qiskit_stpec.run.rounds import next_round
 from qiskit_stpec.spacetime.cones import signatures
 from qiskit_stpec.spacetime.frame import build_frame
 from qiskit_stpec.spacetime.gates import to_codes

@@ -6,23 +6,34 @@ between randomizations, and more shots do not shrink it.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
 
+from ..budget import tuning
 from ..strategy.design import Design
 from ..strategy.setting import Setting
 from ..strategy.task import Task
 from ..strategy.term_variances import term_variances
-from . import tuning
 
 # The correlations of more terms than this would take too much memory.
 _MOST_CORRELATED = 256
 # A variational loop plans the same settings at every step. An entry dies with its setting.
 _SHARED_RATES: WeakKeyDictionary[Setting, np.ndarray] = WeakKeyDictionary()
+
+
+class State(NamedTuple):
+    """A guess at a PUB's state. Both arrays are shaped (terms,).
+
+    Attributes:
+        values: About the value of each term.
+        forecast: Whether each term has a forecast, which takes out most of its B.
+    """
+
+    values: np.ndarray
+    forecast: np.ndarray
 
 
 class Predicted(NamedTuple):
@@ -32,11 +43,13 @@ class Predicted(NamedTuple):
         per_shot: A, shaped (observables, bases).
         per_randomization: B, shaped likewise.
         calibration: What one shot of the calibration leaves, shaped (observables,).
+        values: The terms' values that they hold for, shaped (terms,), or ``None`` for the worst.
     """
 
     per_shot: sparse.csr_array
     per_randomization: sparse.csr_array
     calibration: np.ndarray
+    values: np.ndarray | None
 
     def circuit(self, shots: int) -> sparse.csr_array:
         """Return A/s + B for s ``shots``, shaped (observables, bases)."""
@@ -53,67 +66,56 @@ class Predicted(NamedTuple):
         return (circuit + np.sqrt(self.calibration / shots)) ** 2
 
 
-def worst_case(design: Design) -> Predicted:
-    """Return the most that any state can give.
+def predict_variances(design: Design, state: State | None) -> Predicted:
+    """Return the variances that a guessed state usually gives, or without one, the most there are.
 
-    A = Γ/f², with f the readout factor, and B = (γ² − 1)/4. Two terms are correlated as far as
-    they share their corrections.
+    At worst A = Γ/f², with f the readout factor, and B = (γ² − 1)/4. Two terms are then correlated
+    as far as they share their corrections.
     """
-
-    def of_setting(setting: Setting, coefficients: np.ndarray) -> list[np.ndarray]:
-        per_shot, per_randomization = term_variances(setting.strategy)
-        parts = per_shot / _readout_factors(design, setting) ** 2, per_randomization
-        return [_variance_of_sums(setting, np.abs(coefficients) * np.sqrt(v)) for v in parts]
-
-    calibration = (design.task.observables.sizes @ np.sqrt(_calibration_variances(design))) ** 2
-    return _by_basis(design, of_setting, calibration)
-
-
-def typical_case(design: Design, values: np.ndarray, forecast: np.ndarray) -> Predicted:
-    """Return what terms with about these ``values`` usually give.
-
-    A = Γ/f² less the square of a randomization's mean, and B is a measured share of γ² − 1, which
-    is smaller for the terms that ``forecast`` marks. Both arguments are shaped (terms,). Terms are
-    correlated only through the faults that flip them together.
-    """
-    # In a Clifford circuit each correction undoes its own sign, so all means are alike.
-    signs_left = np.where(forecast, tuning.FORECAST_SIGNS, tuning.TYPICAL_SIGNS)
-    signs_left *= bool(len(design.task.circuit.rotations))
-
-    def of_setting(setting: Setting, coefficients: np.ndarray) -> list[np.ndarray]:
-        overheads, signs = term_variances(setting.strategy)
-        own, noiseless = values[setting.terms], np.exp(-2 * setting.prediction.log_gamma)
-        per_shot = overheads * (_readout_factors(design, setting) ** -2 - own**2 * noiseless)
-        # Faults account for the share 1 − 1/γ² of a variance, and they move a term toward zero.
-        flipped = coefficients * own * np.sqrt(np.maximum(1 - noiseless, 0))
-        return [
-            coefficients**2 @ part + np.maximum(_covariances(setting, flipped * np.sqrt(part)), 0)
-            for part in (np.maximum(per_shot, 0), signs * signs_left[setting.terms])
-        ]
-
-    squares = design.task.observables.sizes.power(2)
-    return _by_basis(design, of_setting, squares @ (values**2 * _calibration_variances(design)))
-
-
-def _by_basis(
-    design: Design,
-    of_setting: Callable[[Setting, np.ndarray], list[np.ndarray]],
-    calibration: np.ndarray,
-) -> Predicted:
-    """Return the A and B that ``of_setting`` gives from each basis's c: (observables, terms)."""
     observables, entries = design.task.observables, [np.zeros((4, 0))]
     for setting in design.current:
         rows, block = observables.block(setting.terms)
-        sums = of_setting(setting, block)
+        sums = _in_basis(design, setting, block, state)
         entries.append(np.array([rows, np.full(len(rows), setting.group), *sums]))
     rows, groups, per_shot, per_randomization = np.hstack(entries)
     places = rows.astype(int), groups.astype(int)
-    shape = len(observables.totals), len(design.latest)
+    shape, relative = (len(observables.totals), len(design.latest)), _calibration_variances(design)
+    if state is None:
+        calibration = (observables.sizes @ np.sqrt(relative)) ** 2
+    else:
+        calibration = observables.sizes.power(2) @ (state.values**2 * relative)
     return Predicted(
         sparse.csr_array((per_shot / design.survival, places), shape),
         sparse.csr_array((per_randomization, places), shape),
         calibration / design.survival,
+        state.values if state else None,
     )
+
+
+def _in_basis(
+    design: Design, setting: Setting, coefficients: np.ndarray, state: State | None
+) -> list[np.ndarray]:
+    """Return A and B of one basis's part of some sums, from coefficients shaped (sums, terms).
+
+    For a guessed state, A loses the square of a randomization's mean, and B is a measured share of
+    its worst. Terms are then correlated only through the faults that flip them together.
+    """
+    overheads, signs = term_variances(setting.strategy)
+    per_shot = overheads / _readout_factors(design, setting) ** 2
+    if state is None:
+        stds = (np.abs(coefficients) * np.sqrt(part) for part in (per_shot, signs))
+        return [_variance_of_sums(setting, each) for each in stds]
+    values, noiseless = state.values[setting.terms], np.exp(-2 * setting.prediction.log_gamma)
+    per_shot = np.maximum(per_shot - overheads * values**2 * noiseless, 0)
+    left = np.where(state.forecast[setting.terms], tuning.FORECAST_SIGNS, tuning.TYPICAL_SIGNS)
+    # In a Clifford circuit each correction undoes its own sign, so all means are alike.
+    signs = signs * left * bool(len(design.task.circuit.rotations))
+    # Faults account for the share 1 − 1/γ² of a variance, and they move a term toward zero.
+    flipped = coefficients * values * np.sqrt(np.maximum(1 - noiseless, 0))
+    return [
+        coefficients**2 @ part + np.maximum(_covariances(setting, flipped * np.sqrt(part)), 0)
+        for part in (per_shot, signs)
+    ]
 
 
 def _calibration_variances(design: Design) -> np.ndarray:

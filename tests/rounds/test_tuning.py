@@ -10,21 +10,20 @@ from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_stpec import EDPECEstimator, PauliNoiseSimulator
 from qiskit_stpec.budget import tuning
-from qiskit_stpec.budget.angles import angle_need, suffices
-from qiskit_stpec.budget.caps import room_left
-from qiskit_stpec.budget.pieces import Role
-from qiskit_stpec.budget.rule import Room, Stop
-from qiskit_stpec.learning.angles import measure_angles
+from qiskit_stpec.budget.limits import Cost, caps
+from qiskit_stpec.budget.rule import Stop
 from qiskit_stpec.library import synthetic_noise
 from qiskit_stpec.noise.angle_errors import AngleError, AngleErrors
-from qiskit_stpec.run.rounds import open_run, stop_by_rule
-from qiskit_stpec.run.run import Run
+from qiskit_stpec.parts.angles import angle_need, suffices
+from qiskit_stpec.rounds.layout import reasons_to_stop
 from qiskit_stpec.strategy import forecasting
+from qiskit_stpec.strategy.policy import Policy
 from tests.support.common import budget, gadget, gate_noise, quietly, simulated
 from tests.support.pulse_chip import PulseChip
+from tests.support.runs import first_pieces, of_kind
 from tests.support.rzz import chain_pub, pulse_backend
 from tests.support.small_cases import heisenberg
-from tests.support.standings import PRECISION, after, bought, standing, stop
+from tests.support.standings import PRECISION, after, bought, room, standing, stop
 
 PURPOSES = {}
 TERMS = {"XI": 0.004, "ZZ": 0.003, "IY": 0.002}
@@ -47,10 +46,9 @@ def sizer(pub=PUB, precision=0.02, noise=NOISE, **options):
     return estimator._size([pub], precision, running=True)
 
 
-def counts(role, *given, **options):
+def counts(kind, *given, **options):
     """The randomizations of a first round's pieces."""
-    pieces = open_run(sizer(*given, **options), 1).pieces
-    return [piece.randomizations for piece in pieces if piece.role == role]
+    return [piece.randomizations for piece in first_pieces(sizer(*given, **options), kind)]
 
 
 @without(AIM=1)
@@ -109,15 +107,13 @@ def a_run_that_creeps_on_comes_to_an_end():
 
 @without(SPENT=1)
 def the_last_twentieth_of_a_cap_buys_no_round():
-    manifest = open_run(sizer(), 1)
-    policy = replace(manifest.policy, max_shots=int(1.05 * manifest.shots_by_pub[0]))
-    return room_left(replace(manifest, policy=policy)).shots == 0
+    return min(limit.usable for limit in caps(Policy(max_shots=1050), Cost(shots=1000))) == 0
 
 
 @without(HOPELESS=np.inf)
 def a_value_is_given_up_only_if_it_is_far_beyond_the_cap():
     one = standing([1], had=1000)
-    return stop(one, Room(shots=6000)) is None and stop(one, Room(shots=3000)) is Stop.CAP
+    return stop(one, room(shots=6000)) is None and stop(one, room(shots=3000)) == "shots"
 
 
 @without(ABSURD=np.inf)
@@ -133,28 +129,28 @@ def a_dead_qubit_stops_even_a_run_that_may_spend_its_cap():
             cell_variances=1e40 * estimates.cell_variances,
         )
     ]
-    return stop_by_rule(reduction, 0) is Stop.NO_SIGNAL
+    return reasons_to_stop(reduction, job._run.room()) == [Stop.NO_SIGNAL]
 
 
 @without(LEAST_FOR_VALUE=1)
 def a_loose_precision_still_gives_a_true_error_bar():
-    return counts(Role.CIRCUIT, precision=0.5) >= [64]
+    return counts("circuit", precision=0.5) >= [64]
 
 
 @without(LEAST_FOR_BASIS=1)
 def the_smallest_of_many_bases_has_a_spread_of_its_own():
     labels = [a + b + c for a in "XYZ" for b in "XYZ" for c in "XYZ"]
-    return min(counts(Role.CIRCUIT, (gadget(), SparsePauliOp(labels, 0.01)), 0.5)) >= 16
+    return min(counts("circuit", (gadget(), SparsePauliOp(labels, 0.01)), 0.5)) >= 16
 
 
 @without(LEAST_FOR_CALIBRATION=1)
 def a_calibration_has_many_twirls():
-    return counts(Role.CALIBRATION, precision=0.5, shots_per_randomization=128) >= [32]
+    return counts("calibration", precision=0.5, shots_per_randomization=128) >= [32]
 
 
 @without(LEAST_CALIBRATION_SHOTS=1)
 def and_many_shots():
-    return counts(Role.CALIBRATION, precision=0.5, shots_per_randomization=1) >= [128]
+    return counts("calibration", precision=0.5, shots_per_randomization=1) >= [128]
 
 
 @without(RANDOMIZATION_COST=0)
@@ -169,51 +165,57 @@ def a_plan_does_not_polish_a_model_whose_error_is_only_feared():
 
 @without(ASSUMED_READOUT_ERROR=0)
 def a_readout_that_the_model_does_not_know_is_calibrated():
-    return bool(counts(Role.CALIBRATION, noise=gate_noise([(0, 2), (1, 2)], TERMS), order=0))
+    return bool(counts("calibration", noise=gate_noise([(0, 2), (1, 2)], TERMS), order=0))
 
 
 @without(LEAST_READOUT_ERROR=0)
 def and_so_is_one_that_it_calls_perfect():
     perfect = gate_noise([(0, 2), (1, 2)], TERMS, readout=dict.fromkeys(range(3), 0))
-    return bool(counts(Role.CALIBRATION, noise=perfect))
+    return bool(counts("calibration", noise=perfect))
 
 
 @without(TWIN_SHARE=0)
 def the_twins_get_a_small_share():
-    return 0.1 < sum(counts(Role.TWIN)) / sum(sum(counts(role)) for role in Role) <= 0.15
+    return (
+        0.1
+        < sum(counts("twins"))
+        / sum(sum(counts(kind)) for kind in ("circuit", "calibration", "twins"))
+        <= 0.15
+    )
 
 
 @without(LEAST_FOR_TWIN=1)
 def a_small_round_runs_fewer_twins():
-    return min(counts(Role.TWIN, **budget(24, 128))) >= 4
+    return min(counts("twins", **budget(24, 128))) >= 4
 
 
 @cache
 def having_learned():
     estimator = EDPECEstimator(PauliNoiseSimulator(NOISE, 1), {"seed": 1, "adaptive": False})
     estimator.run([PUB], precision=0.02).result()
-    return estimator._size([PUB], 0.05, running=True).learning
+    return estimator._size([PUB], 0.05, running=True)
 
 
-def probes(role, more, beside):
-    pieces = having_learned().buy(more, (), beside).pieces
-    return sum(piece.randomizations for piece in pieces if piece.role == role)
+def probes(kind, more, beside):
+    """The randomizations of one kind of probe, for more learning beside so many of the circuit."""
+    parts, pieces, _ = having_learned().quote(np.array([beside, 0, more]))
+    return sum(piece.randomizations for piece in of_kind(parts.manifest, pieces, kind))
 
 
 @without(DRIFT_SHARE=0)
 def the_test_of_a_kept_model_sharpens_with_the_run():
-    return 500 < probes(Role.DRIFT, 0, 10_000) <= 800
+    return 500 < probes("drift test", 0, 10_000) <= 800
 
 
 @without(LEAST_FOR_DRIFT=0)
 def and_a_tiny_round_still_tests_each_layer_in_several_bases():
-    return probes(Role.DRIFT, 0, 1) >= 7
+    return probes("drift test", 0, 1) >= 7
 
 
 @without(WORTH_ADDING=0)
 def a_kept_model_is_not_fitted_again_for_a_tenth_more():
-    known = having_learned().known
-    return probes(Role.LEARNING, known / 10, 100) == 0 < probes(Role.LEARNING, known, 100)
+    known = having_learned().worst[0].had[-1]
+    return probes("learning", known / 10, 100) == 0 < probes("learning", known, 100)
 
 
 @without(LEAST_LAYER_SHARE=0)
@@ -223,25 +225,25 @@ def a_layer_that_is_used_once_is_learned_beside_one_that_is_used_often():
     for _ in range(200):
         circuit.rx(0.3, range(3))
         circuit.cz(0, 2)
-    shares = sizer((circuit, "IIZ"), noise=None, max_shots=None).learning.shares
+    shares = sizer((circuit, "IIZ"), noise=None, max_shots=None).parts.prospects.layer_shares
     return shares.min() > 0.1
 
 
 @without(FIXED_CALIBRATION_SHARE=np.inf)
 def the_calibration_keeps_pace_with_a_fixed_circuit():
-    return 1000 < counts(Role.CALIBRATION, **budget(10_000, 8))[0] < 10_000
+    return 1000 < counts("calibration", **budget(10_000, 8))[0] < 10_000
 
 
 @without(FIXED_LEARNING_SHARE=np.inf)
 def and_so_does_the_learning():
-    return sum(counts(Role.LEARNING, noise=None, **budget(10_000, 8))) > 1000
+    return sum(counts("learning", noise=None, **budget(10_000, 8))) > 1000
 
 
 @without(FIXED_MOST_LEARNING=np.inf)
 def but_within_reason():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tuning, "FIXED_LEARNING_SHARE", 1e-3)
-        return sum(counts(Role.LEARNING, noise=None, **budget(100, 128))) < 1500
+        return sum(counts("learning", noise=None, **budget(100, 128))) < 1500
 
 
 @cache
@@ -262,8 +264,8 @@ def having_learned_layers(count, angle, readout):
 def foreseen_over_measured(*case):
     """The model's part of the error bar, as a plan foresees it, over what the run measured."""
     estimator, pub, result = having_learned_layers(*case)
-    (predicted,) = estimator._size([pub], 0.01, running=True).predicted
-    foreseen = np.sqrt(predicted.variances.learning[0] / predicted.had.learning)
+    (predicted,) = estimator._size([pub], 0.01, running=True).worst
+    foreseen = np.sqrt(predicted.variances[0, -1] / predicted.had[-1])
     return foreseen * abs(result.data.evs) / result.metadata["model_stds"]
 
 
@@ -307,13 +309,13 @@ def and_what_is_left_without_one():
 
 @without(LEAST_TYPICAL_VALUE=0)
 def a_value_of_zero_still_feels_the_model():
-    return sizer((gadget(), "IIZ"), noise=None).typical[0].variances.learning[0] > 1e-4
+    return sizer((gadget(), "IIZ"), noise=None).typical[0].variances[0, -1] > 1e-4
 
 
 @without(EXPECTED_MARGIN=1)
 def a_variance_a_quarter_above_the_expected_one_needs_no_second_wait():
     sized = sizer(precision=0.003)
-    return 1.24 * sized.typical[0].variances.at(sized.expected[0])[0] < 0.003**2
+    return 1.24 * sized.typical[0].at(sized.expected)[0] < 0.003**2
 
 
 RZZ_PUB, _ = chain_pub(3, 8, 0.7)
@@ -325,60 +327,61 @@ def rzz_estimator(scale=1, **options):
     )
 
 
-def angle_shots(role, precision=0.003, **options):
+def angle_shots(kind, precision=0.003, **options):
     """The expected shots of each of a layer's four probes, and the sizer."""
     sized = rzz_estimator(**options)._size([RZZ_PUB], precision, running=True)
-    return [p.total for p in sized.buy(sized.expected).pieces if p.role == role][:4], sized
+    parts, pieces, _ = sized.quote(sized.expected)
+    return [p.total for p in of_kind(parts.manifest, pieces, kind)][:4], sized
 
 
 @without(MOST_ANGLE_SHARE=1)
 def an_estimated_slope_decides_little_of_an_error_bar():
-    (design,) = angle_shots(Role.ANGLES)[1].designs
+    (design,) = angle_shots("angles")[1].designs
     return angle_need(design, 1e-6, 1e-6, np.inf).variances.max() < 0.2e-6
 
 
 @without(KEPT_ANGLE_SHARE=0)
 def angles_that_are_nearly_as_good_as_new_are_not_measured_again():
-    (design,) = angle_shots(Role.ANGLES)[1].designs
+    (design,) = angle_shots("angles")[1].designs
     need = angle_need(design, 1e4, 1e-6, np.inf)
     std = (0.2e-6) ** 0.5 / design.angles.slopes.sizes.max()
     kept = AngleErrors(tuple(AngleError(*place, 0.01, std) for place in design.angles.probed))
-    return suffices(kept, design, need)
+    return suffices(kept, design.angles, need)
 
 
 @without(TWIRLED_PHASE=0.25)
 def the_angles_come_out_as_precise_as_was_planned():
     backend, _ = pulse_backend(PulseChip(seed=2))
     estimator, (pub, _) = EDPECEstimator(backend, {"seed": 1}), chain_pub(2, 8, 0.7, backend)
-    sized = estimator._size([pub], 0.006, running=True)
-    run = Run(open_run(sized, 1), sized.device)
-    run.submit_missing()
-    run.fetch_finished()
-    errors = AngleErrors().updated(measure_angles(run.reduction.fits.angle_readings()))
-    return sized.designs[0].angles.variances(errors).max() < 1.5 * sized._angle_variances(0).max()
+    planned = estimator._size([pub], 0.006, running=True).worst[0].fixed.max()
+    job = estimator.run([pub], precision=0.006)
+    job.wait_for_submission()
+    manifest = job._run.manifest
+    job.cancel()
+    return manifest.designs[0].angles.variances(manifest.angle_errors(0)).max() < 1.5 * planned
 
 
 @without(MEASURING_SHARES=(1, 1, 1, 1), TESTING_SHARES=(1, 1, 1, 1))
 def most_shots_go_to_the_probes_that_show_the_error_best():
     (*shallow, in_x, in_y), (*others, testing) = (
-        angle_shots(role, 0.001)[0] for role in (Role.ANGLES, Role.ANGLE_TEST)
+        angle_shots(kind, 0.001)[0] for kind in ("angles", "angle test")
     )
     return 4 * sum(shallow) < in_x == in_y and 2 * sum(others) < testing
 
 
 @without(LEAST_ANGLE_SHOTS=0)
 def a_shallow_probe_can_count_whole_turns():
-    return min(angle_shots(Role.ANGLES, 0.1, shots_per_randomization=4)[0]) >= 200
+    return min(angle_shots("angles", 0.1, shots_per_randomization=4)[0]) >= 200
 
 
 @without(LEAST_FOR_ANGLES=1)
 def a_deep_probe_shows_the_spread_of_its_twirl():
-    return angle_shots(Role.ANGLES, 0.1, shots_per_randomization=512)[0][-1] >= 8 * 512
+    return angle_shots("angles", 0.1, shots_per_randomization=512)[0][-1] >= 8 * 512
 
 
 @without(ANGLE_CAP_SHARE=np.inf)
 def the_angles_leave_most_of_a_cap_to_the_circuit():
-    return 2 * sum(angle_shots(Role.ANGLES, 1e-4, max_shots=100_000, adaptive=True)[0]) < 25_000
+    return 2 * sum(angle_shots("angles", 1e-4, max_shots=100_000, adaptive=True)[0]) < 25_000
 
 
 def test_every_tuned_number_has_a_purpose():

@@ -23,25 +23,30 @@ class Estimates:
 
     Attributes:
         statistical_stds: From the circuit's and the calibration's shots. NaN if unknown.
-        model_stds: From the uncertainty of the noise model, with that of the rzz gates' angles.
-        angle_variances: What those angles add, which no learning of the rates shrinks.
+        rate_variances: From the uncertainty of the noise model's rates.
         effective_counts: The randomizations that each error bar rests on, in effect.
         terms: The value of each Pauli term, shaped (points, terms).
         cell_variances: What each point and basis adds to the variance of each value, shaped
             (values, points × bases).
         cell_allowances: The part of those that allows for rare events, in the same shape.
         calibration_variances: What the calibration adds.
+        angle_variances: From the uncertainty of the rzz gates' angles.
     """
 
     evs: np.ndarray
     statistical_stds: np.ndarray
-    model_stds: np.ndarray
-    angle_variances: np.ndarray
+    rate_variances: np.ndarray
     effective_counts: np.ndarray
     terms: np.ndarray
     cell_variances: sparse.csr_array
     cell_allowances: sparse.csr_array
     calibration_variances: np.ndarray
+    angle_variances: np.ndarray | float = 0.0
+
+    @cached_property
+    def model_stds(self) -> np.ndarray:
+        """The standard error from all that is uncertain in the model."""
+        return np.asarray(np.sqrt(self.rate_variances + self.angle_variances))
 
     @cached_property
     def stds(self) -> np.ndarray:
@@ -85,14 +90,10 @@ def estimate(tallies: Tallies) -> Estimates:
         blocks = sparse.csr_array(sparse.block_diag([getattr(part, name) for part in parts]))
         return blocks[points.ravel() * num_observables + observables.ravel()]
 
-    angles = np.zeros(points.shape)
-    if (design := tallies.design.angles) is not None:
-        angles = np.asarray(design.variances(tallies.angles.taken_off)[points, observables])
     return Estimates(
         evs=shown("evs"),
         statistical_stds=np.asarray(np.sqrt(shown("statistical_variances"))),
-        model_stds=np.asarray(np.sqrt(shown("model_variances") + angles)),
-        angle_variances=angles,
+        rate_variances=shown("model_variances"),
         effective_counts=shown("effective_counts"),
         terms=np.reshape([part.terms for part in parts], (len(parts), len(task.observables.terms))),
         cell_variances=by_cell("basis_variances"),
@@ -131,7 +132,7 @@ def _at_point(tallies: Tallies, point: int) -> _AtPoint:
         rows, block = observables.block(terms)
         slopes = block * scale
         seen = tally.variance(slopes)
-        unseen = rare_event_variance(tally, setting, slopes, seen, design)
+        unseen = rare_event_variance(tally, setting, slopes, seen, design.task.angles)
         own = seen + (unseen + rare_weight_variance(tally, slopes))
         variance[rows] += own
         entries.append(np.array([rows, np.full(len(rows), setting.group), own, unseen]))

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import uuid
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,9 +15,31 @@ from ..learning.study import Study
 from ..noise.angle_errors import AngleErrors
 from ..strategy.design import Design
 from ..strategy.policy import Policy
-from . import tuning
-from .bill import shots_by_pub
-from .pieces import Piece, Role
+
+
+class Piece(NamedTuple):
+    """Some randomizations of one experiment.
+
+    Attributes:
+        part: The name of the part that bought it, such as "circuit 0" or "learning".
+        place: Says which of that part's experiments it is. Only the part knows what it means.
+        shots: The shots of each randomization.
+        weight: What each randomization counts for, beside those of the same experiment in other
+            rounds. It is 0 for shots that were paid for and are in no tally or fit.
+        seconds: Its QPU time, with its share of its job's overhead, once that is worked out.
+    """
+
+    part: str
+    place: tuple[int, ...]
+    randomizations: int
+    shots: int
+    weight: float = 1.0
+    seconds: float = 0.0
+
+    @property
+    def total(self) -> int:
+        """All its shots."""
+        return self.randomizations * self.shots
 
 
 class Round(NamedTuple):
@@ -32,37 +55,40 @@ class Round(NamedTuple):
     jobs: list[list[Piece]]
     overhead: float
 
+    @property
+    def pieces(self) -> list[Piece]:
+        """The pieces of all its jobs."""
+        return [piece for job in self.jobs for piece in job]
+
 
 @dataclass(frozen=True, eq=False)
 class Manifest:
     """A run, as far as it has been laid out. Its jobs are numbered by their *slots*.
 
     Attributes:
-        entropy: Seeds the corrections. They are stored too, so no result depends on a generator.
         designs: One for each PUB. A run that only learns has none.
+        study: What the run learns, if anything.
         instructions: The device's own mid-circuit instructions, which the probes have to use.
-        stepwise: Whether the first round was a small one.
-        plans: The shots of each PUB's plan, shaped (PUBs,).
         device: The backend's name, which is empty for the simulator, or ``None`` if unknown.
         device_settings: The options under which the jobs are submitted.
+        entropy: Seeds the corrections. They are stored too, so no result depends on a generator.
+        stepwise: Whether the first round was a small one.
+        plans: The shots beyond which each PUB accepts a near miss, shaped (PUBs,).
         drift: Why a kept model was given up, if one was.
-        version_1_errors: Only in a run that began in format version 1: for each PUB and setting,
-            what each error of the model does to each term.
     """
 
-    run_id: str
-    entropy: str
     policy: Policy
     designs: Sequence[Design]
     study: Study | None
     instructions: Instructions
-    rounds: Sequence[Round]
-    stepwise: bool
-    plans: np.ndarray
     device: str | None
     device_settings: dict[str, Any]
+    entropy: str = "0"
+    run_id: str = field(default_factory=lambda: str(uuid.uuid4()))
+    rounds: Sequence[Round] = ()
+    stepwise: bool = False
+    plans: np.ndarray = field(default_factory=lambda: np.zeros(0))
     drift: str = ""
-    version_1_errors: Sequence[Sequence[np.ndarray]] | None = None
 
     @cached_property
     def jobs(self) -> list[list[Piece]]:
@@ -80,45 +106,30 @@ class Manifest:
         return [number for number, held in enumerate(self.rounds) for _ in held.jobs]
 
     @cached_property
-    def seconds(self) -> float:
-        """The QPU time of all its jobs, by IBM's formula."""
-        return sum(piece.seconds for piece in self.pieces)
+    def begun(self) -> bool:
+        """Whether any of its shots count. None do at a restart, or with only angles measured."""
+        return any(piece.weight for piece in self.pieces)
 
     @property
     def shot_seconds(self) -> float:
         """The mean QPU time of a shot, without the jobs' overhead, or 0 before any."""
+        seconds = sum(piece.seconds for piece in self.pieces)
         overhead = sum(each.overhead for each in self.rounds)
-        return (self.seconds - overhead) / max(sum(piece.total for piece in self.pieces), 1)
+        return (seconds - overhead) / max(sum(piece.total for piece in self.pieces), 1)
 
-    @cached_property
-    def shots_by_pub(self) -> np.ndarray:
-        """Each PUB's shots, with its share of the learning, shaped (PUBs,)."""
-        return shots_by_pub(self.pieces, self.designs)
-
-    @property
-    def within_plans(self) -> np.ndarray:
-        """Whether each PUB has enough of its plan left for a round, shaped (PUBs,)."""
-        return self.shots_by_pub < tuning.SPENT * self.plans
-
-    @property
-    def measures_angles(self) -> bool:
-        """Whether it has only the round that measures the angles, which the circuits wait for."""
-        return bool(self.designs and self.pieces) and all(
-            p.role == Role.ANGLES for p in self.pieces
-        )
+    def matched(self, pub: int) -> bool:
+        """Return whether each of a PUB's rounds is weighed by that round's own learning."""
+        study = self.study
+        return bool(self.designs[pub].learns and study and not study.fixed and study.kept is None)
 
     def angle_errors(self, pub: int) -> AngleErrors:
-        """Return the errors that are taken off the angles of a PUB, or of the study for −1."""
-        design = self.designs[pub] if pub >= 0 else None
-        if design is not None and design.angles is None:
+        """Return the errors that are taken off the angles of a PUB's rzz gates."""
+        design = self.designs[pub]
+        if design.angles is None:
             return AngleErrors()
-        if design is not None and not design.learns:
-            return design.settings[0].noise.angle_errors
-        return self.study.angle_errors if self.study else AngleErrors()
-
-    def counts(self, slot: int) -> bool:
-        """Return whether a job's shots count, which they do not after a restart."""
-        return any(piece.weight for piece in self.jobs[slot])
+        return (
+            self.study if design.learns and self.study else design.settings[0].noise
+        ).angle_errors
 
     def job_seconds(self, slot: int) -> float:
         """Return the QPU time of a job, by IBM's formula."""

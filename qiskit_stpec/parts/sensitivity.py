@@ -11,18 +11,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import sparse
 
+from ..budget import tuning
 from ..learning.scope import Scope
 from ..learning.study import Study
 from ..logical.classes import FaultClasses
 from ..noise.layer import RZZ, kind_of
+from ..statistics.shifts import path_share
 from ..strategy.design import Design
 from ..strategy.setting import Setting
-from . import tuning
-
-
-def path_share(design: Design) -> float:
-    """Return the share of a fault's full effect that a term is expected to suffer."""
-    return tuning.PATH_SHARE if len(design.task.circuit.rotations) else 1.0
 
 
 class Sensitivity(NamedTuple):

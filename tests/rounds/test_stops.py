@@ -19,6 +19,7 @@ from qiskit_stpec.library import synthetic_noise
 from tests.support.cloud import Chip
 from tests.support.common import exact, quiet, quietly, quietly_all, sigmas, simulated
 from tests.support.hardware import GIVEN, PUB, estimator_on, right
+from tests.support.runs import shots_so_far
 
 
 def pair(qubits, depth):
@@ -63,7 +64,7 @@ def test_a_plan_with_too_little_left_for_a_round_does_not_end_the_run(monkeypatc
     device = PauliNoiseSimulator(PhysicalNoise([layer([0, 1], 0.04)]), 1)
     job = EDPECEstimator(device, {"seed": 1}).run([GOOD], precision=0.02)
     manifest = job._run.manifest
-    manifest.plans[:] = manifest.shots_by_pub + 10
+    manifest.plans[:] = shots_so_far(job) + 10
     assert job.result()[0].data.stds <= 0.022
 
 
@@ -119,3 +120,11 @@ def test_a_run_in_job_mode_is_topped_up_only_if_asked_and_allowed(cloud, adaptiv
     for each in recovered, job:
         assert right(result := each.result()) and np.max(result[0].data.stds) <= 0.033
         assert result[0].metadata["rounds"] > 1
+
+
+@pytest.mark.parametrize("cap", [{"max_shots": 9000}, {"max_qpu_seconds": 4}])
+def test_a_run_that_learns_names_the_cap_that_stopped_it_also_once_it_is_loaded(cap, tmp_path):
+    estimator = EDPECEstimator(PauliNoiseSimulator(NOISE, 1), {"seed": 1, "adaptive": True} | cap)
+    (job := estimator.run([GOOD], precision=0.003)).save(tmp_path / "run.stpec")
+    for each in job, EDPECJob.load(tmp_path / "run.stpec"):
+        missed(each, "under {}={}".format(*cap, *cap.values()))

@@ -2,28 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from qiskit.primitives import ObservablesArray
 
-from ..budget.pieces import Role
 from ..errors import EDPECError
 from ..learning.leakage import under_filter
 from ..logical.strategy import Order
 from ..noise.model import NoiseModel
+from ..parts.circuit import Circuit
+from ..parts.kinds import Parts
+from ..parts.part import PubPart, Tallied
 from ..spacetime.gates import to_codes
+from ..statistics.estimates import Estimates
+from ..statistics.tallies import Tallies
 from ..strategy.angles import estimate_slopes
 from ..strategy.cover import cover
 from ..strategy.design import Design
 from ..strategy.models import require_angles
 from ..strategy.setting import Setting
 from ..strategy.task import Observables, Task, list_terms, name_term
-from .counts import PieceShots
-from .fits import Models
-from .reduction import Reduction, tally_piece
-from .tallies import Tallies
+from .reduction import Reduction, analyse
 
 
 def reanalyse(
@@ -33,8 +35,8 @@ def reanalyse(
     post_select: bool | None,
     order: Order | None,
     noise: NoiseModel | None,
-) -> Tallies:
-    """Return one PUB's tallies for other observables, other settings or another model.
+) -> tuple[Tallies, Estimates]:
+    """Return one PUB's tallies and estimates for other observables, settings or another model.
 
     An argument that is ``None`` stays as it was in the run. The shots *cover* a term if they were
     measured in its basis, and every correction that it needs had a chance to be drawn.
@@ -64,36 +66,51 @@ def reanalyse(
             "The run's corrections were drawn for syndrome weights, which need its symmetries. "
             "Keep post_select, or start a new run with post_select=False."
         )
-    pieces = [piece for piece in manifest.pieces if piece.pub == pub]
-    cells = {(old.settings[p.place].group, p.point) for p in pieces if p.role == Role.CIRCUIT}
+    (circuit,) = (part for part in reduction.parts.serving(pub) if isinstance(part, Circuit))
+    bought = (piece.place for piece in manifest.pieces if piece.part == circuit.name)
+    cells = {(old.settings[setting].group, point) for setting, point in bought}
     settings = _assign(design, cells, order if order in (0, 1) else None)
     design = replace(design, settings=list(settings.values()))
-    places = {place: new for new, place in enumerate(settings)}
     if design.angles and settings:
         slopes = estimate_slopes(design.task, design.settings[0].term_faults.frame)
         design = replace(design, angles=replace(design.angles, slopes=slopes))
     else:
         design = replace(design, angles=None)
-    if noise is None:
-        models = reduction.fits.models(pub)
-    else:
-        model = under_filter(noise.composing, old.task.circuit, manifest.policy.leakage_filter)[0]
-        require_angles(old.task, model)
-        # The angles have been sent, so the run's own errors hold.
-        angles = reduction.fits.angles(pub)
-        model = replace(model, angle_errors=angles.taken_off)
-        models = Models(model, model, noise.goodness, angles)
+    parts = Parts(replace(manifest, designs=_with(manifest.designs, pub, design)))
+    blank = _blank(reduction, pub, design, noise)
+    # The parts that PUBs share do not depend on the question, and the PUB's own are tallied anew.
+    own = [part for part in parts.serving(pub) if isinstance(part, PubPart)]
+    tallied = reduction.tallied(part for part in parts.serving(pub) if part not in own)
+    tallied |= {part.name: [] for part in own}
+    places = {place: new for new, place in enumerate(settings)}
+    for shots in reduction.shots_of(own) if settings else ():
+        piece = shots.piece
+        if not piece.weight or (piece.part == circuit.name and piece.place[0] not in places):
+            continue
+        if shots.corrections is not None:
+            piece = piece._replace(place=(places[piece.place[0]], *piece.place[1:]))
+            shots = shots._replace(
+                piece=piece, corrections=shots.corrections._replace(weights=None)
+            )
+        tally = parts.of(piece).tally(shots, blank.model)
+        tallied[piece.part].append(Tallied(manifest.round_of[shots.slot], piece, tally))
+    return analyse(parts, pub, blank, tallied)
 
-    parts = []
-    for slot, piece, outcomes, corrections in reduction.shots_of(pub) if settings else ():
-        if corrections is not None:
-            if piece.place not in places:
-                continue
-            piece = piece._replace(place=places[piece.place])
-            corrections = corrections._replace(weights=None)
-        tally = tally_piece(design, PieceShots(slot, piece, outcomes, corrections), models.weighing)
-        parts.append((piece, tally * piece.weight))
-    return Tallies.pool(design, parts, models)
+
+def _with(designs: Sequence[Design], pub: int, design: Design) -> list[Design]:
+    return [*designs[:pub], design, *designs[pub + 1 :]]
+
+
+def _blank(reduction: Reduction, pub: int, design: Design, noise: NoiseModel | None) -> Tallies:
+    """Return a design's tallies before any shot, with the run's own model or with ``noise``."""
+    if noise is None:
+        return replace(reduction.blank(pub), design=design)
+    manifest, task = reduction.manifest, design.task
+    model = under_filter(noise.composing, task.circuit, manifest.policy.leakage_filter)[0]
+    require_angles(task, model)
+    # The angles have been sent, so the run's own errors hold.
+    model = replace(model, angle_errors=(errors := manifest.angle_errors(pub)))
+    return Tallies(design, model, model, noise.goodness, angle_errors=errors)
 
 
 def _with_observables(task: Task, given: Any) -> Task:

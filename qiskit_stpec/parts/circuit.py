@@ -1,0 +1,156 @@
+"""A PUB's own circuit, with its corrections. Each basis at each point is one unit, a *cell*."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from ..budget import tuning
+from ..budget.rule import Account
+from ..execution.experiment import Experiment
+from ..execution.splitting import Demand
+from ..logical.events import Events
+from ..noise.model import NoiseModel
+from ..spacetime.circuit import LayeredCircuit
+from ..statistics.counts import Corrections
+from ..statistics.estimates import Estimates
+from ..statistics.tallies import Tallies
+from ..statistics.tally import Tally, tally_setting
+from .manifest import Piece
+from .part import Evidence, PieceShots, PubPart, Purchase, Share, Tallied
+from .predicted import by_cell
+from .sensitivity import given_model_variances
+
+# Weights beyond this excess are worth nothing in any case, and the count must stay above zero.
+_MOST_LOG_EXCESS = 50
+
+
+class Circuit(PubPart):
+    """The place of a piece is (setting, point). Cells are numbered point by point."""
+
+    kind, account, weighed = "circuit", Account.CIRCUIT, True
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        """The number of points and that of bases."""
+        return len(self.design.task.angles), len(self.design.latest)
+
+    @property
+    def costs(self) -> np.ndarray:
+        return np.full(np.prod(self._shape), float(self.shots))
+
+    def least(self) -> np.ndarray:
+        design, variances = self.design, self._variances(typical=False)
+        needed = variances.sum(axis=0).reshape(self._shape) > 0
+        bases = np.diff(variances.indptr)
+        for_values = tuning.LEAST_FOR_VALUE / bases[bases > 0].min(initial=tuning.LEAST_FOR_VALUE)
+        # α = γ²/Γ, for the term of each basis that keeps the fewest shots.
+        predictions = [setting.prediction for setting in design.current]
+        acceptance = np.exp([(2 * p.log_gamma - p.log_overhead).min() for p in predictions])
+        kept_shots = np.clip(acceptance * design.survival * self.shots, 1e-100, 1)
+        counts = np.maximum(for_values, tuning.LEAST_FOR_BASIS / kept_shots)
+        return (needed * (self.manifest.policy.num_randomizations or counts) * 1.0).ravel()
+
+    def _variances(self, typical: bool) -> sparse.csr_array:
+        predicted = self.prospects.predicted(self.pub, typical)
+        return by_cell(self.design.task, predicted.circuit(self.shots))
+
+    def predict(self, pub: int, typical: bool) -> Share:
+        design, given = self.design, 0.0
+        if not design.learns:
+            values = self.prospects.predicted(pub, typical).values
+            given = given_model_variances(design, values)[design.task.entries[0].ravel()]
+        return Share(self._variances(typical), np.zeros(len(self.costs)), given)
+
+    def measure(self, pub: int, evidence: Evidence) -> Share:
+        estimates = evidence.estimates[pub]
+        had = self._had(evidence.tallies[pub], estimates)
+        lasting = lasting_variances(estimates, self.design.task.precision)
+        given = 0.0 if self.design.learns else estimates.rate_variances.ravel()
+        return Share(sparse.csr_array(lasting.multiply(had)), had, given)
+
+    def _had(self, tallies: Tallies, estimates: Estimates) -> np.ndarray:
+        """Return the randomizations of the next round that would be as good as those so far.
+
+        Corrections that were drawn from a poor model have scattered weights, whose second moment
+        is exp(excess) times the least. The next round draws from a better fit, and the excess falls
+        as the learning grows, which is about as the variance has yet to fall.
+        """
+        widest = np.nanmax(estimates.stds / self.design.task.precision, initial=1)
+        removed, had = (1 - widest**-2.0) * self.design.learns, np.zeros(self._shape)
+        for (group, point), tally in tallies.cells.items():
+            excess = min(tally.mean_log_excess, _MOST_LOG_EXCESS)
+            had[point, group] = tally.effective_count * np.exp(-removed * excess)
+        return had.ravel()
+
+    def keep_pace(self, even: np.ndarray, circuit_shots: float) -> np.ndarray:
+        return self.least()
+
+    def buy(self, counts: np.ndarray, purchase: Purchase) -> Purchase:
+        cells, latest = np.ndenumerate(counts.reshape(self._shape)), self.design.latest
+        return purchase.plus(self, (self.piece(n, latest[k], point) for (point, k), n in cells))
+
+    def pool(self, piece: Piece) -> int:
+        # A basis may have had several settings.
+        setting, point = piece.place
+        return point * len(self.design.latest) + self.design.settings[setting].group
+
+    def circuit(self, piece: Piece) -> LayeredCircuit:
+        return self.design.task.circuit
+
+    def demand(self, piece: Piece) -> Demand:
+        return super().demand(piece)._replace(terms=len(self.design.settings[piece.place[0]].terms))
+
+    def draw(self, piece: Piece, rng: np.random.Generator) -> tuple[Experiment, Corrections]:
+        setting, point = self.design.settings[piece.place[0]], piece.place[1]
+        count, term_faults = piece.randomizations, setting.term_faults
+        events = setting.strategy.draw(count, rng)
+        rows = term_faults.faults.rows[events.faults]
+        members, sites, letters = term_faults.table.expand(rows)
+        insertions = np.c_[events.randomizations[events.owners[members]], sites, letters]
+        insertions = insertions[np.argsort(insertions[:, 0], kind="stable")]
+        experiment = Experiment(self.design.task.bound(point), setting.basis, count, insertions)
+        stored = Events(events.randomizations, events.negative, events.sizes, rows)
+        record = Corrections(stored, setting.strategy.weigh(events, count))
+        return self.compensated(experiment, rng), record
+
+    def tally(self, shots: PieceShots, model: NoiseModel | None) -> Tally:
+        """Return a piece's tally, weighed by ``model`` or else by the one it was drawn from."""
+        slot, piece, outcomes, corrections = shots
+        assert corrections is not None
+        design, (events, weights) = self.design, corrections
+        setting, point = design.settings[piece.place[0]], piece.place[1]
+        if weights is None:
+            merged = replace(events, faults=setting.strategy.faults.fault_of_row[events.faults])
+            weights = setting.strategy.weigh(merged, piece.randomizations)
+        weigher = setting.weigher(design.task.noise_at(model or setting.noise, point))
+        return tally_setting(outcomes, setting, weights, events, weigher, design.forecast, slot % 2)
+
+    def enter(self, pub: int, tallies: Tallies, tallied: Sequence[Tallied]) -> Tallies:
+        bases, weight_sums = len(self.design.latest), defaultdict[tuple[int, int], float](float)
+        for _, piece, tally in tallied:
+            setting, point = piece.place
+            # Without rzz gates, all points have the same noise.
+            noise_point = point * self.design.task.circuit.has_rzz
+            weight_sums[setting, noise_point] += tally.weight_sum * piece.weight
+        cells = {(k % bases, k // bases): tally for k, tally in self.pooled(tallied).items()}
+        return replace(tallies, cells=cells, weight_sums=dict(weight_sums))
+
+
+def lasting_variances(estimates: Estimates, precision: float) -> sparse.csr_array:
+    """Return each cell's variance, less what its allowance for rare events loses by the precision.
+
+    With k times the shots an allowance a falls as 1/k², and the rest s as 1/k. So a counts as a/k,
+    where s/k + a/k² is the squared precision. A value that meets the precision keeps it whole.
+    The result is shaped (values, cells).
+    """
+    allowances = np.nan_to_num(estimates.cell_allowances.sum(axis=1)) / precision**2
+    ratios = np.clip(np.nan_to_num(estimates.stds.ravel() / precision), 0, tuning.ABSURD) ** 2
+    rest = np.maximum(ratios - allowances, 0)
+    growth = np.maximum((rest + np.sqrt(rest**2 + 4 * np.minimum(allowances, ratios))) / 2, 1)
+    fading = estimates.cell_allowances.multiply((1 - 1 / growth)[:, None])
+    return sparse.csr_array(estimates.cell_variances - fading)

@@ -1,0 +1,132 @@
+"""The probes from which a run learns its noise model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+
+from ..budget import tuning
+from ..learning.paths import PathProbe
+from ..learning.probes import Probe
+from ..learning.study import Study
+from ..strategy.twins import find_path_probes
+from .manifest import Piece
+from .part import Evidence, Purchase, Share
+from .probes import StudyPart
+
+
+class Learning(StudyPart):
+    """Its one unit counts shots, which the layers share as ``prospects.layer_shares`` says.
+
+    If the user has fixed the learning's budget, the rule has no say in it, and the model's error is
+    a fixed part of each variance.
+    """
+
+    kind = "learning"
+
+    @property
+    def costs(self) -> np.ndarray:
+        return np.ones(1)
+
+    def predict(self, pub: int, typical: bool) -> Share:
+        shown = self.manifest.designs[pub].task.entries[0].ravel()
+        variances = self.prospects.learning_variances(pub, typical)[shown]
+        if self.study.fixed:
+            return self.no_share(pub)._replace(fixed=variances / self.known)
+        return Share.of_one_unit(variances, self.known)
+
+    def measure(self, pub: int, evidence: Evidence) -> Share:
+        variances = evidence.estimates[pub].rate_variances.ravel()
+        if self.study.fixed or not (had := self._had(pub, evidence)):
+            return self.no_share(pub)._replace(fixed=variances)
+        return Share.of_one_unit(variances * had, had)
+
+    def _had(self, pub: int, evidence: Evidence) -> float:
+        """Return the shots that would give a fit as good as the one that a PUB is weighed by.
+
+        Matched rounds with the shares s and n shots each are worth 1/Σ(s²/n).
+        """
+        if not self.manifest.matched(pub):
+            return self._equivalent(self._layer_shots_so_far)
+        shots = [max(self.counts_in(each.pieces)[0], 1) for each in self.manifest.rounds]
+        return float(1 / (evidence.fits.shares[pub] ** 2 / shots).sum())
+
+    @cached_property
+    def known(self) -> float:
+        """The shots that the run has without asking for more: kept ones, or the user's."""
+        shots, options = self.study.kept_shots, self.study.options
+        if self.study.fixed:
+            probes = 9 * len(options.depths) + options.auxiliary_settings
+            own = probes * options.num_randomizations * options.shots_per_randomization
+            shots = np.where(shots, shots, own)
+        return self._equivalent(shots)
+
+    @cached_property
+    def _layer_shots_so_far(self) -> np.ndarray:
+        return self.study.kept_shots + layer_shots(self.study, self.manifest.pieces)
+
+    def _equivalent(self, by_layer: np.ndarray) -> float:
+        """Return the count that is as good as these shots on each layer: 1/Σ(share²/shots)."""
+        felt = self.prospects.layer_shares > 0
+        shares, shots = self.prospects.layer_shares[felt], by_layer[felt]
+        return float(1 / (shares**2 / shots).sum()) if shots.all() else 0.0
+
+    def counts_in(self, pieces: Iterable[Piece]) -> np.ndarray:
+        return np.array([self._equivalent(layer_shots(self.study, pieces))])
+
+    def keep_pace(self, even: np.ndarray, circuit_shots: float) -> np.ndarray:
+        most = tuning.FIXED_MOST_LEARNING * circuit_shots
+        return np.minimum(even / tuning.FIXED_LEARNING_SHARE, most)
+
+    def buy(self, counts: np.ndarray, purchase: Purchase) -> Purchase:
+        wanted = self._wanted(counts[0], any(map(purchase.for_values, self.pubs)))
+        paths, shots = self._paths if wanted.any() else [], self._probe_shots
+        # A probe needs two randomizations to show its spread. Later rounds add to the first's.
+        least = 1 if self.manifest.begun else 2
+        listed = self.study.learn(self.prospects.guess, wanted, paths, shots, least)
+        return self.add(purchase, listed, shots)
+
+    def _wanted(self, more: float, beside_circuits: bool) -> np.ndarray:
+        """Return the further shots for each layer. A 1 stands for the fewest that can be bought."""
+        shares, had = self.prospects.layer_shares, self._layer_shots_so_far
+        if self.study.fixed:
+            return 1.0 * (had == 0)
+        if self.study.kept is None:
+            # Each round's circuits are weighed by its own probes, so it needs some of every layer.
+            needs_all = beside_circuits or not self.manifest.begun
+            return np.maximum(shares * more, (shares > 0) * needs_all)
+        wanted = np.maximum(shares * (self._equivalent(had) + more) - had, 0)
+        wanted *= more > tuning.WORTH_ADDING * self._equivalent(had)
+        return np.maximum(wanted, (shares > 0) & (had == 0))
+
+    @cached_property
+    def _paths(self) -> list[PathProbe]:
+        """The path probes, which every round repeats. A symmetric fit has no gauge to fix."""
+        if self.study.scope.symmetric:
+            return []
+        listed = [probe for probe in self.study.probes if isinstance(probe, PathProbe)]
+        learners = (self.manifest.designs[pub] for pub in self.pubs)
+        return listed or find_path_probes([(design.task, design.current) for design in learners])
+
+    @property
+    def _probe_shots(self) -> int:
+        """A probe's shots per randomization: the circuit's if it can be, so as to share jobs."""
+        options = self.study.options
+        chosen = options.is_set("num_randomizations", "shots_per_randomization")
+        if chosen and options.shots_per_randomization % self.circuit_shots:
+            return options.shots_per_randomization
+        return self.circuit_shots
+
+
+def layer_shots(study: Study, pieces: Iterable[Piece]) -> np.ndarray:
+    """Return the shots that some pieces add to the fit of each of a study's layers: (layers,)."""
+    layers = {support.layer: k for k, support in enumerate(study.scope.supports)}
+    shots = np.zeros(len(layers))
+    for piece in pieces:
+        if piece.part == Learning.kind and piece.weight:
+            probe = study.probes[piece.place[0]]
+            if isinstance(probe, Probe) and probe.label.layer in layers:
+                shots[layers[probe.label.layer]] += piece.total
+    return shots

@@ -1,0 +1,76 @@
+"""What is predicted of a run's PUBs before any shot. Each figure is worked out once."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ..budget import tuning
+from ..noise.model import NoiseModel
+from ..strategy.forecasting import worth_forecasting
+from ..strategy.values import guess_values
+from .manifest import Manifest
+from .predicted import Predicted, State, predict_variances
+from .sensitivity import Sensitivity, sensitivity_to_learning
+
+
+class Prospects:
+    """The predictions for a manifest's PUBs. They hold for any shots per randomization.
+
+    Each is either for ``typical`` values, which are guessed, or for the worst state.
+    """
+
+    def __init__(self, manifest: Manifest) -> None:
+        self._designs, self._study, self._policy = manifest.designs, manifest.study, manifest.policy
+        self._predicted: dict[tuple[int, bool], Predicted] = {}
+        self._sensitivities: dict[tuple[int, bool], Sensitivity] = {}
+
+    def predicted(self, pub: int, typical: bool) -> Predicted:
+        """Return the variances that a PUB's circuit and calibration are predicted to leave."""
+        design = self._designs[pub]
+        key = pub, typical and bool(design.settings)
+        if key not in self._predicted:
+            task, settings, state = design.task, design.current, None
+            if key[1]:
+                values = guess_values(task, settings[0].term_faults.frame)
+                state = State(values, worth_forecasting(task, settings, self._policy))
+            self._predicted[key] = predict_variances(design, state)
+        return self._predicted[key]
+
+    def _sensitivity(self, pub: int, typical: bool) -> Sensitivity:
+        if (pub, typical) not in self._sensitivities:
+            assert self._study is not None
+            values = self.predicted(pub, typical).values if typical else None
+            found = sensitivity_to_learning(self._designs[pub], self._study, values)
+            self._sensitivities[pub, typical] = found
+        return self._sensitivities[pub, typical]
+
+    @cached_property
+    def layer_shares(self) -> np.ndarray:
+        """Each layer's share of the learning's shots, shaped (the study's layers,).
+
+        A share goes as the root of the layer's V. A layer that nothing feels has 0.
+        """
+        learners = {pub: design for pub, design in enumerate(self._designs) if design.learns}
+        sensitivities = {pub: self._sensitivity(pub, typical=False) for pub in learners}
+        felt = np.logical_or.reduce([each.felt for each in sensitivities.values()])
+        felt |= not felt.any()
+        needs = sum(
+            each.variances.max(axis=0) / learners[pub].task.precision ** 2
+            for pub, each in sensitivities.items()
+        )
+        shares = np.sqrt(needs) + 1e-300
+        shares = felt * np.maximum(shares, shares.max() * tuning.LEAST_LAYER_SHARE)
+        return shares / shares.sum()
+
+    def learning_variances(self, pub: int, typical: bool) -> np.ndarray:
+        """Return what one shot of learning leaves in each observable, shaped (observables,)."""
+        shares = self.layer_shares
+        inverse = np.divide(1, shares, np.zeros(len(shares)), where=shares > 0)
+        return self._sensitivity(pub, typical).variances @ inverse
+
+    @property
+    def guess(self) -> NoiseModel:
+        """The model that the PUBs which learn are drawn from."""
+        return next(design for design in self._designs if design.learns).current[0].noise

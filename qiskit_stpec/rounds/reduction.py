@@ -1,0 +1,145 @@
+"""Reduce a run's finished jobs: fit their learning, weigh their circuits by that, and estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..budget.rule import Account
+from ..noise.model import NoiseModel
+from ..parts.drift import DriftTest
+from ..parts.kinds import Bill, Parts
+from ..parts.learning import Learning
+from ..parts.manifest import Manifest, Piece
+from ..parts.part import Part, PieceShots, Tallied
+from ..statistics.estimates import Estimates, estimate
+from ..statistics.fits import Fits, Learned
+from ..statistics.tallies import Tallies
+
+# Returns what a device gave for each piece of the job in a slot.
+ShotReader = Callable[[int], list[PieceShots]]
+# The model of each PUB, or ``None`` for the one that its corrections were drawn from.
+_Models = Sequence[NoiseModel | None]
+
+
+class _Held(NamedTuple):
+    """The tally of one piece, and the model that it was weighed by, if its part is weighed."""
+
+    model: NoiseModel | None
+    tally: object
+
+
+class Reduction:
+    """What some finished jobs say. It depends on those jobs and their manifest alone.
+
+    Args:
+        manifest: The run.
+        slots: Those of the finished jobs.
+        read_shots: Gives a job's shots. They are not held, so memory does not grow with them.
+        earlier: The same run with fewer jobs, whose tallies need not be taken again.
+    """
+
+    def __init__(
+        self,
+        manifest: Manifest,
+        slots: Iterable[int],
+        read_shots: ShotReader,
+        earlier: Reduction | None = None,
+    ) -> None:
+        self.manifest, self.slots, self.read_shots = manifest, sorted(slots), read_shots
+        self.parts = Parts(manifest)
+        # By slot, and by the piece's place in that slot's job.
+        self._held: dict[tuple[int, int], _Held] = earlier._held if earlier else {}
+
+    @cached_property
+    def pieces(self) -> list[Piece]:
+        """The pieces of the finished jobs, whether they count or not."""
+        return [piece for slot in self.slots for piece in self.manifest.jobs[slot]]
+
+    def shots_of(self, parts: Iterable[Part]) -> Iterator[PieceShots]:
+        """Yield the shots of all the finished pieces of some parts, whether they count or not."""
+        names = {part.name for part in parts}
+        for slot in self.slots:
+            if any(piece.part in names for piece in self.manifest.jobs[slot]):
+                yield from (each for each in self.read_shots(slot) if each.piece.part in names)
+
+    def tallied(self, parts: Iterable[Part], models: _Models = ()) -> dict[str, list[Tallied]]:
+        """Return the tallies of some parts' finished pieces that count, by each part's name.
+
+        Parts that are weighed need the ``models``. A job is read only if it lacks some tally.
+        """
+        named = {part.name: part for part in parts}
+        found: dict[str, list[Tallied]] = {name: [] for name in named}
+        for slot in self.slots:
+            shots: list[PieceShots] = []
+            for index, piece in enumerate(self.manifest.jobs[slot]):
+                if not (piece.weight and (part := named.get(piece.part))):
+                    continue
+                model = models[part.pubs[0]] if part.weighed else None
+                if (held := self._held.get((slot, index))) is None or held.model is not model:
+                    shots = shots or self.read_shots(slot)
+                    held = self._held[slot, index] = _Held(model, part.tally(shots[index], model))
+                found[part.name].append(Tallied(self.manifest.round_of[slot], piece, held.tally))
+        return found
+
+    @cached_property
+    def fits(self) -> Fits:
+        """The fits of the run's learning."""
+        manifest = self.manifest
+        circuit_shots = np.zeros((len(manifest.designs), len(manifest.rounds)))
+        for slot in self.slots:
+            for piece in manifest.jobs[slot]:
+                if (part := self.parts.of(piece)).account is Account.CIRCUIT:
+                    circuit_shots[part.pubs, manifest.round_of[slot]] += piece.total * piece.weight
+        probes = self.tallied(part for part in self.parts if isinstance(part, Learning | DriftTest))
+        learned = [Learned(each.round, each.tally) for each in probes.get(Learning.kind, ())]
+        tested = [each.tally for each in probes.get(DriftTest.kind, ())]
+        rule = manifest.policy.leakage_filter
+        return Fits(manifest.study, rule, manifest.run_id, learned, tested, circuit_shots)
+
+    def blank(self, pub: int) -> Tallies:
+        """Return a PUB's tallies before any shot is entered: its design and its model."""
+        manifest = self.manifest
+        tallies = Tallies(manifest.designs[pub], angle_errors=manifest.angle_errors(pub))
+        return self.fits.with_model(pub, tallies)
+
+    @cached_property
+    def _analysed(self) -> list[tuple[Tallies, Estimates]]:
+        blanks = [self.blank(pub) for pub in range(len(self.manifest.designs))]
+        tallied = self.tallied(self.parts, [blank.model for blank in blanks])
+        return [analyse(self.parts, pub, blank, tallied) for pub, blank in enumerate(blanks)]
+
+    @cached_property
+    def tallies(self) -> list[Tallies]:
+        """The tallies of each PUB, pooled over its rounds."""
+        return [tallies for tallies, _ in self._analysed]
+
+    @cached_property
+    def estimates(self) -> list[Estimates]:
+        """The values of each PUB, with their errors."""
+        return [estimates for _, estimates in self._analysed]
+
+    @cached_property
+    def bills(self) -> list[Bill]:
+        """What the finished jobs have cost each PUB."""
+        return self.parts.bills(self.pieces)
+
+    @cached_property
+    def counted(self) -> list[Bill]:
+        """The same for the shots that count, which those before a restart do not."""
+        return self.parts.bills(piece for piece in self.pieces if piece.weight)
+
+
+def analyse(
+    parts: Parts, pub: int, tallies: Tallies, tallied: Mapping[str, Sequence[Tallied]]
+) -> tuple[Tallies, Estimates]:
+    """Return a PUB's tallies once each of its parts has entered its own, and their estimates."""
+    for part in parts.serving(pub):
+        tallies = part.enter(pub, tallies, tallied[part.name])
+    estimates = estimate(tallies)
+    for part in parts.serving(pub):
+        estimates = part.amend(estimates, tallies, tallied[part.name])
+    return tallies, estimates

@@ -1,0 +1,61 @@
+"""Choose how many shots each of a PUB's randomizations has."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..budget import tuning
+from ..execution.experiment import Device
+from ..parts.manifest import Manifest
+from ..parts.prospects import Prospects
+from ..strategy.term_variances import MOST_SHOTS
+
+
+def with_cheapest_shots(manifest: Manifest, prospects: Prospects, device: Device) -> Manifest:
+    """Return a run whose designs have the user's shots per randomization, or else the cheapest.
+
+    Those are powers of two. Fewer shots lower the variance for the same total, and take more
+    randomizations, which a device has to load.
+    """
+    policy, designs, study = manifest.policy, manifest.designs, manifest.study
+    least = max((device.least_shots(design.task.circuit) for design in designs), default=1)
+    powers = (1 << power for power in range(MOST_SHOTS.bit_length()))
+    trials = [shots for shots in powers if shots >= min(least, MOST_SHOTS)]
+    trials = [policy.shots_per_randomization] if policy.shots_per_randomization else trials
+    costs = np.zeros((len(designs), len(trials)))
+    for pub, row in enumerate(costs):
+        row[:] = [_cost(manifest, prospects, pub, shots) for shots in trials]
+    # PUBs that learn agree, so that they share jobs.
+    learns = [design.learns for design in designs]
+    costs[learns] = costs[learns].sum(axis=0)
+    if study is not None and not policy.num_randomizations:
+        costs[learns] += study.least_randomizations * np.array(trials)
+    # Each further number of shots takes a job of its own.
+    best, together = costs.argmin(axis=1), costs.sum(axis=0)
+    saved, further = together.min() - costs.min(axis=1).sum(), len(set(best)) - 1
+    if further > 0 and saved < further * overhead_shots(manifest, 0, device):
+        best[:] = together.argmin()
+    chosen = zip(designs, best, strict=True)
+    designs = [replace(design, shots_per_randomization=trials[k]) for design, k in chosen]
+    return replace(manifest, designs=designs)
+
+
+def _cost(manifest: Manifest, prospects: Prospects, pub: int, shots: int) -> float:
+    """Return a PUB's cost in shots. If its randomizations are fixed, return how far it misses."""
+    task, worst = manifest.designs[pub].task, prospects.predicted(pub, typical=False)
+    if count := manifest.policy.num_randomizations:
+        variance = worst.circuit(shots).sum(axis=1).max(initial=0) / count
+        return max(variance / task.precision**2, 1)
+    needed = worst.cheapest(shots).max(initial=0) / task.precision**2
+    each = (shots + tuning.RANDOMIZATION_COST) * len(task.angles)
+    return max(needed, tuning.LEAST_FOR_VALUE) * each
+
+
+def overhead_shots(manifest: Manifest, pub: int, device: Device) -> float:
+    """Return how many shots of a PUB take as long as the fixed time of a job."""
+    circuit = manifest.designs[pub].task.circuit
+    if not (device.job_overhead and circuit.qubits):
+        return 0.0
+    return device.job_overhead / device.shot_seconds(circuit, manifest.policy.leakage_filter)

@@ -1,0 +1,180 @@
+"""What a run is predicted to need before any of its shots count, and what some counts cost."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from math import ceil, log
+from typing import NamedTuple
+
+import numpy as np
+
+from ..budget import tuning
+from ..budget.limits import Cost, Room
+from ..budget.rule import Account, Goal, Standing, next_counts
+from ..execution.experiment import Device
+from ..parts.kinds import Bill, Parts
+from ..parts.manifest import Manifest, Piece
+from ..parts.prospects import Prospects
+from .shots import overhead_shots
+from .timing import jobs_for, shot_seconds, with_seconds
+
+
+class Quote(NamedTuple):
+    """Pieces with their seconds.
+
+    Attributes:
+        parts: Those of the run, whose study lists any probes that the pieces are new for.
+        jobs: The number of jobs whose overhead is in the seconds.
+    """
+
+    parts: Parts
+    pieces: Sequence[Piece]
+    jobs: int
+
+    @property
+    def cost(self) -> Cost:
+        """The cost of all the pieces."""
+        return self.parts.cost(self.pieces)
+
+    @property
+    def bills(self) -> list[Bill]:
+        """Each PUB's share of that."""
+        return self.parts.bills(self.pieces)
+
+
+class Sizer:
+    """Applies the rule to a run's predicted variances. Counts are shaped (the run's units,).
+
+    Args:
+        manifest: The run, with or without rounds.
+        device: Where it would run.
+        room: What its limits leave.
+        prospects: What has been predicted of its PUBs already, if anything.
+    """
+
+    def __init__(
+        self, manifest: Manifest, device: Device, room: Room, prospects: Prospects | None = None
+    ) -> None:
+        self.manifest, self.device, self.room = manifest, device, room
+        self.designs, self.policy, most = manifest.designs, manifest.policy, room.left("learning")
+        if np.isfinite(seconds := room.left("seconds")):
+            circuits = (design.task.circuit for design in self.designs if design.settings)
+            slowest = (device.shot_seconds(each, self.policy.leakage_filter) for each in circuits)
+            most = min(most, seconds / max(slowest, default=1.0))
+        self.parts = Parts(manifest, prospects, most)
+
+    def with_precision_times(self, factor: float) -> Sizer:
+        """Return the sizer for other precisions, with the same settings."""
+        designs = [
+            replace(design, task=replace(design.task, precision=factor * design.task.precision))
+            for design in self.designs
+        ]
+        manifest = replace(self.manifest, designs=designs)
+        return Sizer(manifest, self.device, self.room, self.parts.prospects)
+
+    @property
+    def buys_plan(self) -> bool:
+        """Whether the first round is the whole plan for the worst state."""
+        policy, study = self.policy, self.manifest.study
+        if policy.num_randomizations or policy.adaptive is False:
+            return True
+        # Learning of a fixed size has to lie beside all the circuit's shots, to see their device.
+        fixed = study is not None and study.fixed and not study.kept_shots.all()
+        return fixed and policy.adaptive is not True
+
+    @property
+    def in_rounds(self) -> bool:
+        """Whether the run starts with a small round. Where jobs queue, it has to be told to."""
+        return not self.buys_plan and (self.policy.adaptive is True or not self.device.queues)
+
+    @cached_property
+    def worst(self) -> list[Standing]:
+        """Where each PUB stands before any shot, with V for the worst state."""
+        return [self._predict(pub, typical=False) for pub in range(len(self.designs))]
+
+    @cached_property
+    def typical(self) -> list[Standing]:
+        """The same, with V for terms of typical size."""
+        return [self._predict(pub, typical=True) for pub in range(len(self.designs))]
+
+    def _predict(self, pub: int, typical: bool) -> Standing:
+        shares = [part.predict(pub, typical) for part in self.parts.serving(pub)]
+        free = overhead_shots(self.manifest, pub, self.device) / len(self.designs)
+        free /= self.designs[pub].shots_per_randomization
+        return replace(self.parts.standing(pub, shares), free_randomizations=free)
+
+    @cached_property
+    def least(self) -> np.ndarray:
+        """The lowest counts whose error bars can be trusted."""
+        return self.parts.least()
+
+    @cached_property
+    def plan(self) -> np.ndarray:
+        """The counts that meet the precision in one round, for any state."""
+        if self.policy.num_randomizations:
+            return self._beside_fixed_circuits(self.policy.num_randomizations)
+        return self._counts_for(self.worst, start_small=False)
+
+    @cached_property
+    def expected(self) -> np.ndarray:
+        """The counts that the run will probably have had in the end. None is above the plan's."""
+        if self.buys_plan:
+            return self.plan
+        margin = tuning.EXPECTED_MARGIN**0.5
+        standings = [replace(each, precision=each.precision / margin) for each in self.typical]
+        return np.minimum(self._counts_for(standings, start_small=False), self.plan)
+
+    @property
+    def first(self) -> np.ndarray:
+        """The counts of the first round, before any limit."""
+        if not self.in_rounds:
+            return self.expected
+        # Whether what a unit has had before is enough, as for a kept model, shows in that round.
+        standings = [
+            replace(each, variances=each.variances.multiply(each.had == 0).tocsr())
+            for each in self.worst
+        ]
+        return self._counts_for(standings, start_small=True)
+
+    def _counts_for(self, standings: Sequence[Standing], start_small: bool) -> np.ndarray:
+        goals = [Goal(standing, standing.targets) for standing in standings]
+        return next_counts(goals, self.least, start_small)
+
+    def _beside_fixed_circuits(self, count: int) -> np.ndarray:
+        """Return ``count`` randomizations of each cell, and enough of the other parts."""
+        counts = np.zeros(len(self.least))
+        for pub, standing in enumerate(self.worst):
+            own, costs, accounts = standing.units
+            cells = accounts == Account.CIRCUIT
+            circuit = np.maximum(standing.variances @ cells / count, 1e-300)
+            even, had = np.zeros((2, len(counts)))
+            had[own] = standing.had
+            if circuit.size:
+                even[own] = standing.variances.multiply(1 / circuit[:, None]).max(axis=0).toarray()
+            for part in self.parts.serving(pub):
+                units = self.parts.units[part]
+                wanted = part.keep_pace(even[units], self.least[own] @ (costs * cells))
+                counts[units] = np.maximum(counts[units], wanted - had[units])
+        return counts
+
+    def quote(self, counts: np.ndarray, later_rounds: int = 0) -> Quote:
+        """Return the pieces that some counts buy, with a job's overhead for each later round."""
+        purchase = self.parts.buy(counts)
+        parts, pieces = self.parts, purchase.pieces
+        if purchase.manifest is not self.manifest:
+            parts = Parts(purchase.manifest, self.parts.prospects)
+        jobs = jobs_for(parts, pieces, self.device) + later_rounds
+        each_shot = shot_seconds(parts, pieces, self.device)
+        return Quote(parts, with_seconds(pieces, each_shot, jobs * self.device.job_overhead), jobs)
+
+    def bill(self, counts: np.ndarray) -> Quote:
+        """Return all that a run buys on its way to some counts, with the time of its rounds."""
+        if not (self.in_rounds and self.device.job_overhead):
+            return self.quote(counts)
+        growths = (
+            each.on_circuit(counts[each.units.indices]) / max(each.smallest_ceiling, 1)
+            for each in self.worst
+        )
+        return self.quote(counts, ceil(log(max([1, *growths]), tuning.GROWTH)))

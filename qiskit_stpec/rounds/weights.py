@@ -1,0 +1,40 @@
+"""Say what each piece of a later round counts for, beside the same experiment's earlier ones."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..budget.rule import Goal, matched_odds
+from ..parts.manifest import Piece
+from .sizing import Quote
+
+
+def weighted(quote: Quote, goals: Mapping[int, Goal]) -> list[Piece]:
+    """Return a round's pieces, each with the weight that gives it its share of its pool.
+
+    The round's share over that of the earlier ones is its *odds*. All pools of a matched PUB get
+    the same odds, as its probes will, so that a drift between rounds cancels. Elsewhere a unit's
+    odds are its new count over the count that it has had.
+    """
+    parts, bought = quote.parts, quote.parts.counts_in(quote.pieces)
+    earlier: Counter[tuple[str, int | None]] = Counter()
+    for piece in parts.manifest.pieces:
+        earlier[piece.part, parts.of(piece).pool(piece)] += piece.weight * piece.randomizations
+    odds, had = {}, np.zeros(len(bought))
+    for pub, (standing, targets) in goals.items():
+        had[standing.units.indices] = standing.had
+        if standing.matched:
+            odds[pub] = matched_odds(standing.now, standing.at(bought), targets)
+
+    def weight(piece: Piece) -> float:
+        part = parts.of(piece)
+        if (pool := part.pool(piece)) is None or not (held := earlier[part.name, pool]):
+            return piece.weight
+        if part.pubs[0] in odds:
+            return float(odds[part.pubs[0]] * held / piece.randomizations)
+        return float(held / had[units[pool]]) if len(units := parts.units[part]) else piece.weight
+
+    return [piece._replace(weight=weight(piece)) for piece in quote.pieces]
