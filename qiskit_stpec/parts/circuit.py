@@ -80,7 +80,7 @@ class Circuit(PubPart):
         is exp(excess) times the least. The next round draws from a better fit, and the excess falls
         as the learning grows, which is about as the variance has yet to fall.
         """
-        widest = np.nanmax(estimates.stds / self.design.task.precision, initial=1)
+        widest = np.fmax.reduce(estimates.stds.ravel() / self.design.task.precision, initial=1)
         removed, had = (1 - widest**-2.0) * self.design.learns, np.zeros(self._shape)
         for (group, point), tally in tallies.cells.items():
             excess = min(tally.mean_log_excess, _MOST_LOG_EXCESS)

@@ -108,7 +108,7 @@ class Parts:
             precision=task.precision,
             units=units,
             variances=sparse.hstack([share.variances for share in shares], "csr"),
-            fixed=sum((share.fixed for share in shares), np.zeros(task.entries[0].size)),
+            fixed=np.zeros(task.entries[0].size) + sum(share.fixed for share in shares),
             had=np.concatenate([share.had for share in shares]),
             points=len(task.angles),
         )
@@ -126,7 +126,7 @@ class Parts:
         for piece in pieces:
             shots[self.of(piece).account is Account.LEARNING] += piece.total
             seconds += piece.seconds
-        return Cost(*shots, seconds)
+        return Cost(shots[0], shots[1], seconds)
 
     def bills(self, pieces: Iterable[Piece]) -> list[Bill]:
         """Return each PUB's bill for some pieces. The PUBs that a part serves share it equally."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from qiskit.primitives import DataBin, PubResult
@@ -80,7 +81,7 @@ def write_result(
     validation, violations = judge_model(tallies, estimates)
     selecting = design.post_select and bool(design.settings)
     bill, counted = reduction.bills[pub], reduction.counted[pub].shots
-    metadata = {
+    metadata: dict[str, Any] = {
         "acceptance": rates[ALL].measured if selecting else 1.0,
         "predicted_acceptance": rates[ALL].predicted if selecting else 1.0,
         "gamma": float(np.sqrt(gammas.max(initial=1))),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..budget import tuning
-from ..budget.limits import Holder, Room
+from ..budget.limits import Holder, Limit, Room
 from ..budget.rule import Account, Goal, Reason, Stop, choose_targets, next_counts
 from ..execution.experiment import Device
 from ..learning.guess import Hint
@@ -70,7 +70,8 @@ def first_round(sizer: Sizer, at_once: bool = False) -> Purchase | Reason:
     If some parts go first, the round holds only those, unless all are wanted ``at_once``.
     """
     quote = _shrunk(sizer, sizer.first, floor=np.minimum(sizer.least, sizer.plan))
-    if quote is None and sizer.room.passed_by((quote := _smallest(sizer)).cost):
+    quote = quote or _smallest(sizer)
+    if sizer.room.passed_by(quote.cost):
         return sizer.room.tightest(quote.cost)
     parts, pieces, _ = quote
     ahead = [piece for piece in pieces if parts.of(piece).goes_first and not at_once]
@@ -100,7 +101,7 @@ def next_round(reduction: Reduction, device: Device, room: Room) -> Purchase | R
     )
     targets = {pub: own for pub, own in enumerate(chosen) if isinstance(own, np.ndarray)}
     if not targets:
-        return Stop.PRECISION
+        return next((own for own in chosen if isinstance(own, Limit)), Stop.PRECISION)
     designs = [
         _redrawn(reduction, d) if k in targets else d for k, d in enumerate(manifest.designs)
     ]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Mapping
 
 import numpy as np
@@ -20,7 +20,7 @@ def weighted(quote: Quote, goals: Mapping[int, Goal]) -> list[Piece]:
     odds are its new count over the count that it has had.
     """
     parts, bought = quote.parts, quote.parts.counts_in(quote.pieces)
-    earlier: Counter[tuple[str, int | None]] = Counter()
+    earlier: dict[tuple[str, int | None], float] = defaultdict(float)
     for piece in parts.manifest.pieces:
         earlier[piece.part, parts.of(piece).pool(piece)] += piece.weight * piece.randomizations
     odds, had = {}, np.zeros(len(bought))

@@ -51,5 +51,7 @@ def widest(reduction: Reduction) -> tuple[float, float] | None:
     if not (manifest.begun and manifest.designs):
         return None
     pairs = zip(reduction.estimates, manifest.designs, strict=True)
-    errors = [(np.nanmax(e.stds, initial=0), design.task.precision) for e, design in pairs]
+    errors = [
+        (np.fmax.reduce(e.stds.ravel(), initial=0), design.task.precision) for e, design in pairs
+    ]
     return max(errors, key=lambda pair: pair[0] / pair[1])

@@ -166,7 +166,7 @@ def from_version_4(tree: Tree) -> Tree:
 
 
 def _piece_from_version_4(role: int, pub: int, place: int, point: int, *rest: Any) -> list[Any]:
-    by_role = [
+    by_role: list[list[Any]] = [
         [f"circuit {pub}", [place, point]],
         [f"calibration {pub}", []],
         [f"twins {pub}", [place]],
