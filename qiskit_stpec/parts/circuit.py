@@ -108,7 +108,7 @@ class Circuit(PubPart):
     def draw(self, piece: Piece, rng: np.random.Generator) -> tuple[Experiment, Corrections]:
         setting, point = self.design.settings[piece.place[0]], piece.place[1]
         count, term_faults = piece.randomizations, setting.term_faults
-        events = setting.strategy.draw(count, rng)
+        events = setting.draw(count, rng)
         rows = term_faults.faults.rows[events.faults]
         members, sites, letters = term_faults.table.expand(rows)
         insertions = np.c_[events.randomizations[events.owners[members]], sites, letters]
@@ -124,7 +124,8 @@ class Circuit(PubPart):
         assert corrections is not None
         design, (events, weights) = self.design, corrections
         setting, point = design.settings[piece.place[0]], piece.place[1]
-        if weights is None:
+        # Syndrome weights take their γ from today's strategy, so the signs must come from it too.
+        if weights is None or setting.weighed:
             merged = replace(events, faults=setting.strategy.faults.fault_of_row[events.faults])
             weights = setting.strategy.weigh(merged, piece.randomizations)
         weigher = setting.weigher(design.task.noise_at(model or setting.noise, point))

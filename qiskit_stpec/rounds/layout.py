@@ -191,6 +191,4 @@ def _redrawn(reduction: Reduction, design: Design) -> Design:
     """Return a design whose next corrections are drawn from the fit so far."""
     # A drift cannot bias the draws, so they take all the learning alike.
     fit = reduction.fits.fit() if design.learns else None
-    if fit is None or fit.smooth is design.current[0].noise:
-        return design
-    return redraw(design, fit.smooth, reduction.manifest.policy)
+    return redraw(design, fit.smooth if fit else design.current[0].noise, reduction.manifest.policy)

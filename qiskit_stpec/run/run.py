@@ -227,20 +227,23 @@ class Run:
         """Change what the run's later jobs are submitted under.
 
         Args:
-            mode: Another mode on the same device. Without one, the run leaves a session that has
-                ended or has stopped it.
+            mode: Another mode on the same device. The run leaves a session that has ended or has
+                stopped it, for job mode.
             caps: New values for some of the policy's caps, by name.
             job_seconds: A new limit on each job's QPU time.
         """
         with self._lock:
             if (device := continuing(self.manifest, mode) if mode else self.device) is None:
                 raise EDPECError("A recovered or loaded run has no mode. Pass one to resubmit.")
-            stop, settings = self._stopped, self.manifest.device_settings
-            stuck = self.session_ending or (
-                isinstance(stop, Limit) and stop.holder is Holder.SESSION
+            stop, settings, state = (
+                self._stopped,
+                self.manifest.device_settings,
+                device.session_state(),
             )
-            if mode or stuck:
-                device = device if mode else device.in_job_mode()
+            stuck = not mode and isinstance(stop, Limit) and stop.holder is Holder.SESSION
+            if leaves := stuck or bool(state and state.ending):
+                device = device.in_job_mode()
+            if mode or leaves:
                 self.budget.enter(device, self.manifest.policy)
             if job_seconds and settings:
                 executor = settings["executor"] | {"max_execution_time": job_seconds}

@@ -70,7 +70,7 @@ def test_a_new_kind_needs_only_its_place_in_the_list(monkeypatch, tmp_path):
 
     job.save(tmp_path / "run.stpec")
     again = EDPECJob.load(tmp_path / "run.stpec").reanalyse()
-    assert again.data.evs == pytest.approx(result.data.evs)
+    assert again.data.evs == job.reanalyse().data.evs and again.data.stds > 0.7 * PRECISION
     monkeypatch.undo()
     with pytest.raises(EDPECError, match="'coin 0', which this release does not know"):
         EDPECJob.load(tmp_path / "run.stpec").reanalyse()

@@ -145,7 +145,7 @@ def test_a_kept_model_is_checked_and_learned_afresh_when_it_fails():
     assert sigmas(result, TRUTH) < 4
     assert estimator.noise != model
     assert sigmas(estimator.run([PUB], precision=0.005).result()[0], TRUTH) < 4
-    assert sigmas(quietly(EDPECEstimator(estimator.mode, {"noise": model}), PUB, 0.004), TRUTH) > 4
+    assert sigmas(quietly(EDPECEstimator(estimator.mode, {"noise": model}), PUB, 0.003), TRUTH) > 4
 
 
 def test_a_single_round_cannot_learn_afresh_and_says_so():

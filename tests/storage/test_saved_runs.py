@@ -175,7 +175,7 @@ def test_a_loaded_run_does_not_need_its_file(tmp_path, change):
         path.write_bytes(b"something else")
     loaded.save(tmp_path / "copy.stpec")
     for each in loaded, EDPECJob.load(tmp_path / "copy.stpec"):
-        assert each.reanalyse(SITES[1]).data.evs == pytest.approx(job.result()[0].data.evs[1])
+        assert each.reanalyse(SITES[1]).data.evs == job.reanalyse(SITES[1]).data.evs
 
 
 def test_a_loaded_run_gives_its_results_as_they_were_whatever_the_estimator_does_now(

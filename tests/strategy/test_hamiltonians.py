@@ -7,7 +7,6 @@ import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit import Qubit
 from qiskit.quantum_info import SparsePauliOp
-from qiskit_stpec.run.rounds import next_round
 
 from qiskit_stpec import (
     EDPECError,
@@ -15,19 +14,19 @@ from qiskit_stpec import (
     PauliNoiseSimulator,
     generate_edpec_pass_manager,
 )
-from qiskit_stpec.execution.waiting import Progress
 from qiskit_stpec.library import synthetic_noise
 from qiskit_stpec.logical import pool
 from qiskit_stpec.logical.pool import FaultPool, term_images
 from qiskit_stpec.logical.terms import TermFaults
 from qiskit_stpec.noise.physical import model_of
+from qiskit_stpec.parts import circuit as circuit_part
 from qiskit_stpec.spacetime.cones import signatures
 from qiskit_stpec.spacetime.frame import build_frame
 from qiskit_stpec.spacetime.gates import to_codes
-from qiskit_stpec.statistics import standings
 from qiskit_stpec.strategy import candidates
 from qiskit_stpec.strategy.bases import group_terms
 from tests.support.common import exact, layered, sigmas, simulated
+from tests.support.runs import shots_so_far
 from tests.support.small_cases import ising
 from tests.support.symmetric import DATA, bonds, molecule, operator
 
@@ -136,9 +135,9 @@ def test_an_allowance_for_rare_signs_does_not_buy_a_large_round(monkeypatch):
 
     def second_round():
         job = simulated(synthetic_noise(isa), 1).run([(isa, ENERGY)], precision=0.02)
-        job._run.download(Progress(""))
-        return next_round(job._run.reduction, job._run.device).shots_by_pub[0]
+        job._run.collect(until=lambda: len(job._run.manifest.rounds) > 1)
+        return shots_so_far(job)[0]
 
     usual = second_round()
-    monkeypatch.setattr(standings, "_lasting_variances", lambda found, _: found.cell_variances)
+    monkeypatch.setattr(circuit_part, "lasting_variances", lambda found, _: found.cell_variances)
     assert 2 * usual < second_round()

@@ -7,12 +7,12 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from qiskit_stpec import EDPECError, EDPECJob
+from qiskit_stpec import EDPECError, EDPECJob, PauliNoiseSimulator
 from qiskit_stpec.library import synthetic_noise
 from qiskit_stpec.logical.pool import CheckedFaults
 from qiskit_stpec.strategy.planner import redraw
 from qiskit_stpec.strategy.policy import Policy
-from tests.support.common import exact, sigmas, simulated
+from tests.support.common import exact, quiet, sigmas, simulated
 from tests.support.small_cases import ising, pauli
 from tests.support.transfer import design_of
 
@@ -44,6 +44,18 @@ def test_its_shots_are_weighed_by_the_gamma_that_they_were_drawn_under(tmp_path)
     again = loaded.reanalyse(SITE)
     assert again.metadata["gamma"] < result.metadata["gamma"] / 1.1
     assert sigmas(result, TRUTH) < 4 and sigmas(again, TRUTH) < 4
+
+
+def test_a_loaded_run_stays_unbiased_in_further_rounds(tmp_path):
+    with another_release(), quiet():
+        options = {"shading": False, "validation": False, "adaptive": True, "max_shots": 20_000}
+        job = simulated(NOISE, **options).run([(CIRCUIT, SITE)], precision=0.005)
+        job.result()
+        job.save(tmp_path / "run.stpec")
+    loaded = EDPECJob.load(tmp_path / "run.stpec")
+    loaded.resubmit(PauliNoiseSimulator(NOISE, 2), max_shots=1_000_000)
+    result = loaded.result()[0]
+    assert result.data.stds < 0.006 and sigmas(result, TRUTH) < 4
 
 
 def test_further_rounds_get_a_setting_whose_gamma_fits_our_draws():
