@@ -4,25 +4,17 @@ from __future__ import annotations
 
 import errno
 import json
-import locale
 import os
-import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
-
 from .errors import EDPECError
 
 PathLike = str | os.PathLike[str]
 MAX_JSON_BYTES = 128 << 20
-MAX_NESTING = 64
-# The last reads any bytes.
-_CODE_PAGES = ("cp1252", "cp932", "cp936", "cp950", "latin-1")
-_STRING = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+(?:"|\\?\Z)', re.DOTALL)
 
 
 @contextmanager
@@ -57,59 +49,33 @@ def _why_not_written(error: OSError, target: Path) -> str:
 
 
 def read_json(path: PathLike) -> Any:
-    """Parse a JSON file in UTF-8, UTF-16 or UTF-32, or with free text in a Windows code page."""
+    """Return the content of a JSON file. An error's message continues the file's name."""
     try:
         with open(path, "rb") as file:
             raw = file.read(MAX_JSON_BYTES + 1)
     except OSError as error:
         raise EDPECError(f"cannot be read: {error.strerror}. Check the path.") from error
-    if len(raw) > MAX_JSON_BYTES or json.detect_encoding(raw) != "utf-8":
-        return parse_json(raw)
-    with suppress(UnicodeDecodeError):
-        return _parse_text(raw.decode())
-    return _parse_code_page(raw)
-
-
-def _parse_code_page(raw: bytes) -> Any:
-    """Every name and number that matters is ASCII, so a wrong guess spoils only free text."""
-    failures = []
-    # In the double-byte pages a character may end in a backslash, which the others trip over.
-    for page in dict.fromkeys([locale.getencoding(), *_CODE_PAGES]):
-        try:
-            return _parse_text(raw.decode(page))
-        except UnicodeDecodeError:
-            continue
-        except EDPECError as error:
-            failures.append(error)
-    raise failures[0]
+    return parse_json(raw)
 
 
 def parse_json(raw: bytes) -> Any:
-    """Parse JSON within the limits on size and nesting."""
+    """Return what some bytes of JSON hold, or raise ``EDPECError`` with the cause and a remedy."""
     if len(raw) > MAX_JSON_BYTES:
         raise EDPECError(f"is above the limit of {MAX_JSON_BYTES >> 20} MiB. Check the path.")
     try:
-        text = raw.decode(json.detect_encoding(raw))
+        return json.loads(raw, object_pairs_hook=_without_repeats)
     except UnicodeDecodeError as error:
         raise EDPECError(
-            f"byte {error.start} is not valid {error.encoding}. Save the file as UTF-8 JSON."
+            f"byte {error.start} is not valid {error.encoding}. Save the file as UTF-8."
         ) from None
-    return _parse_text(text)
-
-
-def _parse_text(text: str) -> Any:
-    marks = np.frombuffer(_STRING.sub("", text).encode("ascii", "ignore"), np.uint8) | 0x20
-    steps = (marks == ord("{")).astype(np.int8) - (marks == ord("}"))
-    if np.cumsum(steps[steps != 0], dtype=np.int32).max(initial=0) > MAX_NESTING:
-        raise EDPECError(f"nests deeper than the limit of {MAX_NESTING} levels. Check the path.")
-    try:
-        return json.loads(text, object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:
-        ended = error.pos >= len(text.rstrip()) or error.msg.startswith("Unterminated")
+        ended = error.pos >= len(error.doc.rstrip()) or error.msg.startswith("Unterminated")
         remedy = "The file seems truncated: save or copy it again." if ended else "Correct it."
         raise EDPECError(
             f"line {error.lineno}, column {error.colno} is not valid JSON ({error.msg}). {remedy}"
         ) from None
+    except RecursionError:
+        raise EDPECError("nests too deeply. Keep it within 200 levels.") from None
     except EDPECError:
         raise
     except ValueError:

@@ -54,7 +54,7 @@ def decode(data: np.ndarray | bytes) -> Any:
 
     try:
         return restore(parse_json(raw[8:end]))
-    except (ValueError, TypeError, OverflowError) as error:
+    except (ValueError, TypeError, OverflowError, RecursionError) as error:
         raise EDPECError(f"holds damaged data ({error})") from None
 
 

@@ -1,32 +1,23 @@
-"""The form of the noise file, which the arguments of ``PhysicalNoise`` have too."""
+"""Between a ``NoiseModel`` and the tree of a noise file. ``schema.py`` says what that may hold."""
 
 from __future__ import annotations
 
-import json
 from collections.abc import Mapping
 from difflib import get_close_matches
 from typing import Any
 
+import numpy as np
+
 from ..errors import EDPECError
-from . import schema
 from .angle_errors import AngleErrors
 from .layer import RZZ, LayerNoise, angle_of, kind_of
 from .model import FLIPS, NoiseModel
+from .schema import LayerEntry, NoiseFields, SpacetimeEntry, as_angle_errors, check_version
 
 FORMAT = "qiskit-stpec-noise"
 VERSION = 3
 _DEVIATIONS = tuple(f"{name}_deviations" for name in FLIPS)
 BY_QUBIT = (*FLIPS, *_DEVIATIONS)
-_KEYS = (
-    "layers",
-    *BY_QUBIT,
-    "joint_readout",
-    "spacetime",
-    "angle_errors",
-    "instructions",
-    "model",
-    "provenance",
-)
 # The version that brought each key, where that is not the first.
 _SINCE = {
     "readout_deviations": 2,
@@ -39,58 +30,73 @@ _SINCE = {
 _RZZ_SINCE = 3
 
 
-def read_fields(fields: Mapping[str, Any]) -> NoiseModel:
-    """Validate the keys of a file."""
-    layers = schema.read_layers(fields.get("layers", ()))
-    flips = {name: schema.read_flips(fields.get(name), name) for name in FLIPS}
-    spacetime = schema.read_spacetime(fields.get("spacetime", ()))
-    deviations = {
-        name: schema.read_deviations(fields.get(key), key)
-        for name, key in zip(FLIPS, _DEVIATIONS, strict=True)
-    }
-    try:
-        provenance = json.loads(json.dumps(fields.get("provenance")))
-    except (TypeError, ValueError) as error:
-        raise EDPECError(f"provenance must be made of JSON types: {error}.") from None
-    if (kind := fields.get("model", "layers")) not in ("layers", "gates"):
-        raise EDPECError(f'model is {kind!r}, but must be "layers" or "gates".')
-    joint = schema.read_joint_readout(fields.get("joint_readout", ()))
-    angle_errors = schema.read_angle_errors(fields.get("angle_errors", ()))
+def read_fields(given: Mapping[str, Any]) -> NoiseModel:
+    """Return the model for the keys of the newest version, or raise ``EDPECError``."""
+    fields = NoiseFields.read(given)
+    joint = {(flip.qubits[0], flip.qubits[1]): flip for flip in fields.joint_readout}
     return NoiseModel(
-        layers,
-        flips,
-        spacetime,
-        deviations,
-        provenance,
-        *joint,
-        kind == "gates",
-        angle_errors,
-        schema.read_instructions(fields.get("instructions")),
+        layers=tuple(map(_read_layer, fields.layers)),
+        flips={name: getattr(fields, name) for name in FLIPS},
+        spacetime=tuple((entry.rate, _read_parts(entry)) for entry in fields.spacetime),
+        flip_deviations={
+            name: {qubit: np.array(row) for qubit, row in getattr(fields, key).items()}
+            for name, key in zip(FLIPS, _DEVIATIONS, strict=True)
+        },
+        provenance=fields.provenance,
+        joint_readout={pair: flip.probability for pair, flip in joint.items()},
+        joint_deviations={
+            pair: np.array(flip.deviations) for pair, flip in joint.items() if flip.deviations
+        },
+        gate_level=fields.model == "gates",
+        angle_errors=as_angle_errors(fields.angle_errors),
+        instructions={q: tuple(sorted(set(names))) for q, names in fields.instructions.items()},
     )
 
 
+def _read_layer(entry: LayerEntry) -> LayerNoise:
+    rates = np.array([rate for *_, rate in entry.generators])
+    return LayerNoise(
+        entry.name,
+        tuple(map(tuple, entry.pairs)),
+        tuple((letters, tuple(qubits)) for letters, qubits, _ in entry.generators),
+        rates,
+        np.array(entry.deviations) if entry.deviations else np.zeros((len(rates), 0)),
+    )
+
+
+def _read_parts(entry: SpacetimeEntry) -> tuple[tuple[int, str, tuple[int, ...]], ...]:
+    return tuple((layer, letters, tuple(qubits)) for layer, letters, qubits in entry.parts)
+
+
 def read_tree(tree: Any) -> NoiseModel:
-    """Validate a whole file."""
+    """Return the model in a parsed file of any version, or raise ``EDPECError``."""
     if not isinstance(tree, dict) or tree.get("format") != FORMAT:
         raise EDPECError(f'is not a noise file: it must be an object with "format": "{FORMAT}".')
-    schema.check_version(tree.get("version"), VERSION)
+    check_version(tree.get("version"), VERSION)
     if "layers" not in tree:
         raise EDPECError("lacks the key 'layers'. Add it.")
-    # In an older version the newer keys are the user's own notes.
-    has_rzz = _has_rzz(tree["layers"])
-    version = max(tree["version"], _RZZ_SINCE * has_rzz)
-    keys = [key for key in _KEYS if _SINCE.get(key, 1) <= version]
+    return read_fields(_migrated(tree))
+
+
+def _migrated(tree: dict[str, Any]) -> dict[str, Any]:
+    """Return a file's keys as the newest version has them.
+
+    Versions have only added keys. One that the file's version does not have is a note of the
+    user's, and moves into ``provenance``.
+    """
+    version = max(tree["version"], _RZZ_SINCE * _has_rzz(tree["layers"]))
+    keys = [key for key in NoiseFields.model_fields if _SINCE.get(key, 1) <= version]
     fields = {key: tree[key] for key in keys if key in tree}
-    others = {k: v for k, v in tree.items() if k not in (*keys, "format", "version")}
-    for key in others:
+    notes = {k: v for k, v in tree.items() if k not in (*keys, "format", "version")}
+    for key in notes:
         # A misspelt "readout" that is passed over would give wrong values in silence.
         if meant := get_close_matches(key.lower()[:40], keys, n=1, cutoff=0.8):
             raise EDPECError(f"has the unknown key {key!r}. Rename it to {meant[0]!r}.")
-    if others:
+    if notes:
         given = fields.get("provenance")
         given = {} if given is None else given
-        fields["provenance"] = others | (given if isinstance(given, dict) else {"note": given})
-    return read_fields(fields)
+        fields["provenance"] = notes | (given if isinstance(given, dict) else {"note": given})
+    return fields
 
 
 def _has_rzz(layers: Any) -> bool:

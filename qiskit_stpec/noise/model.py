@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import cached_property
@@ -27,7 +26,10 @@ from .layer import (
     layer_key,
 )
 from .rzz import RzzNoise
-from .schema import MAX_RATE, SpacetimeGenerator
+from .schema import FitReport
+
+# A rate, and the parts that it acts through, each as (layer, letters, qubits).
+SpacetimeGenerator = tuple[float, tuple[tuple[int, str, tuple[int, ...]], ...]]
 
 FLIPS = ("readout", "preparation", "mid_circuit_readout", "reset")
 # The points of a sweep whose models are kept, so that what was worked out from them is found again.
@@ -153,7 +155,7 @@ class NoiseModel:
     def goodness(self) -> dict[str, Any] | None:
         """The test of the fit that gave the model, or ``None`` if "fit" is not such a report."""
         report = self._stated("fit")
-        return report if _is_fit_report(report) else None
+        return report if FitReport.describes(report) else None
 
     @property
     def leakage_filter(self) -> bool | Literal["edge"] | None:
@@ -167,7 +169,8 @@ class NoiseModel:
     def survival(self) -> float:
         """The share of the learning's shots that passed that filter, or 1 if it is not stated."""
         share = self._stated("survival")
-        return share if _is_between(share, 0, 1) else 1.0
+        is_number = isinstance(share, int | float) and not isinstance(share, bool)
+        return share if is_number and 0 <= share <= 1 else 1.0
 
     def without_notes(self) -> NoiseModel:
         """Return the model with only that part of its provenance which the package reads.
@@ -288,29 +291,3 @@ class NoiseModel:
             "option at None, or call learn_noise), or arrange its gates into the model's layers, "
             "on the same physical qubits, with a barrier after each."
         )
-
-
-def _is_between(value: Any, low: float, high: float) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and low <= value <= high
-
-
-def _is_list_of(value: Any, is_item: Callable[[Any], bool]) -> bool:
-    return isinstance(value, list) and all(map(is_item, value))
-
-
-def _is_qubits(value: Any) -> bool:
-    return _is_list_of(value, lambda qubit: isinstance(qubit, int))
-
-
-def _is_fit_report(report: Any) -> bool:
-    """Say whether some JSON has all that is read from the report of a fit's test."""
-    return (
-        isinstance(report, dict)
-        and isinstance(report.get("passed"), bool)
-        and _is_between(report.get("excess"), 1, sys.float_info.max)
-        and _is_list_of(report.get("layers"), lambda name: isinstance(name, str))
-        and _is_qubits(report.get("qubits"))
-        and _is_list_of(report.get("pairs"), _is_qubits)
-        and _is_list_of(report.get("pair_rates"), lambda r: _is_between(r, -MAX_RATE, MAX_RATE))
-        and len(report["pairs"]) == len(report["pair_rates"])
-    )

@@ -1,6 +1,7 @@
 """Noise files as users save them, and noise from IBM's tools."""
 
 import json
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +46,13 @@ def test_version_1_opens_whole_and_saves_unchanged(tmp_path):
         NOISE.save(tmp_path / "absent" / "copy.json")
 
 
+def test_version_2_of_a_noise_file_opens_whole(tmp_path):
+    stored = json.loads((SAMPLE.parent / "noise-v2.json").read_text())
+    assert (stored["version"], stored["model"], len(stored["joint_readout"])) == (2, "gates", 2)
+    PhysicalNoise.load(SAMPLE.parent / "noise-v2.json").save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == stored
+
+
 @pytest.mark.parametrize(
     "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32"]
 )
@@ -62,19 +70,19 @@ def test_encodings_line_ends_and_case_do_not_matter(tmp_path, encoding, ending):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("0.001]", "NaN]", r"rate of layers\[0\].generators\[0\] is nan.*finite"),
-        ("0.003", "1e999", r"layers\[1\].generators\[0\] is inf"),
-        ("0.003", '"0.003"', r"layers\[1\].generators\[0\] is '0.003'"),
+        ("0.001]", "NaN]", r"layers\[0\].generators\[0\]\[2\] is nan.*finite"),
+        ("0.003", "1e999", r"layers\[1\].generators\[0\]\[2\] is inf"),
+        ("0.003", '"0.003"', r"layers\[1\].generators\[0\]\[2\] is '0.003'"),
         ("0.003", "9" * 5000, "thousands of digits"),
         ('"XZ", [5, 2]', '"XZ", [5, 5]', r"generators\[0\].*repeated qubits"),
         ('"XZ", [5, 2]', '"XZ", [5]', r"generators\[0\].*list of 2 qubit"),
-        ('"XZ"', '"XQ"', r"Pauli of layers\[0\].generators\[0\]"),
+        ('"XZ"', '"XQ"', r"layers\[0\].generators\[0\]\[0\] is 'XQ', but must be a Pauli"),
         ("[[5, 2]]", "[[5, 2], [2, 7]]", r"layers\[0\].pairs\[1\] overlaps.*qubit 2"),
-        ("[[5, 2]]", "[[5, -2]]", r"layers\[0\].pairs\[0\] is -2"),
+        ("[[5, 2]]", "[[5, -2]]", r"layers\[0\].pairs\[0\]\[1\] is -2"),
         (
             '"ecr", "pairs": [[7, 2]]',
             '"cz", "pairs": [[2, 5]]',
-            r"layers\[1\] has the gate and pairs",
+            r"layers\[1\] repeats the gate and pairs of entry 0",
         ),
         ('"ecr"', '"rxx"', r"layers\[1\].gate is 'rxx'"),
         ("0.004", "0.6", r"readout\[5\] is 0.6.*below 0.5"),
@@ -83,7 +91,16 @@ def test_encodings_line_ends_and_case_do_not_matter(tmp_path, encoding, ending):
         ('"readout"', '"redout"', "unknown key 'redout'.*'readout'"),
         ('"version": 1', '"version": 4', "format version 4.*Upgrade"),
         ("qiskit-stpec-noise", "other", "not a noise file"),
-        ('"synthetic"', "[" * 100 + "]" * 100, "nests deeper than the limit of 64"),
+        ('"synthetic"', "[" * 300 + "]" * 300, "nests too deeply"),
+        ('"synthetic"', "[" * 10**6, "nests too deeply"),
+        ("[[5, 2]]", "[[5, true]]", r"pairs\[0\]\[1\] is True"),
+        ("[[5, 2]]", "[[5, 2.5]]", r"pairs\[0\]\[1\] is 2.5.*whole number"),
+        ("[[5, 2]]", "[[5]]", r"layers\[0\].pairs\[0\] is \[5\].*list of 2"),
+        ("[[5, 2]]", '"5, 2"', r"layers\[0\].pairs is '5, 2', but must be a valid list"),
+        ('"pairs"', '"couples"', r"layers\[0\] lacks the key 'pairs'"),
+        (", 0.001]", "]", r"generators\[0\] is \['XZ', \[5, 2\]\].*\[Pauli, qubits, rate\]"),
+        ('"2": 0.02', '"05": 0.02', "readout names qubit 5 twice"),
+        ('"2": 0.02', '"q2": 0.02', "a key of readout is 'q2'"),
         (TEXT[200:], "", "line 5.*truncated"),
         (TEXT, "", "truncated"),
     ],
@@ -103,6 +120,34 @@ def test_limits_and_missing_files(tmp_path, monkeypatch):
     monkeypatch.setattr(_files, "MAX_JSON_BYTES", 100)
     with pytest.raises(EDPECError, match="above the limit"):
         load(tmp_path, TEXT)
+
+
+@pytest.mark.parametrize(
+    ("page", "note"), [("cp1252", "Zürich"), ("cp1251", "шум"), ("cp932", "表")]
+)
+def test_free_text_is_never_garbled(tmp_path, page, note):
+    text = TEXT.replace("synthetic", note)
+    assert load(tmp_path, text).provenance == {"source": note}
+    with pytest.raises(EDPECError, match="Save the file as UTF-8"):
+        load(tmp_path, text.encode(page))
+
+
+def test_notes_at_the_limit_of_nesting_are_kept(tmp_path):
+    noise = load(tmp_path, TEXT.replace('"synthetic"', deep := "[" * 200 + "]" * 200))
+    assert pickle.loads(pickle.dumps(noise)).provenance == {"source": json.loads(deep)}
+
+
+def test_the_arguments_may_be_arrays_tuples_and_generators():
+    rows = (("xiz", np.array([5, 7, 2]), rate) for rate in np.float32([0.25]))
+    layer = {"gate": "cz", "pairs": np.array([[5, 2]]), "generators": rows, "angle": "a note"}
+    noise = PhysicalNoise(
+        iter([layer | {"deviations": np.ones((1, 2))}]),
+        readout={np.int64(5): np.float64(0.125)},
+        provenance={1: (2,)},
+    )
+    plain = {"gate": "cz", "pairs": [[5, 2]], "generators": [["XZ", [5, 2], 0.25]]}
+    assert json.loads(json.dumps(noise.layers)) == [plain | {"deviations": [[1, 1]]}]
+    assert (noise.readout, noise.provenance) == ({5: 0.125}, {"1": [2]})
 
 
 def test_unknown_keys_are_kept(tmp_path):
