@@ -18,7 +18,7 @@ from qiskit_ibm_runtime import QiskitRuntimeService, fake_provider
 from .. import EDPECError, EDPECJob, EDPECJobError, EDPECWarning
 from .._files import read_json
 from ..demo import run_command
-from ..execution.runtime.tags import tagged
+from ..execution.runtime.sending import tagged
 from ..noise.schema import check_version
 from .experiment import CAP_SECONDS, prepare
 from .report import write_report

@@ -1,6 +1,5 @@
 """No paid shot is lost or wasted, whichever call to the service fails."""
 
-import gc
 import logging
 import tempfile
 
@@ -214,9 +213,6 @@ def test_a_private_job_is_downloaded_once(backend, api, where, tmp_path, monkeyp
     job.result()[0][0].bits[:] = 0
     assert right(job)
     assert (job.result()[1]["drawn"].tolist(), api.jobs["job0"]["reads"]) == ([0, 1, 2], 1)
-    assert len(list(tmp_path.iterdir())) == (where == "disk")
-    del job
-    gc.collect(0)
     assert not list(tmp_path.iterdir())
 
 

@@ -12,8 +12,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_stpec import EDPECEstimator, generate_edpec_pass_manager
 from qiskit_stpec.execution.devices import as_device
-from qiskit_stpec.execution.rehearsal.methods import choose_method
-from qiskit_stpec.execution.rehearsal.noise import noise_on
+from qiskit_stpec.execution.rehearsal.aer import choose_method, noise_on
 from qiskit_stpec.spacetime.circuit import Layer
 from tests.execution.cases import flipped, unpacked
 from tests.support.common import sigmas

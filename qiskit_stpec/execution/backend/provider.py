@@ -19,10 +19,9 @@ from ...spacetime.circuit import LayeredCircuit
 from ..experiment import Experiment, JobFailed, LeakageFilter, Outcomes, Status
 from ..options import JobOptions
 from . import support
-from .counts import read_counts, untwirled
 from .device import LEAST_SHOTS, TYPICAL_REPETITION_DELAY, BackendDevice
 from .template import Templates
-from .twirl import twirl
+from .twirl import read_counts, twirl, untwirled
 
 logger = logging.getLogger(__name__)
 

@@ -1,4 +1,4 @@
-"""Twirl an experiment on the client, all its randomizations at once.
+"""Twirl an experiment on the client, all its randomizations at once, and undo that in its counts.
 
 The gate in slot k of a wire is T[k] · Q · C · R · P · T'[k − 1]: from the right, the last twirl as
 its layer has left it, the inserted Pauli, the rotations, the Clifford, a Pauli inserted before an
@@ -7,17 +7,20 @@ rzz gate, and a new twirl. Runtime's service computes the same from ``runtime/sa
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from qiskit.circuit import QuantumCircuit
 from scipy.spatial.transform import Rotation
 
 from ...noise.layer import RZZ
 from ...spacetime.circuit import LayeredCircuit
 from ...spacetime.gates import AXIS_CODES, CLIFFORDS, TO_Z, X, Z, pulled_pair, to_codes
-from ..experiment import Experiment
+from ..experiment import Experiment, Outcomes
 from ..lowering import ECHO_START, lower, record_flips
 from .forms import Form
+from .leakage import FINAL, MIDDLE
 
 
 class Twirled(NamedTuple):
@@ -101,3 +104,33 @@ def _between_paulis(euler: np.ndarray, before: np.ndarray, after: np.ndarray) ->
     phi = np.where(x_after, -phi, phi) + np.pi * (x_before ^ (after & Z > 0))
     lam = np.where(x_before, -lam, lam) + np.pi * (x_after ^ (before & Z > 0))
     return np.stack([theta, phi, lam], axis=-1)
+
+
+def read_counts(
+    counts: Sequence[Mapping[str, int]],
+    template: QuantumCircuit,
+    shots: int,
+    rng: np.random.Generator,
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Return each register's raw bits, shaped (circuits, shots, size), and the shots that came.
+
+    Those are marked in an array shaped (circuits, shots), since a provider may drop some.
+    """
+    width = template.num_clbits
+    bits, came = np.zeros((len(counts), shots, width), bool), np.zeros((len(counts), shots), bool)
+    for row, own in enumerate(counts):
+        text = "".join(key.replace(" ", "").zfill(width) for key in own).encode()
+        outcomes = np.frombuffer(text, np.uint8).reshape(len(own), width)[:, ::-1] == ord("1")
+        # Counts have no order, and the analysis takes any part of the shots for a fair sample.
+        order = rng.permutation(np.repeat(np.arange(len(own)), list(own.values())))[:shots]
+        bits[row, : len(order)], came[row, : len(order)] = outcomes[order], True
+    columns = {r.name: [template.find_bit(bit).index for bit in r] for r in template.cregs}
+    return {name: bits[..., own] for name, own in columns.items()}, came
+
+
+def untwirled(
+    registers: Mapping[str, np.ndarray], flips: np.ndarray, valid: np.ndarray
+) -> Outcomes:
+    """Return the records of raw bits, given the ``flips`` of their twirl."""
+    bits = np.concatenate([registers[n] for n in (FINAL, MIDDLE) if n in registers], axis=2)
+    return Outcomes.from_bools(bits ^ flips[:, None], valid)

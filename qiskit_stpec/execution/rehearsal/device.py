@@ -21,16 +21,14 @@ from ...errors import warn
 from ...noise.layer import ONE_QUBIT_LAYERS
 from ...spacetime.circuit import LayeredCircuit
 from ..backend import support
-from ..backend.counts import read_counts, untwirled
 from ..backend.forms import RZ_SX, Form, find_form
 from ..backend.leakage import Filter, passing
-from ..backend.twirl import twirl
+from ..backend.twirl import read_counts, twirl, untwirled
 from ..experiment import Experiment, LeakageFilter, Outcomes
 from ..local_job import LocalJob
 from ..options import JobOptions
 from ..runtime.device import RuntimeDevice
-from .methods import choose_method
-from .noise import noise_on
+from .aer import choose_method, noise_on
 
 _SIMULATORS = AerSimulator, FakeBackendV2, GenericBackendV2
 # The randomizations in one call of Aer. A call costs as much as a few tens of them, and a job is

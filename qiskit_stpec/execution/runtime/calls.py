@@ -3,12 +3,22 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from time import sleep
 from typing import TypeVar
 
 from qiskit.exceptions import QiskitError
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
+from tenacity import (
+    RetryError,
+    Retrying,
+    before_sleep_log,
+    retry_base,
+    retry_if_exception,
+    stop_after_attempt,
+    wait_chain,
+    wait_fixed,
+)
 
 from ...errors import EDPECError
 
@@ -30,36 +40,41 @@ def pause(seconds: float) -> None:
     sleep(seconds)
 
 
-def http_status(error: Exception) -> int | None:
+def http_status(error: BaseException) -> int | None:
     """Return the status behind an error: −1 without an answer, and ``None`` if it is not HTTP's."""
     # Runtime raises its own errors ``from None``, which hides the cause but keeps it.
     causes = error, error.__context__ if isinstance(error, QiskitError) else None
     return next((c.status_code for c in causes if isinstance(c, RequestsApiError)), None)
 
 
-def is_transient(error: Exception) -> bool:
+def is_transient(error: BaseException) -> bool:
     """Say whether the service may answer next time, rather than having refused."""
     if (status := http_status(error)) is not None:
         return status in (408, TOO_MANY_REQUESTS) or not 400 <= status < 500
     return isinstance(error, OSError | RuntimeError)
 
 
+def retrying(pauses: Sequence[float], when: retry_base) -> Retrying:
+    """Return a caller that tries again after each of ``pauses``, and then raises ``RetryError``."""
+    return Retrying(
+        retry=when,
+        wait=wait_chain(*map(wait_fixed, pauses)),
+        stop=stop_after_attempt(len(pauses) + 1),
+        sleep=pause,
+        before_sleep=before_sleep_log(logger, logging.INFO),
+    )
+
+
 def patiently(call: Callable[[], T], purpose: str) -> T:
     """Make a call that is safe to repeat, until it is answered or the attempts run out."""
-    pauses = iter(PAUSES)
-    while True:
-        try:
-            return call()
-        except Exception as error:
-            if not is_transient(error):
-                raise
-            if (seconds := next(pauses, None)) is None:
-                raise Unreachable(
-                    f"Could not {purpose} in {len(PAUSES) + 1} attempts ({error}). The jobs are "
-                    "not affected. Check the connection and try again."
-                ) from error
-            logger.info("Could not %s (%s). Trying again in %g s.", purpose, error, seconds)
-            pause(seconds)
+    try:
+        return retrying(PAUSES, retry_if_exception(is_transient))(call)
+    except RetryError as spent:
+        error = spent.last_attempt.exception()
+        raise Unreachable(
+            f"Could not {purpose} in {len(PAUSES) + 1} attempts ({error}). The jobs are not "
+            "affected. Check the connection and try again."
+        ) from error
 
 
 def if_offered(call: Callable[[], T], purpose: str) -> T | None:

@@ -10,7 +10,7 @@ import numpy as np
 from qiskit.circuit import ParameterExpression, QuantumCircuit
 
 from ...spacetime.circuit import Layer, LayeredCircuit
-from ..backend.durations import RX_PULSES
+from ..backend.device import RX_PULSES
 from ..lowering import count_pulses, lower_circuit
 from .samplex import PAULIS_PER_BYTE
 

@@ -28,9 +28,8 @@ from . import costs
 from .job import RuntimeJob, fetch_jobs
 from .program import write_program
 from .samplex import Samplexes
-from .sending import send
+from .sending import run_tag, send, tagged
 from .sessions import is_closed_here, read_allowance, read_session, watch_for_cancel
-from .tags import run_tag, tagged
 
 __all__ = ["RuntimeDevice", "RuntimeJob", "fetch_jobs"]
 

@@ -21,9 +21,9 @@ from qiskit_ibm_runtime.exceptions import (
 from ...errors import EDPECError, warn
 from ..experiment import JobFailed, Outcomes, Status
 from .calls import PAUSES, Unreachable, is_transient, patiently, pause
-from .kept import KeptResult
+from .kept import KeptResult, write_result
 from .program import read_outcomes, read_passthrough
-from .tags import run_tags, tagged
+from .sending import run_tags, tagged
 
 _FINAL_STATES = ("DONE", "CANCELLED", "ERROR")
 _ONLY_IBM = (
@@ -158,7 +158,7 @@ class RuntimeJob:
             result = patiently(self._job.result, f"download the result of job {self.job_id()}")
             if result is not None:
                 ours = self._ours(result)
-                return KeptResult(read_outcomes(result, ours), ours["payload"])
+                return KeptResult(write_result(read_outcomes(result, ours), ours["payload"]))
             self._empty = True
         reason = "It was cancelled." if status == "CANCELLED" else self.error_message()
         raise JobFailed(f"Job {self.job_id()} gave no shots, and must be resubmitted. {reason}")

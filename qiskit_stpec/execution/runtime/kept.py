@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+import io
 import logging
 import tempfile
+import threading
 import weakref
 from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
-from ...errors import EDPECError
 from ..codec import decode, encode
 from ..experiment import Outcomes
 
@@ -18,34 +18,30 @@ logger = logging.getLogger(__name__)
 MAX_BYTES_IN_MEMORY = 4 << 20
 
 
+def write_result(outcomes: Sequence[Outcomes], payload: Mapping[str, Any]) -> bytes:
+    """Return a job's outcomes and payload as the bytes of one tree."""
+    rows = [{"bits": each.bits, "valid": each.valid, "shots": each.shots} for each in outcomes]
+    return encode({"outcomes": rows, "payload": payload}).tobytes()
+
+
 class KeptResult:
-    """Outcomes and a payload, in a temporary file if they are large."""
+    """The bytes from :func:`write_result`, in a temporary file if they are many."""
 
-    def __init__(self, outcomes: Sequence[Outcomes], payload: Mapping[str, Any]) -> None:
-        data = encode({"outcomes": list(map(vars, outcomes)), "payload": payload}).tobytes()
-        self._where = self._write(data) if len(data) > MAX_BYTES_IN_MEMORY else data
-
-    def _write(self, data: bytes) -> Path | bytes:
+    def __init__(self, data: bytes) -> None:
+        self._reading = threading.Lock()
+        self._file: IO[bytes] = tempfile.SpooledTemporaryFile(MAX_BYTES_IN_MEMORY)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
         try:
-            with tempfile.NamedTemporaryFile(prefix="qiskit-stpec-", delete=False) as file:
-                path = Path(file.name)
-                weakref.finalize(self, path.unlink, missing_ok=True)
-                file.write(data)
+            self._file.write(data)
+            self._file.flush()
         except OSError as error:
             # This may be the only copy of a private job's shots.
             logger.warning("A result stays in memory, since it cannot be written (%s).", error)
-            return data
-        return path
+            self._file = io.BytesIO(data)
 
     def read(self) -> tuple[list[Outcomes], Mapping[str, Any]]:
-        """Return a fresh copy."""
-        try:
-            tree = decode(
-                self._where.read_bytes() if isinstance(self._where, Path) else self._where
-            )
-        except OSError as error:
-            raise EDPECError(
-                f"The file that kept a job's result cannot be read ({error}). Recover the run "
-                "from its job ids, and set TMPDIR to a folder that is not cleaned meanwhile."
-            ) from error
+        """Return a fresh copy of each experiment's outcomes, and of the payload."""
+        with self._reading:
+            self._file.seek(0)
+            tree = decode(self._file.read())
         return [Outcomes(**fields) for fields in tree["outcomes"]], tree["payload"]

@@ -1,17 +1,29 @@
-"""Submit a program exactly once, although the service may refuse it or its answer be lost."""
+"""Submit a program exactly once, although the service may refuse it or its answer be lost.
+
+Each job has a tag of its own and one of its run, by which they are found again.
+"""
 
 from __future__ import annotations
 
 import copy
 import hashlib
 import logging
+import uuid
 from typing import Any
 
 from qiskit_ibm_runtime import Executor, QuantumProgram
+from tenacity import RetryError, retry_if_exception, retry_if_result
 
 from ...errors import EDPECError
-from .calls import PAUSES, TOO_MANY_REQUESTS, Unreachable, http_status, is_transient, pause
-from .tags import MAX_TAGS, new_job_tag, run_tag, tagged
+from .calls import (
+    PAUSES,
+    TOO_MANY_REQUESTS,
+    Unreachable,
+    http_status,
+    if_offered,
+    is_transient,
+    retrying,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -19,10 +31,37 @@ logger = logging.getLogger(__name__)
 RATE_PAUSES = (1.0, 4.0, *[15.0] * 40)
 # A new job may take a moment to be listed.
 LISTING_PAUSES = (0.5, 2.0, 8.0)
+# The API's description allows five tags. Ours are short, since it limits their length too.
+MAX_TAGS = 5
+_LENGTH = 24
+_RUN, _JOB = "stpec-run-", "stpec-job-"
 
 # The tag of each job of a run that has no id yet, by its content. It outlives the device, since a
 # run may be resubmitted through another.
 _unanswered: dict[bytes, str] = {}
+
+
+def run_tag(run_id: str) -> str:
+    """Return the tag that the jobs of a run share."""
+    return (_RUN + hashlib.sha256(run_id.encode()).hexdigest())[:_LENGTH]
+
+
+def new_job_tag() -> str:
+    """Return a tag that no job has."""
+    return (_JOB + uuid.uuid4().hex)[:_LENGTH]
+
+
+def run_tags(job: Any) -> list[str]:
+    """Pick the run's tag, if there is one, from a job of Runtime's."""
+    return [tag for tag in getattr(job, "tags", None) or () if tag.startswith(_RUN)]
+
+
+def tagged(service: Any, tag: str, dry_runs: bool = False) -> list[Any] | None:
+    """List the jobs with a tag, oldest first, or return ``None`` if the service lists no jobs."""
+    return if_offered(
+        lambda: service.jobs(limit=None, job_tags=[tag], descending=False, include_mocks=dry_runs),
+        f"list the jobs tagged {tag}",
+    )
 
 
 def send(
@@ -69,45 +108,48 @@ def _with_tags(executor: Executor, ours: list[str]) -> Executor:
 
 
 def _run(executor: Executor, service: Any, program: QuantumProgram, tag: str, dry_run: bool) -> Any:
-    limited, failed = iter(RATE_PAUSES), iter(PAUSES)
+    """Return the job, sending it again only once the service is known not to have it."""
     findable = tag in executor.options.environment.job_tags
-    while True:
+    within_rate = retrying(RATE_PAUSES, retry_if_exception(_is_rate_limit))
+
+    def attempt() -> Any:
         try:
-            return _run_once(executor, program, dry_run)
+            return within_rate(_run_once, executor, program, dry_run)
         except Exception as error:
             if not is_transient(error):
                 raise
-            if http_status(error) == TOO_MANY_REQUESTS:
-                seconds = next(limited, None)
-            else:
-                found = _look_for(service, tag, dry_run) if findable else None
-                if found is None:
-                    raise Unreachable(
-                        f"A submission got no answer ({error}), and the service cannot say whether "
-                        "it took the job, so it was not sent again. Look for the job among your "
-                        f"latest{f', by the tag {tag}' * findable}. If it is there, recover the "
-                        "run with its id too. If not, resubmit."
-                    ) from error
-                if found:
-                    return found[0]
-                seconds = next(failed, None)
-            if seconds is None:
-                raise EDPECError(
-                    f"The service did not take the job, in many attempts ({error}). Nothing was "
-                    "charged for it. Resubmit later."
+            found = _look_for(service, tag, dry_run) if findable else None
+            if found is None:
+                raise Unreachable(
+                    f"A submission got no answer ({error}), and the service cannot say whether "
+                    "it took the job, so it was not sent again. Look for the job among your "
+                    f"latest{f', by the tag {tag}' * findable}. If it is there, recover the "
+                    "run with its id too. If not, resubmit."
                 ) from error
-            logger.info("The service did not take a job (%s). Waiting %g s.", error, seconds)
-            pause(seconds)
+            if not found:
+                raise
+            return found[0]
+
+    try:
+        return retrying(PAUSES, retry_if_exception(is_transient))(attempt)
+    except RetryError as spent:
+        error = spent.last_attempt.exception()
+        raise EDPECError(
+            f"The service did not take the job, in many attempts ({error}). Nothing was charged "
+            "for it. Resubmit later."
+        ) from error
+
+
+def _is_rate_limit(error: BaseException) -> bool:
+    return http_status(error) == TOO_MANY_REQUESTS
 
 
 def _look_for(service: Any, tag: str, dry_run: bool) -> list[Any] | None:
     """List the job with this tag, if it exists, or return ``None`` if the service cannot say."""
+    until_listed = retrying(LISTING_PAUSES, retry_if_result(lambda found: found == []))
     try:
-        found = tagged(service, tag, dry_run)
-        for seconds in LISTING_PAUSES:
-            if found == []:
-                pause(seconds)
-                found = tagged(service, tag, dry_run)
+        return until_listed(tagged, service, tag, dry_run)
+    except RetryError:
+        return []
     except Unreachable:
         return None
-    return found
