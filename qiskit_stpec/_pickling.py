@@ -27,6 +27,7 @@ class Form(NamedTuple):
         write: Returns the tree of an instance.
         fill: Makes a blank instance into the one that a tree describes.
         upgrade: Returns the tree for the state of a pickle from before there were versions.
+            Without it such a pickle is refused.
         own: The attributes that the tree stands for. Any others are a user's or a subclass's, and
             are pickled as they are. ``None`` is for a class that takes no others.
     """
@@ -34,7 +35,7 @@ class Form(NamedTuple):
     kind: type
     write: Callable[[Any], Tree]
     fill: Callable[[Any, Tree], None]
-    upgrade: Callable[[Any], Tree]
+    upgrade: Callable[[Any], Tree] | None = None
     own: Collection[str] | None = None
 
 
@@ -53,8 +54,13 @@ class Pickled:
         return blank, (name if type(self) is form.kind else type(self),), state
 
     def __setstate__(self, state: Any) -> None:
-        _, form = _form_of(self)
+        name, form = _form_of(self)
         if not (isinstance(state, dict) and "version" in state):
+            if form.upgrade is None:
+                raise EDPECError(
+                    f"This pickle of a {name} has no version, and cannot be read. Make the object "
+                    "again. A result comes again from its saved run, by EDPECJob.load."
+                )
             state = {"version": 1, "tree": form.upgrade(state), "attributes": {}}
         if state["version"] > VERSION:
             raise EDPECError(

@@ -1,4 +1,4 @@
-"""Pickles from before there were versions: those of 0.1.0 and of commit 18d0e58. Frozen.
+"""Pickles from before there were versions: an Estimator of commit 18d0e58, and a noise model.
 
 Such a pickle names each internal class where it then was, and holds its attributes as they then
 were. :func:`restore_names` lets every one of those names be found. The other functions turn the
@@ -20,7 +20,6 @@ from typing import Any, NoReturn
 
 from .._pickling import FORMS, Tree
 from ..errors import EDPECError
-from ..transpiler.keep_layout import LayoutKeepingManager
 
 _PACKAGE = "qiskit_stpec"
 
@@ -36,34 +35,13 @@ class Arguments(tuple):
         return super().__new__(cls, arguments)
 
 
-class _FirstManager(LayoutKeepingManager):
-    """The pass manager of 0.1.0, which could be pickled only if it had no backend."""
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        self.__class__ = LayoutKeepingManager  # type: ignore[assignment]
-        for group in state["_tasks"]:
-            for task in group:
-                vars(task).update(_LATER_PASS_ATTRIBUTES.get(type(task).__name__, {}))
-
-
-_LATER_PASS_ATTRIBUTES: dict[str, dict[str, Any]] = {
-    "FindLayers": {"_known": ()},
-    "PlaceMediators": {"_chip": None},
-}
-
-# Where each class in ``FORMS`` was.
+# Where the Estimator and its public parts were.
 PUBLIC = (
-    "analysis.display.EDPECPubResult",
     "estimator.estimator.EDPECEstimator",
     "estimator.options.EDPECOptions",
-    "estimator.plan.Plan",
     "execution.simulator.public.PauliNoiseSimulator",
-    "learning.design.LearningOptions",
     "learning.options.LearningOptions",
-    "logical.noise.LogicalNoise",
     "noise.physical.PhysicalNoise",
-    "planning.plan.Plan",
 )
 STAND_INS: dict[str, type] = {
     "_cache.Cache": Arguments,
@@ -80,10 +58,6 @@ STAND_INS: dict[str, type] = {
     "learning.scope.Scope": Attributes,
     "learning.scope.Support": Arguments,
     "learning.stabilisers.Stabilisers": Arguments,
-    "logical.classes.FaultClasses": Attributes,
-    "logical.exact.ExactInverse": Attributes,
-    "logical.series.Series": Attributes,
-    "logical.whole.CircuitFaults": Attributes,
     "noise.composition.Parts": Attributes,
     "noise.layer.LayerNoise": Attributes,
     "noise.model.NoiseModel": Attributes,
@@ -94,11 +68,6 @@ STAND_INS: dict[str, type] = {
     "spacetime.checks.Parity": Attributes,
     "spacetime.circuit.Layer": Attributes,
     "spacetime.circuit.LayeredCircuit": Attributes,
-    "spacetime.faults.FaultTable": Attributes,
-    "spacetime.flatten.Operation": Arguments,
-    "spacetime.flatten.Slice": Attributes,
-    "spacetime.frame.Frame": Attributes,
-    "transpiler.factory._LayoutKeepingManager": _FirstManager,
 }
 
 
@@ -126,16 +95,6 @@ def _module(name: str) -> ModuleType:
 def options(state: Tree) -> Tree:
     """Return the tree of options, from pydantic's state."""
     return {"fields": state["__dict__"], "given": sorted(state["__pydantic_fields_set__"])}
-
-
-def result(state: tuple[None, Tree]) -> Tree:
-    """Return the tree of a PUB's result, from its slots."""
-    return {"data": state[1]["_data"], "metadata": state[1]["_metadata"]}
-
-
-def plan(state: Tree) -> Tree:
-    """Return the tree of a plan, which is its fields."""
-    return state
 
 
 def job(state: Tree) -> NoReturn:
@@ -188,26 +147,13 @@ def _layer_noise(old: Tree) -> Tree:
 
 
 def simulator(state: Tree) -> Tree:
-    """Return the tree of a simulator."""
+    """Return the tree of a simulator, which may be an Estimator's mode."""
     device = vars(state["_device"])
     return {
         "noise": _model(vars(device["_noise"]) | {"gate_level": device["_gate_level"]}),
         "leakage": device["_leakage"],
         "entropy": device["_seeds"].entropy,
         "spawned": device["_seeds"].n_children_spawned,
-    }
-
-
-def logical_noise(state: Tree) -> Tree:
-    """Return the tree of a ``LogicalNoise``. In 0.1.0 it held the three parts itself."""
-    parts = "frame", "table", "checks"
-    whole = vars(state["_whole"]) if "_whole" in state else {p: state[f"_{p}"] for p in parts}
-    columns = "starts", "sites", "letters", "rates", "kinds", "sources", "deviations"
-    return {
-        "order": state["_order"],
-        "circuit": _circuit(vars(vars(whole["frame"])["circuit"])),
-        "checks": [_check(vars(check)) for check in whole["checks"]],
-        **{name: vars(whole["table"])[name] for name in columns},
     }
 
 

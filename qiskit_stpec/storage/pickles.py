@@ -2,12 +2,13 @@
 
 Beside JSON types, tuples and arrays, such a tree may hold public objects: ours, which have trees of
 their own, and those of Qiskit and Runtime. The fields of options and plans are stored under their
-own names, which are public and never change.
+own names, which are public and never change. A field that a pickle lacks takes the default that
+its class declares, so a new field of either needs a default there, and nothing here.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
@@ -22,7 +23,6 @@ from ..execution.runtime.reference import Reference
 from ..execution.simulator.public import PauliNoiseSimulator, device_of
 from ..learning.noise_fit import NoiseFit
 from ..learning.options import LearningOptions
-from ..learning.scope import count_pair_layers
 from ..logical.noise import LogicalNoise, as_logical, faults_of
 from ..logical.whole import CircuitFaults
 from ..noise.file import read_tree, write_tree
@@ -154,7 +154,7 @@ def read_job(tree: Tree) -> SavedJob:
 
 
 def options_form(kind: type[BaseModel]) -> Form:
-    """Return the form of a class of options. A field that a pickle lacks takes its default."""
+    """Return the form of a class of options."""
     return Form(kind, _write_options, _fill_options, old_pickles.options)
 
 
@@ -164,11 +164,17 @@ def _write_options(options: BaseModel) -> Tree:
 
 def _fill_options(options: BaseModel, tree: Tree) -> None:
     kind = type(options)
-    if unknown := sorted(tree["fields"].keys() - kind.model_fields.keys()):
-        raise EDPECError(f"The pickle has the newer options {unknown}. Upgrade qiskit-stpec.")
-    built = kind.model_construct(set(tree["given"]), **tree["fields"])
+    _refuse_newer(tree["fields"], kind.model_fields)
+    # An option that was left at None takes today's default, which may be a safer one.
+    stored = {k: v for k, v in tree["fields"].items() if v is not None or k in tree["given"]}
+    built = kind.model_construct(set(tree["given"]), **stored)
     BaseModel.__setstate__(options, built.__getstate__())
     _add_defaults(options)
+
+
+def _refuse_newer(stored: Tree, known: Iterable[str]) -> None:
+    if unknown := sorted(stored.keys() - set(known)):
+        raise EDPECError(f"The pickle has the newer fields {unknown}. Upgrade qiskit-stpec.")
 
 
 def _add_defaults(options: BaseModel) -> None:
@@ -237,31 +243,12 @@ def _fill_logical_noise(noise: LogicalNoise, tree: Tree) -> None:
 
 
 def _write_plan(plan: Plan) -> Tree:
-    return {field.name: getattr(plan, field.name) for field in fields(Plan)}
+    return {field.name: getattr(plan, field.name) for field in fields(plan)}
 
 
 def _fill_plan(plan: Plan, tree: Tree) -> None:
-    Plan.__init__(plan, **_later_plan_fields(tree) | dict(tree))
-
-
-def _later_plan_fields(tree: Tree) -> dict[str, Any]:
-    """Return a value for each field that plans have gained since 0.1.0. NaN is for unknown."""
-    shape = np.shape(tree["gamma"])
-    return {
-        "unchecked_overhead": np.full(shape, np.nan),
-        "learning_shots": 0,
-        "total_shots": tree["shots"] + tree["calibration_shots"],
-        "qpu_seconds": np.nan,
-        "num_unique_layers": count_pair_layers([faults_of(tree["logical_noise"]).frame.circuit]),
-        "observables": np.arange(np.size(tree["gamma"])).astype(str).reshape(shape),
-        "notes": [],
-        "symmetries": np.full(shape, ""),
-        "symmetry_savings": np.ones(shape),
-        "bias_estimates": tree["bias_bounds"],
-        "expected_shots": tree.get("total_shots", tree["shots"] + tree["calibration_shots"]),
-        "expected_qpu_seconds": tree.get("qpu_seconds", np.nan),
-        "advice": [],
-    }
+    _refuse_newer(tree, [field.name for field in fields(plan)])
+    type(plan).__init__(plan, **tree)
 
 
 def _write_result(result: EDPECPubResult) -> Tree:
@@ -280,12 +267,8 @@ LOWER_FORMS = {
         PauliNoiseSimulator, _write_simulator, _fill_simulator, old_pickles.simulator, ["_device"]
     ),
     "LogicalNoise": Form(
-        LogicalNoise,
-        _write_logical_noise,
-        _fill_logical_noise,
-        old_pickles.logical_noise,
-        ["_whole", "_order"],
+        LogicalNoise, _write_logical_noise, _fill_logical_noise, own=["_whole", "_order"]
     ),
-    "Plan": Form(Plan, _write_plan, _fill_plan, old_pickles.plan),
-    "EDPECPubResult": Form(EDPECPubResult, _write_result, _fill_result, old_pickles.result),
+    "Plan": Form(Plan, _write_plan, _fill_plan),
+    "EDPECPubResult": Form(EDPECPubResult, _write_result, _fill_result),
 }

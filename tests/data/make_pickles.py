@@ -2,8 +2,8 @@
 
     cd <a checkout> && PYTHONPATH=. python <this file> <the ZIP file to write>
 
-``pickles-0a7f8e0.zip`` and ``pickles-18d0e58.zip`` come from those commits, and ``pickles-v1.zip``
-from the first with versioned pickles. What a release cannot make or pickle is left out.
+``pickles-v1.zip`` and ``pickles-v2.zip`` hold the two versions. Of the unversioned pickles,
+``pickles-18d0e58.zip`` has Estimators and noise, and ``pickles-0a7f8e0.zip`` noise alone.
 """
 
 import json
@@ -24,13 +24,6 @@ from tests.support.common import gadget
 
 PUBS = [(gadget(), ["IIX", "IZZ"])]
 PLAN_FIELDS = "gamma", "overhead", "bias_bounds", "stds", "shots", "checks", "order", "rough"
-
-
-def pair():
-    circuit = QuantumCircuit(2)
-    circuit.h(0)
-    circuit.rzz(0.4, 0, 1)
-    return circuit
 
 
 def checked_midway():
@@ -79,8 +72,6 @@ def _values(thing):
             return [repr(thing), thing.checks, thing.gamma, thing.acceptance, terms]
         case "Workload":
             return [thing.lattice.bonds, repr(thing.noise)]
-        case name if name.endswith("Manager"):
-            return len(thing.run(pair()).metadata["stpec"]["checks"])
         case "list":
             return [_values(each) for each in thing]
         case "Check" | "Term" | "Estimate":
@@ -186,8 +177,6 @@ MAKERS = {
     ],
     "records": records,
     "workload": lambda: library.load_workload("ising49"),
-    "pass_manager": lambda: used(stpec.generate_edpec_pass_manager(add_checks="mediators")),
-    "choosing_pass_manager": lambda: used(stpec.generate_edpec_pass_manager(add_checks="auto")),
 }
 
 
@@ -196,12 +185,7 @@ def main(path):
     values = {}
     with zipfile.ZipFile(path, "w", zipfile.ZIP_LZMA) as archive:
         for name, make in MAKERS.items():
-            try:
-                data = pickle.dumps(thing := make())
-            except Exception as error:
-                print(f"{name} is left out: {error!r:.100}")
-                continue
-            archive.writestr(name, data)
+            archive.writestr(name, pickle.dumps(thing := make()))
             values[name] = values_of(thing)
         archive.writestr("values.json", json.dumps(values))
 

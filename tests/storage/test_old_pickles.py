@@ -8,10 +8,9 @@ import sys
 import zipfile
 from pathlib import Path
 
-import numpy as np
 import pytest
 
-from qiskit_stpec import EDPECOptions
+from qiskit_stpec import EDPECError, EDPECOptions
 from qiskit_stpec.execution.simulator.public import device_of
 from qiskit_stpec.noise.physical import as_physical
 from qiskit_stpec.storage import old_pickles
@@ -62,18 +61,18 @@ def test_a_sample_has_its_old_values(release, name):
     assert_alike(values_of(pickle.loads(data)), values, tolerance)
 
 
-@pytest.mark.parametrize(("release", "name"), [s for s in SAMPLES if s[0] != "v1"])
+@pytest.mark.parametrize(("release", "name"), [s for s in SAMPLES if s[0] not in ("v1", "v2")])
 def test_a_sample_opens_alike_once_the_internal_classes_are_renamed(release, name):
     data = sample(release, name)
     loaded, renamed = pickle.loads(data), AfterRenaming(io.BytesIO(data)).load()
-    if "manager" in name or "aer" in name:
+    if "aer" in name:
         # Qiskit's own objects in these do not pickle to the same bytes twice.
         assert values_of(renamed) == values_of(loaded)
     else:
         assert pickle.dumps(renamed) == pickle.dumps(loaded)
 
 
-@pytest.mark.parametrize("release", ["18d0e58", "v1"])
+@pytest.mark.parametrize("release", ["v1", "v2"])
 def test_an_old_simulator_goes_on_with_its_seeds(release):
     # Its values would change with any change to how a run draws.
     device = device_of(pickle.loads(sample(release, "simulator")))
@@ -83,7 +82,7 @@ def test_an_old_simulator_goes_on_with_its_seeds(release):
 
 
 def test_every_internal_class_of_the_samples_has_a_stand_in():
-    named = {n for r, name in SAMPLES if "manager" not in name for n in names_in(sample(r, name))}
+    named = {n for r, name in SAMPLES for n in names_in(sample(r, name))}
     assert named - {*old_pickles.PUBLIC, *old_pickles.STAND_INS} == {
         "_pickling.blank",
         "library.ising.IsingLattice",
@@ -97,11 +96,11 @@ def test_every_internal_class_of_the_samples_has_a_stand_in():
 
 @pytest.mark.slow
 def test_a_fresh_process_needs_no_import():
-    # The plan names a package that is gone, before anything has imported ours.
-    data = sample("18d0e58", "plan") + sample("18d0e58", "estimator")
-    code = "import pickle, sys; [print(repr(pickle.load(sys.stdin.buffer))) for _ in range(2)]"
+    # It names packages that are gone, and nothing has imported ours.
+    data = sample("18d0e58", "estimator")
+    code = "import pickle, sys; print(repr(pickle.load(sys.stdin.buffer)))"
     shown = subprocess.check_output([sys.executable, "-X", "utf8", "-c", code], input=data)
-    assert b"Plan: order" in shown and b"EDPECEstimator" in shown
+    assert b"EDPECEstimator" in shown
 
 
 def test_an_old_estimator_reuses_what_it_learned():
@@ -121,15 +120,13 @@ def test_an_old_estimator_on_the_service_keeps_its_noise_for_that_backend(cloud)
     assert estimator.noise is None
 
 
-def test_old_options_gain_the_later_fields():
-    options, defaults = pickle.loads(sample("0a7f8e0", "options")), EDPECOptions()
-    assert dict(options).keys() == dict(defaults).keys()
-    assert (options.adaptive, options.learning.model) == ("auto", "auto")
-    assert options.dynamical_decoupling == defaults.dynamical_decoupling
+def test_an_old_estimators_options_gain_the_later_fields():
+    options = pickle.loads(sample("18d0e58", "estimator")).options
+    assert options == EDPECOptions(seed=1, default_precision=0.05)
     options.update(validation=False)
 
 
-def test_a_plan_of_the_first_release_can_be_shown():
-    plan = pickle.loads(sample("0a7f8e0", "plan"))
-    assert np.isnan(plan.unchecked_overhead).all() and plan.total_shots >= plan.shots
-    assert "2 distinct layers" in repr(plan) and "<table" in plan._repr_html_()
+def test_any_other_pickle_without_a_version_is_refused():
+    plan = pickle.loads(sample("v2", "plan"))
+    with pytest.raises(EDPECError, match="Plan has no version"):
+        plan.__setstate__(vars(plan))

@@ -1,6 +1,7 @@
 """A pickle holds public objects and versioned trees, and no credentials."""
 
 import copy
+import dataclasses
 import pickle
 
 import dill
@@ -107,6 +108,34 @@ def test_options_gain_any_field_that_their_pickle_lacks():
     fields["newer"] = 1
     with pytest.raises(EDPECError, match=r"newer.*Upgrade"):
         make(*arguments).__setstate__(state)
+
+
+def test_an_option_that_was_left_at_none_takes_todays_default():
+    class Capped(EDPECOptions):
+        max_qpu_seconds: float | None = 60
+
+    def cap(options):
+        (loaded := Capped()).__setstate__(options.__reduce__()[2])
+        return loaded.max_qpu_seconds
+
+    assert (cap(EDPECOptions(max_qpu_seconds=None)), cap(EDPECOptions(max_qpu_seconds=5))) == (
+        None,
+        5,
+    )
+    unset = EDPECOptions()
+    vars(unset)["max_qpu_seconds"] = None
+    assert cap(unset) == 60
+
+
+def test_a_plan_gains_a_later_field_from_its_default(things):
+    plan = things["plan"]
+    later = dataclasses.make_dataclass(
+        "Later", [("added", int, 7)], bases=(type(plan),), frozen=True, kw_only=True
+    )
+    (loaded := object.__new__(later)).__setstate__(plan.__reduce__()[2])
+    assert (loaded.added, loaded.shots) == (7, plan.shots)
+    with pytest.raises(EDPECError, match=r"newer fields \['added'\].*Upgrade"):
+        object.__new__(type(plan)).__setstate__(loaded.__reduce__()[2])
 
 
 def test_a_newer_pickle_is_refused(monkeypatch):
