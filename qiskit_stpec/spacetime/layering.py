@@ -9,7 +9,7 @@ from typing import Protocol, TypeVar
 from qiskit.circuit import QuantumCircuit
 from qiskit.circuit.library import UnitaryGate
 
-from ..noise.layer import PAIR_GATES, RZZ
+from ..noise.layer import PAIR_GATES
 from .cartan import write_unitaries
 from .colouring import (
     Edge,
@@ -30,16 +30,11 @@ def find_layers(circuit: QuantumCircuit, gates: Collection[str] = PAIR_GATES) ->
 
 
 def unroll(circuit: QuantumCircuit, gates: Collection[str]) -> list[Operation]:
-    """Flatten a circuit so that the parities of gates that are given by a matrix can be checks.
+    """Return a circuit's operations, with every two-qubit gate among ``gates``.
 
-    A stored model may have the layers that Qiskit's definitions give, so those layers must stay.
+    A gate that is given by a matrix is written so that its parities can be checks.
     """
-    flat = flatten(circuit, gates, (UnitaryGate,))
-    if all(op.name != "unitary" for op in flat):
-        return flat
-    ours, usual = write_unitaries(flat), flatten(circuit, gates)
-    layers = [distinct_layers(slice_operations(form)) for form in (ours, usual)]
-    return ours if layers[0] == layers[1] else usual
+    return write_unitaries(flatten(circuit, gates, (UnitaryGate,)))
 
 
 def slice_operations(flat: list[Operation], known: Collection[Pairs] = ()) -> list[Slice]:
@@ -52,22 +47,19 @@ def slice_operations(flat: list[Operation], known: Collection[Pairs] = ()) -> li
     operations, final = split_final(flat)
     slices, sealed = as_written(operations)
     if not sealed and (known or not has_fewest_layers(slices)):
-        graph, has_rzz = find_commutation(operations), any(op.name == RZZ for op in operations)
-        trials = [slices, *recolourings(slices, graph, known, has_rzz)]
+        trials = [slices, *recolourings(slices, find_commutation(operations), known)]
         slices = choose_slices(trials, known, len(slices))
     slices[-1].operations = final
     return slices
 
 
 def recolourings(
-    slices: Sequence[Slice], graph: Commutation, known: Collection[Pairs], has_rzz: bool
+    slices: Sequence[Slice], graph: Commutation, known: Collection[Pairs]
 ) -> list[list[Slice]]:
-    """Slice the same operations by each edge colouring that is worth a try."""
+    """Return the same operations sliced again, once for each edge colouring worth a try."""
     edges = list({edge_of(op): None for piece in slices for op in piece.operations})
     options = [*colourings(edges), *([colouring_like(edges, known)] if known else [])]
-    # Without rzz this could change the layers of a circuit whose model a user has stored.
-    if has_rzz:
-        options.append(colouring_as_first_met(slices))
+    options.append(colouring_as_first_met(slices))
     return [schedule(graph, colours) for colours in options]
 
 

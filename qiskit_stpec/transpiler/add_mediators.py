@@ -13,10 +13,9 @@ from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import TransformationPass
 
 from ..errors import EDPECError, warn
-from ..noise.layer import DEVICE_GATES, RZZ
+from ..noise.layer import DEVICE_GATES
 from ..spacetime.flatten import Operation, flatten, rebuild
 from ..spacetime.layering import unroll
-from .rotations import write_rzz
 
 MEDIATORS = "stpec_mediators"
 _INTERACTIONS = {"rzz": "ZZ", "rxx": "XX", "ryy": "YY", "rzx": "ZX"}
@@ -33,15 +32,11 @@ class AddMediators(TransformationPass):
 
     Args:
         check_every: Measure and reset an ancilla after this many of its interactions.
-        with_rzz: Use a native rzz, so that an interaction of two qubits takes three gates.
     """
 
-    # A pass manager may have been pickled without this.
-    _with_rzz = False
-
-    def __init__(self, check_every: int | None = None, with_rzz: bool = False) -> None:
+    def __init__(self, check_every: int | None = None) -> None:
         super().__init__()
-        self._check_every, self._with_rzz = check_every, with_rzz
+        self._check_every = check_every
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         if self.property_set["layout"] is not None:
@@ -81,19 +76,20 @@ class AddMediators(TransformationPass):
                 getattr(circuit, f"r{step[0].lower()}")(step[2], step[1][0])
             else:
                 ancilla = mediators[bond := tuple(sorted(step[1]))]
-                _mediate(circuit, step, ancilla, self._with_rzz)
+                _mediate(circuit, step, ancilla)
                 done[bond] += 1
                 if done[bond] % period == 0 and done[bond] < uses[bond]:
                     circuit.measure(ancilla, next(spare))
                     circuit.reset(ancilla)
-        gates = DEVICE_GATES.union([RZZ] * self._with_rzz)
-        instructions = [op.placed(circuit) for op in unroll(circuit, gates)]
+        instructions = [op.placed(circuit) for op in unroll(circuit, DEVICE_GATES)]
         return circuit_to_dag(rebuild(circuit, instructions, original), copy_operations=False)
 
 
-def most_interactions(circuit: QuantumCircuit) -> int:
-    """Count the interactions that the busiest mediator would carry."""
-    return max(_uses(_steps(circuit)).values(), default=0)
+def mediated_gates(circuit: QuantumCircuit) -> int:
+    """Return the two-qubit gates that a circuit has with mediators, or 0 if it would get none."""
+    steps = _steps(circuit)
+    mediated = sum(2 * len(bond) * count for bond, count in _uses(steps).items())
+    return mediated and mediated + sum(isinstance(s, Operation) and s.is_pair_gate for s in steps)
 
 
 def _steps(circuit: QuantumCircuit) -> list[Operation | Rotation]:
@@ -132,26 +128,16 @@ def _expand(op: Operation) -> Iterator[Operation | Rotation]:
         yield op
 
 
-def _mediate(circuit: QuantumCircuit, rotation: Rotation, ancilla: int, with_rzz: bool) -> None:
-    """With the ancilla in |+⟩, the CZ gates turn its rx into the rotation about Z…Z.
-
-    A native rzz rotates about the last qubit's Z as well, so that qubit needs no CZ.
-    """
+def _mediate(circuit: QuantumCircuit, rotation: Rotation, ancilla: int) -> None:
+    """Append a rotation. With the ancilla in |+⟩, CZ gates turn its rx into one about Z…Z."""
     letters, qubits, angle = rotation
     turned = [(_TURNS[p], q) for p, q in zip(letters, qubits, strict=True) if p != "Z"]
     for (into, _), qubit in turned:
         getattr(circuit, into)(qubit)
     circuit.h(ancilla)
-    copied = qubits[:-1] if with_rzz else qubits
-    circuit.cz(copied, ancilla)
-    if with_rzz:
-        circuit.h(ancilla)
-        for op in write_rzz(angle, qubits[-1], ancilla):
-            circuit.append(op.placed(circuit), copy=False)
-        circuit.h(ancilla)
-    else:
-        circuit.rx(angle, ancilla)
-    circuit.cz(copied, ancilla)
+    circuit.cz(qubits, ancilla)
+    circuit.rx(angle, ancilla)
+    circuit.cz(qubits, ancilla)
     circuit.h(ancilla)
     for (_, back), qubit in turned:
         getattr(circuit, back)(qubit)

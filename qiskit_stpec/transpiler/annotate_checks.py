@@ -32,9 +32,6 @@ class AnnotateChecks(AnalysisPass):
         fractional: Whether to mark the circuit as one whose rzz gates run natively.
     """
 
-    # A pass manager may have been pickled without this.
-    _fractional = False
-
     def __init__(
         self, checks: str | Sequence[Any], optimised: bool = False, fractional: bool = False
     ) -> None:

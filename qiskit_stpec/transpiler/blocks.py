@@ -15,8 +15,7 @@ from ..spacetime.commutation import BLOCK, KeptLetters, nodes_of
 from ..spacetime.flatten import Operation, flatten, rebuild, u_gate
 from ..spacetime.gates import CLIFFORDS, PULLED_LETTER, PULLED_MINUS, X, Y, Z, pulled_pair
 from ..spacetime.runs import turn_matrix
-from .cz_forms import CZ, by_cz
-from .rotations import with_rzz
+from .rotations import CZ, by_cz, with_rzz
 
 Steps = list[Operation]
 # The rotations that a block takes whole, with their letters. Their gates would hide what commutes.

@@ -6,9 +6,11 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
+import rustworkx as rx
 from qiskit.circuit import QuantumCircuit
 from qiskit.converters import circuit_to_dag
 from qiskit.dagcircuit import DAGCircuit
@@ -19,6 +21,8 @@ from qiskit.transpiler.passes.layout.vf2_utils import ErrorMap
 from ..noise.calibration import DEAD
 from ..noise.model import NoiseModel
 from .error_rates import Errors, Pair, calibrated_errors, model_errors
+
+_SEARCH_STEPS = 3_000_000
 
 
 @dataclass(frozen=True)
@@ -159,6 +163,34 @@ class Chip:
 def loss(error: Any) -> Any:
     """Turn an error into a number that adds up, and stays finite for a dead part."""
     return -np.log1p(-np.minimum(error, 0.99))
+
+
+def graph_of(count: int, edges: Iterable[Pair]) -> rx.PyGraph:
+    """Return the graph with ``count`` nodes and these edges."""
+    graph: rx.PyGraph = rx.PyGraph(multigraph=False)
+    graph.add_nodes_from(range(count))
+    graph.add_edges_from_no_data([(a, b) for a, b in edges])
+    return graph
+
+
+def embeddings(
+    device: rx.PyGraph, wanted: rx.PyGraph, most: int, fixed: Mapping[int, int] | None = None
+) -> np.ndarray:
+    """Return up to ``most`` ways to lay a graph on a device's, shaped (ways, nodes).
+
+    ``fixed`` gives the places of those nodes that have no choice.
+    """
+    found = rx.vf2_mapping(
+        device,
+        wanted,
+        node_matcher=(lambda place, qubit: fixed.get(qubit, place) == place) if fixed else None,
+        subgraph=True,
+        induced=False,
+        id_order=False,
+        call_limit=_SEARCH_STEPS,
+    )
+    rows = [sorted(m, key=m.__getitem__) for m in islice(found, most)]
+    return np.array(rows, int).reshape(len(rows), len(wanted))
 
 
 def layout_of(dag: DAGCircuit, places: Sequence[int]) -> Layout:

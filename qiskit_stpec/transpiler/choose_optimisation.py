@@ -11,7 +11,7 @@ from ..noise.model import NoiseModel
 from ..spacetime.flatten import flatten
 from ..spacetime.layering import has_inner_barrier, slice_operations
 from .blocks import BlockWriter
-from .error_rates import has_layers
+from .error_rates import has_layers, known_layers, only_cz
 from .layer_blocks import WRITER
 from .rotations import with_rzz
 
@@ -24,9 +24,6 @@ class ChooseOptimisation(AnalysisPass):
     Such a circuit may be another pass manager's output, and must stay in its device's gates.
     With ``fractional``, only a layout says so, since two plain gates may be one rzz.
     """
-
-    # A pass manager may have been pickled without this.
-    _fractional = False
 
     def __init__(self, noise: NoiseModel | None, fractional: bool) -> None:
         super().__init__()
@@ -43,11 +40,13 @@ class ChooseOptimisation(AnalysisPass):
             return
         flat = flatten(dag_to_circuit(dag, copy_operations=False))
         flat = with_rzz(flat) if self._fractional else flat
-        gates = {layer.gate for layer in self._noise.layers} if self._noise else set()
         if not (
             has_inner_barrier(flat)
-            or (self._noise and has_layers(self._noise, slice_operations(flat)))
+            or (
+                self._noise
+                and has_layers(self._noise, slice_operations(flat, known_layers(self._noise)))
+            )
         ):
             self.property_set[WRITER] = BlockWriter(
-                only_cz=gates & PAIR_GATES == {"cz"}, fractional=self._fractional
+                only_cz=only_cz(self._noise), fractional=self._fractional
             )

@@ -11,7 +11,7 @@ import numpy as np
 from qiskit.transpiler import InstructionProperties, Target
 
 from ..noise.calibration import DEAD, gate_errors, pairs_without_rzz, pulse_errors, readout_errors
-from ..noise.layer import DEVICE_GATES, RZZ, kind_of
+from ..noise.layer import DEVICE_GATES, PAIR_GATES, RZZ, kind_of
 from ..noise.model import NoiseModel
 from ..spacetime.colouring import Pairs
 from ..spacetime.definitions import STANDARD
@@ -109,6 +109,11 @@ def known_layers(noise: NoiseModel | None) -> list[Pairs]:
     """List a model's layers of two-qubit gates."""
     layers = (layer.pairs for layer in (noise.layers if noise else ()))
     return [frozenset(map(frozenset, pairs)) for pairs in layers if pairs and len(pairs[0]) == 2]
+
+
+def only_cz(noise: NoiseModel | None) -> bool:
+    """Say whether there is a model, and CZ is its only two-qubit Clifford gate."""
+    return noise is not None and {layer.gate for layer in noise.layers} & PAIR_GATES == {"cz"}
 
 
 def has_layers(noise: NoiseModel, slices: Sequence[Slice]) -> bool:

@@ -80,7 +80,7 @@ def generate_edpec_pass_manager(
     auto = add_checks == "auto"
     checks = "symmetries" if auto else checks
     pipeline = Pipeline(
-        backend, checks, optimization_level, model, boxes, not auto, preset_options, fractional
+        backend, checks, optimization_level, model, boxes, preset_options, fractional
     )
     unused = preset_options.keys() - {"seed_transpiler", *DEVICE_OPTIONS}
     if unused and not pipeline.has_device:
@@ -98,9 +98,9 @@ def generate_edpec_pass_manager(
 
     last = [] if pipeline.chip is None else [WarnOfDeadParts(pipeline.chip)]
     if auto:
-        choose = ChooseChecks(pipeline.manager, check_every, fractional, model, pipeline.target)
+        choose = ChooseChecks(pipeline.manager, check_every, model, pipeline.target)
         return (PassManager if pipeline.has_device else LayoutKeepingManager)([choose, *last])
-    manager = pipeline.manager(AddMediators(check_every, fractional) if add_checks else None)
+    manager = pipeline.manager(AddMediators(check_every) if add_checks else None)
     if not pipeline.has_device:
         return LayoutKeepingManager(manager.to_flow_controller().tasks)
     manager.scheduling.append(last)

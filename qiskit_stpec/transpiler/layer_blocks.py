@@ -41,11 +41,12 @@ class LayerBlocks(AnalysisPass):
     Args:
         gates: The two-qubit gates that need no decomposition.
         known: Layers to use where they fit.
+        only_cz: Whether merged gates may be written as CZ, whatever gate they had.
     """
 
-    def __init__(self, gates: Collection[str], known: Collection[Pairs]) -> None:
+    def __init__(self, gates: Collection[str], known: Collection[Pairs], only_cz: bool) -> None:
         super().__init__()
-        self._gates, self._known = gates, known
+        self._gates, self._known, self._only_cz = gates, known, only_cz
 
     def run(self, dag: DAGCircuit) -> None:
         circuit = dag_to_circuit(dag, copy_operations=False)
@@ -56,15 +57,18 @@ class LayerBlocks(AnalysisPass):
         self.property_set[LAYERS] = circuit, slices
 
     def _within_own_layers(self, circuit: QuantumCircuit) -> list[Slice]:
-        """Save gates only if the distinct layers stay, for there may be a model of them."""
+        """Return the slices as written, or with merged gates if that leaves no more to learn."""
         flat = unroll(circuit, self._gates)
-        writer = BlockWriter(only_cz=False, fractional=RZZ in self._gates)
+        writer = BlockWriter(only_cz=self._only_cz, fractional=RZZ in self._gates)
         own = slice_operations(flat, self._known)
         blocks = read_blocks(circuit, self._gates, writer)
         if size_of([step for op in blocks for step in steps_of(op)]) == size_of(flat):
             return own
         shorter = arrange(blocks, writer.letters, self._known)
-        return shorter if distinct_layers(shorter) == distinct_layers(own) else own
+        return min(
+            (shorter, own),
+            key=lambda slices: (count_unknown(slices, self._known), len(distinct_layers(slices))),
+        )
 
 
 def arrange(blocks: list[Operation], letters: KeptLetters, known: Collection[Pairs]) -> list[Slice]:
@@ -89,8 +93,7 @@ def _slicings(
     slices, _ = as_written(operations)
     if _is_ideal(slices, known):
         return [slices]
-    has_rzz = any(step.name == RZZ for op in operations for step in steps_of(op))
-    return [slices, *recolourings(slices, find_commutation(operations, letters), known, has_rzz)]
+    return [slices, *recolourings(slices, find_commutation(operations, letters), known)]
 
 
 def _is_ideal(slices: Sequence[Slice], known: Collection[Pairs]) -> bool:

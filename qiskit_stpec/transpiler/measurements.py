@@ -8,7 +8,7 @@ cancelled.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from typing import NamedTuple
 
 from qiskit.circuit import Measure
@@ -17,7 +17,8 @@ from qiskit.converters import dag_to_circuit
 from qiskit.dagcircuit import DAGCircuit, DAGOpNode
 from qiskit.transpiler import AnalysisPass, TransformationPass
 
-from ..spacetime.definitions import STANDARD_PAIRS, device_readout
+from ..errors import warn
+from ..spacetime.definitions import STANDARD, STANDARD_PAIRS, device_readout
 from ..spacetime.flatten import Operation, flatten
 from ..spacetime.layering import as_written, split_final
 from ..spacetime.routed import warn_if_routed_over
@@ -107,3 +108,20 @@ class KeepMidCircuit(AnalysisPass):
 def _count_measurements(operations: Iterable[Operation]) -> Counter[tuple[int, ...]]:
     """Return the number of measurements into each classical bit."""
     return Counter(op.clbits for op in operations if op.name == "measure")
+
+
+class MatchReadouts(TransformationPass):
+    """In a flat circuit, keep an instruction such as ``measure_2`` only if the device has it."""
+
+    def __init__(self, supported: Collection[str]) -> None:
+        super().__init__()
+        self._supported = set(supported)
+
+    def run(self, dag: DAGCircuit) -> DAGCircuit:
+        for name in sorted(dag.count_ops().keys() - self._supported):
+            if name.startswith(("measure_", "reset_")):
+                plain = name.partition("_")[0]
+                warn(f"The device has no {name!r}, so {plain!r} takes its place.")
+                for node in dag.named_nodes(name):
+                    dag.substitute_node(node, STANDARD[plain])
+        return dag

@@ -8,10 +8,14 @@ from dataclasses import dataclass
 
 from qiskit.circuit import QuantumCircuit
 from qiskit.circuit.library import UnitaryGate
+from qiskit.converters import circuit_to_dag, dag_to_circuit
+from qiskit.dagcircuit import DAGCircuit
+from qiskit.transpiler import TransformationPass
 
+from ..noise.layer import DEVICE_GATES
 from ..spacetime.cartan import write_unitaries
 from ..spacetime.commutation import BLOCK, nodes_of
-from ..spacetime.flatten import Operation, flatten
+from ..spacetime.flatten import Operation, flatten, rebuild
 from ..spacetime.gates import X, Y, Z
 from .blocks import ROTATIONS, Block, BlockWriter, compact, steps_of
 
@@ -148,3 +152,17 @@ def _size(block: Operation) -> int:
 def _passes(mover: _Entry, passed: dict[int, list[_Entry]]) -> bool:
     """Two gates that share one qubit commute if both commute with the same letter on it."""
     return all(mover.kept[q] & entry.kept[q] for q, way in passed.items() for entry in way)
+
+
+class MergeBlocks(TransformationPass):
+    """Put every two-qubit gate into a :class:`Block`, with as few gates as its checks allow."""
+
+    def __init__(self, writer: BlockWriter) -> None:
+        super().__init__()
+        self._writer = writer
+
+    def run(self, dag: DAGCircuit) -> DAGCircuit:
+        circuit = dag_to_circuit(dag, copy_operations=False)
+        merged = read_blocks(circuit, DEVICE_GATES, self._writer)
+        instructions = (op.placed(circuit) for op in merged)
+        return circuit_to_dag(rebuild(circuit, instructions), copy_operations=False)

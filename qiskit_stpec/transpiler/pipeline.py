@@ -21,13 +21,12 @@ from .add_mediators import AddMediators
 from .annotate_checks import AnnotateChecks
 from .chip import Chip
 from .choose_optimisation import OPTIMISE, ChooseOptimisation
-from .error_rates import dead_rzz_pairs, known_layers
-from .fence_layers import FenceLayers
+from .error_rates import dead_rzz_pairs, known_layers, only_cz
 from .find_layers import FindLayers
-from .insert_boxes import InsertBoxes
 from .layer_blocks import WRITER, LayerBlocks
-from .match_readouts import MatchReadouts
-from .measurements import CountMidCircuit, DeferFinalMeasurements, KeepMidCircuit
+from .mark_layers import FenceLayers, InsertBoxes
+from .measurements import CountMidCircuit, DeferFinalMeasurements, KeepMidCircuit, MatchReadouts
+from .move_onto_model import MoveOntoModel
 from .place_circuit import PlaceCircuit
 from .place_mediators import PlaceMediators
 from .replace_dead_rzz import ReplaceDeadRzz
@@ -45,18 +44,13 @@ def stage(checks: str | Sequence[Any], gates: Collection[str], optimised: bool =
 
 @dataclass(frozen=True, eq=False)
 class Pipeline:
-    """The valid arguments of ``generate_edpec_pass_manager``, but for the checks to add.
-
-    Attributes:
-        steady: Whether Qiskit's layout stays if it is nearly as good as ours.
-    """
+    """The valid arguments of ``generate_edpec_pass_manager``, but for the checks to add."""
 
     backend: BackendV2 | None
     checks: str | Sequence[Any]
     level: int
     noise: NoiseModel | None
     boxes: bool
-    steady: bool
     options: Mapping[str, Any]
     fractional: bool = False
 
@@ -107,7 +101,9 @@ class Pipeline:
             passes = [
                 ChooseOptimisation(self.noise, self.fractional),
                 write_rzz,
-                ConditionalController(LayerBlocks(gates, known), lambda p: p[OPTIMISE]),
+                ConditionalController(
+                    LayerBlocks(gates, known, only_cz(self.noise)), lambda p: p[OPTIMISE]
+                ),
                 ConditionalController(passes, lambda p: not p[OPTIMISE]),
             ]
         else:
@@ -138,8 +134,9 @@ class Pipeline:
             place = self._place_circuit((manager.layout, manager.routing), merge=not mediators)
             manager.layout, manager.routing = PassManager([place]), None
         manager.layout = PassManager([CountMidCircuit()]) + (manager.layout or PassManager())
-        layering = LayerBlocks if self.level and not mediators else FindLayers
-        manager.post_routing = PassManager([layering(gates, known), FenceLayers()])
+        merges = self.level and not mediators
+        layering = LayerBlocks(gates, known, only_cz=True) if merges else FindLayers(gates, known)
+        manager.post_routing = PassManager([layering, FenceLayers()])
         if self.fractional and self.target is not None:
             manager.post_routing.append(ReplaceDeadRzz(dead_rzz_pairs(self.target, self.noise)))
         basis = options.get("basis_gates")
@@ -167,7 +164,6 @@ class Pipeline:
             self.level,
             free=free,
             merge=merge,
-            steady=self.steady,
             fractional=self.fractional,
         )
 
@@ -178,4 +174,7 @@ class Pipeline:
         if self.chip is None:
             return PassManager([place, ApplyLayout()])
         coupling = self.chip.coupling_map(self.chip.couplers)
-        return PassManager([place]) + generate_embed_passmanager(coupling)
+        manager = PassManager([place]) + generate_embed_passmanager(coupling)
+        if fixed is None:
+            manager.append(MoveOntoModel(self.chip, known_layers(self.noise), DEVICE_GATES, False))
+        return manager

@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from math import log
 from typing import Any
 
 from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import PassManager, TransformationPass, TranspilerError
-from qiskit.transpiler.passes import ApplyLayout, ElidePermutations
+from qiskit.transpiler.passes import ElidePermutations
 
 from ..noise.layer import DEVICE_GATES, RZZ
 from ..noise.model import NoiseModel
@@ -19,20 +18,17 @@ from ..spacetime.flatten import Operation, flatten
 from ..spacetime.layering import find_layers, has_inner_barrier
 from .annotate_checks import ROUTING
 from .blocks import ROTATIONS, BlockWriter
-from .chip import Chip, Load, layout_of
-from .error_rates import Pair, has_layers
+from .chip import Chip, Load
+from .error_rates import Pair, has_layers, known_layers
 from .layer_blocks import WRITER
-from .merge_blocks import MergeBlocks
-from .merging import WHOLE
+from .merging import WHOLE, MergeBlocks
+from .move_onto_model import MoveOntoModel
 from .routes import Routes
 from .trial import Trial
 from .unroll import UnrollEntanglers
 
 # The steps that VF2 may take to find any layout, and to improve on it, at levels 1 to 3.
 _SEARCH_STEPS = {1: (3_000_000, 300_000), 2: (5_000_000, 1_000_000), 3: (30_000_000, 3_000_000)}
-# A stored model needs the same qubits again, so a circuit moves only to divide its overhead by so
-# much. The trivial layout does not change with the calibration, so programs rely on it most.
-_WORTH_MOVING, _WORTH_RENUMBERING = 2, 10
 
 
 class PlaceCircuit(TransformationPass):
@@ -43,12 +39,8 @@ class PlaceCircuit(TransformationPass):
         routes: Our layout and routing, or None if the user chose a method or there is no map.
         free: Whether the layout is ours to choose.
         merge: Whether two-qubit gates may be rewritten.
-        steady: Whether the preset's layout stays if it is nearly as good as ours.
         fractional: Whether rzz is a native gate.
     """
-
-    # A pass manager may have been pickled without this.
-    _fractional = False
 
     def __init__(
         self,
@@ -59,14 +51,13 @@ class PlaceCircuit(TransformationPass):
         *,
         free: bool,
         merge: bool,
-        steady: bool,
         fractional: bool,
     ) -> None:
         super().__init__()
         self._preset, self._routes, self._noise = preset, routes, noise
         self._limits = _SEARCH_STEPS[level]
-        self._free, self._merge, self._steady = free, merge, steady and noise is None
-        self._fractional = fractional
+        self._free, self._merge, self._fractional = free, merge, fractional
+        self._gates = DEVICE_GATES.union([RZZ] * fractional)
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         written = Trial(dag, self.property_set)
@@ -74,7 +65,7 @@ class PlaceCircuit(TransformationPass):
         fenced = not self._merge or has_inner_barrier(flat)
         if fenced or self._noise:
             start = written.then(UnrollEntanglers(fractional=self._fractional))
-            if self._stays(start, usual := start.then(*self._preset), fenced):
+            if self._noise and self._stays(start, usual := start.then(*self._preset), fenced):
                 return usual.adopt(self.property_set)
         if not fenced:
             writer = BlockWriter(only_cz=True, fractional=self._fractional)
@@ -82,8 +73,13 @@ class PlaceCircuit(TransformationPass):
         if self._routes is None or dag.num_qubits() > self._routes.chip.size:
             placed = None
         elif self._free:
-            placed = self._without_swaps(written, flat, start, self._routes)
+            placed = self._without_swaps(start, self._routes)
             placed = placed or self._with_swaps(written, flat, start, self._routes)
+            if placed and self._noise and not _is_laid_out(start.load, self._routes.chip):
+                known = known_layers(self._noise)
+                placed = placed.then(
+                    MoveOntoModel(self._routes.chip, known, self._gates, self._merge)
+                )
         else:
             placed = self._route_given(start.then(self._preset[0]), self._routes)
         placed = placed or start.then(*self._preset)
@@ -92,24 +88,21 @@ class PlaceCircuit(TransformationPass):
         return placed.adopt(self.property_set)
 
     def _stays(self, plain: Trial, usual: Trial, fenced: bool) -> bool:
-        """Say whether to keep the circuit's own layers, in the place that Qiskit gives them."""
-        gates = DEVICE_GATES.union([RZZ] * self._fractional)
-        modelled = bool(self._noise and has_layers(self._noise, find_layers(usual.circuit, gates)))
+        """Say whether the model is of the unmerged circuit, in the place that Qiskit gives it."""
+        if not (self._noise and has_layers(self._noise, find_layers(usual.circuit, self._gates))):
+            return False
         if self._routes is None or _is_laid_out(plain.load, self._routes.chip):
-            return fenced or modelled
+            return True
         chip, load = self._routes.chip, usual.load
         if chip.dead_among(load.gates, load.qubits):
             return False
-        if not self._free or not self._noise:
-            return fenced or modelled
-        if fenced or not modelled:
-            return modelled
+        if fenced or not self._free:
+            return True
         places = chip.search(load, self._limits) or range(chip.size)
         return {places[qubit] for qubit in load.qubits} == set(load.qubits)
 
-    def _without_swaps(
-        self, written: Trial, flat: list[Operation], start: Trial, routes: Routes
-    ) -> Trial | None:
+    def _without_swaps(self, start: Trial, routes: Routes) -> Trial | None:
+        """Return the circuit in the quietest place where it needs no swap, if there is one."""
         chip, load = routes.chip, start.load
         if _is_laid_out(load, chip):
             return routes.embed(start, range(chip.size))
@@ -118,13 +111,6 @@ class PlaceCircuit(TransformationPass):
             load = replace(load, qubits=range(load.width))
         if (places := chip.search(load, self._limits)) is None:
             return routes.embed(start, range(chip.size)) if _fills(load, chip) else None
-        pairs = {tuple(sorted(op.qubits)) for op in flat if op.is_pair_gate}
-        if self._steady and pairs == load.gates.keys():
-            layout = written.then(UnrollEntanglers(), self._preset[0]).properties["layout"]
-            usual = [layout[qubit] for qubit in written.dag.qubits]
-            worth = _WORTH_RENUMBERING if usual == list(range(load.width)) else _WORTH_MOVING
-            if chip.total_error(load, usual) < chip.total_error(load, places) + log(worth) / 4:
-                places = usual
         return routes.embed(start, places)
 
     def _with_swaps(
@@ -145,14 +131,14 @@ class PlaceCircuit(TransformationPass):
         return None
 
     def _moved(self, routed: Trial, chip: Chip) -> Trial:
-        """Move a routed circuit as a whole to where it is quietest."""
+        """Return a routed circuit, moved as a whole to where it is quietest."""
         load, here = routed.load, range(chip.size)
         places = chip.search(load, (self._limits[1], self._limits[1]))
         if places is None:
             return routed
         if not chip.modelled and chip.total_error(load, places) >= chip.total_error(load, here):
             return routed
-        return routed.then(ApplyLayout(), post_layout=layout_of(routed.dag, places))
+        return routed.moved(places)
 
     def _route_given(self, placed: Trial, routes: Routes) -> Trial:
         """Route from the user's layout, with no swap on a dead coupler if there is a way round."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from itertools import islice
 
 import numpy as np
 import rustworkx as rx
@@ -13,9 +12,8 @@ from qiskit.transpiler import AnalysisPass
 
 from ..errors import EDPECError
 from .add_mediators import MEDIATORS
-from .chip import Chip, layout_of, loss
+from .chip import Chip, embeddings, graph_of, layout_of, loss
 
-_SEARCH_STEPS = 3_000_000
 _MAX_PLACEMENTS = 50_000
 _REMEDY = (
     "Change the interactions to fit the device (on heavy-hex: a chain, or part of a hexagonal "
@@ -51,11 +49,11 @@ class PlaceMediators(AnalysisPass):
                 f"initial_layout must list a physical qubit for each of the circuit's own "
                 f"{count - len(checks)} qubits. The mediators are placed between them."
             )
-        wanted = _graph(count, gates)
-        _explain_misfit(wanted, _graph(chip.size, chip.couplers), len(checks))
+        wanted = graph_of(count, gates)
+        _explain_misfit(wanted, graph_of(chip.size, chip.couplers), len(checks))
 
         def best(couplers: Iterable[tuple[int, ...]]) -> list[int] | None:
-            found = _placements(_graph(chip.size, couplers), wanted, fixed)
+            found = embeddings(graph_of(chip.size, couplers), wanted, _MAX_PLACEMENTS, fixed)
             costs = _costs(chip, found, gates, checks)
             return found[costs.argmin()].tolist() if len(found) else None
 
@@ -71,20 +69,6 @@ class PlaceMediators(AnalysisPass):
         return places
 
 
-def _placements(device: rx.PyGraph, wanted: rx.PyGraph, fixed: dict[int, int]) -> np.ndarray:
-    found = rx.vf2_mapping(
-        device,
-        wanted,
-        node_matcher=(lambda place, qubit: fixed.get(qubit, place) == place) if fixed else None,
-        subgraph=True,
-        induced=False,
-        id_order=False,
-        call_limit=_SEARCH_STEPS,
-    )
-    rows = [sorted(m, key=m.__getitem__) for m in islice(found, _MAX_PLACEMENTS)]
-    return np.array(rows, int).reshape(len(rows), len(wanted))
-
-
 def _costs(chip: Chip, placements: np.ndarray, gates: Counter, checks: list[int]) -> np.ndarray:
     entangling = np.zeros((chip.size, chip.size))
     for (a, b), error in chip.couplers.items():
@@ -96,13 +80,6 @@ def _costs(chip: Chip, placements: np.ndarray, gates: Counter, checks: list[int]
     for (a, b), times in gates.items():
         costs += times * entangling[placements[:, a], placements[:, b]]
     return costs
-
-
-def _graph(count: int, edges: Iterable[tuple[int, ...]]) -> rx.PyGraph:
-    graph: rx.PyGraph = rx.PyGraph(multigraph=False)
-    graph.add_nodes_from(range(count))
-    graph.add_edges_from_no_data([(a, b) for a, b in edges])
-    return graph
 
 
 def _explain_misfit(wanted: rx.PyGraph, device: rx.PyGraph, mediators: int) -> None:

@@ -1,9 +1,9 @@
-"""Write two Clifford gates as one rzz, where all that lies between them is one rotation."""
+"""Write Clifford gates as CZ, and two of them as one rzz if one rotation lies between them."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
-from functools import reduce
+from functools import cache, reduce
 from math import pi
 
 import numpy as np
@@ -14,13 +14,13 @@ from ..noise.layer import DEVICE_GATES
 from ..spacetime.cartan import TOLERANCE, unitary_of
 from ..spacetime.commutation import nodes_of
 from ..spacetime.definitions import STANDARD
-from ..spacetime.flatten import Operation, u_gate
+from ..spacetime.flatten import Operation, flatten, u_gate
 from ..spacetime.gates import CLIFFORDS, PULLED_LETTER, PULLED_MINUS, X, Y, Z
 from ..spacetime.pulses import fold
 from ..spacetime.runs import AFTER_TURNS, Angle, normalise_run
-from .cz_forms import by_cz
 
 Steps = list[Operation]
+CZ = Operation.of(STANDARD["cz"], 0, 1)
 _ZXZ = OneQubitEulerDecomposer("ZXZ")
 # The gates that turn a letter into Z, and back.
 TURNS_TO_Z = {X: ("h", "h"), Y: ("sx", "sxdg")}
@@ -142,3 +142,20 @@ def _one_tilt(
     if PULLED_LETTER[clifford, Z] != Z:
         return None
     return angles[:start], letter, total, angles[stop:], clifford
+
+
+def by_cz(op: Operation) -> list[Operation]:
+    """Return a gate as one-qubit gates and CZ. A one-qubit gate stays as it is."""
+    if len(op.qubits) == 1 or op.name == "cz":
+        return [op]
+    return [step.moved(op.qubits) for step in _cz_form(op.name)]
+
+
+# One entry for each standard gate. It takes 0.1 ms to make, and is read for every such gate.
+@cache
+def _cz_form(name: str) -> list[Operation]:
+    if name == "cx":
+        hadamard = Operation.of(STANDARD["h"], 1)
+        return [hadamard, CZ, hadamard]
+    steps = flatten(STANDARD[name].definition, {"cx", "cz"})
+    return [part for op in steps for part in by_cz(op)]

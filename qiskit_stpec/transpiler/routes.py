@@ -17,7 +17,7 @@ from qiskit.transpiler.preset_passmanagers import generate_embed_passmanager
 from .chip import Chip, layout_of
 from .layer_blocks import WRITER
 from .measurements import DeferFinalMeasurements
-from .merge_blocks import MergeBlocks
+from .merging import MergeBlocks
 from .route_commuting import RouteCommuting
 from .trial import Trial
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,9 +14,10 @@ from qiskit.converters import circuit_to_dag, dag_to_circuit
 from qiskit.dagcircuit import DAGCircuit
 from qiskit.passmanager import FlowControllerLinear, PassManagerState, PropertySet, WorkflowStatus
 from qiskit.transpiler import Layout, PassManager
+from qiskit.transpiler.passes import ApplyLayout
 
 from ..spacetime.commutation import BLOCK
-from .chip import Load
+from .chip import Load, layout_of
 from .error_rates import Pair
 
 
@@ -36,6 +38,10 @@ class Trial:
         )
         dag, state = flow.execute(circuit_to_dag(self.circuit, copy_operations=False), state)
         return Trial(dag, state.property_set)
+
+    def moved(self, places: Sequence[int]) -> Trial:
+        """Return a circuit on physical qubits with each qubit q moved to ``places[q]``."""
+        return self.then(ApplyLayout(), post_layout=layout_of(self.dag, places))
 
     def adopt(self, properties: PropertySet) -> DAGCircuit:
         """Make this trial the result of the pass that has these properties."""

@@ -27,9 +27,6 @@ class UnrollEntanglers(TransformationPass):
         fractional: Write rzz for each two gates that are one rotation.
     """
 
-    # A pass manager may have been pickled without this.
-    _fractional = False
-
     def __init__(
         self, keep: Collection[str] = (), whole: tuple[type, ...] = (), fractional: bool = False
     ) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from qiskit_stpec import EDPECEstimator, PauliNoiseSimulator, generate_edpec_pass_manager
 from qiskit_stpec.library import synthetic_noise
 from tests.benchmarks.common import main
-from tests.support import cloud, rzz, trotter
+from tests.support import rzz, trotter
 from tests.support.common import RAW, exact
 from tests.support.pulse_chip import PulseChip
 from tests.support.symmetric import ising_chain
@@ -94,21 +94,6 @@ def cost(small):
     yield "With a conserved parity", f"{checked:,.0f} shots against {plain:,.0f} without it"
 
 
-def mediators(small):
-    """The candidates of add_checks="auto", with their mean overheads for local observables."""
-    backend, _ = cloud.connect(fractional=True)
-    for name, edges in {
-        "chain of 6": trotter.chain(6),
-        "ring of 6": [*trotter.chain(6), (0, 5)],
-    }.items():
-        circuit, _ = trotter.ising(edges, 2 if small else 8, 0.6, 0.9, 0)
-        manager = generate_edpec_pass_manager(
-            backend, fractional=True, add_checks="auto", seed_transpiler=1
-        )
-        found = manager.run(circuit).metadata["stpec"]["candidates"]
-        yield f"Ising {name}", "; ".join(f"{each['name']} {each['overhead']:.3g}" for each in found)
-
-
 def error_bars(small):
     """The mean error bar over the true spread, in simulated runs that learn."""
     runs = 3 if small else 200
@@ -174,7 +159,6 @@ PARTS = {
         pulse_chip,
         remainder,
         cost,
-        mediators,
         error_bars,
         chip_error_bars,
         drift,

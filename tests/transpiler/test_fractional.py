@@ -234,21 +234,12 @@ def test_fractional_is_a_flag():
 
 
 @pytest.mark.parametrize("angle", [0.6, -2.2])
-def test_a_mediator_takes_three_gates_and_is_a_check(angle):
+def test_a_mediator_keeps_its_four_cz_and_is_a_check(angle):
     circuit = QuantumCircuit(2)
     circuit.ry(0.7, [0, 1])
     circuit.ryy(angle, 0, 1)
     isa = compiled(circuit, LINE, add_checks="mediators")
-    assert gate_names(isa) == ["cz", "rzz", "cz"] and len(isa.metadata["stpec"]["checks"]) == 1
+    assert gate_names(isa) == ["cz"] * 4 and len(isa.metadata["stpec"]["checks"]) == 1
     observables = [SparsePauliOp(label) for label in ("ZI", "XY", "IX")]
     placed = [each.apply_layout(isa.layout) for each in observables]
     assert exact(unboxed(isa), placed) == pytest.approx(exact(circuit, observables))
-
-
-def test_the_cheapest_kind_of_mediator_is_chosen():
-    circuit, _ = trotter.ising(trotter.chain(2), 4, 0.6, 0.9, 0)
-    isa = compiled(circuit, LINE, add_checks="auto")
-    overheads = {each["name"]: each["overhead"] for each in isa.metadata["stpec"]["candidates"]}
-    (chosen,) = (each["name"] for each in isa.metadata["stpec"]["candidates"] if each["chosen"])
-    assert overheads["three-gate mediators"] < overheads["mediators"]
-    assert overheads[chosen] == min(overheads.values())

@@ -1,7 +1,6 @@
 """Few two-qubit gates and few distinct layers, unless the layers have to stay."""
 
 import io
-import json
 
 import numpy as np
 import pytest
@@ -13,9 +12,9 @@ from qiskit.transpiler import generate_preset_pass_manager
 from qiskit_ibm_runtime.utils.utils import is_isa_circuit
 
 from qiskit_stpec import EDPECError, generate_edpec_pass_manager
-from tests.benchmarks.compiling import DATA, counts, ghz, kicked_ising, lucj, qaoa, rzz_chain
+from tests.benchmarks.compiling import counts, ghz, kicked_ising, lucj, qaoa, rzz_chain
+from tests.support import trotter
 from tests.support.common import exact, gadget, layered, unboxed
-from tests.transpiler import released
 from tests.transpiler.support import device
 
 HEXAGON_WITH_TAILS = [(0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (5, 0), (0, 6), (2, 7), (4, 8)]
@@ -67,11 +66,20 @@ def test_no_more_gates_or_distinct_layers_than_qiskits_best(aachen, make):
     assert ours[1] <= theirs[1]
 
 
-@pytest.mark.parametrize("kind", released.KINDS)
-def test_layers_that_a_stored_model_may_name_are_those_of_the_release(kind):
-    expected = json.loads((DATA / "layers-0.1.0.json").read_text())[kind]
-    found = [released.fingerprint(released.case(kind, seed)) for seed in range(len(expected))]
-    assert found == expected
+@pytest.mark.parametrize("level", [0, 1])
+def test_a_step_whose_layers_do_not_commute_has_its_three_layers_with_cz(level):
+    isa = generate_edpec_pass_manager(optimization_level=level).run(trotter.floquet(4)[0])
+    assert counts(isa) == (4 * 2 * 56, 3)
+
+
+def test_gates_are_merged_between_barriers():
+    circuit = QuantumCircuit(4)
+    for _ in range(2):
+        circuit.compose(trotter.heisenberg(4, 1, 0.3, 0)[0], inplace=True)
+        circuit.barrier()
+    isa = generate_edpec_pass_manager(device("cz", 4)).run(circuit)
+    assert counts(isa) == (2 * 3 * 3, 2)
+    assert Operator.from_circuit(unboxed(isa)).equiv(circuit)
 
 
 def test_without_boxes_the_layers_and_checks_are_the_same_and_qpy_keeps_them():

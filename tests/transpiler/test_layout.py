@@ -1,12 +1,18 @@
 """Layout avoids dead parts, and follows a noise model."""
 
+from functools import partial
+
+import numpy as np
 import pytest
 from qiskit import QuantumCircuit
-from qiskit_ibm_runtime.fake_provider import FakeFez, FakeSherbrooke
+from qiskit.quantum_info import SparsePauliOp
+from qiskit_ibm_runtime.fake_provider import FakeBoston, FakeFez, FakeSherbrooke
 
-from qiskit_stpec import EDPECWarning, PhysicalNoise, generate_edpec_pass_manager
+from qiskit_stpec import EDPECEstimator, EDPECWarning, PhysicalNoise, generate_edpec_pass_manager
+from qiskit_stpec.library import synthetic_noise
 from tests.benchmarks.compiling import ghz, qaoa, rzz_chain
-from tests.support.common import layered
+from tests.support import trotter
+from tests.support.common import exact, layered, unboxed
 from tests.transpiler.support import couplers, device
 
 
@@ -89,16 +95,40 @@ def test_a_models_layers_are_used_where_they_fit(backend):
     assert found == set(map(tuple, layers))
 
 
-@pytest.mark.parametrize(("error", "stays"), [(0.04, True), (0.2, False)])
-def test_a_circuit_leaves_the_first_qubits_only_for_a_large_gain(error, stays):
-    backend = device("cz")
-    backend.target["cz"][0, 1].error = backend.target["cz"][1, 0].error = error
-    default, auto = (
-        couplers(generate_edpec_pass_manager(backend, add_checks=add_checks).run(rzz_chain(3)))
-        for add_checks in (None, "auto")
-    )
-    assert (default == {(0, 1), (1, 2)}) == stays
-    assert (0, 1) not in auto
+@pytest.mark.parametrize("barriers", [False, True])
+def test_a_short_chain_leaves_the_first_qubits_for_quieter_ones(barriers):
+    backend, circuit = FakeBoston(), QuantumCircuit(7)
+    step, site = trotter.ising(trotter.chain(7), 1, 0.9, 0.5, 3)
+    for _ in range(10):
+        circuit.compose(step, inplace=True)
+        if barriers:
+            circuit.barrier()
+    isa = generate_edpec_pass_manager(backend, add_checks=None).run(circuit)
+    (plan,) = EDPECEstimator(backend).plan([(isa, site.apply_layout(isa.layout))])
+    assert plan.overhead < 8
+
+
+@pytest.mark.parametrize("add_checks", [None, "mediators"])
+@pytest.mark.parametrize("seed", range(6))
+def test_a_stored_model_brings_back_its_qubits_and_layers(seed, add_checks):
+    """The model is of some other place, and its layers are not those of their mirror image."""
+    rng, backend, circuit = np.random.default_rng(seed), device("cz"), QuantumCircuit(5)
+    order = rng.permutation(4).tolist()
+    for _ in range(2):
+        for layer in [order[:1], order[1:]] if seed % 2 else [[0, 3], [1], [2]]:
+            circuit.rx(0.4, circuit.qubits)
+            for qubit in layer:
+                circuit.rzz(0.7, qubit, qubit + 1)
+            if seed % 3 == 0:
+                circuit.barrier()
+    places = 2 * np.arange(5) if add_checks else rng.integers(5) + np.arange(5)
+    make = partial(generate_edpec_pass_manager, backend, add_checks=add_checks)
+    first = make(initial_layout=places[:: rng.choice([1, -1])].tolist()).run(circuit)
+    again = make(noise=synthetic_noise(first, seed=seed)).run(circuit)
+    assert set(layered(again).layer_keys) == set(layered(first).layer_keys)
+    site = SparsePauliOp("IIIXY")
+    placed = site.apply_layout(again.layout)
+    assert exact(unboxed(again), [placed]) == pytest.approx(exact(circuit, [site]))
 
 
 def test_qubits_that_the_user_chose_by_number_stay():

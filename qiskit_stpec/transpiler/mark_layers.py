@@ -1,8 +1,8 @@
-"""The pass that boxes each layer."""
+"""The passes that mark the layers in the circuit, with boxes or with barriers."""
 
 from __future__ import annotations
 
-from qiskit.circuit import BoxOp, CircuitInstruction, QuantumCircuit
+from qiskit.circuit import Barrier, BoxOp, CircuitInstruction, QuantumCircuit
 from qiskit.converters import circuit_to_dag
 from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import TransformationPass
@@ -34,3 +34,20 @@ class InsertBoxes(TransformationPass):
         boxed = circuit_to_dag(rebuild(circuit, instructions), copy_operations=False)
         boxed.metadata = dag.metadata
         return boxed
+
+
+class FenceLayers(TransformationPass):
+    """Put a barrier after each layer, so that no later pass moves a gate to another one."""
+
+    def run(self, dag: DAGCircuit) -> DAGCircuit:
+        circuit, slices = self.property_set[LAYERS]
+        qubits = [circuit.qubits[index] for index in active_qubits(slices)]
+        fence = [CircuitInstruction(Barrier(len(qubits)), qubits)] if qubits else []
+        instructions = []
+        for piece in slices:
+            instructions += [op.placed(circuit) for run in piece.runs.values() for op in run]
+            instructions += [op.placed(circuit) for op in piece.operations]
+            instructions += fence if piece is not slices[-1] else []
+        fenced = circuit_to_dag(rebuild(circuit, instructions), copy_operations=False)
+        fenced.metadata = dag.metadata
+        return fenced
