@@ -36,11 +36,12 @@ class Account(IntEnum):
 
 
 class Stop(Enum):
-    """Why a PUB gets no more shots, if no limit is why. The rule gives the first four."""
+    """Why a PUB gets no more shots, if no limit is why. The rule gives the first five."""
 
     PRECISION = auto()
     MODEL_ERROR = auto()
-    MODEL_FAILED = auto()
+    MISFIT = auto()
+    NO_GAIN = auto()
     NO_SIGNAL = auto()
     ONE_ROUND = auto()
     MOST_ROUNDS = auto()
@@ -81,7 +82,9 @@ class Standing:
             that has none, and ``None`` before the first round, when V is predicted.
         lost: Whether each value is beyond any number of shots.
         within_plan: Whether the PUB has some of its plan left.
-        model_holds: False if the shots have contradicted the noise model.
+        misfit: The variance that the run has found it cannot lower, such as that of a departure
+            from the model which is beyond doubt.
+        stalled: Whether some of that is from units whose shots have stopped helping.
         matched: Whether each round is a whole experiment, with the learning that its own circuits
             are weighed by. Rounds are then averaged, where otherwise their shots add up.
         free_randomizations: Those that take as long as a job's overhead. No round is held below.
@@ -96,7 +99,8 @@ class Standing:
     effective: np.ndarray | None = None
     lost: np.ndarray | np.bool_ = np.False_
     within_plan: bool = True
-    model_holds: bool = True
+    misfit: np.ndarray | float = 0.0
+    stalled: bool = False
     matched: bool = False
     free_randomizations: float = 0.0
 
@@ -115,9 +119,10 @@ class Standing:
 
     @cached_property
     def allowed(self) -> np.ndarray:
-        """The most that ``now`` may be in the end."""
+        """The most that ``now`` may be in the end. Shots stop once they are the lesser error."""
         share = tuning.PLANNED_SHOT_SHARE if self.effective is None else tuning.LEAST_SHOT_SHARE
-        return np.maximum(self.precision**2 - self.fixed, share * self.precision**2)
+        left = np.maximum(self.precision**2 - self.fixed - self.misfit, share * self.precision**2)
+        return np.maximum(left, self.misfit)
 
     @cached_property
     def blind(self) -> np.ndarray:
@@ -198,7 +203,7 @@ def choose_targets(
     needs = [need_of(standing, shot_seconds) for standing in standings]
     shares = [_share_of_room(*pair, room) for pair in zip(standings, needs, strict=True)]
     pairs = zip(standings, shares, strict=True)
-    if any(s.model_holds and (s.unmet & (share <= 1)).any() for s, share in pairs):
+    if any((s.unmet & (share <= 1)).any() for s, share in pairs):
         most = 1.0
     else:
         most = np.finfo(float).max if spend_all else tuning.HOPELESS
@@ -225,9 +230,6 @@ def _targets_or_stop(
     standing: Standing, affordable: np.ndarray, need: Cost, room: Room
 ) -> np.ndarray | Reason:
     unmet = standing.unmet
-    if unmet.any() and not standing.model_holds:
-        # More shots would only sharpen an error bar that is known not to hold.
-        return Stop.MODEL_FAILED
     if (unmet & affordable).any():
         given_up = ~affordable | standing.lost | (standing.blind & ~unmet)
         return np.where(given_up, np.inf, standing.targets)
@@ -235,6 +237,8 @@ def _targets_or_stop(
         return room.tightest(Cost(*(each[unmet].max() for each in need)))
     if np.any(standing.lost | standing.blind):
         return Stop.NO_SIGNAL
+    if np.any(standing.allowed == standing.misfit):
+        return Stop.NO_GAIN if standing.stalled else Stop.MISFIT
     limited = standing.allowed + standing.fixed > standing.precision**2 * (1 + 1e-9)
     return Stop.MODEL_ERROR if limited.any() else Stop.PRECISION
 

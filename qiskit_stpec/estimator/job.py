@@ -23,7 +23,7 @@ from ..logical.strategy import Order, coerce_order
 from ..noise.physical import PhysicalNoise, model_of
 from ..parts.manifest import Manifest
 from ..report.merging import RunResult, merge_results
-from ..report.result import announce, describe_unreliable, write_result
+from ..report.result import announce, write_result
 from ..rounds.reanalysis import reanalyse
 from ..rounds.reduction import Reduction
 from ..run import archive
@@ -287,7 +287,7 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         asked = observables, post_select, order, model_of(noise) if noise else None
         reduction = self._collect(partial=True)
         found, reasons = reanalyse(reduction, pub, *asked), [Stop.REANALYSED] * count
-        return announce(write_result(reduction, pub, *found, lambda: reasons))
+        return announce(write_result(reduction, pub, found, lambda: reasons))
 
     @staticmethod
     def merge(jobs: Sequence[EDPECJob], *, partial: bool = False) -> PrimitiveResult[PubResult]:
@@ -295,9 +295,8 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         if any(isinstance(job._run, DryRun) for job in jobs):
             raise EDPECError("A dry run has no shots to merge. Leave it out.")
         results = [job.result(partial=partial) for job in jobs]
-        reductions = [job._run.reduction for job in jobs]
-        _check_mergeable([reduction.manifest for reduction in reductions])
-        runs = [_run_results(*pair) for pair in zip(results, reductions, strict=True)]
+        _check_mergeable(manifests := [job._run.manifest for job in jobs])
+        runs = [_run_results(*pair) for pair in zip(results, manifests, strict=True)]
         merged = [announce(merge_results(pubs)) for pubs in zip(*runs, strict=True)]
         return PrimitiveResult(
             merged, {"version": 2, "job_ids": [i for j in jobs for i in j.job_ids]}
@@ -327,11 +326,10 @@ def finished_jobs(job: EDPECJob) -> list[DeviceJob]:
     return list(job._run.slots.finished_jobs.values())
 
 
-def _run_results(results: Iterable[PubResult], reduction: Reduction) -> Iterator[RunResult]:
-    origin = fit.origin if (fit := reduction.fits.fit()) else ""
-    for pub, result in enumerate(results):
-        doubt = describe_unreliable(reduction.tallies[pub], reduction.estimates[pub])
-        yield RunResult(result, origin, doubt and f"PUB {pub}: {doubt}")
+def _run_results(results: Iterable[PubResult], manifest: Manifest) -> Iterator[RunResult]:
+    study = manifest.study
+    for result, design in zip(results, manifest.designs, strict=True):
+        yield RunResult(result, bool(design.learns and study and study.kept is None))
 
 
 def _check_mergeable(manifests: Sequence[Manifest]) -> None:

@@ -35,8 +35,4 @@ class DriftTest(StudyPart):
         """
         if not (drift := evidence.fits.drift):
             return manifest
-        rounds = [
-            each._replace(jobs=[[piece._replace(weight=0.0) for piece in job] for job in each.jobs])
-            for each in manifest.rounds
-        ]
-        return replace(manifest, study=replace(self.study, kept=None), rounds=rounds, drift=drift)
+        return replace(manifest.restarted(), study=replace(self.study, kept=None), drift=drift)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -116,6 +116,14 @@ class Manifest:
         seconds = sum(piece.seconds for piece in self.pieces)
         overhead = sum(each.overhead for each in self.rounds)
         return (seconds - overhead) / max(sum(piece.total for piece in self.pieces), 1)
+
+    def restarted(self) -> Manifest:
+        """Return the run with none of its shots counting, so that its next round is a first one."""
+        rounds = [
+            each._replace(jobs=[[piece._replace(weight=0.0) for piece in job] for job in each.jobs])
+            for each in self.rounds
+        ]
+        return replace(self, rounds=rounds)
 
     def matched(self, pub: int) -> bool:
         """Return whether each of a PUB's rounds is weighed by that round's own learning."""

@@ -21,6 +21,7 @@ from ..statistics.counts import Corrections
 from ..statistics.estimates import Estimates
 from ..statistics.fits import Fits
 from ..statistics.tallies import Tallies
+from ..statistics.validation import Judgement
 from ..strategy.design import Design
 from .manifest import Manifest, Piece
 from .prospects import Prospects
@@ -122,6 +123,10 @@ class Evidence(Protocol):
     @property
     def estimates(self) -> list[Estimates]:
         """The values, with their errors."""
+
+    @property
+    def judgements(self) -> list[Judgement]:
+        """What the tests say of the model."""
 
     def shots_of(self, parts: Iterable[Part]) -> Iterator[PieceShots]:
         """Yield the shots of all the finished pieces of some parts, whether they count or not."""

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from ..budget import tuning
 from ..budget.rule import Account
@@ -14,18 +15,38 @@ from ..spacetime.circuit import LayeredCircuit
 from ..statistics.tallies import Tallies
 from ..statistics.tally import Tally, tally_twin
 from .manifest import Piece
-from .part import PieceShots, PubPart, Purchase, Tallied
+from .part import Evidence, PieceShots, PubPart, Purchase, Share, Tallied
 
 
 class Twins(PubPart):
-    """They take a fixed share of each round. The place of a piece is (twin,)."""
+    """Each twin is a unit, and the place of a piece is (twin,).
+
+    They take a fixed share of each round. A misfit that is in doubt is their variance, so the rule
+    buys more of them until it is gone or confirmed.
+    """
 
     kind, account = "twins", Account.VALIDATION
+
+    @property
+    def costs(self) -> np.ndarray:
+        return np.full(len(self.design.twins), float(self.shots))
+
+    def measure(self, pub: int, evidence: Evidence) -> Share:
+        tallies, judgement = evidence.tallies[pub].twins, evidence.judgements[pub]
+        had = np.zeros(len(self.costs))
+        had[list(tallies)] = [tally.effective_count for tally in tallies.values()]
+        # Chance is diluted by the shots that the PUB has yet to get, so only the rest will last.
+        known = np.nan_to_num(evidence.estimates[pub].stds_if_modelled.ravel()) ** 2
+        lasting = 1 / np.maximum(known / self.design.task.precision**2, 1)
+        doubt = (judgement.variances - judgement.confirmed) * lasting
+        return Share(sparse.csr_array(np.outer(doubt, had) / max(len(tallies), 1)), had)
 
     def buy(self, counts: np.ndarray, purchase: Purchase) -> Purchase:
         spare = int(tuning.TWIN_SHARE * purchase.for_values(self.pub))
         number = min(len(self.design.twins), spare // tuning.LEAST_FOR_TWIN)
-        return purchase.plus(self, (self.piece(spare // number, twin) for twin in range(number)))
+        counts = np.where(counts > 0, np.maximum(counts, tuning.LEAST_FOR_TWIN), 0)
+        counts[:number] = np.maximum(counts[:number], spare // max(number, 1))
+        return purchase.plus(self, (self.piece(count, twin) for twin, count in enumerate(counts)))
 
     def pool(self, piece: Piece) -> int:
         return piece.place[0]

@@ -9,9 +9,9 @@ import numpy as np
 from qiskit.primitives import DataBin, PubResult
 
 from ..statistics.diagnosis import Rate
-from ..statistics.shifts import threshold
+from ..statistics.shifts import Departure, among, threshold
 from .display import EDPECPubResult
-from .result import describe_bias
+from .result import UNRELIABLE, describe_bias
 
 # The chance that runs of one device are said to disagree.
 _LEVEL = 0.001
@@ -34,22 +34,21 @@ class RunResult(NamedTuple):
     """One run's result for a PUB.
 
     Attributes:
-        origin: Names the learning that its model rests on. Runs that share it share its errors.
-        unreliable: The warning that its error bars rest on too few randomizations, or "".
+        learned_alone: Whether its model rests on its own learning and on nothing else. Any other
+            model may come from the same learning as another run's, and so share its errors.
     """
 
     result: PubResult
-    origin: str = ""
-    unreliable: str = ""
+    learned_alone: bool
 
 
 def merge_results(runs: Sequence[RunResult]) -> PubResult:
     """Return the average of some results, each weighted by its shots over its overhead.
 
     Weights from the measured error bars would favour lucky samples. The bias does not average away,
-    and neither does the error of a model that runs share.
+    and neither does a misfit, or the error of a model that runs may share.
     """
-    results, origins = [run.result for run in runs], [run.origin for run in runs]
+    results, alone = [run.result for run in runs], [run.learned_alone for run in runs]
     known = np.array([~np.isnan(result.data.stds) for result in results])
     shots = np.array([max(result.metadata["shots"], 1) for result in results])
     weights = known * np.array(
@@ -69,11 +68,15 @@ def merge_results(runs: Sequence[RunResult]) -> PubResult:
 
     statistical = np.asarray(np.linalg.norm(weighted(field("statistical_stds")), axis=0))
     errors = weighted(field("model_stds"))
-    shared = [errors[np.equal(origins, origin)].sum(axis=0) for origin in dict.fromkeys(origins)]
-    model = np.asarray(np.linalg.norm(shared, axis=0))
+    shared = ~np.outer(alone, alone) | np.eye(len(runs), dtype=bool)
+    model = np.asarray(np.sqrt(np.einsum("i...,ij,j...->...", errors, shared, errors)))
+    misfits = [each.metadata.get("misfit_stds", 0 * each.data.evs) for each in results]
+    evs = mean([result.data.evs for result in results])
+    disagreement, warning = _disagreement(results, weights, evs)
+    misfit = np.asarray(np.maximum(mean(misfits), disagreement))
     data = DataBin(
-        evs=mean([result.data.evs for result in results]),
-        stds=np.asarray(np.hypot(statistical, model)),
+        evs=evs,
+        stds=np.asarray(np.sqrt(statistical**2 + model**2 + misfit**2)),
         bias_bounds=mean([result.data.bias_bounds for result in results]),
         shape=results[0].data.shape,
     )
@@ -82,10 +85,11 @@ def merge_results(runs: Sequence[RunResult]) -> PubResult:
     # The weaker promise is the one that holds for the mean.
     shading = max(field("shading"), key=[False, "bounded", "estimated"].index)
     doubts = [describe_bias(data, biases, shading) * any(order != 0 for order in field("order"))]
-    doubts.append(_describe_disagreement(results, data))
+    doubts.append(warning)
     warnings = [f"Merged: {text}" for text in doubts if text]
     # The merged error bar is made of the runs' own.
-    warnings += [f"Run {k}, {run.unreliable}" for k, run in enumerate(runs) if run.unreliable]
+    for number, texts in enumerate(field("warnings")):
+        warnings += [f"Run {number}, {text}" for text in texts if UNRELIABLE in text]
     metadata = {
         **{name: sum(field(name)) for name in _ADDED},
         **{name: float(np.average(field(name), weights=shots)) for name in _SHARES},
@@ -94,6 +98,7 @@ def merge_results(runs: Sequence[RunResult]) -> PubResult:
         "gamma": max(field("gamma")),
         "statistical_stds": statistical,
         "model_stds": model,
+        "misfit_stds": misfit,
         "bias_estimates": biases,
         "shading": shading,
         "checks": _merge_checks(field("checks"), shots),
@@ -164,18 +169,27 @@ def _merge_validation(reports: Sequence[dict[str, Any]], weights: np.ndarray) ->
     }
 
 
-def _describe_disagreement(results: Sequence[PubResult], merged: DataBin) -> str:
+def _disagreement(
+    results: Sequence[PubResult], weights: np.ndarray, merged: np.ndarray
+) -> tuple[np.ndarray, str]:
+    """Return the misfit that the runs' scatter shows, shaped like ``evs``, and a warning or "".
+
+    Nothing says which run is right, so the misfit is the whole scatter, and not that of its mean.
+    """
     evs, stds = (np.array([result.data[name] for result in results]) for name in ("evs", "stds"))
     bounds = np.nan_to_num([result.metadata["bias_estimates"] for result in results])
     best = np.argmin(np.nan_to_num(stds, nan=np.inf), axis=0)[None]
     value, std, bound = (np.take_along_axis(part, best, 0) for part in (evs, stds, bounds))
     gaps = np.abs(evs - value) - np.abs(bounds - bound)
     scores = np.nan_to_num(gaps / np.maximum(np.hypot(stds, std), 1e-9))
+    scatter = np.sqrt((weights * np.nan_to_num(evs - merged) ** 2).sum(axis=0))
+    worst = among(np.maximum(scores, 0).max(axis=0), 2 * len(results) * merged.size)
+    misfit = np.sqrt(Departure("runs", scatter, worst).variances)
     if not scores.size or scores.max() <= max(threshold(_LEVEL, scores.size), 4):
-        return ""
-    run, place = divmod(int(np.argmax(scores)), merged.evs.size)
-    return (
+        return misfit, ""
+    run, place = divmod(int(np.argmax(scores)), merged.size)
+    return misfit, (
         f"the runs disagree beyond their errors: value {place} of run {run} is {scores.max():.1f}σ "
-        f"from that of run {best.ravel()[place]}. The device or its model changed between them, so "
-        "the merged error bar is too small. Leave out the runs whose model was out of date."
+        f"from that of run {best.ravel()[place]}. The device or its model changed between them, and "
+        "the merged error bar allows for that. Leave out the runs whose model was out of date."
     )

@@ -14,12 +14,11 @@ from ..budget.tuning import SLACK
 from ..errors import warn
 from ..logical.shade import Shading
 from ..noise.model import Source
-from ..rounds.reduction import Reduction
+from ..rounds.reduction import Analysis, Reduction
 from ..statistics.dead_qubits import find_dead_qubits
-from ..statistics.diagnosis import ALL, pass_rates, survival
+from ..statistics.diagnosis import ALL, survival
 from ..statistics.estimates import Estimates
 from ..statistics.tallies import Tallies
-from ..statistics.validation import judge_model
 from .display import EDPECPubResult
 from .savings import symmetries_used, symmetry_savings
 from .shading import describe_overrun, shading_used
@@ -29,6 +28,8 @@ _FEW_RANDOMIZATIONS = 12
 # An error bar misses if it is this many times the precision. The rule accepts a tenth more, and a
 # single round's error bar scatters by as much again.
 _MISSED = 1.2
+UNRELIABLE = "their error bars are not reliable"
+_COVERED = "The error bars allow for it, as misfit_stds."
 _MODEL_ERROR = (
     "the noise model's uncertainty leaves too little room for the shots. Learn the noise with more "
     "randomizations."
@@ -36,9 +37,13 @@ _MODEL_ERROR = (
 _WHY_MISSED = {
     Stop.PRECISION: _MODEL_ERROR,
     Stop.MODEL_ERROR: _MODEL_ERROR,
-    Stop.MODEL_FAILED: (
-        "the noise model failed a test, and the run stopped at its plan. More shots would sharpen "
-        "error bars that do not hold. See the other warnings."
+    Stop.MISFIT: (
+        "the device has left the noise model, and that is now most of their error. More shots "
+        "would not narrow them."
+    ),
+    Stop.NO_GAIN: (
+        "more shots have stopped narrowing them, so the run bought no more. Try other qubits, or "
+        "learn the noise beforehand with learn_noise."
     ),
     Stop.NO_SIGNAL: (
         "the signal is lost in the noise, and no number of shots would bring it back. Avoid the "
@@ -57,17 +62,14 @@ _WHY_MISSED = {
 
 
 def write_result(
-    reduction: Reduction,
-    pub: int,
-    tallies: Tallies,
-    estimates: Estimates,
-    reasons: Callable[[], Sequence[Reason]],
+    reduction: Reduction, pub: int, analysis: Analysis, reasons: Callable[[], Sequence[Reason]]
 ) -> PubResult:
     """Return a PUB's result. Its metadata lists anything that makes it doubtful.
 
-    ``tallies`` and their estimates are the PUB's own, or another reading of its shots. ``reasons``
-    says why each PUB had no more shots. It is slow, so only a miss asks it.
+    ``analysis`` is the PUB's own, or another reading of its shots. ``reasons`` says why each PUB
+    had no more shots. It is slow, so only a miss asks it.
     """
+    tallies, estimates, judgement = analysis
     design, label = tallies.design, f"PUB {pub}"
     notices = list(_learning_notices(reduction)) if design.learns else []
     notices.append(_describe_dead_qubits(tallies))
@@ -77,8 +79,8 @@ def write_result(
         np.asarray(observables.average(np.exp(power * tallies.predicted(name)), 1.0)[shown])
         for name, power in (("log_gamma", 2), ("log_overhead", 1))
     )
-    rates = pass_rates(tallies)
-    validation, violations = judge_model(tallies, estimates)
+    rates, validation = judgement.rates, dict(judgement.report)
+    violations = [text and f"{text} {_COVERED}" for text in judgement.violations]
     selecting = design.post_select and bool(design.settings)
     bill, counted = reduction.bills[pub], reduction.counted[pub].shots
     metadata: dict[str, Any] = {
@@ -98,6 +100,7 @@ def write_result(
         "target_precision": design.task.precision,
         "statistical_stds": estimates.statistical_stds,
         "model_stds": estimates.model_stds,
+        "misfit_stds": estimates.misfit_stds,
         "second_order_bounds": second_order,
         "bias_estimates": tallies.bound("bias_estimates"),
         "shading": shading_used(design),
@@ -172,7 +175,10 @@ def _sampling_doubts(
             f"{wide.sum()} value(s) from the precision. It is in their error bars. Learn the "
             "noise with more randomizations."
         )
-    if design.aimed and (missed := (estimates.stds > _MISSED * precision) & ~wide).any():
+    if (
+        design.aimed
+        and (missed := (estimates.stds_if_modelled > _MISSED * precision) & ~wide).any()
+    ):
         why = reason()
         yield (
             f"{missed.sum()} error bar(s) miss the precision (up to "
@@ -182,10 +188,10 @@ def _sampling_doubts(
             if isinstance(why, Limit)
             else _WHY_MISSED[why]
         )
-    yield describe_unreliable(tallies, estimates)
+    yield _describe_unreliable(tallies, estimates)
 
 
-def describe_unreliable(tallies: Tallies, estimates: Estimates) -> str:
+def _describe_unreliable(tallies: Tallies, estimates: Estimates) -> str:
     """Return a warning if some error bars rest on too few randomizations, or ""."""
     if not (
         few := (estimates.effective_counts < _FEW_RANDOMIZATIONS) & ~np.isnan(estimates.evs)
@@ -196,7 +202,7 @@ def describe_unreliable(tallies: Tallies, estimates: Estimates) -> str:
     )
     return (
         f"{few.sum()} value(s) rest on fewer than {_FEW_RANDOMIZATIONS} randomizations{cause}, so "
-        "their error bars are not reliable. Raise num_randomizations, or run again."
+        f"{UNRELIABLE}. Raise num_randomizations, or run again."
     )
 
 
@@ -209,8 +215,8 @@ def _learning_notices(reduction: Reduction) -> Iterator[str]:
     if drift := reduction.fits.drift:
         yield (
             f"the noise has changed since it was learned: {drift}. The values rest on the old "
-            "model, and may be off beyond their error bars. Run again, which learns the noise "
-            "afresh."
+            "model, and their error bars allow for the misfit that the tests saw. Run again, which "
+            "learns the noise afresh."
         )
 
 

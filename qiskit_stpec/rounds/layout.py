@@ -18,6 +18,7 @@ from ..strategy.design import Design
 from ..strategy.planner import redraw
 from ..strategy.policy import DEFAULT_MAX_SHOTS
 from .reduction import Reduction
+from .repair import repaired
 from .sizing import Quote, Sizer
 from .standings import measure_standings
 from .weights import weighted
@@ -88,11 +89,18 @@ def next_round(reduction: Reduction, device: Device, room: Room) -> Purchase | R
 
     That reason holds for the PUBs that :func:`reasons_to_stop` gives none for.
     """
-    manifest = reduction.manifest
+    manifest = revised = reduction.manifest
     for part in reduction.parts:
-        manifest = part.revise(manifest, reduction)
-    if not manifest.begun:
-        return first_round(Sizer(manifest, device, room))
+        revised = part.revise(revised, reduction)
+    if revised.begun and not manifest.policy.num_randomizations:
+        revised = repaired(revised, reduction, device)
+    if not revised.begun:
+        sizer = Sizer(revised, device, room)
+        # A restart gives up the answer so far, so it must be able to buy as good a one.
+        again = reduction.parts.cost(piece for piece in manifest.pieces if piece.weight)
+        if not (room.passed_by(again) and room.passed_by(sizer.bill(sizer.expected).cost)):
+            return first_round(sizer)
+        return room.tightest(again)
     if manifest.policy.num_randomizations:
         return Stop.ONE_ROUND
     standings = measure_standings(reduction)

@@ -17,7 +17,6 @@ from ..parts.circuit import Circuit
 from ..parts.kinds import Parts
 from ..parts.part import PubPart, Tallied
 from ..spacetime.gates import to_codes
-from ..statistics.estimates import Estimates
 from ..statistics.tallies import Tallies
 from ..strategy.angles import estimate_slopes
 from ..strategy.cover import cover
@@ -25,7 +24,7 @@ from ..strategy.design import Design
 from ..strategy.models import require_angles
 from ..strategy.setting import Setting
 from ..strategy.task import Observables, Task, list_terms, name_term
-from .reduction import Reduction, analyse
+from .reduction import Analysis, Reduction, analyse
 
 
 def reanalyse(
@@ -35,8 +34,8 @@ def reanalyse(
     post_select: bool | None,
     order: Order | None,
     noise: NoiseModel | None,
-) -> tuple[Tallies, Estimates]:
-    """Return one PUB's tallies and estimates for other observables, settings or another model.
+) -> Analysis:
+    """Return one PUB's analysis for other observables, settings or another model.
 
     An argument that is ``None`` stays as it was in the run. The shots *cover* a term if they were
     measured in its basis, and every correction that it needs had a chance to be drawn.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from ..parts.part import Part, PieceShots, Tallied
 from ..statistics.estimates import Estimates, estimate
 from ..statistics.fits import Fits, Learned
 from ..statistics.tallies import Tallies
+from ..statistics.validation import Judgement, judge_model
 
 # Returns what a device gave for each piece of the job in a slot.
 ShotReader = Callable[[int], list[PieceShots]]
@@ -30,6 +32,14 @@ class _Held(NamedTuple):
 
     model: NoiseModel | None
     tally: object
+
+
+class Analysis(NamedTuple):
+    """All that a run's shots say of one PUB."""
+
+    tallies: Tallies
+    estimates: Estimates
+    judgement: Judgement
 
 
 class Reduction:
@@ -107,7 +117,8 @@ class Reduction:
         return self.fits.with_model(pub, tallies)
 
     @cached_property
-    def _analysed(self) -> list[tuple[Tallies, Estimates]]:
+    def analyses(self) -> list[Analysis]:
+        """The analysis of each PUB."""
         blanks = [self.blank(pub) for pub in range(len(self.manifest.designs))]
         tallied = self.tallied(self.parts, [blank.model for blank in blanks])
         return [analyse(self.parts, pub, blank, tallied) for pub, blank in enumerate(blanks)]
@@ -115,12 +126,17 @@ class Reduction:
     @cached_property
     def tallies(self) -> list[Tallies]:
         """The tallies of each PUB, pooled over its rounds."""
-        return [tallies for tallies, _ in self._analysed]
+        return [each.tallies for each in self.analyses]
 
     @cached_property
     def estimates(self) -> list[Estimates]:
         """The values of each PUB, with their errors."""
-        return [estimates for _, estimates in self._analysed]
+        return [each.estimates for each in self.analyses]
+
+    @cached_property
+    def judgements(self) -> list[Judgement]:
+        """What the tests say of each PUB's model."""
+        return [each.judgement for each in self.analyses]
 
     @cached_property
     def bills(self) -> list[Bill]:
@@ -135,11 +151,13 @@ class Reduction:
 
 def analyse(
     parts: Parts, pub: int, tallies: Tallies, tallied: Mapping[str, Sequence[Tallied]]
-) -> tuple[Tallies, Estimates]:
-    """Return a PUB's tallies once each of its parts has entered its own, and their estimates."""
+) -> Analysis:
+    """Return a PUB's analysis, from its blank ``tallies`` and those of each part's pieces."""
     for part in parts.serving(pub):
         tallies = part.enter(pub, tallies, tallied[part.name])
     estimates = estimate(tallies)
     for part in parts.serving(pub):
         estimates = part.amend(estimates, tallies, tallied[part.name])
-    return tallies, estimates
+    judgement = judge_model(tallies, estimates, on_hardware=bool(parts.manifest.device))
+    misfit = judgement.variances.reshape(estimates.evs.shape)
+    return Analysis(tallies, replace(estimates, misfit_variances=misfit), judgement)

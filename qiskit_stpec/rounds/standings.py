@@ -7,10 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..budget import tuning
-from ..budget.rule import Standing
+from ..budget.allocation import total_variances
+from ..budget.rule import Account, Standing
 from ..statistics.dead_qubits import find_dead_qubits
-from ..statistics.validation import judge_model
 from .reduction import Reduction
+
+# An account has stalled if this many times its shots have left over this share of its variance.
+# They should leave an eighth, and a measured variance can be off by a factor of three.
+_GROWN, _STALLED = 8, 0.6
 
 
 def measure_standings(reduction: Reduction) -> list[Standing]:
@@ -19,13 +23,47 @@ def measure_standings(reduction: Reduction) -> list[Standing]:
     V is each unit's reported variance times its count. So Σ V/n is the square of the error bar, but
     for allowances that will fade.
     """
-    return [_standing(reduction, pub) for pub in range(len(reduction.manifest.designs))]
+    standings = [_standing(reduction, pub) for pub in range(len(reduction.manifest.designs))]
+    # Within its plan a PUB spends what the user was told, whatever that buys.
+    if not (doubted := [k for k, s in enumerate(standings) if not s.within_plan and s.unmet.any()]):
+        return standings
+    manifest = reduction.manifest
+    for count in range(1, len(manifest.rounds)):
+        earlier = replace(manifest, rounds=manifest.rounds[:count])
+        then = Reduction(earlier, range(len(earlier.jobs)), reduction.read_shots)
+        for pub in doubted if earlier.begun else ():
+            grown = np.array(reduction.counted[pub].shots) >= _GROWN * np.array(
+                then.counted[pub].shots
+            )
+            if (grown & (np.array(then.counted[pub].shots) > 0)).any():
+                standings[pub] = without_stalled(standings[pub], _standing(then, pub), grown)
+    return standings
+
+
+def without_stalled(now: Standing, then: Standing, grown: np.ndarray) -> Standing:
+    """Return a standing that buys nothing for the variance which more shots have not lowered.
+
+    Args:
+        now: Where a PUB stands.
+        then: Where it stood after an earlier round.
+        grown: Whether its shots on each :class:`Account` have since grown enough to tell.
+    """
+    for account in np.compress(grown, list(Account)):
+        own = now.units.accounts == account
+        left, before = (
+            total_variances(s.variances.multiply(own).tocsr(), s.had) for s in (now, then)
+        )
+        if (stalled := ~then.untrusted & (before > 0) & (left > _STALLED * before)).any():
+            variances = now.variances - now.variances.multiply(own).multiply(stalled[:, None])
+            misfit = now.misfit + left * stalled
+            now = replace(now, variances=variances.tocsr(), misfit=misfit, stalled=True)
+    return now
 
 
 def _standing(reduction: Reduction, pub: int) -> Standing:
     manifest, parts = reduction.manifest, reduction.parts
     tallies, estimates = reduction.tallies[pub], reduction.estimates[pub]
-    stds = estimates.stds.ravel()
+    stds = estimates.stds_if_modelled.ravel()
     absurd = stds > tuning.ABSURD * tallies.design.task.precision
     seen = np.isfinite(stds) & ~absurd
     # A value without a usable error bar may overflow here, and is then cleared.
@@ -34,7 +72,7 @@ def _standing(reduction: Reduction, pub: int) -> Standing:
         standing = parts.standing(pub, shares)
     variances = standing.variances.copy()
     variances.data[~np.repeat(seen, np.diff(variances.indptr))] = 0
-    standing = replace(
+    return replace(
         standing,
         variances=variances,
         fixed=np.where(seen, standing.fixed, 0),
@@ -42,8 +80,6 @@ def _standing(reduction: Reduction, pub: int) -> Standing:
         # One small fit can give such an error bar by chance.
         lost=(absurd & (len(manifest.rounds) > 1)) | find_dead_qubits(tallies).values,
         within_plan=reduction.bills[pub].total_shots < tuning.SPENT * manifest.plans[pub],
+        misfit=np.where(seen, reduction.judgements[pub].confirmed, 0),
         matched=manifest.matched(pub),
     )
-    if standing.within_plan or not standing.unmet.any():
-        return standing
-    return replace(standing, model_holds=not any(judge_model(tallies, estimates).violations))

@@ -339,8 +339,8 @@ class Run:
         reduction = self.reduction
         if self._results is None or self._results[0] is not reduction:
             reasons = cache(lambda: self._reasons(reduction))
-            pairs = enumerate(zip(reduction.tallies, reduction.estimates, strict=True))
-            results = [write_result(reduction, pub, *pair, reasons) for pub, pair in pairs]
+            analyses = enumerate(reduction.analyses)
+            results = [write_result(reduction, pub, each, reasons) for pub, each in analyses]
             self._results = reduction, results
         return self._results[1]
 

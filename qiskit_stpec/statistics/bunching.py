@@ -14,7 +14,7 @@ import numpy as np
 from ..logical.prediction import check_rates
 from .counts import CheckColumn
 from .estimates import Estimates
-from .shifts import BUNCHING, Claim, describe_shift, implied_shifts, threshold
+from .shifts import BUNCHING, Claim, Departure, Finding, describe_shift, shift_sizes, threshold
 from .tallies import Tallies
 
 
@@ -70,21 +70,25 @@ def excess_firings(tallies: Tallies) -> Excess | None:
     return Excess(contrast @ gaps / shots, np.sqrt(variance) / shots)
 
 
-def describe_bunching(tallies: Tallies, estimates: Estimates) -> str:
-    """Return a warning if the excess is significant and would move a value, or else "".
+def judge_bunching(tallies: Tallies, estimates: Estimates) -> Finding:
+    """Return what the excess does to the values, with a warning if it is significant.
 
     Each firing in excess is taken for a fault that the model lacks. If it falls on a wire that a
     term feels, it flips the term, which changes by twice its size. On a plaquette that is within
     about a quarter of the true shift.
     """
     excess = excess_firings(tallies)
-    if excess is None or excess.mean <= threshold(BUNCHING) * excess.std:
-        return ""
+    if excess is None or excess.mean <= 0:
+        return Finding()
     felt_shares = tallies.design.by_term(lambda setting: setting.felt.mean(axis=1))
-    shifts = implied_shifts(tallies, estimates, 2 * excess.mean * felt_shares[:, None])[:, 0]
-    effect = describe_shift(shifts, estimates, Claim.UNSIGNED)
-    return effect and (
+    sizes, score = (
+        shift_sizes(tallies, estimates, 2 * excess.mean * felt_shares),
+        excess.mean / excess.std,
+    )
+    effect = describe_shift(sizes, estimates, Claim.UNSIGNED) * bool(score > threshold(BUNCHING))
+    warning = effect and (
         f"the checks fire in bunches, as they do when qubits leak: a shot fires {excess.mean:.2g} "
         f"± {excess.std:.1g} more of them than the noise model predicts at this acceptance. "
         f"{effect} Try leakage_filter=True, or other qubits."
     )
+    return Finding([Departure("bunching", sizes, score)], warning)

@@ -13,11 +13,16 @@ from .counts import CheckColumn
 from .estimates import Estimates
 from .shifts import (
     ACCEPTANCE,
+    ONSET,
     Claim,
+    Departure,
+    Finding,
+    among,
     describe_loss,
     describe_shift,
     implied_shifts,
     path_share,
+    shift_sizes,
     threshold,
 )
 from .tallies import Tallies
@@ -137,19 +142,30 @@ def checks_are_off(rates: dict[str, Rate]) -> bool:
     return abs(sum(scores)) > _SUMMED_SCORE_LIMIT * len(scores) ** 0.5
 
 
-def describe_mismatch(tallies: Tallies, estimates: Estimates, rates: dict[str, Rate]) -> str:
-    """Return a warning if the checks' rates are so far off that the values would move, or "".
+def judge_acceptance(tallies: Tallies, estimates: Estimates, rates: dict[str, Rate]) -> Finding:
+    """Return what the checks' rates imply for the values, with a warning if they are far off.
 
     Half of the chance of a false alarm goes to ``ALL``, and half to the single checks.
     """
-    limits = {name: threshold(ACCEPTANCE / 2, 1 if name == ALL else len(rates)) for name in rates}
-    wrong = {
-        name: rate
+    scores = {
+        name: float(
+            among(
+                rate._replace(model_std=_TAIL_FACTOR * rate.model_std).score,
+                2 * (1 if name == ALL else len(rates)),
+            )
+        )
         for name, rate in rates.items()
-        if abs(rate._replace(model_std=_TAIL_FACTOR * rate.model_std).score) > limits[name]
     }
-    if not wrong:
-        return ""
+    if not (suspect := {name: rates[name] for name in rates if scores[name] > ONSET}):
+        return Finding()
+    sizes = shift_sizes(tallies, estimates, _term_changes(tallies, suspect))
+    wrong = {name: rates[name] for name in suspect if scores[name] > threshold(ACCEPTANCE)}
+    departure = Departure("acceptance", sizes, max(scores.values()))
+    return Finding([departure], _describe_mismatch(tallies, estimates, wrong) if wrong else "")
+
+
+def _describe_mismatch(tallies: Tallies, estimates: Estimates, wrong: dict[str, Rate]) -> str:
+    """Return a warning if the ``wrong`` rates would move a value by over its error bar, or ""."""
     relative = _term_changes(tallies, wrong)
     effect = describe_loss(tallies, estimates, relative) or describe_shift(
         implied_shifts(tallies, estimates, relative[:, None])[:, 0], estimates
@@ -201,11 +217,11 @@ def _log_sign_ratio(setting: Setting, rates: dict[str, Rate]) -> float:
     return float(np.log(np.clip(ratios, 1 / _MOST_SIGN_RATIO, _MOST_SIGN_RATIO)).sum())
 
 
-def describe_bad_fit(tallies: Tallies, estimates: Estimates) -> str:
-    """Return a warning if the learning's data reject the model where the values feel it, or ""."""
+def judge_learning(tallies: Tallies, estimates: Estimates) -> Finding:
+    """Return what it does to the values that the learning's data reject the model, if they do."""
     design, report = tallies.design, tallies.goodness
     if not report or report["passed"] or design.order == 0 or not design.settings:
-        return ""
+        return Finding()
     circuit = design.task.circuit
 
     def feels(qubits: list[int]) -> np.ndarray:
@@ -217,7 +233,7 @@ def describe_bad_fit(tallies: Tallies, estimates: Estimates) -> str:
     decay = np.zeros(len(design.task.observables.terms))
     for pair, rate in zip(report["pairs"], report["pair_rates"], strict=True):
         decay += 2 * rate * circuit.depth * feels(pair)
-    crosstalk = implied_shifts(tallies, estimates, decay[:, None])[:, 0]
+    crosstalk = shift_sizes(tallies, estimates, np.expm1(-path_share(design) * decay))
     # A χ² of x times its expected size adds x − 1 times the model's variance.
     exposed = design.task.observables.sizes @ feels(report["qubits"] or list(circuit.qubits)) > 0
     model_stds = estimates.model_stds * exposed[design.task.entries[0]]
@@ -225,7 +241,12 @@ def describe_bad_fit(tallies: Tallies, estimates: Estimates) -> str:
     effect = describe_loss(tallies, estimates, np.expm1(-decay)) or describe_shift(
         np.hypot(crosstalk, misfit.ravel()), estimates, Claim.UNSIGNED
     )
-    return effect and f"{describe_misfit(report)} {effect}"
+    # The fit fails only at a strict level, so what it names is taken as real.
+    departures = [
+        Departure("crosstalk", crosstalk, np.inf),
+        Departure("fit", misfit.ravel() / _MISFIT_SIGMAS, np.inf),
+    ]
+    return Finding(departures, effect and f"{describe_misfit(report)} {effect}")
 
 
 def survival(tallies: Tallies) -> dict[str, float]:

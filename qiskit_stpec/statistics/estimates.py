@@ -31,6 +31,7 @@ class Estimates:
         cell_allowances: The part of those that allows for rare events, in the same shape.
         calibration_variances: What the calibration adds.
         angle_variances: From the uncertainty of the rzz gates' angles.
+        misfit_variances: From the device's departures from the model, as far as they were seen.
     """
 
     evs: np.ndarray
@@ -42,6 +43,7 @@ class Estimates:
     cell_allowances: sparse.csr_array
     calibration_variances: np.ndarray
     angle_variances: np.ndarray | float = 0.0
+    misfit_variances: np.ndarray | float = 0.0
 
     @cached_property
     def model_stds(self) -> np.ndarray:
@@ -49,9 +51,19 @@ class Estimates:
         return np.asarray(np.sqrt(self.rate_variances + self.angle_variances))
 
     @cached_property
+    def stds_if_modelled(self) -> np.ndarray:
+        """The standard error if the device obeys the model."""
+        return np.asarray(np.hypot(self.statistical_stds, self.model_stds))
+
+    @cached_property
+    def misfit_stds(self) -> np.ndarray:
+        """What the error bar allows for departures from the model."""
+        return np.asarray(np.sqrt(self.misfit_variances) + np.zeros(self.evs.shape))
+
+    @cached_property
     def stds(self) -> np.ndarray:
         """The whole standard error."""
-        return np.asarray(np.hypot(self.statistical_stds, self.model_stds))
+        return np.asarray(np.hypot(self.stds_if_modelled, self.misfit_stds))
 
 
 class _AtPoint(NamedTuple):

@@ -41,8 +41,8 @@ class Residuals(NamedTuple):
         """The standard error of each r."""
         return np.sqrt(np.diag(self.covariance))
 
-    def scatter(self, level: float) -> float:
-        """Return the typical size of r beyond chance, or 0 unless χ² is significant at ``level``.
+    def scatter(self) -> tuple[float, float]:
+        """Return the typical size of r beyond chance, and the chance of so much scatter.
 
         With χ² = Σ r²/σ² over n readings, that size is √((χ² − n) / Σ 1/σ²). Correlated readings
         count as fewer independent ones: χ² is held against the gamma distribution that has its
@@ -51,9 +51,8 @@ class Residuals(NamedTuple):
         variances, readings = np.diag(self.covariance), len(self.relative)
         chi_squared = (self.relative**2 / variances).sum()
         scale = 2 * (self.covariance**2 / np.outer(variances, variances)).sum() / readings
-        if gammaincc(readings / scale, chi_squared / scale) > level:
-            return 0.0
-        return float(np.sqrt(max(chi_squared - readings, 0) / (1 / variances).sum()))
+        size = np.sqrt(max(chi_squared - readings, 0) / (1 / variances).sum())
+        return float(size), float(gammaincc(readings / scale, chi_squared / scale))
 
 
 def twin_residuals(tallies: Tallies) -> Residuals | None:

@@ -6,10 +6,12 @@ flat here, in the order of ``evs.ravel()``.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from enum import Enum
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import log_ndtr, ndtri, ndtri_exp
 
 from ..budget import tuning
 from ..strategy.design import Design
@@ -23,6 +25,48 @@ ACCEPTANCE, BUNCHING, EXACT_VALUES = 0.001, 0.001, 0.001
 ANGLES = 0.0005
 # A term that has lost this share of its signal is no guide to its own size.
 _LOST_SHARE = 1 / 3
+# A value near 0 is a sum of Pauli paths that cancel. It moves about as one of this size would.
+_LEAST_SIZE = 0.3
+# A departure starts to widen an error bar at this many σ, far below the threshold of a warning.
+# Any later, and shifts of three error bars slip through. Any earlier, and chance costs too much.
+ONSET = 1.75
+REMEDY = (
+    "Learn the noise in the run itself (noise=None). If it was, try leakage_filter=True, "
+    "dynamical decoupling, or other qubits."
+)
+
+
+class Departure(NamedTuple):
+    """What one test of the model has seen.
+
+    Attributes:
+        test: The name of the test.
+        sizes: How far it would move each value if it were real, shaped (values,).
+        scores: Its significance in σ, for all values or for each.
+    """
+
+    test: str
+    sizes: np.ndarray
+    scores: np.ndarray | float
+
+    @property
+    def variances(self) -> np.ndarray:
+        """What it adds to each value's variance: the squared shift, less what chance explains."""
+        by_chance = ONSET**2 / np.maximum(np.square(np.nan_to_num(self.scores)), ONSET**2)
+        return np.nan_to_num(self.sizes) ** 2 * (1 - by_chance)
+
+
+class Finding(NamedTuple):
+    """The outcome of one kind of test: its departures, and a warning if one is beyond doubt."""
+
+    departures: Sequence[Departure] = ()
+    warning: str = ""
+
+
+def among(scores: np.ndarray | float, tests: float) -> np.ndarray:
+    """Return some scores in σ, lowered for being picked from so many tests. None is below 0."""
+    log_tails = log_ndtr(-np.abs(np.nan_to_num(scores))) + np.log(max(tests, 1))
+    return np.asarray(-ndtri_exp(np.minimum(log_tails, np.log(0.5))))
 
 
 class Claim(Enum):
@@ -47,7 +91,9 @@ def threshold(level: float, tests: int = 1) -> float:
     return float(-ndtri(level / 2 / max(tests, 1)))
 
 
-def implied_shifts(tallies: Tallies, estimates: Estimates, relative: np.ndarray) -> np.ndarray:
+def implied_shifts(
+    tallies: Tallies, estimates: Estimates, relative: np.ndarray, cautious: bool = False
+) -> np.ndarray:
     """Return each value's shift from each cause, shaped (values, causes).
 
     The shift is Σ_t c_t v_t r_t, over the value's terms with coefficients c and estimates v.
@@ -56,11 +102,14 @@ def implied_shifts(tallies: Tallies, estimates: Estimates, relative: np.ndarray)
         tallies: The PUB's tallies.
         estimates: Their estimates.
         relative: r, each term's change as a share of itself, shaped (terms, causes).
+        cautious: Whether a term near 0 is taken to move as a larger one would.
     """
     task = tallies.design.task
     observables, points = (part.ravel() for part in task.entries)
     shifts = np.zeros((len(points), relative.shape[1]))
-    for point, term_values in enumerate(np.nan_to_num(estimates.terms)):
+    values = np.nan_to_num(estimates.terms)
+    values = np.copysign(np.maximum(np.abs(values), _LEAST_SIZE * cautious), values)
+    for point, term_values in enumerate(values):
         by_observable = task.observables.coefficients @ (term_values[:, None] * relative)
         shifts[points == point] = by_observable[observables[points == point]]
     return shifts
@@ -71,7 +120,7 @@ def describe_shift(shifts: np.ndarray, estimates: Estimates, claim: Claim = Clai
 
     ``shifts`` is shaped (values,).
     """
-    stds = estimates.stds.ravel()
+    stds = estimates.stds_if_modelled.ravel()
     ratios = np.nan_to_num(np.abs(shifts) / np.where(stds > 0, stds, np.inf))
     if not (ratios > 1).any():
         return ""
@@ -82,13 +131,23 @@ def describe_shift(shifts: np.ndarray, estimates: Estimates, claim: Claim = Clai
     )
 
 
-def describe_loss(tallies: Tallies, estimates: Estimates, relative: np.ndarray) -> str:
-    """Return a sentence on the shift from terms that the noise has wiped out, or "" if it is small.
+def lost_sizes(tallies: Tallies, relative: np.ndarray) -> np.ndarray:
+    """Return the most that terms which the noise has wiped out can move each value: (values,).
 
-    :func:`implied_shifts` takes such terms for 0. Here each counts at its largest size, 1, so the
-    bound is Σ_t |c_t| min(−r_t, 1) over the lost terms. ``relative`` is r, shaped (terms,).
+    :func:`implied_shifts` takes such terms for 0. Here each counts at its largest size, 1, so this
+    is Σ_t |c_t| min(−r_t, 1) over the lost terms. ``relative`` is r, shaped (terms,).
     """
     task = tallies.design.task
     losses = np.minimum(-relative, 1) * (relative < -_LOST_SHARE)
-    bounds = np.asarray(task.observables.sizes @ losses)[task.entries[0]].ravel()
-    return describe_shift(bounds, estimates, Claim.BOUND)
+    return np.asarray(task.observables.sizes @ losses)[task.entries[0]].ravel()
+
+
+def shift_sizes(tallies: Tallies, estimates: Estimates, relative: np.ndarray) -> np.ndarray:
+    """Return how far each value moves if its terms change by the shares ``relative``: (values,)."""
+    shifts = implied_shifts(tallies, estimates, relative[:, None], cautious=True)[:, 0]
+    return np.maximum(np.abs(shifts), lost_sizes(tallies, relative))
+
+
+def describe_loss(tallies: Tallies, estimates: Estimates, relative: np.ndarray) -> str:
+    """Return a sentence on :func:`lost_sizes`, or "" if they are all within an error bar."""
+    return describe_shift(lost_sizes(tallies, relative), estimates, Claim.BOUND)

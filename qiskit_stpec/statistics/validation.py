@@ -1,55 +1,36 @@
-"""Judge the model by all its tests. Those on the twins and on exact values are here.
+"""Judge the model by all its tests, and say what its misfit adds to each error bar.
 
-The paper tests its model on the acceptance alone (Appendix D.3), as ``diagnosis`` does. The others
-are described in docs/validation.md.
+The paper tests its model on the acceptance alone (Appendix D.3), as ``diagnosis`` does. The other
+tests are described in docs/validation.md.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
 
-from ..logical.stabilisers import ideal_values
-from ..spacetime.frame import build_frame
-from ..strategy.task import Task, name_term
-from .angles import describe_angle_drift
-from .bunching import describe_bunching
-from .diagnosis import checks_are_off, describe_bad_fit, describe_mismatch, pass_rates
+from ..noise.model import Source
+from .angles import judge_angles
+from .bunching import judge_bunching
+from .diagnosis import Rate, checks_are_off, judge_acceptance, judge_learning, pass_rates
 from .estimates import Estimates
-from .residuals import Residuals, twin_residuals
-from .shifts import (
-    EXACT_VALUES,
-    TWIN_SCATTER,
-    TWIN_SUMS,
-    TWIN_TERMS,
-    Claim,
-    describe_loss,
-    describe_shift,
-    implied_shifts,
-    threshold,
-)
+from .exact_values import judge_exact_values
+from .shifts import Departure, Finding, path_share, shift_sizes
 from .tallies import Tallies
+from .twins import judge_twins
 
-# Φ⁻¹(0.95): a shift this many σ above the threshold is detected 95 times in 100.
-_POWER_SIGMAS = 1.645
-# The level of the test of scatter once the checks are off too. Chance seldom gives both.
-_SCATTER_WHEN_SUSPECT = 0.1
-# Gives a twin that is predicted not to decay some weight, so that the weights have a sum.
-_LEAST_DECAY = 1e-3
-# A warning has room for this many readings.
-_READINGS_NAMED = 3
-# Each point of a sweep that is tested takes a frame of its own, which is slow to build.
-_MOST_EXACT_POINTS = 16
-# An angle this near to a whole number of quarter turns is one, but for rounding.
-_CLIFFORD_TOLERANCE = 1e-10
-# Few values are tested as strictly as this many, since an error bar is itself an estimate.
-_LEAST_EXACT_TESTS = 4
-REMEDY = (
-    "Learn the noise in the run itself (noise=None). If it was, try leakage_filter=True, "
-    "dynamical decoupling, or other qubits."
-)
+# Beyond this many σ a departure is no longer in doubt, and more shots would not take it away.
+_CONFIRMED = 4
+# The share of a raw value's error that native rzz gates leave, by couplings that no Pauli model
+# holds. On simulated chips its median is 0.6 to 1.7%, and its largest 4.3%.
+_RZZ_REMAINDER = 0.02
+# The share of that error by which an imported model is taken to be off until twins say more. Its
+# learner assumed that conjugate Paulis are alike, and its uncertainty is not imported.
+_IMPORTED_ERROR = 0.15
 
 
 class Violations(NamedTuple):
@@ -62,153 +43,79 @@ class Violations(NamedTuple):
     angles: str
 
 
-class Judgement(NamedTuple):
-    """What the tests say of a PUB's model.
+@dataclass(frozen=True, eq=False)
+class Judgement:
+    """What the tests say of a PUB's model. Arrays are shaped (values,).
 
     Attributes:
         report: The result's ``metadata["validation"]``, without its warnings.
+        rates: The passing rate of each check.
         violations: What contradicts the model, and would move a value by over its error bar.
+        departures: All that the tests have seen, whether it is significant or not.
+        unseen: The variance from misfits that are known to exist, and too small for any test.
     """
 
     report: dict[str, Any]
+    rates: dict[str, Rate]
     violations: Violations
+    departures: Sequence[Departure]
+    unseen: np.ndarray
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """What the misfit adds to each variance. The tests see the same causes, so none adds up."""
+        return np.max([self.unseen, *(each.variances for each in self.departures)], axis=0)
+
+    @cached_property
+    def confirmed(self) -> np.ndarray:
+        """The part of ``variances`` that is beyond doubt."""
+        sure = (each.variances * (each.scores > _CONFIRMED) for each in self.departures)
+        return np.max([self.unseen, *sure], axis=0)
 
 
-class _TwinVerdict(NamedTuple):
-    """The twins' entries of the report, and their warning or ""."""
+def judge_model(tallies: Tallies, estimates: Estimates, on_hardware: bool = False) -> Judgement:
+    """Return the outcome of every test of a PUB's model.
 
-    report: dict[str, Any]
-    warning: str
-
-
-def judge_model(tallies: Tallies, estimates: Estimates) -> Judgement:
-    """Return the outcome of every test of a PUB's model."""
+    ``on_hardware`` says whether the device can have errors that are not Pauli errors.
+    """
     design, rates = tallies.design, pass_rates(tallies)
-    twins = _judge_twins(tallies, estimates, checks_are_off(rates))
-    tests_exact_values = design.twins and design.order != 0
-    mismatch = describe_mismatch(tallies, estimates, rates)
-    violations = Violations(
-        # Rates that are plainly wrong can look like bunches too, and have another remedy.
-        acceptance=mismatch or describe_bunching(tallies, estimates),
-        twins=twins.warning,
-        fit=describe_bad_fit(tallies, estimates),
-        exact_values=_describe_missed_values(tallies, estimates) if tests_exact_values else "",
-        angles=describe_angle_drift(tallies, estimates),
+    twins, report = judge_twins(tallies, estimates, checks_are_off(rates))
+    acceptance, bunching = (
+        judge_acceptance(tallies, estimates, rates),
+        judge_bunching(tallies, estimates),
     )
-    return Judgement(twins.report | {"fit": tallies.goodness}, violations)
-
-
-def _pooling_weights(residuals: Residuals) -> np.ndarray:
-    """Return each reading's weight in the sum over all twins, shaped (readings,).
-
-    If all rates are off by one share, r is in proportion to the decay −log|predicted|. So the
-    sharpest test weighs by that decay over the variance.
-    """
-    log_signal = np.log(np.minimum(np.abs(residuals.predicted), 1))
-    return (_LEAST_DECAY - log_signal) / residuals.shot_variances
-
-
-def _term_weights(task: Task, residuals: Residuals) -> np.ndarray:
-    """Return the weights that average the residuals for each user's term, as (terms, readings).
-
-    A term takes the readings of its own Pauli, by inverse variance. If it has none, it takes all.
-    """
-    rows = {term.tobytes(): row for row, term in enumerate(task.observables.terms)}
-    weights = np.zeros((len(rows), len(residuals.relative)))
-    for reading, term in enumerate(residuals.letters):
-        if (row := rows.get(term.tobytes())) is not None:
-            weights[row, reading] = 1 / residuals.shot_variances[reading]
-    weights[~weights.any(axis=1)] = _pooling_weights(residuals)
-    return weights / weights.sum(axis=1, keepdims=True)
-
-
-def _judge_twins(tallies: Tallies, estimates: Estimates, suspect: bool) -> _TwinVerdict:
-    """Return the outcome of three tests of the residuals: of their sums, of each, and of scatter.
-
-    The sums are each value's implied shift, and one over all readings. If the model is ``suspect``
-    already, less scatter is enough to fail it.
-    """
-    task, shape = tallies.design.task, estimates.evs.shape
-    report: dict[str, Any] = {"passed": None, "shots": tallies.twin_shots, "terms": []}
-    report |= dict.fromkeys(("twins", "predicted", "measured", "residuals", "stds"), np.zeros(0))
-    report |= dict.fromkeys(("shifts", "shift_stds", "detectable_shifts"), np.full(shape, np.nan))
-    if (residuals := twin_residuals(tallies)) is None:
-        return _TwinVerdict(report, "")
-    relative, predicted = residuals.relative, residuals.predicted
-
-    term_weights = _term_weights(task, residuals)
-    slopes = implied_shifts(tallies, estimates, term_weights)
-    sum_weights = np.vstack([slopes, _pooling_weights(residuals)])
-    sums = sum_weights @ relative
-    sum_stds = np.sqrt(((sum_weights @ residuals.covariance) * sum_weights).sum(axis=1))
-    limit = threshold(TWIN_SUMS, min(len(sums), len(relative)))
-    sum_fails = np.abs(sums) > limit * sum_stds
-    shifts, shift_stds = sums[:-1], sum_stds[:-1]
-    value_fails, pool_fails = sum_fails[:-1], sum_fails[-1]
-
-    scores = relative / residuals.stds
-    outliers = np.abs(scores) > threshold(TWIN_TERMS, len(relative))
-    scatter = residuals.scatter(_SCATTER_WHEN_SUSPECT if suspect else TWIN_SCATTER)
-
-    significant = np.where(value_fails | pool_fails, shifts, slopes @ (relative * outliers))
-    effect = (
-        describe_loss(tallies, estimates, term_weights @ (relative * (outliers | pool_fails)))
-        or describe_shift(significant, estimates)
-        # Residuals of both signs, as leakage leaves them, give a shift's size but not its sign.
-        or describe_shift(scatter * np.abs(slopes).sum(axis=1), estimates, Claim.UNSIGNED)
+    exact = (
+        judge_exact_values(tallies, estimates) if design.twins and design.order != 0 else Finding()
+    )
+    fit, angles = judge_learning(tallies, estimates), judge_angles(tallies, estimates)
+    # Rates that are plainly wrong can look like bunches too, and have another remedy.
+    checks = acceptance.warning or bunching.warning
+    violations = Violations(checks, twins.warning, fit.warning, exact.warning, angles.warning)
+    report["fit"], unseen = tallies.goodness, np.zeros(estimates.evs.size)
+    # At order 0 the user asks for the device's own values, which no model enters.
+    if design.order == 0 or not design.settings:
+        return Judgement(report, rates, violations, [], unseen)
+    findings = twins, acceptance, bunching, fit, exact, angles
+    departures = [each for finding in findings for each in finding.departures]
+    return Judgement(
+        report, rates, violations, departures, _unseen(tallies, estimates, report, on_hardware)
     )
 
-    names = [name_term(term, task.circuit.qubits) for term in residuals.letters]
-    measured, stds = predicted * (1 + relative), np.abs(predicted) * residuals.stds
-    report |= {
-        "passed": not (sum_fails.any() or outliers.any() or scatter),
-        "terms": names,
-        "twins": residuals.twins,
-        "predicted": predicted,
-        "measured": measured,
-        "residuals": predicted * relative,
-        "stds": stds,
-        "shifts": shifts.reshape(shape),
-        "shift_stds": shift_stds.reshape(shape),
-        "detectable_shifts": (limit + _POWER_SIGMAS) * shift_stds.reshape(shape),
-    }
-    worst = (
-        f"{names[k]} {measured[k]:.4f} ± {stds[k]:.4f} against {predicted[k]:.4f}"
-        for k in np.argsort(-np.abs(scores))[:_READINGS_NAMED]
-    )
-    warning = effect and (
-        f"the Clifford twins disagree with the noise model, most of all in {'; '.join(worst)}. "
-        f"{effect} That size is rough, since a twin feels errors in its own way. {REMEDY}"
-    )
-    return _TwinVerdict(report, warning)
 
-
-def _exact_values(task: Task) -> np.ndarray:
-    """Return the ideal values at Clifford angles, and NaN at others, shaped like ``evs``."""
-    quarter_turns = task.angles / (np.pi / 2)
-    clifford = (np.abs(quarter_turns - np.rint(quarter_turns)) < _CLIFFORD_TOLERANCE).all(axis=1)
-    exact = np.full((len(quarter_turns), len(task.observables.constants)), np.nan)
-    for point in np.flatnonzero(clifford)[:_MOST_EXACT_POINTS]:
-        terms = ideal_values(build_frame(task.bound(point).simplified()), task.observables.terms)
-        exact[point] = task.observables.coefficients @ terms + task.observables.constants
-    return exact[task.entries[::-1]]
-
-
-def _describe_missed_values(tallies: Tallies, estimates: Estimates) -> str:
-    """Return a warning if a Clifford circuit misses its exact values, or else "".
-
-    Such a circuit is its own twin, with all its shots. A value misses if its gap exceeds tσ plus
-    its bias bound, where t is Student's quantile for the randomizations that σ rests on.
-    """
-    gaps = (estimates.evs - _exact_values(tallies.design.task)).ravel()
-    if not (tests := int(np.isfinite(gaps).sum())):
-        return ""
-    confidence = ndtr(threshold(EXACT_VALUES, max(tests, _LEAST_EXACT_TESTS)))
-    limits = stdtrit(np.clip(estimates.effective_counts.ravel(), 2, 1e9), confidence)
-    bounds = tallies.bound("bias_bounds")
-    missed = np.abs(gaps) > limits * estimates.stds.ravel() + bounds.ravel() + 1e-9
-    effect = describe_shift(np.where(missed, gaps, 0), estimates)
-    return effect and (
-        f"the circuit is a Clifford circuit, and misses its exact values, so the noise model "
-        f"does not hold. {effect} {REMEDY}"
-    )
+def _unseen(
+    tallies: Tallies, estimates: Estimates, report: dict[str, Any], on_hardware: bool
+) -> np.ndarray:
+    """Return the variance from the remainder of rzz gates and from an imported model: (values,)."""
+    design = tallies.design
+    remainder = _RZZ_REMAINDER * (on_hardware and design.task.circuit.has_rzz)
+    imported = any(setting.noise.source is Source.IMPORTED for setting in design.settings)
+    if not (remainder or imported):
+        return np.zeros(estimates.evs.size)
+    lost = -np.expm1(-path_share(design) * tallies.predicted("log_gamma"))
+    if len(report["predicted"]):
+        # A twin follows one of the term's own paths, and so knows its damping better.
+        lost = np.minimum(lost, max(1 - np.abs(report["predicted"]).mean(), 0))
+    raw_errors = shift_sizes(tallies, estimates, lost)
+    prior = (_IMPORTED_ERROR * imported * raw_errors) ** 2
+    tested = np.nan_to_num(report["shift_stds"].ravel(), nan=np.inf) ** 2
+    return (remainder * raw_errors) ** 2 + prior / (1 + prior / np.maximum(tested, 1e-300))
