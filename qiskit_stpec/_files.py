@@ -18,13 +18,13 @@ MAX_JSON_BYTES = 128 << 20
 
 
 @contextmanager
-def replace_atomically(path: PathLike) -> Iterator[IO[bytes]]:
+def replace_atomically(path: PathLike, permissions: int = 0o666) -> Iterator[IO[bytes]]:
     """Write to a file that takes the place of ``path`` only once it is complete."""
     target = Path(os.path.realpath(path))
     # A name made from the target's could be too long where the target's is not.
     partial = target.with_name(f".stpec-{uuid.uuid4().hex[:8]}.partial")
     try:
-        with partial.open("xb") as file:
+        with open(partial, "xb", opener=lambda name, how: os.open(name, how, permissions)) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

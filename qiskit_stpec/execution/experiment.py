@@ -5,7 +5,8 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, NamedTuple, Protocol
+from enum import StrEnum
+from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from qiskit.transpiler import Target
@@ -18,6 +19,17 @@ from ..spacetime.circuit import LayeredCircuit
 Status = Literal["INITIALIZING", "QUEUED", "RUNNING", "DONE", "CANCELLED", "ERROR"]
 # Drop a shot if any qubit has leaked ("node" or True), or only if two neighbours have ("edge").
 LeakageFilter = bool | Literal["node", "edge"]
+
+
+class Billing(StrEnum):
+    """How a device's jobs are paid for."""
+
+    # It is simulated on this machine.
+    FREE = "free"
+    # IBM's service charges QPU seconds.
+    SECONDS = "seconds"
+    # Another provider charges by task, shot or gate, so that seconds mean nothing there.
+    SHOTS = "shots"
 
 
 class JobFailed(EDPECError):
@@ -81,6 +93,15 @@ class Outcomes:
             packed[:, : part.shape[1]] += part * np.uint8(1 << bit)
         by_record = np.ascontiguousarray(packed.transpose(2, 0, 1))
         return cls(by_record, np.packbits(valid, axis=1, bitorder="little"), bits.shape[1])
+
+    @classmethod
+    def from_tree(cls, tree: Mapping[str, Any]) -> Outcomes:
+        """Undo :meth:`to_tree`."""
+        return cls(tree["bits"], tree["valid"], tree["shots"])
+
+    def to_tree(self) -> dict[str, Any]:
+        """Return the outcomes under the keys that the journal stores."""
+        return {"bits": self.bits, "valid": self.valid, "shots": self.shots}
 
     @classmethod
     def join(cls, parts: Sequence[Outcomes]) -> Outcomes:
@@ -154,7 +175,7 @@ class DeviceJob(Protocol):
         """Stop the job, if it has not ended."""
 
     def usage(self, resource_units: bool = False) -> float:
-        """Return the QPU seconds or the resource units charged, or NaN if that is not stated."""
+        """Return the QPU seconds or the resource units charged, or NaN until that is stated."""
 
     def timed_out(self) -> bool:
         """Return whether the job was stopped at its time limit."""
@@ -176,12 +197,32 @@ class DeviceJob(Protocol):
         """
 
 
+@runtime_checkable
+class FetchedJob(DeviceJob, Protocol):
+    """A job that another process can look up by its id."""
+
+    @property
+    def private(self) -> bool:
+        """Whether the service keeps no inputs, and returns the result only once."""
+
+    def submitted_payload(self) -> Mapping[str, Any]:
+        """Return the payload without the result, so also for a job that waits or has failed."""
+
+    def hand_on(self) -> None:
+        """Leave a result that cannot be downloaded again to whoever next looks this job up."""
+
+
 class Device(ABC):
     """Something that runs experiments."""
 
     # The backend's name, if there is a backend.
     name = ""
     gates = PAIR_GATES
+    billing = Billing.FREE
+    # The fewest shots that it takes for a randomization. ``least_shots`` is only a preference.
+    min_shots = 1
+    # The most circuits that a job may have in one loop over its items. See ``splitting.py``.
+    most_per_loop = np.inf
     # Whether it is reached through Runtime's service.
     remote = False
     # Whether a further job has to wait in a queue again.
@@ -260,6 +301,16 @@ class Device(ABC):
 
     def with_options(self, options: Any, dynamical_decoupling: Any = None) -> Device:
         """Return this device under Runtime's options for the ``Executor`` and for decoupling."""
+        return self
+
+    def with_run_options(self, run_options: Mapping[str, Any]) -> Device:
+        """Return this device with further keyword arguments for another provider's ``run``."""
+        if run_options:
+            raise EDPECError(
+                "run_options is for the run method of another provider's backend, and would have "
+                f"no effect on {self.name or 'the simulator'}. Leave it out. IBM's service and its "
+                "fake backends take the option executor."
+            )
         return self
 
     def target(self) -> Target | None:

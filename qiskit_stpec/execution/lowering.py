@@ -15,6 +15,8 @@ from .experiment import Experiment
 # The first pulse of an echo. Its twirl is any Pauli, and is undone only after the second pulse.
 ECHO_START = "echo_start"
 PULSE_LAYERS = RZZ, ECHO_START
+# IBM asks for an rzz angle above 0. This one is far below what any calibration resolves.
+SMALLEST_PULSE = 1e-7
 
 
 class Lowered(NamedTuple):
@@ -22,7 +24,7 @@ class Lowered(NamedTuple):
 
     Attributes:
         circuit: Its layers and one-qubit gates. An rzz gate is one layer here, and no rotation.
-        sent: The angle of each rzz gate, in time order, shaped (gates,).
+        sent: The angle of each rzz gate, above 0 and in time order, shaped (gates,).
         paulis: The letter that each randomization inserts before the gates of each place, shaped
             (randomizations, places). With rzz gates, as many columns follow for the letter after
             those gates.
@@ -96,7 +98,8 @@ def lower(experiment: Experiment) -> Lowered:
             after[:, slot, first] ^= after[:, slot, second] & Z
         else:
             before[:, slot + 1 : slot + 3, second] ^= X
-    return Lowered(lowered, np.concatenate(sent), paulis.swapaxes(0, 1).reshape(count, -1))
+    angles = np.maximum(np.concatenate(sent), SMALLEST_PULSE)
+    return Lowered(lowered, angles, paulis.swapaxes(0, 1).reshape(count, -1))
 
 
 def _fold_signs(circuit: LayeredCircuit, by_slot: np.ndarray) -> None:

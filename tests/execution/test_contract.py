@@ -1,22 +1,38 @@
 """No paid shot is lost or wasted, whichever call to the service fails."""
 
+import json
 import logging
 import tempfile
 
 import numpy as np
 import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from qiskit.circuit import Parameter, QuantumCircuit
+from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer import AerSimulator
-from qiskit_ibm_runtime import Batch, Session
+from qiskit_ibm_runtime import Batch, RuntimeDecoder, Session
 from qiskit_ibm_runtime.exceptions import IBMRuntimeError
+from qiskit_ibm_runtime.fake_provider.executor.broadcast_sample import broadcast_sample
 
-from qiskit_stpec import EDPECError, EDPECWarning, PauliNoiseSimulator, PhysicalNoise
+from qiskit_stpec import (
+    EDPECError,
+    EDPECEstimator,
+    EDPECWarning,
+    PauliNoiseSimulator,
+    PhysicalNoise,
+    generate_edpec_pass_manager,
+)
 from qiskit_stpec.execution.devices import as_device
 from qiskit_stpec.execution.experiment import JobFailed
 from qiskit_stpec.execution.runtime import calls, kept
 from qiskit_stpec.execution.runtime.job import fetch_jobs
 from qiskit_stpec.execution.runtime.sessions import charged
+from qiskit_stpec.execution.splitting import Demand, count_jobs, split
+from qiskit_stpec.spacetime.circuit import LayeredCircuit
 from tests.execution.cases import flipped, unpacked
 from tests.support.cloud import Api, Chip, connect
+from tests.support.common import RAW, budget
 
 PRIVATE = {"environment": {"private": True}}
 
@@ -268,3 +284,59 @@ def test_a_dry_run_costs_no_shot_and_joins_no_run(backend, api):
         next(fetch_jobs(dry.job_id(), backend.service)).result()
     with pytest.raises(EDPECError, match="Use a backend"):
         as_device(PauliNoiseSimulator(PhysicalNoise([]))).dry_run(*arguments)
+
+
+def test_usage_that_is_still_pending_is_unknown(backend, api, monkeypatch):
+    (job := submit(backend)).result()
+    with monkeypatch.context() as patch:
+        pending = {"usage": {"status": "pending", "qpu_charge_time_seconds": 1, "value": 1}}
+        patch.setattr(api, "job_metadata", lambda _: pending)
+        assert np.isnan([job.usage(), job.usage(resource_units=True), charged([job])]).all()
+    assert job.usage() == 2
+
+
+def test_the_backends_own_instance_answers_whichever_is_active(backend, api, monkeypatch):
+    job, other = submit(backend, run_id="run"), Api(None, 0)
+    api.allowance = {"usage_limit_seconds": 600, "usage_consumed_seconds": 100}
+    other.allowance = {"usage_limit_seconds": 600, "usage_consumed_seconds": 600}
+    monkeypatch.setattr(backend.service, "_active_api_client", other)
+    device = as_device(backend)
+    assert device.allowance().seconds == 500
+    assert [each.job_id() for each in device.jobs_of("run")] == [job.job_id()]
+    assert backend.service.usage()["usage_remaining_seconds"] == 0
+
+
+@given(st.lists(st.integers(1, 30) | st.integers(1000, 20_000), min_size=1, max_size=6))
+@example([2, 12_000, 30])
+@settings(max_examples=50)
+def test_only_items_of_very_unlike_size_go_into_separate_jobs(connection, sizes):
+    device = as_device(connection[0])
+    demands = [Demand(LayeredCircuit.idle((k,)), size, 8) for k, size in enumerate(sizes)]
+    jobs = split(demands, device)
+    assert sorted(part for job in jobs for part in job) == list(enumerate(sizes))
+    assert count_jobs(demands, device, False) == len(jobs)
+    for job in jobs:
+        counts = np.array([count for _, count in job])
+        assert (counts // counts.min()).sum() <= device.most_per_loop + len(job)
+    assert len(jobs) == 1 or sum(sizes) / min(sizes) > device.most_per_loop
+
+
+@pytest.mark.parametrize("angle", [0.0, np.pi])
+def test_no_rzz_of_exactly_zero_is_sent(angle):
+    backend, api = connect(fractional=True)
+    circuit = QuantumCircuit(2)
+    circuit.h([0, 1])
+    circuit.rzz(Parameter("angle"), 0, 1)
+    isa = generate_edpec_pass_manager(backend, fractional=True).run(circuit)
+    pub = isa, SparsePauliOp("XX").apply_layout(isa.layout), [[angle], [0.5]]
+    EDPECEstimator(backend, RAW | budget(2, 8) | {"measure_mitigation": False}).run([pub])
+    sent = []
+    for job in api.jobs.values():
+        for item in json.loads(job["text"], cls=RuntimeDecoder)["params"]["quantum_program"].items:
+            item.samplex.finalize()
+            rng = np.random.default_rng(0)
+            values = broadcast_sample(item.samplex, item.samplex_arguments, item.shape, rng)
+            for row in values["parameter_values"]:
+                bound = item.circuit.assign_parameters(row.astype(float))
+                sent += [step.params[0] for step in bound.data if step.name == "rzz"]
+    assert 0 < min(sent) < 1e-6 and max(sent) == pytest.approx(0.5)

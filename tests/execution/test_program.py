@@ -12,7 +12,7 @@ from qiskit_stpec.execution.backend.forms import RZ_SX
 from qiskit_stpec.execution.backend.twirl import twirl
 from qiskit_stpec.execution.devices import as_device
 from qiskit_stpec.execution.experiment import Experiment
-from qiskit_stpec.execution.runtime.program import OWN_ITEM_FROM
+from qiskit_stpec.execution.splitting import OWN_ITEM_FROM
 from qiskit_stpec.library import load_workload
 from qiskit_stpec.spacetime.circuit import Layer, LayeredCircuit
 from tests.benchmarks import load

@@ -213,7 +213,7 @@ def test_what_cannot_work_is_refused_before_any_job():
             lambda: EDPECEstimator(vendor, {"leakage_filter": True}).run([pub])
         ],
         "dry run": [lambda: EDPECEstimator(vendor).run([pub], dry_run=True)],
-        "Only jobs on IBM's service": [lambda: EDPECJob.recover(["vendor-0"], vendor)],
+        "mean nothing without them": [lambda: EDPECJob.recover(["vendor-0"], vendor)],
     }
     for reason, attempts in refusals.items():
         for attempt in attempts:

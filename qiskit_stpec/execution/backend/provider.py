@@ -2,26 +2,29 @@
 
 from __future__ import annotations
 
+import copy
+import json
 import logging
-import threading
-from collections import Counter
 from collections.abc import Mapping, Sequence
-from math import ceil, inf, nan
-from typing import Any, NamedTuple
+from math import ceil, inf
+from typing import Any
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
-from qiskit.providers import BackendV2, JobV1
+from qiskit.providers import BackendV2
 from qiskit_ibm_runtime.options_models import ExecutorOptions
 
-from ...errors import EDPECError, warn
+from ...errors import EDPECError
 from ...spacetime.circuit import LayeredCircuit
-from ..experiment import Experiment, JobFailed, LeakageFilter, Outcomes, Status
+from .. import journal
+from ..experiment import Billing, DeviceJob, Experiment, LeakageFilter
 from ..options import JobOptions
 from . import support
 from .device import LEAST_SHOTS, TYPICAL_REPETITION_DELAY, BackendDevice
+from .provider_facts import facts_of
+from .provider_job import ProviderJob, Sent
 from .template import Templates
-from .twirl import read_counts, twirl, untwirled
+from .twirl import registers_of, twirl
 
 logger = logging.getLogger(__name__)
 
@@ -36,8 +39,19 @@ class ProviderDevice(BackendDevice):
 
     def __init__(self, backend: BackendV2) -> None:
         super().__init__(backend)
+        self._facts = facts_of(backend)
+        if self._facts.recompiles:
+            raise EDPECError(
+                f"The provider of {self.name} recompiles every circuit: it drops barriers, and "
+                "merges or cancels gates. The noise that is learned would not be that of the "
+                "circuit that runs, and the values would be wrong. Use a backend that runs "
+                "circuits as they are."
+            )
+        self.billing = Billing.FREE if self._facts.local else Billing.SHOTS
+        self._run_options = dict(self._facts.run_options)
         self._form = support.require_form(self.name, self.target())
         self._templates = Templates(backend, self.target(), self._form, None, own_instructions=True)
+        self.min_shots = max(_stated(backend, "min_shots", 0), default=1)
         self._most_shots = _most_shots(backend)
 
     def with_options(self, options: Any, dynamical_decoupling: Any = None) -> ProviderDevice:
@@ -45,25 +59,70 @@ class ProviderDevice(BackendDevice):
         if given.decoupling is not None or given.executor != ExecutorOptions():
             raise EDPECError(
                 "The options executor and dynamical_decoupling are for IBM's Runtime, and "
-                f"{self.name} is another provider's. Leave them out, and set the provider's own "
-                "with backend.set_options."
+                f"{self.name} is another provider's. Leave them out, and give the provider's own "
+                "as run_options."
             )
         return self
+
+    def with_run_options(self, run_options: Mapping[str, Any]) -> ProviderDevice:
+        if "shots" in run_options:
+            raise EDPECError("run_options cannot set shots. Use shots_per_randomization.")
+        for name, needed in self._facts.run_options.items():
+            if run_options.get(name, needed) != needed:
+                raise EDPECError(
+                    f"Without {name}={needed!r}, {self.name} recompiles the circuits, and the "
+                    f"values would be wrong. Leave {name} out of run_options."
+                )
+        device = copy.copy(self)
+        device._run_options = {**self._facts.run_options, **run_options}
+        return device
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The run options. Of those that are not made of JSON types, only the names are stored."""
+        stored = {name: value for name, value in self._run_options.items() if _is_json(value)}
+        others = sorted(self._run_options.keys() - stored.keys())
+        return {"run_options": stored, "unstored": others} if self._run_options else {}
+
+    def with_settings(self, tree: Mapping[str, Any]) -> ProviderDevice:
+        if lacking := [name for name in tree.get("unstored", ()) if name not in self._run_options]:
+            raise EDPECError(
+                f"The run began with the run_options {lacking}, which are not made of JSON types "
+                "and so were not stored. Resubmit from the job that began it, without a mode, or "
+                "take result(partial=True)."
+            )
+        return self.with_run_options(self._run_options | tree.get("run_options", {}))
+
+    @property
+    def conditions(self) -> dict[str, Any]:
+        # Any of them may choose another calibration.
+        shown = {name: repr(value) for name, value in sorted(self._run_options.items())}
+        return {"run_options": shown} if shown else {}
+
+    def jobs_of(self, run_id: str) -> list[DeviceJob]:
+        return list(ProviderJob.of_run(self.backend, run_id))
 
     def shot_seconds(self, circuit: LayeredCircuit, leakage_filter: LeakageFilter) -> float:
         return TYPICAL_REPETITION_DELAY + self._length(circuit, False, False)
 
     def least_shots(self, circuit: LayeredCircuit) -> float:
-        return LEAST_SHOTS
+        return max(LEAST_SHOTS, self.min_shots)
 
     def most_randomizations(self, circuit: LayeredCircuit, shots: int) -> float:
         gates = (circuit.depth + 1) * circuit.width * (len(self._form.circuit) + 1)
-        circuits = min(self.backend.max_circuits or inf, max(_MOST_GATES_PER_JOB // gates, 1))
-        return circuits // self._repeats(shots)
+        repeats, each = self._divided(shots)
+        circuits = min(
+            self.backend.max_circuits or inf,
+            self._facts.most_circuits,
+            self._facts.most_job_shots / each,
+            max(_MOST_GATES_PER_JOB // gates, 1),
+        )
+        return circuits // repeats
 
-    def _repeats(self, shots: int) -> int:
-        """Return how often a randomization's circuit is sent, to stay within the limit on shots."""
-        return max(ceil(shots / self._most_shots), 1)
+    def _divided(self, shots: int) -> tuple[int, int]:
+        """Return how often a randomization's circuit is sent, and with how many shots each time."""
+        repeats = max(ceil(shots / self._most_shots), 1)
+        return repeats, max(ceil(shots / repeats), self.min_shots)
 
     def validate(self, circuit: LayeredCircuit, leakage_filter: LeakageFilter) -> None:
         if leakage_filter:
@@ -81,9 +140,9 @@ class ProviderDevice(BackendDevice):
         payload: Mapping[str, Any],
         time_limit: int | None = None,
     ) -> ProviderJob:
-        repeats = self._repeats(shots)
+        repeats, each = self._divided(shots)
         circuits: list[QuantumCircuit] = []
-        sent = []
+        registers, twirls = [], []
         for experiment in experiments:
             template = self._templates.get(experiment.circuit, None)
             rng = np.random.default_rng(experiment.twirl_seed)
@@ -92,107 +151,39 @@ class ProviderDevice(BackendDevice):
                 bound = template.assign_parameters(row)
                 # A result is looked up by its circuit's name, so each needs its own.
                 circuits += [bound.copy(f"stpec-{len(circuits) + k}") for k in range(repeats)]
-            sent.append(_Sent(template, flips))
-        job = self.backend.run(circuits, shots=ceil(shots / repeats))
+            registers.append(registers_of(template))
+            twirls.append(flips)
+        run_id = None if self._facts.local else payload.get("run_id")
+        if run_id is not None:
+            journal.prepare(run_id)
+        started = self.backend.run(circuits, shots=each, **self._run_options)
+        sent = Sent(registers, twirls, shots, repeats, payload)
+        job = ProviderJob.keep(self.backend, started, sent, run_id)
         logger.info("Submitted job %s to %s.", job.job_id(), self.name)
-        return ProviderJob(job, sent, shots, repeats, payload)
+        return job
+
+
+def _stated(backend: BackendV2, name: str, end: int) -> list[int]:
+    """List what a backend states for one end of its range of shots, in any of the usual places."""
+    allowed = backend.options.validator.get("shots")
+    configuration = backend.configuration() if hasattr(backend, "configuration") else None
+    limits = (
+        allowed[end] if isinstance(allowed, tuple) else None,
+        getattr(backend, name, None),
+        getattr(configuration, name, None),
+        facts_of(backend).shots[end],
+    )
+    return [limit for limit in limits if isinstance(limit, int) and limit > 0]
 
 
 def _most_shots(backend: BackendV2) -> float:
-    """Return the most shots that a backend takes. Qiskit has no one place for that limit."""
-    allowed = backend.options.validator.get("shots")
-    stated = backend.configuration() if hasattr(backend, "configuration") else None
-    limits = (
-        allowed[1] if isinstance(allowed, tuple) else None,
-        getattr(backend, "max_shots", None),
-        getattr(stated, "max_shots", None),
-    )
-    return min((limit for limit in limits if isinstance(limit, int) and limit > 0), default=inf)
+    """Return the most shots that a backend takes for one circuit."""
+    return min([*_stated(backend, "max_shots", 1), facts_of(backend).most_job_shots])
 
 
-class _Sent(NamedTuple):
-    """How to read an experiment's counts. ``flips`` is shaped (randomizations, records)."""
-
-    template: QuantumCircuit
-    flips: np.ndarray
-
-
-class ProviderJob:
-    """A provider's job, with the twirls that only this process knows."""
-
-    def __init__(
-        self, job: JobV1, sent: list[_Sent], shots: int, repeats: int, payload: Mapping[str, Any]
-    ) -> None:
-        self._job, self._sent, self._shots, self._repeats = job, sent, shots, repeats
-        self._payload, self._failure = payload, ""
-        self._outcomes: list[Outcomes] | None = None
-        self._downloading = threading.Lock()
-
-    def job_id(self) -> str:
-        return str(self._job.job_id())
-
-    def status(self) -> Status:
-        if self._failure or self._outcomes is not None:
-            return "ERROR" if self._failure else "DONE"
-        # Some providers give the state's name, as Runtime does.
-        name = getattr(state := self._job.status(), "name", state)
-        return "QUEUED" if name == "VALIDATING" else name
-
-    def cancel(self) -> None:
-        # No failure here may keep a run's other jobs running.
-        try:
-            if self.status() not in ("DONE", "CANCELLED", "ERROR"):
-                self._job.cancel()
-        except Exception as error:
-            warn(
-                f"Job {self.job_id()} was not cancelled, and may still run and be charged "
-                f"({error!r}). Cancel it with the provider's own tools."
-            )
-
-    def usage(self, resource_units: bool = False) -> float:
-        return nan
-
-    def timed_out(self) -> bool:
+def _is_json(value: Any) -> bool:
+    """Return whether a value comes back from JSON as it is."""
+    try:
+        return bool(json.loads(json.dumps(value)) == value)
+    except (TypeError, ValueError):
         return False
-
-    def metrics(self) -> dict[str, Any]:
-        return {}
-
-    def progress(self) -> float:
-        return 0.0
-
-    def error_message(self) -> str | None:
-        if self._failure or self.status() != "ERROR":
-            return self._failure or None
-        # Qiskit's jobs have no method for the reason, but their results raise it.
-        try:
-            return str(self._job.result().status)
-        except Exception as error:
-            return f"{type(error).__name__}: {error}"
-
-    def result(self) -> tuple[list[Outcomes], Mapping[str, Any]]:
-        with self._downloading:
-            if self._outcomes is None:
-                self._outcomes = self._download()
-        return self._outcomes, self._payload
-
-    def _download(self) -> list[Outcomes]:
-        try:
-            result = self._job.result()
-        except Exception as error:
-            # Any other failure is the connection's, and asking again may give the shots.
-            if self.status() not in ("ERROR", "CANCELLED"):
-                raise
-            raise JobFailed(f"Job {self.job_id()} gave no shots. {error}") from error
-        if not result.success:
-            self._failure = str(result.status)
-            raise JobFailed(f"Job {self.job_id()} gave no shots. {self._failure}")
-        rng, outcomes, start = np.random.default_rng(0), [], 0
-        for template, flips in self._sent:
-            counts: list[Counter[str]] = [Counter() for _ in flips]
-            for index in range(len(flips) * self._repeats):
-                counts[index // self._repeats].update(result.get_counts(start + index))
-            start += len(flips) * self._repeats
-            registers, came = read_counts(counts, template, self._shots, rng)
-            outcomes.append(untwirled(registers, flips, came))
-        return outcomes

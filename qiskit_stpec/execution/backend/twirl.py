@@ -106,9 +106,14 @@ def _between_paulis(euler: np.ndarray, before: np.ndarray, after: np.ndarray) ->
     return np.stack([theta, phi, lam], axis=-1)
 
 
+def registers_of(template: QuantumCircuit) -> dict[str, list[int]]:
+    """Return the indices of the bits of each of a template's classical registers."""
+    return {own.name: [template.find_bit(bit).index for bit in own] for own in template.cregs}
+
+
 def read_counts(
     counts: Sequence[Mapping[str, int]],
-    template: QuantumCircuit,
+    registers: Mapping[str, Sequence[int]],
     shots: int,
     rng: np.random.Generator,
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
@@ -116,16 +121,17 @@ def read_counts(
 
     Those are marked in an array shaped (circuits, shots), since a provider may drop some.
     """
-    width = template.num_clbits
+    width = sum(map(len, registers.values()))
     bits, came = np.zeros((len(counts), shots, width), bool), np.zeros((len(counts), shots), bool)
     for row, own in enumerate(counts):
         text = "".join(key.replace(" ", "").zfill(width) for key in own).encode()
         outcomes = np.frombuffer(text, np.uint8).reshape(len(own), width)[:, ::-1] == ord("1")
         # Counts have no order, and the analysis takes any part of the shots for a fair sample.
-        order = rng.permutation(np.repeat(np.arange(len(own)), list(own.values())))[:shots]
+        order = rng.permutation(np.repeat(np.arange(len(own)), np.fromiter(own.values(), int)))[
+            :shots
+        ]
         bits[row, : len(order)], came[row, : len(order)] = outcomes[order], True
-    columns = {r.name: [template.find_bit(bit).index for bit in r] for r in template.cregs}
-    return {name: bits[..., own] for name, own in columns.items()}, came
+    return {name: bits[..., own] for name, own in registers.items()}, came
 
 
 def untwirled(

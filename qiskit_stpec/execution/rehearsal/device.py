@@ -23,7 +23,7 @@ from ...spacetime.circuit import LayeredCircuit
 from ..backend import support
 from ..backend.forms import RZ_SX, Form, find_form
 from ..backend.leakage import Filter, passing
-from ..backend.twirl import read_counts, twirl, untwirled
+from ..backend.twirl import read_counts, registers_of, twirl, untwirled
 from ..experiment import Experiment, LeakageFilter, Outcomes
 from ..local_job import LocalJob
 from ..options import JobOptions
@@ -131,7 +131,7 @@ class RehearsalDevice(RuntimeDevice):
         if not result.success:
             raise QiskitError(result.status)
         counts = [result.get_counts(index) for index in range(len(values))]
-        registers, valid = read_counts(counts, template, shots, rng)
+        registers, valid = read_counts(counts, registers_of(template), shots, rng)
         passed = passing(registers, circuit.qubits, edges, self._selectors)
         flips = np.concatenate([each.flips for each in twirled])
         outcomes = untwirled(registers, flips, valid if passed is None else passed)

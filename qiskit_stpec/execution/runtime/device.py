@@ -17,12 +17,21 @@ from qiskit_ibm_runtime import Batch, Executor, IBMBackend, QuantumProgram
 
 from ...errors import EDPECError
 from ...spacetime.circuit import LayeredCircuit
+from .. import journal
 from ..backend import support
 from ..backend.device import LEAST_SHOTS, BackendDevice
 from ..backend.forms import RZ_SX, Form
 from ..backend.leakage import Filter, edges_at
 from ..backend.template import Templates
-from ..experiment import Allowance, Device, DeviceJob, Experiment, LeakageFilter, SessionState
+from ..experiment import (
+    Allowance,
+    Billing,
+    Device,
+    DeviceJob,
+    Experiment,
+    LeakageFilter,
+    SessionState,
+)
 from ..options import JobOptions
 from . import costs
 from .job import RuntimeJob, fetch_jobs
@@ -65,6 +74,8 @@ class RuntimeDevice(BackendDevice):
     job_overhead = 2.0
     # IBM's formula leaves out the time to load a job's circuits, which is not published.
     time_room = 1.1
+    # The true limit is not published, and goes by the circuits' gates.
+    most_per_loop = 1000
 
     def __init__(self, executor: Executor, options: Any, dynamical_decoupling: Any) -> None:
         super().__init__(executor.backend())
@@ -81,6 +92,7 @@ class RuntimeDevice(BackendDevice):
     def _set_mode(self, executor: Executor) -> None:
         self._executor, self._service, mode = executor, service_of(executor), executor.mode
         self.remote = self._service is not None
+        self.billing = Billing.SECONDS if self.remote else Billing.FREE
         self.queues = self.remote and (mode is None or isinstance(mode, Batch))
         # A dedicated session is charged while a finished job goes unnoticed.
         self.longest_pause = (
@@ -131,8 +143,19 @@ class RuntimeDevice(BackendDevice):
     def session_state(self) -> SessionState | None:
         return None if self._session is None else read_session(self._session)
 
+    def _own_service(self) -> Any:
+        """Return the service as it answers for the backend's own instance.
+
+        It answers for its active instance, which changes whenever backends are listed or opened.
+        Runtime has no public way to choose one.
+        """
+        service = copy.copy(self._service)
+        if instance := getattr(self.backend, "_instance", None):
+            service._active_api_client = service._get_api_client(instance)
+        return service
+
     def allowance(self) -> Allowance | None:
-        return None if self._service is None else read_allowance(self._service)
+        return None if self._service is None else read_allowance(self._own_service())
 
     def reopened(self) -> RuntimeDevice:
         if self._executor.mode is None or not is_closed_here(self._executor.mode):
@@ -220,7 +243,13 @@ class RuntimeDevice(BackendDevice):
         program = self.program(experiments, shots, leakage_filter, payload)
         if time_limit is not None:
             time_limit = int(min(time_limit, self.max_job_seconds))
-        return self._start(program, payload.get("run_id"), False, time_limit)
+        run_id = payload.get("run_id")
+        if run_id is None or not self._options.executor.environment.private:
+            return self._start(program, run_id, False, time_limit)
+        journal.prepare(run_id)
+        job = self._start(program, run_id, False, time_limit)
+        job.keep_payload(run_id, payload)
+        return job
 
     def dry_run(
         self,
@@ -247,7 +276,7 @@ class RuntimeDevice(BackendDevice):
         return RuntimeJob(job, self._service, dry_run)
 
     def jobs_of(self, run_id: str) -> list[DeviceJob]:
-        found = None if self._service is None else tagged(self._service, run_tag(run_id))
+        found = None if self._service is None else tagged(self._own_service(), run_tag(run_id))
         return [RuntimeJob(job, self._service) for job in found or ()]
 
     @property

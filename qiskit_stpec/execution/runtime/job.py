@@ -10,7 +10,7 @@ from math import nan
 from typing import Any
 
 from qiskit.providers import BackendV2
-from qiskit_ibm_runtime import QiskitRuntimeService
+from qiskit_ibm_runtime import IBMBackend, QiskitRuntimeService
 from qiskit_ibm_runtime.accounts.exceptions import AccountsError
 from qiskit_ibm_runtime.exceptions import (
     IBMError,
@@ -19,20 +19,19 @@ from qiskit_ibm_runtime.exceptions import (
 )
 
 from ...errors import EDPECError, warn
-from ..experiment import JobFailed, Outcomes, Status
+from .. import journal
+from ..backend.provider_job import fetch_provider_jobs
+from ..experiment import FetchedJob, JobFailed, Outcomes, Status
+from ..waiting import FINAL_STATES
 from .calls import PAUSES, Unreachable, is_transient, patiently, pause
-from .kept import KeptResult, write_result
+from .kept import KeptResult
 from .program import read_outcomes, read_passthrough
 from .sending import run_tags, tagged
 
-_FINAL_STATES = ("DONE", "CANCELLED", "ERROR")
-_ONLY_IBM = (
-    "Only jobs on IBM's service can be recovered by id, through a QiskitRuntimeService: the twirls "
-    "of any other are known to its own process alone. Keep such a run with job.save, and open it "
-    "with EDPECJob.load."
-)
+# In the journal, in place of a backend's name. The service's ids are unique across its backends.
+_HOLDER = "IBM"
 
-# Private results that a failed recovery had read. The service does not return them again.
+# Private results that a failed recovery had read, in case the journal could not be written.
 _unclaimed: dict[str, KeptResult] = {}
 
 
@@ -57,7 +56,7 @@ class RuntimeJob:
     def cancel(self) -> None:
         # No failure here may keep a run's other jobs running.
         with suppress(Unreachable):
-            if self.status() in _FINAL_STATES:
+            if self.status() in FINAL_STATES:
                 return
         try:
             with suppress(RuntimeInvalidStateError):
@@ -69,9 +68,12 @@ class RuntimeJob:
             )
 
     def usage(self, resource_units: bool = False) -> float:
-        ask = partial(self._job.usage, resource_units=True) if resource_units else self._job.usage
-        usage = patiently(ask, f"ask for the usage of job {self.job_id()}")
-        return nan if usage is None else float(usage)
+        # Runtime's own ``usage`` gives 0 for as long as the service is working it out.
+        stated = self.metrics().get("usage") or {}
+        usage = stated.get("value" if resource_units else "qpu_charge_time_seconds")
+        return (
+            nan if usage is None or stated.get("status", "pending") == "pending" else float(usage)
+        )
 
     def timed_out(self) -> bool:
         if self._empty or self.status() != "ERROR":
@@ -116,14 +118,24 @@ class RuntimeJob:
 
     def submitted_payload(self) -> Mapping[str, Any]:
         """Return the payload from the job's inputs, which a failed job still has."""
+        if self.private and (entry := self._entry()) and (sent := entry.sent()):
+            return sent["payload"]
         inputs = patiently(lambda: self._job.inputs, f"download the inputs of job {self.job_id()}")
         if not inputs and self.private:
             raise EDPECError(
                 f"Job {self.job_id()} is private, so the service does not return its inputs, and "
-                "only its result says what it holds. Recover the run once the job has finished."
+                "only its result says what it holds. Recover the run once the job has finished, "
+                "or on the machine that submitted it."
             )
         program = inputs.get("quantum_program") if isinstance(inputs, Mapping) else inputs
         return self._ours(program)["payload"]
+
+    def _entry(self) -> journal.Entry | None:
+        return journal.find(_HOLDER, self.job_id())
+
+    def keep_payload(self, run_id: str, payload: Mapping[str, Any]) -> None:
+        """Enter a private job that was just submitted in the journal."""
+        journal.Entry.of(run_id, _HOLDER, self.job_id()).write_sent({"payload": payload})
 
     def _ours(self, carrier: Any) -> Mapping[str, Any]:
         ours = read_passthrough(carrier, self.job_id())
@@ -144,7 +156,7 @@ class RuntimeJob:
 
     def _wait(self) -> Status:
         # Each answered poll renews the attempts, so that a long wait survives many failures.
-        while (status := self.status()) not in _FINAL_STATES:
+        while (status := self.status()) not in FINAL_STATES:
             try:
                 self._job.wait_for_final_state()
             except Exception as error:
@@ -155,29 +167,49 @@ class RuntimeJob:
 
     def _download(self) -> KeptResult:
         if (status := self._wait()) == "DONE":
-            result = patiently(self._job.result, f"download the result of job {self.job_id()}")
-            if result is not None:
-                ours = self._ours(result)
-                return KeptResult(write_result(read_outcomes(result, ours), ours["payload"]))
+            # Another process may have read it before, or may do so while this one asks.
+            if tree := self._from_journal() or self._from_service() or self._from_journal():
+                return KeptResult(tree)
             self._empty = True
         reason = "It was cancelled." if status == "CANCELLED" else self.error_message()
         raise JobFailed(f"Job {self.job_id()} gave no shots, and must be resubmitted. {reason}")
 
+    def _from_journal(self) -> journal.Tree | None:
+        entry = self._entry() if self.private else None
+        return entry.result() if entry else None
 
-def fetch_jobs(job_ids: Iterable[str], service: Any) -> Iterator[RuntimeJob]:
+    def _from_service(self) -> journal.Tree | None:
+        result = patiently(self._job.result, f"download the result of job {self.job_id()}")
+        if result is None:
+            return None
+        ours = self._ours(result)
+        outcomes = [each.to_tree() for each in read_outcomes(result, ours)]
+        tree = {"outcomes": outcomes, "payload": ours["payload"]}
+        if self.private and not self._dry_run and (run_id := ours["payload"].get("run_id")):
+            journal.Entry.of(run_id, _HOLDER, self.job_id()).write_result(tree)
+        return tree
+
+
+def fetch_jobs(job_ids: Iterable[str], service: Any) -> Iterator[FetchedJob]:
     """Look up each distinct id, and then the other jobs of their runs, oldest first.
 
-    Without a service, this uses the saved account's.
+    ``service`` is IBM's, one of its backends, or another provider's backend. Without one, this
+    uses the saved account's.
     """
-    if isinstance(service, BackendV2) or not (service is None or hasattr(service, "job")):
-        raise EDPECError(f"service is a {type(service).__name__}. {_ONLY_IBM}")
+    ids = dict.fromkeys([job_ids] if isinstance(job_ids, str) else job_ids)
+    if isinstance(service, IBMBackend):
+        service = service.service
+    elif isinstance(service, BackendV2):
+        return iter(fetch_provider_jobs(ids, service))
+    remedy = "Pass a QiskitRuntimeService, or the backend of another provider that ran the jobs."
+    if not (service is None or hasattr(service, "job")):
+        raise EDPECError(f"service is a {type(service).__name__}. {remedy}")
     try:
         service = QiskitRuntimeService() if service is None else service
     except AccountsError as error:
-        raise EDPECError(f"No IBM account is saved ({error}). {_ONLY_IBM}") from error
+        raise EDPECError(f"No IBM account is saved ({error}). {remedy}") from error
     found = {
-        job_id: patiently(partial(service.job, job_id), f"look up job {job_id}")
-        for job_id in dict.fromkeys([job_ids] if isinstance(job_ids, str) else job_ids)
+        job_id: patiently(partial(service.job, job_id), f"look up job {job_id}") for job_id in ids
     }
     for tag in dict.fromkeys([tag for job in found.values() for tag in run_tags(job)]):
         for job in tagged(service, tag) or ():

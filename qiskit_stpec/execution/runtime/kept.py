@@ -7,7 +7,7 @@ import logging
 import tempfile
 import threading
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import IO, Any
 
 from ..codec import decode, encode
@@ -18,16 +18,11 @@ logger = logging.getLogger(__name__)
 MAX_BYTES_IN_MEMORY = 4 << 20
 
 
-def write_result(outcomes: Sequence[Outcomes], payload: Mapping[str, Any]) -> bytes:
-    """Return a job's outcomes and payload as the bytes of one tree."""
-    rows = [{"bits": each.bits, "valid": each.valid, "shots": each.shots} for each in outcomes]
-    return encode({"outcomes": rows, "payload": payload}).tobytes()
-
-
 class KeptResult:
-    """The bytes from :func:`write_result`, in a temporary file if they are many."""
+    """A tree of "outcomes" and "payload", in a temporary file if it is large."""
 
-    def __init__(self, data: bytes) -> None:
+    def __init__(self, tree: Mapping[str, Any]) -> None:
+        data = encode(tree).tobytes()
         self._reading = threading.Lock()
         self._file: IO[bytes] = tempfile.SpooledTemporaryFile(MAX_BYTES_IN_MEMORY)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
@@ -44,4 +39,4 @@ class KeptResult:
         with self._reading:
             self._file.seek(0)
             tree = decode(self._file.read())
-        return [Outcomes(**fields) for fields in tree["outcomes"]], tree["payload"]
+        return [Outcomes.from_tree(each) for each in tree["outcomes"]], tree["payload"]

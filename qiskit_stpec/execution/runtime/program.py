@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -20,30 +20,11 @@ from ..backend.template import Templates
 from ..codec import from_text, to_text
 from ..experiment import Experiment, Outcomes
 from ..lowering import lower, record_flips
+from ..splitting import group_items
 from .samplex import ANGLES, BODY, LAST, PAULIS, PAULIS_PER_BYTE, Samplexes
 
 PASSTHROUGH_KEY = "qiskit_stpec"
 PASSTHROUGH_VERSION = 2
-# Sending a circuit's gates with each of this many randomizations takes as long as a template.
-OWN_ITEM_FROM = 2000
-
-
-def group_items(experiments: Sequence[Experiment]) -> list[list[int]]:
-    """List the experiments of each item.
-
-    There is an item for each skeleton. A circuit with very many randomizations, over all its bases,
-    takes an item of its own, so that its gates are sent once.
-    """
-    circuits: dict[tuple[Hashable, ...], list[int]] = {}
-    for index, experiment in enumerate(experiments):
-        circuit = experiment.circuit
-        key = circuit.skeleton, circuit.cliffords[:-1].tobytes(), circuit.angles
-        circuits.setdefault(key, []).append(index)
-    items: dict[Hashable, list[int]] = {}
-    for found, members in circuits.items():
-        many = sum(experiments[index].randomizations for index in members) >= OWN_ITEM_FROM
-        items.setdefault(found if many else found[:1], []).extend(members)
-    return [sorted(members) for members in items.values()]
 
 
 def write_program(
