@@ -62,7 +62,8 @@ class Connection:
         if isinstance(self._device, Reference):
             self.mode = self.mode or self._device.connect()
             self._device = as_device(self.mode)
-        self._device = self._device.with_options(options.executor, options.dynamical_decoupling)
+        device = self._device.with_options(options.executor, options.dynamical_decoupling)
+        self._device = device.with_run_options(options.run_options)
         self._conditions = conditions(self._device, filter_rule(options.leakage_filter))
         return self._device
 

@@ -238,11 +238,15 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
 
     @classmethod
     def recover(cls, job_ids: Iterable[str], service: Any = None) -> EDPECJob:
-        """Rebuild a run from the ids of its Runtime jobs, in any process.
+        """Rebuild a run from the ids of its jobs, in any process.
+
+        Another provider's jobs, and private ones that were read already, need the machine that had
+        them, which keeps them on its disk for 30 days.
 
         Args:
-            job_ids: Its :attr:`job_ids`, or any one of them: the others are found by their tag.
-            service: The ``QiskitRuntimeService``. The default is the saved account's.
+            job_ids: Its :attr:`job_ids`, or any one of them: the others are found from it.
+            service: The ``QiskitRuntimeService``, or the backend that ran the jobs. The default is
+                the saved account's service.
         """
         return cls(gather(fetch_jobs(job_ids, service)))
 

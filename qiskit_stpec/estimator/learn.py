@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -58,6 +58,7 @@ def learn_noise(
     dynamical_decoupling: Any = None,
     job_ids: Iterable[str] = (),
     service: Any = None,
+    run_options: Mapping[str, Any] | None = None,
 ) -> PhysicalNoise:
     """Learn each distinct layer of some circuits, with preparation and readout, in one gauge.
 
@@ -84,7 +85,9 @@ def learn_noise(
         dynamical_decoupling: As for the Estimator that will use the model.
         job_ids: Jobs of an interrupted learning, or of a run. What they measured is not run again.
             Unless ``depths`` or ``num_randomizations`` is changed, a run's own learning suffices.
-        service: The ``QiskitRuntimeService`` for those jobs. The default is the saved account's.
+        service: The ``QiskitRuntimeService`` for those jobs, or the backend that ran them. The
+            default is the saved account's service.
+        run_options: Keyword arguments for the ``run`` of another provider's backend.
     """
     options = LearningOptions(
         num_randomizations=num_randomizations,
@@ -96,7 +99,7 @@ def learn_noise(
         pairs=tuple(pairs),
     )
     device, leakage_filter = (
-        as_device(mode, executor, dynamical_decoupling),
+        as_device(mode, executor, dynamical_decoupling).with_run_options(run_options or {}),
         filter_rule(leakage_filter),
     )
     layered, checks = [], []

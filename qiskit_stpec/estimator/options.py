@@ -58,6 +58,7 @@ class EDPECOptions(Pickled, BaseModel):
         seed: Fixes everything that the client draws.
         executor: Options for Runtime's ``Executor``.
         dynamical_decoupling: As for Runtime's Estimator. It applies to the learning too.
+        run_options: Keyword arguments for the ``run`` of another provider's backend.
         learning: Keyword arguments of :func:`learn_noise`, for the automatic learning.
     """
 
@@ -84,6 +85,7 @@ class EDPECOptions(Pickled, BaseModel):
     dynamical_decoupling: DynamicalDecouplingOptions = Field(
         default_factory=DynamicalDecouplingOptions
     )
+    run_options: dict[str, Any] = Field(default_factory=dict)
     learning: LearningOptions = Field(default_factory=LearningOptions)
 
     def __init__(self, **options: Any) -> None:

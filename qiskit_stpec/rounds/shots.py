@@ -22,7 +22,7 @@ def with_cheapest_shots(manifest: Manifest, prospects: Prospects, device: Device
     policy, designs, study = manifest.policy, manifest.designs, manifest.study
     least = max((device.least_shots(design.task.circuit) for design in designs), default=1)
     powers = (1 << power for power in range(MOST_SHOTS.bit_length()))
-    trials = [shots for shots in powers if shots >= min(least, MOST_SHOTS)]
+    trials = sorted({max(s, device.min_shots) for s in powers if s >= min(least, MOST_SHOTS)})
     trials = [policy.shots_per_randomization] if policy.shots_per_randomization else trials
     costs = np.zeros((len(designs), len(trials)))
     for pub, row in enumerate(costs):

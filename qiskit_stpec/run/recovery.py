@@ -7,8 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from ..errors import EDPECError
-from ..execution.experiment import JobFailed
-from ..execution.runtime.job import RuntimeJob
+from ..execution.experiment import FetchedJob, JobFailed
 from ..parts.manifest import Manifest
 from ..storage.jobs import read_origin
 from ..storage.manifest import read_manifest
@@ -16,7 +15,7 @@ from .run import Run
 from .slots import FAILED
 
 
-def gather(fetched: Iterable[RuntimeJob]) -> Run:
+def gather(fetched: Iterable[FetchedJob]) -> Run:
     """Return the run that some jobs belong to, under the longest manifest that they carry.
 
     If that fails, any private result that was read is handed on to the next attempt.
@@ -30,7 +29,7 @@ def gather(fetched: Iterable[RuntimeJob]) -> Run:
         raise
 
 
-def _gather(jobs: Sequence[RuntimeJob]) -> Run:
+def _gather(jobs: Sequence[FetchedJob]) -> Run:
     # A private result can be read only once, so whatever may be refused comes first.
     done_last = sorted(jobs, key=lambda job: job.status() == "DONE")
     payloads = {job: _payload(job) for job in done_last}
@@ -41,7 +40,8 @@ def _gather(jobs: Sequence[RuntimeJob]) -> Run:
     if not manifests and any(job.private for job in jobs):
         raise EDPECError(
             "The jobs are private, and have failed or been read already. The service returns a "
-            "private result only once. Use the job that read it, or the file that it saved."
+            "private result only once. Recover them on the machine that read them, or use the file "
+            "that was saved."
         )
     if all(manifest.study and not manifest.designs for manifest in manifests.values()):
         raise EDPECError(
@@ -71,7 +71,7 @@ def catch_up(run: Run) -> None:
     for job in run.unknown_jobs():
         # Reading a private job would take it from the client that is waiting for it.
         if (
-            isinstance(job, RuntimeJob)
+            isinstance(job, FetchedJob)
             and not job.private
             and (origin := read_origin(_payload(job)))
         ):
@@ -79,7 +79,7 @@ def catch_up(run: Run) -> None:
     run.fetch_finished()
 
 
-def _place(run: Run, job: RuntimeJob, slot: int, carried: Manifest) -> None:
+def _place(run: Run, job: FetchedJob, slot: int, carried: Manifest) -> None:
     """Put a job in its slot, unless its round is not the run's or the slot has a better job.
 
     Another client may have continued the run with a round of its own, so the round's name in the
@@ -93,7 +93,7 @@ def _place(run: Run, job: RuntimeJob, slot: int, carried: Manifest) -> None:
         run.fill(slot, job)
 
 
-def _payload(job: RuntimeJob) -> Mapping[str, Any]:
+def _payload(job: FetchedJob) -> Mapping[str, Any]:
     """Return what a job carries, or nothing if it has ended and the service no longer says."""
     if job.status() == "DONE":
         with suppress(JobFailed):

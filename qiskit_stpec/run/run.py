@@ -245,7 +245,7 @@ class Run:
                 device = device.in_job_mode()
             if mode or leaves:
                 self.budget.enter(device, self.manifest.policy)
-            if job_seconds and settings:
+            if job_seconds and "executor" in settings:
                 executor = settings["executor"] | {"max_execution_time": job_seconds}
                 device = device.with_settings(settings := settings | {"executor": executor})
             if caps or job_seconds:

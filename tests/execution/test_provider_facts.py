@@ -158,3 +158,17 @@ def test_run_options_reach_run_and_go_with_the_run():
 def test_run_options_that_would_mislead_are_refused(mode, options, message):
     with pytest.raises(EDPECError, match=message):
         as_device(mode()).with_run_options(options)
+
+
+def test_the_option_reaches_every_job_also_after_a_recovery():
+    braket, given = BraketAwsBackend(), {"run_options": {"tags": {"a": "b"}}}
+    braket.failing_circuits = {0, 1}
+    job = EDPECEstimator(braket, BARE | budget(2, 8) | given).run([pub_for(braket, 1, ["IXI"])[0]])
+    EDPECJob.recover(job.job_ids, braket).resubmit(braket, max_execution_time=5)
+    assert braket.given == [{"verbatim": True, "tags": {"a": "b"}}] * 2
+
+
+def test_a_least_number_above_the_usual_shots_is_kept_by_default():
+    (vendor := Vendor()).min_shots = 500
+    job = EDPECEstimator(vendor, BARE).run([pub_for(vendor, 1)[0]], precision=0.1)
+    assert job.result()[0].metadata["total_shots"] == vendor.shots == 500 * sum(vendor.sizes)

@@ -3,6 +3,7 @@
 import errno
 import logging
 import os
+import shutil
 import threading
 
 import numpy as np
@@ -20,7 +21,7 @@ from qiskit_stpec import (
     generate_edpec_pass_manager,
     learn_noise,
 )
-from qiskit_stpec.execution import splitting
+from qiskit_stpec.execution import journal, splitting
 from qiskit_stpec.execution.runtime import calls
 from qiskit_stpec.library import IsingLattice
 from tests.support.cloud import Chip, connect
@@ -189,6 +190,8 @@ def test_a_private_run_is_read_once_for_every_use(cloud, tmp_path):
     assert numbers([job.reanalyse()]) == pytest.approx(numbers(result))
     assert numbers(EDPECJob.load(tmp_path / "run.stpec").result()) == numbers(result)
     assert {job["reads"] for job in api.jobs.values()} == {1}
+    # As on another machine.
+    shutil.rmtree(journal.folder())
     with pytest.raises(EDPECError, match=r"private.*only once"):
         EDPECJob.recover(job.job_ids, backend.service)
 

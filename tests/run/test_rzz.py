@@ -106,7 +106,7 @@ def test_every_job_passes_runtimes_checks_of_the_isa_and_the_angles(decoupling):
                 .tolist()
             )
     assert min(sent) >= 0 and max(sent) <= np.pi / 2
-    assert min(sent) == 0 or max(sent) > np.pi / 2 - 1e-6
+    assert 0 < min(sent) < 1e-6 or max(sent) > np.pi / 2 - 1e-6
 
 
 @pytest.mark.parametrize("mode", [lambda backend: backend, Session, Batch])
