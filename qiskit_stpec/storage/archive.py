@@ -10,12 +10,13 @@ import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from math import isnan, nan
-from typing import IO, Any, NamedTuple
+from typing import IO, Annotated, NamedTuple
 
+from pydantic import Field
 from qiskit.primitives import PubResult
 
 from .._files import PathLike, parse_json
-from ..errors import EDPECError
+from ..errors import EDPECError, warn
 from ..execution.codec import decode, encode
 from ..execution.experiment import Outcomes
 from ..noise.schema import check_version
@@ -23,6 +24,7 @@ from ..parts.manifest import Manifest
 from .jobs import Payload
 from .manifest import VERSION, read_manifest, write_manifest
 from .results import read_results, write_results
+from .stored import Array, Count, Stored, Tree, read_by, refusing
 
 FORMAT = "qiskit-stpec-run"
 # Twenty times what the largest job can hold.
@@ -61,13 +63,47 @@ def stated(usage: float) -> float | None:
     return None if isnan(usage) else usage
 
 
-def _write_usage(charged: JobEntry | Contents) -> dict[str, float | None]:
-    return {"usage": stated(charged.seconds), "resource_units": stated(charged.resource_units)}
+Usage = Annotated[float, read_by(float | None, lambda usage: nan if usage is None else usage)]
 
 
-def _read_usage(tree: dict[str, Any]) -> list[float]:
-    found = tree.get("usage", 0), tree.get("resource_units")
-    return [nan if usage is None else usage for usage in found]
+class _Charged(Stored):
+    seconds: Usage = Field(0, alias="usage")
+    resource_units: Usage = nan
+
+
+def _usage(charged: JobEntry | Contents) -> Tree:
+    return {name: stated(getattr(charged, name)) for name in _Charged.model_fields}
+
+
+class StoredEntry(_Charged):
+    """A finished job, as the index lists it."""
+
+    slot: Count
+    job_id: str = Field(alias="id")
+
+
+class StoredIndex(_Charged):
+    """The member "index.json"."""
+
+    format: str
+    version: int
+    run_id: str
+    jobs: list[Annotated[JobEntry, StoredEntry.read_as(JobEntry)]]
+
+
+class StoredOutcomes(Stored):
+    """The bits of one piece."""
+
+    bits: Array
+    valid: Array
+    shots: Count
+
+
+class StoredJob(Stored):
+    """A member "jobs/<slot>". The corrections are the bytes that the job carried."""
+
+    corrections: Array
+    outcomes: list[Annotated[Outcomes, StoredOutcomes.read_as(Outcomes)]]
 
 
 def write_archive(file: IO[bytes], contents: Contents, results: Iterable[JobResult]) -> None:
@@ -75,18 +111,18 @@ def write_archive(file: IO[bytes], contents: Contents, results: Iterable[JobResu
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("manifest", write_manifest(contents.manifest).tobytes())
         for job, (outcomes, payload) in zip(contents.jobs, results, strict=True):
-            bits = [{"bits": o.bits, "valid": o.valid, "shots": o.shots} for o in outcomes]
-            tree = {"corrections": payload["corrections"], "outcomes": bits}
+            bits = [StoredOutcomes.write(each) for each in outcomes]
+            tree = StoredJob.write(job, corrections=payload["corrections"], outcomes=bits)
             archive.writestr(f"jobs/{job.slot}", encode(tree).tobytes())
         if contents.results is not None:
-            archive.writestr("results", encode(write_results(contents.results)).tobytes())
-        index = {
-            "format": FORMAT,
-            "version": VERSION,
-            "run_id": contents.manifest.run_id,
-            "jobs": [{"slot": j.slot, "id": j.job_id, **_write_usage(j)} for j in contents.jobs],
-            **_write_usage(contents),
-        }
+            try:
+                archive.writestr("results", write_results(contents.results))
+            except TypeError as error:
+                warn(f"The run is saved without its results, so loading will analyse it. {error}")
+        jobs = [StoredEntry.write(job, **_usage(job)) for job in contents.jobs]
+        index = StoredIndex.write(
+            contents.manifest, format=FORMAT, version=VERSION, jobs=jobs, **_usage(contents)
+        )
         archive.writestr("index.json", json.dumps(index))
 
 
@@ -101,22 +137,35 @@ class Archive:
 
     def contents(self) -> Contents:
         """Return the run's manifest, its list of jobs and its results."""
-        index = parse_json(self._member("index.json"))
-        if index["format"] != FORMAT:
-            raise EDPECError("is not a saved run. Check the path.")
-        check_version(index["version"], VERSION)
-        manifest, results = read_manifest(self._member("manifest")), None
-        if "results" in self._zip.namelist():
-            results = read_results(decode(self._member("results")), manifest.designs)
-        jobs = [JobEntry(job["slot"], job["id"], *_read_usage(job)) for job in index["jobs"]]
-        seconds, resource_units = _read_usage(index)
-        return Contents(manifest, jobs, seconds, resource_units, results)
+        with refusing("index.json"):
+            tree = parse_json(self._member("index.json"))
+            if not isinstance(tree, dict) or tree.get("format") != FORMAT:
+                raise EDPECError("is not that of a saved run. Check the path.")
+            check_version(tree.get("version"), VERSION)
+            index = StoredIndex.model_validate(tree)
+        manifest = read_manifest(self._member("manifest"))
+        results = self._results(manifest)
+        return Contents(manifest, index.jobs, index.seconds, index.resource_units, results)
 
     def job(self, slot: int) -> JobResult:
         """Return the outcomes of one saved job, and a payload with its corrections."""
-        tree = decode(self._member(f"jobs/{slot}"))
-        outcomes = [Outcomes(o["bits"], o["valid"], o["shots"]) for o in tree["outcomes"]]
-        return outcomes, {"slot": slot, "corrections": tree["corrections"]}
+        with refusing(name := f"jobs/{slot}"):
+            stored = StoredJob.model_validate(decode(self._member(name)))
+        return stored.outcomes, {"slot": slot, "corrections": stored.corrections}
+
+    def _results(self, manifest: Manifest) -> list[PubResult] | None:
+        """Return the stored results, or ``None`` if there are none or they are damaged."""
+        if "results" not in self._zip.namelist():
+            return None
+        try:
+            return read_results(self._member("results"), manifest.designs)
+        except Exception as error:
+            # Results follow from the bits, so no fault in them may keep the bits from the user.
+            warn(
+                f"The saved results cannot be read ({error}). The run's shots are analysed again, "
+                "so the values may differ from those that were saved."
+            )
+            return None
 
     def _member(self, name: str) -> bytes:
         if self._zip.getinfo(name).file_size > MAX_MEMBER_BYTES:

@@ -3,95 +3,98 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import BeforeValidator, Field
 from scipy import sparse
 
+from ..noise.layer import LayerKey, layer_key
 from ..spacetime.circuit import Layer, LayeredCircuit
 from ..strategy.task import Observables, Task
+from .stored import Array, Count, Counts, Stored, Tree, read_by, refusing
 
-
-def write_circuit(circuit: LayeredCircuit) -> dict[str, Any]:
-    """Return the tree of a circuit's structure. Its angles are not stored."""
-    return {
-        "qubits": list(circuit.qubits),
-        "layers": [write_layer(layer) for layer in circuit.layers],
-        "cliffords": circuit.cliffords,
-        "rotations": circuit.rotations,
-    }
-
-
-def read_circuit(tree: Mapping[str, Any]) -> LayeredCircuit:
-    """Return the circuit of a tree, with every angle zero."""
-    return LayeredCircuit(
-        qubits=tuple(tree["qubits"]),
-        layers=tuple(read_layer(layer) for layer in tree["layers"]),
-        cliffords=tree["cliffords"],
-        rotations=tree["rotations"],
-        angles=(0.0,) * len(tree["rotations"]),
-    )
+KeyRow = Annotated[LayerKey, read_by(tuple[str, list[Counts]], lambda row: layer_key(*row))]
+LayerRow = Annotated[
+    Layer,
+    read_by(tuple[str, tuple[Counts, ...], tuple[str, ...]], lambda row: Layer(*row)),
+    BeforeValidator(lambda row: [*row, ()] if isinstance(row, list) and len(row) == 2 else row),
+]
 
 
 def write_layer(layer: Layer) -> list[Any]:
     """Return [gate, pairs], and as a third entry the device's own instructions if it has any."""
-    tree = [layer.gate, [list(pair) for pair in layer.pairs]]
-    return [*tree, list(layer.instructions)] if layer.instructions else tree
+    row = [layer.gate, layer.pairs]
+    return [*row, layer.instructions] if layer.instructions else row
 
 
-def read_layer(tree: Sequence[Any]) -> Layer:
-    """Return the layer of such a list."""
-    instructions = tuple(tree[2]) if len(tree) > 2 else ()
-    return Layer(gate=tree[0], pairs=tuple(map(tuple, tree[1])), instructions=instructions)
+class StoredCircuit(Stored):
+    """A circuit's structure, without its angles."""
+
+    qubits: Counts
+    layers: tuple[LayerRow, ...]
+    cliffords: Array
+    rotations: Array
+
+    def read(self) -> LayeredCircuit:
+        """Return the circuit, with every angle zero."""
+        return self.build(LayeredCircuit, angles=(0.0,) * len(self.rotations))
 
 
-def write_task(task: Task) -> dict[str, Any]:
-    """Return the tree of a task. Its request for checks is left out: only planning reads that."""
-    return {
-        "circuit": write_circuit(task.circuit),
-        "observables": _write_observables(task.observables),
-        "angles": task.angles,
-        "points_shape": list(task.points_shape),
-        "precision": task.precision,
-        "num_qubits": task.num_qubits,
-        "metadata": _as_json_text(task.metadata),
-    }
+CircuitTree = Annotated[LayeredCircuit, read_by(StoredCircuit, StoredCircuit.read)]
 
 
-def read_task(tree: Mapping[str, Any]) -> Task:
-    """Return the task of a tree."""
-    return Task(
-        circuit=read_circuit(tree["circuit"]),
-        observables=_read_observables(tree["observables"]),
-        angles=tree["angles"],
-        points_shape=tuple(tree["points_shape"]),
-        precision=tree["precision"],
-        num_qubits=tree["num_qubits"],
-        metadata=json.loads(tree.get("metadata", "{}")),
-    )
+def write_circuit(circuit: LayeredCircuit) -> Tree:
+    """Return the tree of a circuit's structure."""
+    return StoredCircuit.write(circuit, layers=[write_layer(layer) for layer in circuit.layers])
 
 
-def _write_observables(observables: Observables) -> dict[str, Any]:
-    matrix = observables.coefficients
+def read_circuit(tree: Mapping[str, Any]) -> LayeredCircuit:
+    """Return the circuit of a tree, with every angle zero."""
+    with refusing("circuit"):
+        return StoredCircuit.model_validate(tree).read()
+
+
+class StoredObservables(Stored):
+    """``coefficients`` holds the data, the indices and the row starts of a CSR matrix."""
+
+    shape: Counts
+    terms: Array
+    coefficients: tuple[Array, Array, Array]
+    constants: Array
+
+    def read(self) -> Observables:
+        """Return the observables."""
+        matrix = sparse.csr_array(self.coefficients, shape=(len(self.constants), len(self.terms)))
+        matrix.check_format()
+        return self.build(Observables, coefficients=matrix)
+
+
+class StoredTask(Stored):
+    """A task without its request for checks, which only planning reads."""
+
+    circuit: CircuitTree
+    observables: Annotated[Observables, read_by(StoredObservables, StoredObservables.read)]
+    angles: Array
+    points_shape: Counts
+    precision: float
+    num_qubits: Count
+    metadata: Annotated[Tree, read_by(str, json.loads)] = Field(default_factory=dict)
+
+
+TaskTree = Annotated[Task, StoredTask.read_as(Task)]
+
+
+def write_task(task: Task) -> Tree:
+    """Return the tree of a task."""
+    matrix = task.observables.coefficients
     rows = [matrix.data, matrix.indices.astype(np.int64), matrix.indptr.astype(np.int64)]
-    return {
-        "shape": list(observables.shape),
-        "terms": observables.terms,
-        "coefficients": rows,
-        "constants": observables.constants,
-    }
-
-
-def _read_observables(tree: Mapping[str, Any]) -> Observables:
-    size = len(tree["constants"]), len(tree["terms"])
-    matrix = sparse.csr_array(tuple(tree["coefficients"]), shape=size)
-    matrix.check_format()
-    return Observables(
-        shape=tuple(tree["shape"]),
-        terms=tree["terms"],
-        coefficients=matrix,
-        constants=tree["constants"],
+    return StoredTask.write(
+        task,
+        circuit=write_circuit(task.circuit),
+        observables=StoredObservables.write(task.observables, coefficients=rows),
+        metadata=_as_json_text(task.metadata),
     )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -16,8 +16,9 @@ from ..noise.schema import check_version
 from ..parts.manifest import Piece
 from ..parts.part import PieceShots
 from ..statistics.counts import Corrections
-from .circuits import read_circuit
-from .learning import read_probe
+from .circuits import CircuitTree
+from .learning import Edges, LabelRow, read_probe
+from .stored import Array, Stored, Tree, refusing
 
 Payload = Mapping[str, Any]
 _LEARNING_JOB_VERSION = 1
@@ -47,64 +48,66 @@ def read_shots(
     slot: int, pieces: Sequence[Piece], outcomes: Sequence[Outcomes], payload: Payload
 ) -> list[PieceShots]:
     """Return the shots of each of a job's pieces, with the corrections that its payload holds."""
-    corrections = [tree and _read_corrections(tree) for tree in decode(payload["corrections"])]
-    return [PieceShots(slot, *each) for each in zip(pieces, outcomes, corrections, strict=True)]
+    with refusing(f"corrections of job {slot}"):
+        corrections = [
+            tree and StoredCorrections.model_validate(tree).build(Corrections)
+            for tree in decode(payload["corrections"])
+        ]
+        return [PieceShots(slot, *each) for each in zip(pieces, outcomes, corrections, strict=True)]
 
 
-def _write_corrections(corrections: Corrections) -> dict[str, Any]:
-    events, weights = corrections.events, corrections.weights
-    assert weights is not None
-    return {
-        "events": {
-            "randomizations": events.randomizations,
-            "negative": events.negative,
-            "sizes": events.sizes,
-            "faults": events.faults,
-        },
-        "weights": {
-            "negative": weights.negative,
-            "blocked": weights.blocked,
-            "offsets": weights.offsets,
-        },
-    }
+class StoredEvents(Stored):
+    """The corrections that were drawn for a piece."""
+
+    randomizations: Array
+    negative: Array
+    sizes: Array
+    faults: Array
 
 
-def _read_corrections(tree: Mapping[str, Any]) -> Corrections:
-    events, weights = tree["events"], tree["weights"]
-    return Corrections(
-        Events(
-            randomizations=events["randomizations"],
-            negative=events["negative"],
-            sizes=events["sizes"],
-            faults=events["faults"],
-        ),
-        Weights(
-            negative=weights["negative"], blocked=weights["blocked"], offsets=weights["offsets"]
-        ),
+class StoredWeights(Stored):
+    """What those corrections count for."""
+
+    negative: Array
+    blocked: Array
+    offsets: Array
+
+
+class StoredCorrections(Stored):
+    """One piece's corrections."""
+
+    events: Annotated[Events, StoredEvents.read_as(Events)]
+    weights: Annotated[Weights, StoredWeights.read_as(Weights)]
+
+
+def _write_corrections(drawn: Corrections) -> Tree:
+    return StoredCorrections.write(
+        drawn, events=StoredEvents.write(drawn.events), weights=StoredWeights.write(drawn.weights)
     )
 
 
-class LearningJob(NamedTuple):
-    """A job of ``learn_noise`` in job data without a manifest, which is read and never written.
+class LearningJob(Stored):
+    """A job of ``learn_noise`` in job data without a manifest, which is read and never written."""
 
-    Attributes:
-        probes: In the order of its outcomes.
-    """
-
-    probes: list[Probe]
+    settings: list[tuple[LabelRow, CircuitTree, str, Edges]]
     leakage_filter: LeakageFilter
+
+    @property
+    def probes(self) -> list[Probe]:
+        """Its probes, in the order of its outcomes."""
+        probes = []
+        for label, circuit, basis, edges in self.settings:
+            depth = len(circuit.layers)
+            first, between = map(tuple, circuit.cliffords.tolist()[:2]) if depth else ((), ())
+            probes.append(read_probe([label, circuit.qubits, edges, depth, first, between, basis]))
+        return probes
 
 
 def read_learning_job(payload: Payload) -> LearningJob | None:
     """Return what a job without a manifest probes, or ``None`` if it is no such job."""
     if "learning" not in payload:
         return None
-    tree = decode(payload["learning"])
-    check_version(tree["version"], _LEARNING_JOB_VERSION)
-    probes = []
-    for label, stored, basis, edges in tree["settings"]:
-        circuit = read_circuit(stored)
-        depth = len(circuit.layers)
-        first, between = circuit.cliffords.tolist()[:2] if depth else ((), ())
-        probes.append(read_probe([label, circuit.qubits, edges, depth, first, between, basis]))
-    return LearningJob(probes, tree["leakage_filter"])
+    with refusing("learning job"):
+        tree = decode(payload["learning"])
+        check_version(tree["version"], _LEARNING_JOB_VERSION)
+        return LearningJob.model_validate(tree)

@@ -1,15 +1,21 @@
-"""The stored form of a design, with its settings and its twins."""
+"""The stored form of a design, with its settings and its twins.
+
+A noise model is stored as its index in the manifest's list ``noises``.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Annotated, Literal
 
 from ..learning.angles import AngleProbes
 from ..logical.forecast import Forecast
 from ..logical.influence import Influences
 from ..logical.prediction import Prediction
+from ..logical.shade import Shading
+from ..logical.strategy import Order
 from ..noise.model import NoiseModel
+from ..spacetime.checks import Parity
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.requests import read_check, write_check
 from ..strategy.angles import AngleDesign, Slopes
@@ -17,196 +23,176 @@ from ..strategy.design import Design
 from ..strategy.setting import DrawnRows, Setting, ShadedRows
 from ..strategy.task import Task
 from ..strategy.twins import Twin
-from .circuits import read_layer, read_task, write_layer, write_task
-from .learning import read_probe, write_probe
+from .circuits import LayerRow, TaskTree, write_layer, write_task
+from .learning import ProbeRow, write_probe
+from .stored import Array, Count, Stored, Tree, read_by
+
+Checks = tuple[Annotated[Parity, read_by(Tree, read_check)], ...]
 
 
-def write_design(design: Design, noises: Sequence[NoiseModel]) -> dict[str, Any]:
-    """Return the tree of a design. Each setting's model is stored as its index in ``noises``."""
-    return {
-        "task": write_task(design.task),
-        "settings": [_write_setting(setting, noises) for setting in design.settings],
-        "twins": [_write_twin(twin, design.task) for twin in design.twins],
-        "order": design.order,
-        "post_select": design.post_select,
-        "measure_mitigation": design.measure_mitigation,
-        "modelled": design.modelled,
-        "learns": design.learns,
-        "aimed": design.aimed,
-        "survival": design.survival,
-        "shots_per_randomization": design.shots_per_randomization,
-        "shading": design.shading,
-        "forecast": design.forecast and _write_forecast(design.forecast, noises),
-        "angles": design.angles and _write_angles(design.angles),
-    }
+class StoredPrediction(Stored):
+    """What a setting's model predicted for it."""
+
+    log_gamma: Array
+    log_overhead: Array
+    bias_bounds: Array
+    bias_estimates: Array
+    second_order_bounds: Array
+    prepared: Array
+    acceptance: float
+    firing: Array
+    stds: Array
 
 
-def read_design(tree: Mapping[str, Any], noises: Sequence[NoiseModel]) -> Design:
-    """Return the design of a tree."""
-    task = read_task(tree["task"])
-    influences = Influences(task.angles)
-    return Design(
-        task=task,
-        settings=[_read_setting(setting, task, noises, influences) for setting in tree["settings"]],
-        twins=[_read_twin(twin, task) for twin in tree["twins"]],
-        order=tree["order"],
-        post_select=tree["post_select"],
-        measure_mitigation=tree["measure_mitigation"],
-        modelled=tree["modelled"],
-        learns=tree["learns"],
-        aimed=tree["aimed"],
-        survival=tree["survival"],
-        shots_per_randomization=tree["shots_per_randomization"],
-        shading=tree["shading"],
-        forecast=tree["forecast"] and _read_forecast(tree["forecast"], task, noises),
-        angles=tree["angles"] and _read_angles(tree["angles"]),
-    )
+class StoredShade(Stored):
+    """A shade without its influences, on which no value depends."""
+
+    shading: Shading
+    left: Array
+    tolerances: Array
 
 
-def _write_angles(angles: AngleDesign) -> dict[str, Any]:
-    return {
-        "layers": [[write_probe(probe) for probe in probes] for probes in angles.layers],
-        "sizes": angles.slopes.sizes,
-        "shares": angles.slopes.shares,
-    }
+class StoredSetting(Stored):
+    """A setting. ``sampled`` and ``heeded`` are its rows that are drawn singly, and jointly."""
+
+    basis: str
+    group: int
+    terms: Array
+    used: Array
+    order: Order
+    light_cone: bool
+    calibrated: Array
+    symmetries: Count
+    weighed: Count
+    sampled: Array
+    heeded: Array
+    noise: Count
+    checks: Checks
+    prediction: Annotated[Prediction, StoredPrediction.read_as(Prediction)]
+    shade: StoredShade | None
+
+    def read(self, task: Task, noises: Sequence[NoiseModel], influences: Influences) -> Setting:
+        """Return the setting, as one of a task."""
+        letters = task.observables.terms[self.terms]
+        if self.shade:
+            influences.expect(letters)
+        return self.build(
+            Setting,
+            "sampled",
+            "heeded",
+            circuit=task.circuit,
+            noise=noises[self.noise],
+            letters=letters,
+            shade=self.shade and self.shade.build(ShadedRows, influences=influences),
+            drawn=DrawnRows(single=self.sampled, joint=self.heeded),
+        )
 
 
-def _read_angles(tree: Mapping[str, Any]) -> AngleDesign:
-    layers = [AngleProbes._make(map(read_probe, probes)) for probes in tree["layers"]]
-    return AngleDesign(layers=layers, slopes=Slopes(sizes=tree["sizes"], shares=tree["shares"]))
-
-
-def _write_forecast(forecast: Forecast, noises: Sequence[NoiseModel]) -> dict[str, Any]:
-    return {
-        "noise": noises.index(forecast.noise),
-        "terms": forecast.terms,
-        "rows": forecast.rows,
-        "levels": forecast.levels,
-    }
-
-
-def _read_forecast(tree: Mapping[str, Any], task: Task, noises: Sequence[NoiseModel]) -> Forecast:
-    return Forecast(
-        circuit=task.circuit,
-        noise=noises[tree["noise"]],
-        terms=tree["terms"],
-        rows=tree["rows"],
-        levels=tree["levels"],
-    )
-
-
-def _write_setting(setting: Setting, noises: Sequence[NoiseModel]) -> dict[str, Any]:
+def _write_setting(setting: Setting, noises: Sequence[NoiseModel]) -> Tree:
     rows = setting.rows
-    return {
-        "basis": setting.basis,
-        "group": setting.group,
-        "terms": setting.terms,
-        "used": setting.used,
-        "order": setting.order,
-        "light_cone": setting.light_cone,
-        "calibrated": setting.calibrated,
-        "symmetries": setting.symmetries,
-        "weighed": setting.weighed,
-        "sampled": rows.single,
-        "heeded": rows.joint,
-        "noise": noises.index(setting.noise),
-        "checks": [write_check(check) for check in setting.checks],
-        "prediction": _write_prediction(setting.prediction),
-        "shade": setting.shade and _write_shade(setting.shade),
-    }
-
-
-def _read_setting(
-    tree: Mapping[str, Any], task: Task, noises: Sequence[NoiseModel], influences: Influences
-) -> Setting:
-    letters = task.observables.terms[tree["terms"]]
-    if tree["shade"]:
-        influences.expect(letters)
-    return Setting(
-        circuit=task.circuit,
-        noise=noises[tree["noise"]],
-        basis=tree["basis"],
-        group=tree["group"],
-        terms=tree["terms"],
-        letters=letters,
-        checks=tuple(read_check(check) for check in tree["checks"]),
-        used=tree["used"],
-        order=tree["order"],
-        light_cone=tree["light_cone"],
-        calibrated=tree["calibrated"],
-        symmetries=tree["symmetries"],
-        weighed=tree["weighed"],
-        prediction=_read_prediction(tree["prediction"]),
-        shade=tree["shade"] and _read_shade(tree["shade"], influences),
-        drawn=DrawnRows(single=tree["sampled"], joint=tree["heeded"]),
+    return StoredSetting.write(
+        setting,
+        sampled=rows.single,
+        heeded=rows.joint,
+        noise=noises.index(setting.noise),
+        checks=[write_check(check) for check in setting.checks],
+        prediction=StoredPrediction.write(setting.prediction),
+        shade=setting.shade and StoredShade.write(setting.shade),
     )
 
 
-def _write_shade(shade: ShadedRows) -> dict[str, Any]:
-    """Return the tree of a shade. No value depends on the influences, so they are not stored."""
-    return {"shading": shade.shading, "left": shade.left, "tolerances": shade.tolerances}
+class StoredTwin(Stored):
+    """A twin. ``layers`` is ``None`` if they are its task's."""
+
+    layers: tuple[LayerRow, ...] | None
+    basis: str
+    letters: Array
+    used: Array
+    ideal: Array
+    cliffords: Array
+    checks: Checks
+
+    def read(self, task: Task) -> Twin:
+        """Return the twin, as one of a task."""
+        layers = task.circuit.layers if self.layers is None else self.layers
+        circuit = LayeredCircuit.of_cliffords(task.circuit.qubits, layers, self.cliffords)
+        return self.build(Twin, "layers", "cliffords", circuit=circuit)
 
 
-def _read_shade(tree: Mapping[str, Any], influences: Influences) -> ShadedRows:
-    return ShadedRows(
-        shading=tree["shading"],
-        left=tree["left"],
-        tolerances=tree["tolerances"],
-        influences=influences,
-    )
-
-
-def _write_prediction(prediction: Prediction) -> dict[str, Any]:
-    return {
-        "log_gamma": prediction.log_gamma,
-        "log_overhead": prediction.log_overhead,
-        "bias_bounds": prediction.bias_bounds,
-        "bias_estimates": prediction.bias_estimates,
-        "second_order_bounds": prediction.second_order_bounds,
-        "prepared": prediction.prepared,
-        "acceptance": prediction.acceptance,
-        "firing": prediction.firing,
-        "stds": prediction.stds,
-    }
-
-
-def _read_prediction(tree: Mapping[str, Any]) -> Prediction:
-    return Prediction(
-        log_gamma=tree["log_gamma"],
-        log_overhead=tree["log_overhead"],
-        bias_bounds=tree["bias_bounds"],
-        bias_estimates=tree["bias_estimates"],
-        second_order_bounds=tree["second_order_bounds"],
-        prepared=tree["prepared"],
-        acceptance=tree["acceptance"],
-        firing=tree["firing"],
-        stds=tree["stds"],
-    )
-
-
-def _write_twin(twin: Twin, task: Task) -> dict[str, Any]:
-    """Return the tree of a twin. Its layers are stored only if they are not its task's."""
+def _write_twin(twin: Twin, task: Task) -> Tree:
     layers = twin.circuit.layers
-    return {
-        "layers": None if layers == task.circuit.layers else list(map(write_layer, layers)),
-        "basis": twin.basis,
-        "letters": twin.letters,
-        "used": twin.used,
-        "ideal": twin.ideal,
-        "cliffords": twin.circuit.cliffords,
-        "checks": [write_check(check) for check in twin.checks],
-    }
+    return StoredTwin.write(
+        twin,
+        layers=None if layers == task.circuit.layers else list(map(write_layer, layers)),
+        cliffords=twin.circuit.cliffords,
+        checks=[write_check(check) for check in twin.checks],
+    )
 
 
-def _read_twin(tree: Mapping[str, Any], task: Task) -> Twin:
-    qubits, layers = task.circuit.qubits, task.circuit.layers
-    if tree["layers"] is not None:
-        layers = tuple(map(read_layer, tree["layers"]))
-    return Twin(
-        circuit=LayeredCircuit.of_cliffords(qubits, layers, tree["cliffords"]),
-        basis=tree["basis"],
-        checks=tuple(read_check(check) for check in tree["checks"]),
-        letters=tree["letters"],
-        used=tree["used"],
-        ideal=tree["ideal"],
+class StoredForecast(Stored):
+    """A forecast without its circuit, which is its task's."""
+
+    noise: Count
+    terms: Array
+    rows: Array
+    levels: Array
+
+
+class StoredAngles(Stored):
+    """The probes of each rzz layer's angles, and the fields of their slopes."""
+
+    layers: list[Annotated[AngleProbes, read_by(list[ProbeRow], AngleProbes._make)]]
+    sizes: Array
+    shares: Array
+
+    def read(self) -> AngleDesign:
+        """Return the design of the angles' measurement."""
+        return AngleDesign(layers=self.layers, slopes=self.build(Slopes, "layers"))
+
+
+def _write_angles(angles: AngleDesign) -> Tree:
+    layers = [[write_probe(probe) for probe in probes] for probes in angles.layers]
+    return StoredAngles.write(angles.slopes, layers=layers)
+
+
+class StoredDesign(Stored):
+    """How one PUB is measured."""
+
+    task: TaskTree
+    settings: list[StoredSetting]
+    twins: list[StoredTwin]
+    order: Order
+    post_select: bool
+    measure_mitigation: bool
+    modelled: bool
+    learns: bool
+    aimed: bool
+    survival: float
+    shots_per_randomization: Count
+    shading: Shading | Literal[False]
+    forecast: StoredForecast | None
+    angles: Annotated[AngleDesign, read_by(StoredAngles, StoredAngles.read)] | None
+
+    def read(self, noises: Sequence[NoiseModel]) -> Design:
+        """Return the design."""
+        task, forecast, influences = self.task, self.forecast, Influences(self.task.angles)
+        return self.build(
+            Design,
+            settings=[setting.read(task, noises, influences) for setting in self.settings],
+            twins=[twin.read(task) for twin in self.twins],
+            forecast=forecast
+            and forecast.build(Forecast, circuit=task.circuit, noise=noises[forecast.noise]),
+        )
+
+
+def write_design(design: Design, noises: Sequence[NoiseModel]) -> Tree:
+    """Return the tree of a design."""
+    forecast = design.forecast
+    return StoredDesign.write(
+        design,
+        task=write_task(design.task),
+        settings=[_write_setting(setting, noises) for setting in design.settings],
+        twins=[_write_twin(twin, design.task) for twin in design.twins],
+        forecast=forecast and StoredForecast.write(forecast, noise=noises.index(forecast.noise)),
+        angles=design.angles and _write_angles(design.angles),
     )

@@ -13,13 +13,15 @@ from qiskit_stpec import (
     EDPECError,
     EDPECEstimator,
     EDPECJob,
+    EDPECWarning,
     PauliNoiseSimulator,
     learn_noise,
 )
 from qiskit_stpec.library import IsingLattice, synthetic_noise
 from qiskit_stpec.rounds import reduction
+from qiskit_stpec.storage.manifest import VERSION
 from tests.run.test_job import LEARNING, ROOT, numbers, python
-from tests.support.common import RAW, exact, gadget, sigmas, simulated
+from tests.support.common import RAW, exact, gadget, quiet, sigmas, simulated
 from tests.support.rzz import kicked_chain
 from tests.support.service import Service, StandInSession
 
@@ -90,8 +92,8 @@ def test_version_1_of_each_stored_format_opens():
     assert len(learn_noise(StandInSession(server), gadget(), **options).layers) == 2
 
 
-def rewritten(path, member, change):
-    with zipfile.ZipFile(DATA / "run-v1.stpec") as source, zipfile.ZipFile(path, "w") as target:
+def rewritten(path, member, change, sample="run-v1.stpec"):
+    with zipfile.ZipFile(DATA / sample) as source, zipfile.ZipFile(path, "w") as target:
         for name in source.namelist():
             target.writestr(
                 name, change(source.read(name)) if name == member else source.read(name)
@@ -188,6 +190,67 @@ def test_a_loaded_run_gives_its_results_as_they_were_whatever_the_estimator_does
     job.save(tmp_path / "run.stpec")
     monkeypatch.setattr(reduction, "estimate", None)
     for now, then in zip(EDPECJob.load(tmp_path / "run.stpec").result(), job.result(), strict=True):
-        assert now.data.shape == then.data.shape and type(now) is type(then)
-        np.testing.assert_equal(dict(now.data.items()), dict(then.data.items()))
-        np.testing.assert_equal(now.metadata, then.metadata)
+        assert_same_result(now, then)
+
+
+def assert_same(now, then):
+    assert type(now) is type(then)
+    if isinstance(then, dict):
+        assert_same(list(now.items()), list(then.items()))
+    elif isinstance(then, list | tuple):
+        for pair in zip(now, then, strict=True):
+            assert_same(*pair)
+    else:
+        np.testing.assert_array_equal(now, then, strict=True)
+
+
+def assert_same_result(now, then):
+    assert now.data.shape == then.data.shape and type(now) is type(then)
+    assert_same([dict(now.data.items()), now.metadata], [dict(then.data.items()), then.metadata])
+
+
+@pytest.mark.parametrize("name", ["stalled-fit", "rounds-v4-restarted", "rounds-v4-rzz", "empty"])
+def test_every_kind_of_result_is_stored_exactly(tmp_path, monkeypatch, name):
+    with quiet():
+        if name == "empty":
+            pubs = [(CHAIN.circuit(1), each) for each in ([], "I" * 11)]
+            job = simulated(CHAIN_NOISE).run(pubs)
+        else:
+            job = EDPECJob.load(DATA / f"{name}.stpec")
+        job.result()[0].metadata["later"] = {
+            (0, 1): [np.array(np.nan), np.float32(0.1), np.True_, -np.inf, np.nan, 2**70],
+            3: (np.array([["é", ""]]), np.zeros((0, 2), complex), np.eye(3)[:, ::2].T, None),
+            "dict": {"__array__": ["<f8", [], 0]},
+        }
+        assert "later" in job.result()[0].metadata
+        job.save(tmp_path / "run.stpec")
+        monkeypatch.setattr(reduction, "estimate", None)
+        for pair in zip(EDPECJob.load(tmp_path / "run.stpec").result(), job.result(), strict=True):
+            assert_same_result(*pair)
+
+
+LEARNED = f"rounds-v{VERSION}-learned.stpec"
+
+
+def assert_analysed_again(job):
+    for now, then in zip(job.result(), EDPECJob.load(DATA / LEARNED).result(), strict=True):
+        assert (np.abs(now.data.evs - then.data.evs) < 0.1 * then.data.stds).all()
+
+
+@pytest.mark.parametrize("damage", ["cut", "key", "checksum"])
+def test_damaged_results_are_worked_out_again_from_the_bits(tmp_path, damage):
+    change = {"cut": lambda raw: raw[:-9], "key": lambda raw: raw.replace(b"shape", b"shap_")}
+    path = rewritten(tmp_path / "run.stpec", "results", change.get(damage, bytes), LEARNED)
+    if damage == "checksum":
+        path.write_bytes(path.read_bytes().replace(b'"evs"', b'"evz"'))
+    with pytest.warns(EDPECWarning, match="saved results cannot be read"):
+        job = EDPECJob.load(path)
+    assert_analysed_again(job)
+
+
+def test_a_result_that_cannot_be_stored_does_not_stop_the_bits_from_being_saved(tmp_path):
+    job = EDPECJob.load(DATA / LEARNED)
+    job.result()[0].metadata["note"] = object()
+    with pytest.warns(EDPECWarning, match="without its results"):
+        job.save(tmp_path / "run.stpec")
+    assert_analysed_again(EDPECJob.load(tmp_path / "run.stpec"))
