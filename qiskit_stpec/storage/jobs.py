@@ -8,7 +8,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from ..execution.codec import decode, encode
-from ..execution.experiment import LeakageFilter, Outcomes
+from ..execution.experiment import Outcomes
 from ..learning.probes import Probe
 from ..logical.events import Events
 from ..logical.strategy import Weights
@@ -90,7 +90,7 @@ class LearningJob(Stored):
     """A job of ``learn_noise`` in job data without a manifest, which is read and never written."""
 
     settings: list[tuple[LabelRow, CircuitTree, str, Edges]]
-    leakage_filter: LeakageFilter
+    leakage_filter: Any
 
     @property
     def probes(self) -> list[Probe]:

@@ -8,7 +8,6 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Discriminator, Field, Tag
 
-from ..execution.experiment import LeakageFilter
 from ..learning.noise_fit import NoiseFit
 from ..learning.options import LearningOptions
 from ..learning.paths import PathProbe
@@ -23,6 +22,8 @@ from ..noise.schema import read_angle_errors
 from .circuits import KeyRow, LayerRow, write_layer
 from .stored import Array, Count, Counts, Stored, Tree, read_by, refusing
 
+# ``learn_noise`` stores its argument as it was given, and goes by its truth.
+GivenFilter = bool | str | None
 Edges = tuple[tuple[Count, Count], ...]
 LabelRow = Annotated[Label, read_by(tuple[KeyRow | None, str, int], Label._make)]
 SupportRow = Annotated[Support, read_by(tuple[KeyRow, Counts, Edges], Support._make)]
@@ -105,7 +106,7 @@ class StoredFit(Stored):
 
     scope: ScopeTree
     readings: tuple[ReadingsRow, ...]
-    leakage_filter: LeakageFilter
+    leakage_filter: GivenFilter
     origin: str
     rates: str
     angle_errors: AngleErrorList = Field(default_factory=AngleErrors)

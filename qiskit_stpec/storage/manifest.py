@@ -8,7 +8,6 @@ from typing import Annotated, Any, Literal
 import numpy as np
 
 from ..execution.codec import decode, encode
-from ..execution.experiment import LeakageFilter
 from ..execution.instructions import own_instructions
 from ..learning.study import Study
 from ..logical.shade import Shading
@@ -19,7 +18,7 @@ from ..noise.schema import check_version
 from ..parts.manifest import Manifest, Piece, Round
 from ..strategy.policy import Policy
 from .circuits import KeyRow
-from .learning import StoredStudy, write_study
+from .learning import GivenFilter, StoredStudy, write_study
 from .migrations import upgraded
 from .settings import StoredDesign, write_design
 from .stored import Array, Count, Stored, Tree, read_by, refusing
@@ -40,7 +39,7 @@ class StoredPolicy(Stored):
     post_select: bool
     light_cone: bool
     measure_mitigation: bool
-    leakage_filter: LeakageFilter
+    leakage_filter: GivenFilter
     validation: bool
     adaptive: bool | Literal["auto"]
     num_randomizations: int | None
