@@ -76,7 +76,8 @@ def blank(kind: str | type) -> Any:
     """Return an instance without a state, of a name in ``FORMS`` or of a user's subclass."""
     if isinstance(kind, str) and kind not in FORMS:
         raise EDPECError(f"The pickle holds a {kind}, which is newer. Upgrade qiskit-stpec.")
-    return object.__new__(FORMS[kind].kind if isinstance(kind, str) else kind)
+    found: Any = FORMS[kind].kind if isinstance(kind, str) else kind
+    return found.__new__(found)
 
 
 def shallow_copy(original: T) -> T:

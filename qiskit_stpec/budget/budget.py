@@ -91,7 +91,7 @@ class Budget:
         Its seconds are those that its jobs were charged. Without a device, only the caps hold.
         """
         state, allowance = (device.session_state(), device.allowance()) if device else (None, None)
-        timed = policy.max_qpu_seconds or (state and isfinite(state.max_seconds))
+        timed = policy.timed or (state and isfinite(state.max_seconds))
         # Each job's usage is a call to the service, so it is asked for only if a limit needs it.
         spent = self._seconds(policy) if timed else known(shots.seconds)
         limits = [self._clock.limit(state, spent)] if state and self._clock else []
@@ -105,8 +105,7 @@ class Budget:
 
     def _seconds(self, policy: Policy) -> float:
         """Return the jobs' QPU seconds. Under a cap, those under way count at their limits."""
-        capped = policy.max_qpu_seconds is not None
-        charges = (charge.seconds(capped) for charge in list(self._charges.values()))
+        charges = (charge.seconds(policy.timed) for charge in list(self._charges.values()))
         return known(self.charged_before[0]) + sum(charges)
 
 

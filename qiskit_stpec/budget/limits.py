@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from math import ceil, floor, inf, isfinite
 from typing import Any, Literal, NamedTuple
 
 from ..errors import EDPECError, warn
+from ..execution.experiment import Billing
 from ..strategy.policy import Policy
 from . import tuning
 
@@ -16,10 +17,15 @@ SESSION_REMEDY = (
     "resubmit(mode) goes on in another session, and resubmit() in job mode, where only the run's "
     "caps limit it."
 )
+# Without a word from the user, a run may take the Open Plan's whole month. Once it has started, it
+# stops at this many times its expected bill, but never before this many seconds.
+DEFAULT_SECONDS, _DEFAULT_OVERRUN, _LEAST_DEFAULT_SECONDS = 600.0, 4, 60.0
+# Other providers charge up to several cents for a shot.
+DEFAULT_TOTAL_SHOTS = 100_000
 # Counts are stored in 64 bits, so even a run without a cap on its shots has this one.
 _MOST_SHOTS = 1e18
 
-Measure = Literal["shots", "learning", "seconds"]
+Measure = Literal["shots", "learning", "total", "seconds"]
 
 
 class Cost(NamedTuple):
@@ -35,11 +41,17 @@ class Cost(NamedTuple):
     learning: Any = 0.0
     seconds: Any = 0.0
 
+    @property
+    def total(self) -> Any:
+        """The number of all the shots."""
+        return self.shots + self.learning
+
 
 class Holder(Enum):
-    """Who sets a limit: the user's options, a session or batch, or the account on the service."""
+    """Who sets a limit: the user, our default, a session or batch, or the service's account."""
 
     CAP = auto()
+    DEFAULT = auto()
     SESSION = auto()
     ALLOWANCE = auto()
 
@@ -48,7 +60,7 @@ class Limit(NamedTuple):
     """One limit, as it stands. A limit that has stopped a PUB is also the reason for that stop.
 
     Attributes:
-        measure: The field of :class:`Cost` that it limits.
+        measure: The attribute of :class:`Cost` that it limits.
         left: What may still be spent, in that measure.
         spent: What the run has spent so far.
         name: What a message calls the limit, such as "max_shots=1000".
@@ -80,7 +92,7 @@ class Limit(NamedTuple):
         if not unit:
             number = f"{needed:,.0f}" if needed < 1e12 else f"{needed:.4g}"
             amount = f"{number} shots{' for learning' * (self.measure == 'learning')}"
-        if self.holder is Holder.CAP and not self.spent:
+        if self.holder in (Holder.CAP, Holder.DEFAULT) and not self.spent:
             return f"{amount}, above {self.name}"
         return f"{amount}, and {self.name} leaves {max(self.left, 0):.4g}{unit}"
 
@@ -88,19 +100,56 @@ class Limit(NamedTuple):
 def caps(policy: Policy, spent: Cost) -> list[Limit]:
     """Return the limits that a run's options set, once it has spent so much."""
     most_shots = _MOST_SHOTS if policy.max_shots is None else policy.max_shots
-    options: list[tuple[str, Measure, float | None]] = [
-        ("max_qpu_seconds", "seconds", policy.max_qpu_seconds),
-        ("max_shots", "shots", most_shots),
-        ("max_shots", "learning", most_shots),
+    options: list[tuple[Holder, str, Measure, float | None]] = [
+        (Holder.CAP, "budget_qpu_seconds", "seconds", policy.budget_qpu_seconds),
+        (Holder.CAP, "max_qpu_seconds", "seconds", policy.max_qpu_seconds),
+        (Holder.DEFAULT, "max_qpu_seconds", "seconds", policy.default_seconds),
+        (Holder.DEFAULT, "max_shots", "total", policy.default_total_shots),
+        (Holder.CAP, "max_shots", "shots", most_shots),
+        (Holder.CAP, "max_shots", "learning", most_shots),
     ]
     limits = []
-    for option, measure, cap in options:
-        if cap is not None:
-            used, name = getattr(spent, measure), f"{option}={cap:.15g}"
-            reason = f"too little was left under {name}"
-            remedy = f"To go on, pass a higher cap to resubmit, as in resubmit({option}=…)."
-            limits.append(Limit(Holder.CAP, measure, cap - used, used, name, reason, remedy))
+    for holder, option, measure, cap in options:
+        if cap is None:
+            continue
+        used, name = getattr(spent, measure), f"{option}={cap:.15g}"
+        if holder is Holder.DEFAULT:
+            amount = f"{cap:.3g} s" if measure == "seconds" else f"{cap:,} shots"
+            name = f"the default cap of {amount}, which {option} replaces"
+        reason = f"too little was left under {name}"
+        remedy = f"To go on, pass a higher cap to resubmit, as in resubmit({option}=…)."
+        limits.append(Limit(holder, measure, cap - used, used, name, reason, remedy))
     return limits
+
+
+def with_default_cap(policy: Policy, billing: Billing, shots_capped: bool) -> Policy:
+    """Return a policy with the cap that ``max_qpu_seconds="auto"`` stands for on a device.
+
+    A budget takes its place. So does the user's own ``max_shots``, where shots are what is charged.
+    """
+    if policy.budget_qpu_seconds or billing is Billing.FREE:
+        return policy
+    if billing is Billing.SECONDS:
+        return replace(policy, default_seconds=DEFAULT_SECONDS)
+    return policy if shots_capped else replace(policy, default_total_shots=DEFAULT_TOTAL_SHOTS)
+
+
+def once_started(policy: Policy, expected_seconds: float) -> Policy:
+    """Return a policy whose default cap is that of a run which has started with such a bill."""
+    if policy.default_seconds is None:
+        return policy
+    overrun = max(_DEFAULT_OVERRUN * expected_seconds, _LEAST_DEFAULT_SECONDS)
+    return replace(policy, default_seconds=min(overrun, policy.default_seconds))
+
+
+def with_caps(policy: Policy, given: Mapping[str, Any]) -> Policy:
+    """Return a policy with new caps, by the names of their options. Each replaces its default."""
+    changes = dict(given)
+    if given.keys() - {"max_shots"}:
+        changes["default_seconds"] = None
+    if given:
+        changes["default_total_shots"] = None
+    return replace(policy, **changes)
 
 
 class TooCostly(EDPECError):
@@ -122,6 +171,13 @@ class Room:
         """Return the least that any limit leaves in a measure: 0 or more, and perhaps infinite."""
         own = (limit.left for limit in self.limits if limit.measure == measure)
         return max(min(own, default=inf), 0.0)
+
+    def seconds_for(self, cost: Cost) -> float:
+        """Return the QPU seconds that the limits leave for shots of the same mix as a cost's."""
+        shares = (
+            max(each.left, 0) / max(getattr(cost, each.measure), 1e-9) for each in self.limits
+        )
+        return float(min(shares, default=inf) * cost.seconds)
 
     def passed_by(self, cost: Cost) -> list[Limit]:
         """Return the limits that a cost is above."""

@@ -73,7 +73,7 @@ class Standing:
     """Where one PUB stands. Arrays are shaped (values,), in the order of its flattened ``evs``.
 
     Attributes:
-        precision: The standard error to reach.
+        precision: The standard error to reach, for all values or for each.
         variances: V, which one count of each unit leaves in each value, shaped (values, units).
         fixed: The variance that no shot of this run lowers.
         had: The counts so far, in terms of what the next round buys, shaped (units,).
@@ -90,7 +90,7 @@ class Standing:
         free_randomizations: Those that take as long as a job's overhead. No round is held below.
     """
 
-    precision: float
+    precision: np.ndarray | float
     units: Units
     variances: sparse.csr_array
     fixed: np.ndarray
@@ -155,17 +155,28 @@ class Standing:
         return np.where(self.untrusted & (self.now > 0), sharper, aimed)
 
     @property
+    def open_targets(self) -> np.ndarray:
+        """The targets, with infinity for the values that no shots are bought for."""
+        return np.where(self.lost | (self.blind & ~self.unmet), np.inf, self.targets)
+
+    @property
     def smallest_ceiling(self) -> float:
         """The circuit's randomizations that any round may buy, however few it has had."""
         return max(tuning.FIRST_RANDOMIZATIONS * self.points, self.free_randomizations)
 
-    def with_prediction(self, predicted: Standing) -> Standing:
-        """Return the standing with the predicted V for the values that have measured none."""
+    def with_prediction(self, predicted: Standing, trusted: float = 0) -> Standing:
+        """Return the standing with the predicted V for the values that have measured none.
+
+        A V counts as measured if it rests on more than ``trusted`` randomizations.
+        """
+        assert self.effective is not None
+        blind = self.effective <= trusted
         standing = replace(self, free_randomizations=predicted.free_randomizations)
-        if not (blind := self.blind[:, None]).any():
+        if not blind.any():
             return standing
-        variances = predicted.variances.multiply(blind) + self.variances.multiply(~blind)
-        fixed = np.where(self.blind, predicted.fixed, self.fixed)
+        rows = blind[:, None]
+        variances = predicted.variances.multiply(rows) + self.variances.multiply(~rows)
+        fixed = np.where(blind, predicted.fixed, self.fixed)
         return replace(standing, variances=sparse.csr_array(variances), fixed=fixed)
 
 
@@ -187,7 +198,7 @@ def need_of(standing: Standing, shot_seconds: float = 0.0) -> Cost:
 
 
 def choose_targets(
-    standings: Sequence[Standing], room: Room, shot_seconds: float = 0.0, spend_all: bool = False
+    standings: Sequence[Standing], room: Room, shot_seconds: float = 0.0
 ) -> list[np.ndarray | Reason]:
     """Return for each PUB its values' variances to aim at in the next round, or why it stops.
 
@@ -198,15 +209,11 @@ def choose_targets(
         standings: One for each PUB.
         room: What the limits leave.
         shot_seconds: The mean QPU time of a shot.
-        spend_all: Whether the user asked to run up to a limit even if that misses the precision.
     """
     needs = [need_of(standing, shot_seconds) for standing in standings]
     shares = [_share_of_room(*pair, room) for pair in zip(standings, needs, strict=True)]
     pairs = zip(standings, shares, strict=True)
-    if any((s.unmet & (share <= 1)).any() for s, share in pairs):
-        most = 1.0
-    else:
-        most = np.finfo(float).max if spend_all else tuning.HOPELESS
+    most = 1 if any((s.unmet & (share <= 1)).any() for s, share in pairs) else tuning.HOPELESS
     return [
         _targets_or_stop(standing, share <= most, need, room)
         for standing, share, need in zip(standings, shares, needs, strict=True)
@@ -231,8 +238,7 @@ def _targets_or_stop(
 ) -> np.ndarray | Reason:
     unmet = standing.unmet
     if (unmet & affordable).any():
-        given_up = ~affordable | standing.lost | (standing.blind & ~unmet)
-        return np.where(given_up, np.inf, standing.targets)
+        return np.where(affordable, standing.open_targets, np.inf)
     if unmet.any():
         return room.tightest(Cost(*(each[unmet].max() for each in need)))
     if np.any(standing.lost | standing.blind):

@@ -20,13 +20,14 @@ from ..budget.limits import Cost, Room, TooCostly, caps
 from ..budget.rule import Stop
 from ..errors import EDPECError
 from ..execution.backend.device import BackendDevice
+from ..execution.experiment import Billing
 from ..execution.instructions import own_instructions
 from ..noise.physical import PhysicalNoise, model_of
 from ..parts.manifest import Manifest
 from ..parts.prospects import Prospects
 from ..report.advice import advise_on_refusal
-from ..report.plan import Plan
 from ..report.planning import write_plans
+from ..report.plans import Plans
 from ..rounds.layout import admit, first_round
 from ..rounds.shots import with_cheapest_shots
 from ..rounds.sizing import Sizer
@@ -138,9 +139,11 @@ class EDPECEstimator(Pickled, BaseEstimatorV2):
         other._memory, other._learning = memory, {}
         return other
 
-    def _aim(self, pubs: Sequence[Any], precision: float | None) -> tuple[float, Policy]:
+    def _aim(
+        self, pubs: Sequence[Any], precision: float | None, billing: Billing
+    ) -> tuple[float, Policy]:
         """Return the precision for PUBs that give none, and the run's policy."""
-        policy, total = policy_of(self.options), self.options.default_shots
+        policy, total = policy_of(self.options, billing), self.options.default_shots
         if precision is not None:
             return precision, policy
         own = [_has_precision(pub) for pub in pubs]
@@ -162,7 +165,7 @@ class EDPECEstimator(Pickled, BaseEstimatorV2):
             raise EDPECError("Pass a list of PUBs, such as [(circuit, observables)].")
         self._absorb_ended()
         options, device = self.options, self._connection.device(self.options)
-        precision, policy = self._aim(pubs := list(pubs), precision)
+        precision, policy = self._aim(pubs := list(pubs), precision, device.billing)
         under = conditions(device, policy.leakage_filter)
         sources = NoiseSources(
             given=model_of(options.noise) if options.noise else None,
@@ -177,8 +180,8 @@ class EDPECEstimator(Pickled, BaseEstimatorV2):
         manifest = with_cheapest_shots(manifest, prospects, device)
         return Sizer(manifest, device, Room(caps(policy, Cost())), prospects)
 
-    def plan(self, pubs: Iterable[Any], precision: float | None = None) -> list[Plan]:
-        """Work out each PUB's bill and bias. No shot is spent.
+    def plan(self, pubs: Iterable[Any], precision: float | None = None) -> Plans:
+        """Return a list with each PUB's bill and bias, which also has the totals. No shot is spent.
 
         If the noise is not known yet, it is guessed, and the plan says that it is rough.
 
@@ -219,9 +222,11 @@ class EDPECEstimator(Pickled, BaseEstimatorV2):
         try:
             admit(sizer)
         except TooCostly as error:
-            raise EDPECError(f"{error} {advise_on_refusal(sizer)}") from None
+            raise EDPECError(
+                f"{error} {advise_on_refusal(sizer.unlimited(), sizer.room)}"
+            ) from None
         run.take(first_round(sizer, at_once=dry_run))
-        if manifest.study is not None and not dry_run:
+        if manifest.study is not None and run.manifest.pieces and not dry_run:
             self._learning[run] = conditions(sizer.device, sizer.policy.leakage_filter)
         return start(run)
 

@@ -211,6 +211,7 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         max_shots: int | None = None,
         max_qpu_seconds: float | None = None,
         max_execution_time: int | None = None,
+        budget_qpu_seconds: float | None = None,
     ) -> None:
         """Submit the jobs that failed, were cancelled or were never submitted, and go on.
 
@@ -222,14 +223,20 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
             max_shots: A new cap, in place of the option. The shots so far count toward it.
             max_qpu_seconds: Likewise. Jobs that failed count too, as far as they were charged.
             max_execution_time: A new limit on each job's QPU seconds, for jobs that ran too long.
+            budget_qpu_seconds: A new budget for the whole run, with what it has spent so far.
         """
         run = self._run
-        caps = EDPECOptions(max_shots=max_shots, max_qpu_seconds=max_qpu_seconds)
+        asked: dict[str, Any] = {
+            "max_shots": max_shots,
+            "max_qpu_seconds": max_qpu_seconds,
+            "budget_qpu_seconds": budget_qpu_seconds,
+        }
+        checked = EDPECOptions(**asked)
         if max_execution_time is not None and not (
             isinstance(max_execution_time, Integral) and max_execution_time > 0
         ):
             raise EDPECError(f"max_execution_time is {max_execution_time!r}. Give whole seconds.")
-        given = caps.model_dump(include={"max_shots", "max_qpu_seconds"}, exclude_none=True)
+        given = {k: cap for k in asked if (cap := getattr(checked, k)) not in (None, "auto")}
         seconds = None if max_execution_time is None else int(max_execution_time)
         run.reopen(None if mode is None else as_device(mode), given, seconds)
         catch_up(run)

@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 from qiskit.circuit import QuantumCircuit
 
+from ..budget.limits import with_default_cap
 from ..errors import EDPECError, warn
 from ..execution.devices import as_device
 from ..execution.instructions import own_instructions
@@ -35,7 +36,7 @@ from ..spacetime.reader import read_slices
 from ..spacetime.requests import annotated_request, native_gates, requested_qubits
 from ..strategy.models import learning_scope
 from ..strategy.policy import Policy
-from .options import filter_rule
+from .options import EDPECOptions, filter_rule
 
 _DEFAULTS = LearningOptions()
 
@@ -53,6 +54,7 @@ def learn_noise(
     pairs: Iterable[tuple[int, int]] = (),
     leakage_filter: bool | Literal["node", "edge"] = False,
     max_shots: int | None = None,
+    max_qpu_seconds: float | Literal["auto"] | None = "auto",
     seed: int | None = None,
     executor: Any = None,
     dynamical_decoupling: Any = None,
@@ -80,6 +82,8 @@ def learn_noise(
         pairs: Qubits without a coupler between which crosstalk is learned too.
         leakage_filter: Learn the noise of the shots that pass the filter.
         max_shots: Refuse to spend more.
+        max_qpu_seconds: Likewise. "auto" is 600 s on IBM's service, and 100,000 shots on another
+            provider unless ``max_shots`` is given. ``None`` is no cap.
         seed: Fixes the auxiliary circuits, the resampling, and the twirls for another provider.
         executor: Options for Runtime's ``Executor``.
         dynamical_decoupling: As for the Estimator that will use the model.
@@ -89,6 +93,7 @@ def learn_noise(
             default is the saved account's service.
         run_options: Keyword arguments for the ``run`` of another provider's backend.
     """
+    checked = EDPECOptions(leakage_filter=leakage_filter, max_qpu_seconds=max_qpu_seconds)
     options = LearningOptions(
         num_randomizations=num_randomizations,
         shots_per_randomization=shots_per_randomization,
@@ -100,7 +105,7 @@ def learn_noise(
     )
     device, leakage_filter = (
         as_device(mode, executor, dynamical_decoupling).with_run_options(run_options or {}),
-        filter_rule(leakage_filter),
+        filter_rule(checked.leakage_filter),
     )
     layered, checks = [], []
     for circuit in [circuits] if isinstance(circuits, QuantumCircuit) else circuits:
@@ -124,12 +129,16 @@ def learn_noise(
     guess = partial(guess_noise, unknowns_of(scope), None, device.target(), device.readout())
     for_angles = missing_probes(wanted_angle_probes(scope, guess), readings)
     for_rates = missing_probes(wanted_probes(scope, options, seed, planned), readings)
-    require_budget(len(for_angles) + len(for_rates), options, max_shots)
+    policy = Policy(leakage_filter=leakage_filter, max_shots=max_shots)
+    if (cap := checked.max_qpu_seconds) == "auto":
+        policy = with_default_cap(policy, device.billing, shots_capped=max_shots is not None)
+    else:
+        policy = replace(policy, max_qpu_seconds=cap)
+    require_budget([*for_angles, *for_rates], options, policy, device)
     seeds = np.random.default_rng(seed)
 
     def run(probes: Sequence[Probe], errors: AngleErrors) -> list[Readings]:
         study = Study(scope, options, probes=tuple(probes), angle_errors=errors)
-        policy = Policy(leakage_filter=leakage_filter, max_shots=max_shots)
         entropy = int(seeds.integers(1 << 63))
         instructions = own_instructions(layered)
         return run_probes(study, instructions, policy, device, entropy) if probes else []

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, InstanceOf
 from qiskit_ibm_runtime.options_models import DynamicalDecouplingOptions, ExecutorOptions
 
 from .._pickling import Pickled
+from ..budget.limits import with_default_cap
 from ..errors import EDPECError
+from ..execution.experiment import Billing
 from ..learning.options import LearningOptions
 from ..logical.strategy import coerce_order
 from ..noise.physical import PhysicalNoise
@@ -19,6 +22,7 @@ _RUNTIME_NAMES = (*EXECUTOR_NAMES, "twirling", *INSTEAD)
 _Order = Annotated[
     int | Literal["exact", "auto"], BeforeValidator(lambda v: coerce_order(v, "auto"))
 ]
+_Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 
 
 class EDPECOptions(Pickled, BaseModel):
@@ -54,7 +58,11 @@ class EDPECOptions(Pickled, BaseModel):
         shots_per_randomization: If ``None``, it is chosen with the number of randomizations.
         max_shots: A run's learning stays within this, and so does the rest of it. A plan that
             needs more is refused. ``None`` lifts the limit.
-        max_qpu_seconds: Caps the QPU time of all of a run's shots in the same way.
+        max_qpu_seconds: Caps the QPU time of all of a run's shots in the same way. "auto" refuses a
+            run that expects over 600 s on IBM's service, and stops one at four times its expected
+            bill. On another provider it is a cap of 100,000 shots. ``None`` is no cap.
+        budget_qpu_seconds: Spend at most this QPU time, and return the best that it buys. The run
+            is never refused for its cost, and stops earlier if it reaches the precision.
         seed: Fixes everything that the client draws.
         executor: Options for Runtime's ``Executor``.
         dynamical_decoupling: As for Runtime's Estimator. It applies to the learning too.
@@ -79,7 +87,8 @@ class EDPECOptions(Pickled, BaseModel):
     num_randomizations: int | None = Field(default=None, ge=2)
     shots_per_randomization: int | None = Field(default=None, ge=1)
     max_shots: int | None = Field(default=DEFAULT_MAX_SHOTS, ge=1)
-    max_qpu_seconds: float | None = Field(default=None, gt=0, allow_inf_nan=False)
+    max_qpu_seconds: _Seconds | Literal["auto"] | None = "auto"
+    budget_qpu_seconds: _Seconds | None = None
     seed: int | None = Field(default=None, ge=0)
     executor: ExecutorOptions = Field(default_factory=ExecutorOptions)
     dynamical_decoupling: DynamicalDecouplingOptions = Field(
@@ -122,15 +131,24 @@ class EDPECOptions(Pickled, BaseModel):
             setattr(self, name, getattr(validated, name))
 
 
-def policy_of(options: EDPECOptions) -> Policy:
-    """Take the options that shape a run. Later changes to them do not reach it."""
+def policy_of(options: EDPECOptions, billing: Billing) -> Policy:
+    """Return the options that shape a run on a device. Later changes to them do not reach it."""
     if options.shading in ("bounded", "estimated") and not options.light_cone:
         raise EDPECError(
             f'shading="{options.shading}" shades light cones, and light_cone is False. Set '
             "light_cone=True, or shading=False."
         )
-    fields = {name: getattr(options, name) for name in Policy.__dataclass_fields__}
-    return Policy(**fields | {"leakage_filter": filter_rule(options.leakage_filter)})
+    if options.budget_qpu_seconds and (options.num_randomizations or options.default_shots):
+        raise EDPECError(
+            "budget_qpu_seconds chooses the shots, and num_randomizations or default_shots fixes "
+            "them. Set only one, or use max_qpu_seconds as a cap on the fixed shots."
+        )
+    fields = {name: value for name, value in options if name in Policy.__dataclass_fields__}
+    policy = Policy(**fields | {"leakage_filter": filter_rule(options.leakage_filter)})
+    if options.max_qpu_seconds != "auto":
+        return policy
+    shots_capped = options.max_shots != DEFAULT_MAX_SHOTS
+    return with_default_cap(replace(policy, max_qpu_seconds=None), billing, shots_capped)
 
 
 def filter_rule(given: Any) -> Any:

@@ -141,7 +141,7 @@ class Angles(_AnglePart):
     @cached_property
     def measuring(self) -> list[int]:
         """The PUBs whose angles are still to be measured."""
-        if self.manifest.rounds or (study := self.manifest.study) is None:
+        if self.manifest.pieces or (study := self.manifest.study) is None:
             return []
         learners = (pub for pub in self.pubs if self.manifest.designs[pub].learns)
         known = study.angle_errors

@@ -129,17 +129,24 @@ class Parts:
         return Cost(shots[0], shots[1], seconds)
 
     def bills(self, pieces: Iterable[Piece]) -> list[Bill]:
-        """Return each PUB's bill for some pieces. The PUBs that a part serves share it equally."""
+        """Return each PUB's bill for some pieces.
+
+        The PUBs that a part serves share it equally, but for those whose circuits are not run.
+        """
         totals = {part: [0, 0.0] for part in self}
         for piece in pieces:
             held = totals[self.of(piece)]
             held[:] = held[0] + piece.total, held[1] + piece.seconds
         shots = [[0] * len(Account) for _ in self._serving]
         seconds = [0.0] * len(shots)
+        running = {
+            part.pubs for part in self if part.account is Account.CIRCUIT and totals[part][0]
+        }
         for part, (total, time) in totals.items():
-            for rank, pub in enumerate(reversed(part.pubs)):
-                shots[pub][part.account] += int(total + rank) // len(part.pubs)
-                seconds[pub] += time / len(part.pubs)
+            payers = [pub for pub in part.pubs if (pub,) in running] or part.pubs
+            for rank, pub in enumerate(reversed(payers)):
+                shots[pub][part.account] += int(total + rank) // len(payers)
+                seconds[pub] += time / len(payers)
         return [Bill(*own) for own in zip(shots, seconds, strict=True)]
 
     def shots_by_pub(self, pieces: Iterable[Piece]) -> np.ndarray:

@@ -75,6 +75,8 @@ class Manifest:
         stepwise: Whether the first round was a small one.
         plans: The shots beyond which each PUB accepts a near miss, shaped (PUBs,).
         drift: Why a kept model was given up, if one was.
+        expected_seconds: Each PUB's expected bill at the start, unless that was a blind guess.
+        prices: If the run shares its limits, the QPU seconds that each PUB's precision would take.
     """
 
     policy: Policy
@@ -89,6 +91,8 @@ class Manifest:
     stepwise: bool = False
     plans: np.ndarray = field(default_factory=lambda: np.zeros(0))
     drift: str = ""
+    expected_seconds: tuple[float, ...] = ()
+    prices: tuple[float, ...] = ()
 
     @cached_property
     def jobs(self) -> list[list[Piece]]:

@@ -9,6 +9,7 @@ from math import ceil, exp, floor, log10
 
 import numpy as np
 
+from ..budget.limits import Room
 from ..budget.rule import Account
 from ..logical.influence import Influences
 from ..logical.terms import TermFaults
@@ -19,6 +20,7 @@ from ..spacetime.requests import METADATA_KEY
 from ..strategy.causes import CostedTerm, costliest_term, costly_parts, describe_cost
 from ..strategy.design import Design
 from ..strategy.tolerance import term_tolerance
+from .plans import as_text, bill_rows
 
 # A remedy is named if it divides the shots by at least this.
 _WORTH_NAMING = 1.25
@@ -26,8 +28,8 @@ _WORTH_NAMING = 1.25
 _CHECKS_MAY_PAY = 10
 # An estimate takes a propagation at each point, so a longer sweep gets no figure.
 _MOST_POINTS = 3
-# The cost falls as the square of the precision until the smallest round stops it.
-_TRIES = 4
+# The search for a precision that fits ends within this factor of the narrowest.
+_NEAR = 1.1
 
 
 def advise(sizer: Sizer, pub: int) -> list[str]:
@@ -98,8 +100,8 @@ def _swaps(design: Design) -> Iterator[str]:
         where = "lie on dead couplers" if routing["dead"] else "have no coupler in this layout"
         yield (
             f"Swaps made {layers} layers of a circuit that is {routing['depth']} gates deep, "
-            f"because the bonds between your qubits {listed}{more} {where}. Leave those bonds out, "
-            "or write the circuit on live couplers, and transpile again."
+            f"because the bonds between your qubits {listed}{more} {where}. Choose a layout or a "
+            "device in which they have live couplers, and transpile again."
         )
 
 
@@ -160,38 +162,43 @@ def _added_checks(design: Design, term: CostedTerm) -> Iterator[str]:
         )
 
 
-def fitting_precision(sizer: Sizer) -> list[str]:
-    """Return a sentence on the precision that fits under the caps, unless the run fits already."""
-    if sizer.policy.num_randomizations or (share := _share_of_limits(sizer)) <= 1:
+def fitting_precision(sizer: Sizer, room: Room) -> list[str]:
+    """Return a sentence on the precision that fits in a room, unless the run fits already."""
+
+    def fits(factor: float) -> bool:
+        other = sizer.with_precision_times(factor) if factor != 1 else sizer
+        return not room.passed_by(other.bill(other.expected).cost)
+
+    if sizer.policy.num_randomizations or fits(1):
         return []
-    factor, finest = 1.0, min(design.task.precision for design in sizer.designs)
-    largest = max(design.task.observables.totals.max(initial=0) for design in sizer.designs)
-    for _ in range(_TRIES):
-        factor = _rounded_up(1.05 * finest * factor * share**0.5) / finest
-        if factor * finest > largest:
-            break
-        if (share := _share_of_limits(sizer.with_precision_times(factor))) <= 1:
-            if len({design.task.precision for design in sizer.designs}) > 1:
-                return [f"Precisions {factor:.3g} times as wide would fit under the cap."]
-            return [f"A precision of {finest * factor:.2g} would fit under the cap."]
-    return ["No useful precision fits under the cap."]
+    finest = min(design.task.precision for design in sizer.designs)
+    # The bill never rises as the precision widens, so halving an interval finds the narrowest.
+    low, high = (
+        finest,
+        max(design.task.observables.totals.max(initial=0) for design in sizer.designs),
+    )
+    if high <= low or not fits(high / finest):
+        return ["No useful precision fits under the cap."]
+    while high > _NEAR * low and (middle := _rounded_up((low * high) ** 0.5)) < high:
+        low, high = (low, middle) if fits(middle / finest) else (middle, high)
+    if len({design.task.precision for design in sizer.designs}) > 1:
+        return [
+            f"Precisions {_rounded_up(high / finest):.2g} times as wide would fit under the cap."
+        ]
+    return [f"A precision of {_rounded_up(high):.2g} would fit under the cap."]
 
 
-def _share_of_limits(sizer: Sizer) -> float:
-    """Return a run's expected bill over what its tightest limit leaves."""
-    cost = sizer.bill(sizer.expected).cost
-    return float(sizer.room.tightest(cost).share(cost))
-
-
-def advise_on_refusal(sizer: Sizer) -> str:
-    """Return what would bring a run under its caps, and the advice on its costliest PUB."""
-    costs = [bill.total_shots for bill in sizer.quote(sizer.expected).bills]
-    pub = int(np.argmax(costs))
-    label = [f"PUB {pub} costs the most."] * (len(costs) > 1)
-    return " ".join([*fitting_precision(sizer), *label, *advise(sizer, pub)])
+def advise_on_refusal(sizer: Sizer, room: Room) -> str:
+    """Return what would bring a run into a room, advice on its costliest PUB, and its table."""
+    quote = sizer.bill(sizer.expected)
+    seconds = [bill.qpu_seconds for bill in quote.bills]
+    pub = int(np.argmax(seconds))
+    label = [f"PUB {pub} costs the most."] * (len(seconds) > 1)
+    advice = " ".join([*fitting_precision(sizer, room), *label, *advise(sizer, pub)])
+    return f"{advice}\n{as_text(bill_rows(seconds, sizer.expected_stds(quote)))}"
 
 
 def _rounded_up(number: float) -> float:
     """Return the next number of two significant digits."""
     unit = 10.0 ** (floor(log10(number)) - 1)
-    return ceil(number / unit) * unit
+    return ceil(number / unit - 1e-9) * unit

@@ -190,6 +190,6 @@ def _disagreement(
     run, place = divmod(int(np.argmax(scores)), merged.size)
     return misfit, (
         f"the runs disagree beyond their errors: value {place} of run {run} is {scores.max():.1f}σ "
-        f"from that of run {best.ravel()[place]}. The device or its model changed between them, and "
-        "the merged error bar allows for that. Leave out the runs whose model was out of date."
+        f"from that of run {best.ravel()[place]}. The device or its model changed between them, "
+        "and the merged error bar allows for that. Leave out the runs whose model was out of date."
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -48,6 +48,7 @@ class Plan(Pickled):
         qpu_seconds: The time of those shots, with the service's overhead for each job.
         expected_shots: What the run will probably spend, all parts included.
         expected_qpu_seconds: The time of those shots.
+        expected_stds: The error bars that the run will probably give, or NaN if it gets no shots.
         advice: Sentences on what sets the bill, and on what would lower it.
         num_unique_layers: The distinct layers of two-qubit gates.
         observables: A short name for each value's observable, on the qubits as they were before
@@ -86,6 +87,7 @@ class Plan(Pickled):
     expected_shots: int
     expected_qpu_seconds: float
     advice: list[str]
+    expected_stds: np.ndarray = field(default_factory=lambda: np.array(np.nan))
 
     def __repr__(self) -> str:
         (names, rows), columns = _rows_shown(self), _columns(self)
@@ -143,6 +145,7 @@ def _columns(plan: Plan) -> dict[str, np.ndarray]:
         "plain PEC (×)": plan.pec_overhead,
         "bias ≤": plan.bias_bounds,
         "error bar ≤": plan.stds,
+        "expected": np.broadcast_to(plan.expected_stds, np.shape(plan.stds)),
     }
     if (plan.bias_estimates < plan.bias_bounds).any():
         columns["bias est."] = plan.bias_estimates

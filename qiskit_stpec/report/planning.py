@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..budget.allocation import total_variances
 from ..budget.rule import Account
+from ..execution.experiment import Billing
 from ..learning.guess import silent_noise
 from ..learning.scope import count_pair_layers
 from ..logical.classes import FaultClasses
@@ -24,6 +24,7 @@ from ..noise.layer import kind_of
 from ..noise.model import Source
 from ..parts.kinds import Bill
 from ..rounds.sizing import Sizer
+from ..rounds.timing import Quote, jobs_for
 from ..spacetime.faults import Kind, list_faults
 from ..spacetime.requests import METADATA_KEY
 from ..strategy.bases import Survey
@@ -31,35 +32,37 @@ from ..strategy.design import Design
 from ..strategy.setting import Setting
 from .advice import advise, fitting_precision
 from .plan import Plan
+from .plans import Plans
+from .result import describe_left_out
 from .savings import symmetries_used, symmetry_savings
 from .shading import describe_shading, shading_used
-from .tables import ROWS_SHOWN, duration
+from .tables import ROWS_SHOWN, count, duration
 
 _AHEAD = "A short round comes first, which measures the angles of the rzz gates."
 
 
-def write_plans(sizer: Sizer, surveys: Sequence[Survey]) -> list[Plan]:
+def write_plans(sizer: Sizer, surveys: Sequence[Survey]) -> Plans:
     """Write each design up for the user, with its share of the bill."""
     worst, likely = sizer.bill(sizer.plan), sizer.bill(sizer.expected)
     bills, expected = worst.bills, likely.bills
-    passed = dict.fromkeys(limit.name for limit in sizer.room.passed_by(likely.cost))
-    above = [f"The expected bill is above {name}." for name in passed]
-    under_cap, bought = fitting_precision(sizer), worst.parts.counts_in(worst.pieces)
+    worst_stds, expected_stds = sizer.worst_stds(worst), sizer.expected_stds(likely)
+    on_run, under_cap = list(_notes_on_run(sizer, likely)), []
+    if not sizer.policy.budget_qpu_seconds:
+        under_cap = fitting_precision(sizer.unlimited(), sizer.room)
     ahead = {
         pub for p in likely.pieces if (part := likely.parts.of(p)).goes_first for pub in part.pubs
     }
-    plans = []
+    plans = Plans()
     for pub, (design, survey) in enumerate(zip(sizer.designs, surveys, strict=True)):
-        standing, shots = sizer.worst[pub], bills[pub].shots
-        counts = standing.had + np.maximum(bought, sizer.plan)[standing.units.indices]
-        variances = total_variances(standing.variances, counts) + standing.fixed
+        shots = bills[pub].shots
         figures = _figures(design, survey)
         biases = figures["bias_bounds"], figures["bias_estimates"]
         held = describe_shading(shading_used(design), *biases)
         plans.append(
             Plan(
                 **figures,
-                stds=np.sqrt(variances).reshape(design.task.entries[0].shape),
+                stds=worst_stds[pub],
+                expected_stds=expected_stds[pub],
                 order=design.order,
                 shots=shots[Account.CIRCUIT],
                 calibration_shots=shots[Account.CALIBRATION],
@@ -75,11 +78,36 @@ def write_plans(sizer: Sizer, surveys: Sequence[Survey]) -> list[Plan]:
                 notes=[held] * bool(held)
                 + list(_notes(design, sizer, expected[pub], figures))
                 + [_AHEAD] * (pub in ahead)
-                + above,
+                + _left_out(sizer, pub)
+                + on_run,
                 advice=advise(sizer, pub) + under_cap,
             )
         )
     return plans
+
+
+def _notes_on_run(sizer: Sizer, likely: Quote) -> Iterator[str]:
+    """Yield what holds for the whole run: the limits that it meets, and what a provider bills."""
+    for name in dict.fromkeys(limit.name for limit in sizer.room.passed_by(likely.cost)):
+        yield f"The expected bill is above {name}."
+    if sizer.policy.shares_limits and (limit := sizer.shares.limit):
+        yield f"The precision would take more than {limit.name}, so the run stops there."
+    if sizer.device.billing is Billing.SHOTS:
+        jobs, circuits = (
+            jobs_for(likely.parts, likely.pieces, sizer.device),
+            sum(p.randomizations for p in likely.pieces),
+        )
+        yield (
+            f"This provider bills by task, shot or gate, and not by time. Expect about {jobs:,} "
+            f"job(s) with {count(circuits)} circuits and {count(likely.cost.total)} shots in all."
+        )
+
+
+def _left_out(sizer: Sizer, pub: int) -> list[str]:
+    """Return a sentence on a PUB that gets no shots under a budget, or nothing."""
+    if not sizer.policy.shares_limits or pub in (shares := sizer.shares).standings:
+        return []
+    return [f"This PUB {describe_left_out('gets', shares.limit, shares.prices[pub])}"]
 
 
 def _is_rough(design: Design) -> bool:

@@ -22,12 +22,14 @@ from ..statistics.tallies import Tallies
 from .display import EDPECPubResult
 from .savings import symmetries_used, symmetry_savings
 from .shading import describe_overrun, shading_used
+from .tables import duration
 
 # An error bar from fewer is itself uncertain by over a fifth.
 _FEW_RANDOMIZATIONS = 12
 # An error bar misses if it is this many times the precision. The rule accepts a tenth more, and a
 # single round's error bar scatters by as much again.
 _MISSED = 1.2
+_OVERSPENT = 2
 UNRELIABLE = "their error bars are not reliable"
 _COVERED = "The error bars allow for it, as misfit_stds."
 _MODEL_ERROR = (
@@ -83,6 +85,7 @@ def write_result(
     violations = [text and f"{text} {_COVERED}" for text in judgement.violations]
     selecting = design.post_select and bool(design.settings)
     bill, counted = reduction.bills[pub], reduction.counted[pub].shots
+    expected = reduction.manifest.expected_seconds
     metadata: dict[str, Any] = {
         "acceptance": rates[ALL].measured if selecting else 1.0,
         "predicted_acceptance": rates[ALL].predicted if selecting else 1.0,
@@ -94,6 +97,7 @@ def write_result(
         "learning_shots": bill.shots[Account.LEARNING],
         "total_shots": bill.total_shots,
         "qpu_seconds": bill.qpu_seconds,
+        "expected_qpu_seconds": expected[pub] if expected else np.nan,
         "rounds": len(reduction.manifest.rounds),
         "num_randomizations": sum(tally.count for tally in tallies.cells.values()),
         "shots_per_randomization": design.shots_per_randomization,
@@ -121,11 +125,43 @@ def write_result(
     tolerance = reduction.manifest.policy.bias_tolerance
     overrun = describe_overrun(design, metadata["bias_estimates"], tolerance)
     doubts = [*_sampling_doubts(tallies, estimates, lambda: reasons()[pub]), bias, overrun]
+    doubts.append(_describe_overspending(reduction, pub))
+    if reduction.manifest.prices and design.settings and _got_nothing(reduction, pub):
+        limit = reasons()[pub]
+        doubts = [f"it {describe_left_out('got', limit, reduction.manifest.prices[pub])}"]
     about_model, rest = (
         [f"{label}: {t}" for t in texts if t] for texts in ([*notices, *violations], doubts)
     )
     validation["warnings"] = about_model
     return EDPECPubResult(data, metadata | {"warnings": [*rest, *about_model]})
+
+
+def _got_nothing(reduction: Reduction, pub: int) -> bool:
+    """Return whether no round has bought a PUB's circuit, whether its jobs finished or not."""
+    return not reduction.parts.bills(reduction.manifest.pieces)[pub].shots[Account.CIRCUIT]
+
+
+def describe_left_out(verb: str, limit: Reason | None, price: float) -> str:
+    """Return why a PUB has no shots, with the QPU seconds that its precision would take."""
+    name = limit.name if isinstance(limit, Limit) else "the run's limit"
+    return (
+        f"{verb} no shots, so its values are NaN. Its share of {name} would buy no useful value, "
+        f"and its precision would take about {duration(price)} of QPU time."
+    )
+
+
+def _describe_overspending(reduction: Reduction, pub: int) -> str:
+    """Return a warning if a run has spent far more than was expected, and this PUB too, or ""."""
+    expected, spent = reduction.manifest.expected_seconds, [b.qpu_seconds for b in reduction.bills]
+    if not expected or reduction.manifest.policy.budget_qpu_seconds:
+        return ""
+    if sum(spent) <= _OVERSPENT * sum(expected) or spent[pub] <= _OVERSPENT * expected[pub]:
+        return ""
+    return (
+        f"it spent {duration(spent[pub])} of QPU time, over twice its expected bill of "
+        f"{duration(expected[pub])}. The device is noisier than was planned for, or the run had to "
+        "start again. budget_qpu_seconds holds a run to a time."
+    )
 
 
 def announce(result: PubResult) -> PubResult:

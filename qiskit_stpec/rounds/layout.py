@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..budget import tuning
-from ..budget.limits import Holder, Limit, Room
-from ..budget.rule import Account, Goal, Reason, Stop, choose_targets, next_counts
+from ..budget.limits import Holder, Limit, Room, once_started
+from ..budget.rule import Account, Goal, Reason, Standing, Stop, choose_targets, next_counts
 from ..execution.experiment import Device
 from ..learning.guess import Hint
+from ..parts.manifest import Manifest
 from ..parts.part import Purchase
-from ..strategy.design import Design
 from ..strategy.planner import redraw
 from ..strategy.policy import DEFAULT_MAX_SHOTS
 from .reduction import Reduction
 from .repair import repaired
-from .sizing import Quote, Sizer
+from .sharing import share_out
+from .sizing import Sizer
 from .standings import measure_standings
+from .timing import Quote, usable_seconds
 from .weights import weighted
 
 # Whole randomizations can overshoot, so a round is shrunk a little further, and tried again.
@@ -31,20 +33,32 @@ def admit(sizer: Sizer) -> None:
     """Refuse a new run whose expected bill is above a limit at which it may not stop.
 
     A run in rounds may stop at a limit of the service. It may stop at the user's own caps only if
-    the user has said ``adaptive=True``.
+    the user has said ``adaptive=True``, and at the default cap never. A run on a budget is not
+    refused for any cost.
     """
     room, policy = sizer.room, sizer.policy
+    if policy.budget_qpu_seconds:
+        return
+    # These counts do not give way to a limit, as those of a run that shares its limits do.
+    unshared = sizer.unlimited()
     # The expected bill is never above the plan, and takes longer to work out.
-    worst = sizer.bill(sizer.plan).cost
+    worst = unshared.bill(unshared.plan).cost
     if not room.passed_by(worst) and worst.seconds <= room.allocation:
         return
     stops_at = {Holder.SESSION, Holder.ALLOWANCE} if sizer.in_rounds else set()
-    stops_at |= {Holder.CAP} if sizer.in_rounds and policy.adaptive is True else set()
-    expected = sizer.bill(sizer.expected).cost
+    stops_at |= {Holder.CAP} if policy.shares_limits else set()
+    expected = unshared.bill(unshared.expected).cost
+    if policy.shares_limits and policy.default_seconds:
+        # The user's own cap on the shots may stop the run before the default one would.
+        own = Room([limit for limit in room.limits if limit.holder is Holder.CAP])
+        stops_at |= (
+            {Holder.DEFAULT} if own.seconds_for(expected) <= policy.default_seconds else set()
+        )
     if max(expected.shots, expected.learning) <= DEFAULT_MAX_SHOTS * _benefit_of_doubt(sizer):
         expected = expected._replace(shots=0, learning=0)
-    hint = " With adaptive=True the run starts, and stops there." * (not policy.num_randomizations)
-    room.admit(expected, _smallest(sizer).cost, stops_at, hint)
+    hint = " Or set budget_qpu_seconds, for the best answer that so much time buys."
+    smallest = _smallest(unshared).cost
+    room.admit(expected, smallest, stops_at, hint * (not policy.num_randomizations))
 
 
 def _benefit_of_doubt(sizer: Sizer) -> float:
@@ -53,11 +67,16 @@ def _benefit_of_doubt(sizer: Sizer) -> float:
     Without calibration data that bill is only a guess. So a run that can stop is allowed as much
     more as its largest overhead.
     """
-    flat = sizer.manifest.study and sizer.parts.prospects.guess.guessed_from is Hint.FLAT
-    if not (flat and sizer.in_rounds and sizer.policy.max_shots == DEFAULT_MAX_SHOTS):
+    if not (_blind(sizer) and sizer.in_rounds and sizer.policy.max_shots == DEFAULT_MAX_SHOTS):
         return 0.0
     logs = (design.by_term(lambda s: s.prediction.log_overhead) for design in sizer.designs)
     return float(np.exp(min(max(part.max(initial=0) for part in logs), 600)))
+
+
+def _blind(sizer: Sizer) -> bool:
+    """Return whether a run's noise is guessed without any calibration data or earlier model."""
+    guesses = (design.current[0].noise for design in sizer.designs if design.learns)
+    return any(guess.guessed_from is Hint.FLAT for guess in guesses)
 
 
 def _smallest(sizer: Sizer) -> Quote:
@@ -68,20 +87,39 @@ def _smallest(sizer: Sizer) -> Quote:
 def first_round(sizer: Sizer, at_once: bool = False) -> Purchase | Reason:
     """Return a round that no counting shot precedes, or the limit that leaves too little for one.
 
-    If some parts go first, the round holds only those, unless all are wanted ``at_once``.
+    If some parts go first, the round holds only those, unless all are wanted ``at_once``. A new
+    run whose budget buys no useful value gets a round without pieces.
     """
-    quote = _shrunk(sizer, sizer.first, floor=np.minimum(sizer.least, sizer.plan))
-    quote = quote or _smallest(sizer)
+    manifest, floor = sizer.manifest, np.minimum(sizer.least, sizer.plan)
+    if not manifest.rounds and (expected := _expected_seconds(sizer)):
+        policy = once_started(manifest.policy, sum(expected))
+        manifest = replace(manifest, policy=policy, expected_seconds=expected)
+    quote = _shrunk(sizer, sizer.first, floor=floor) or _smallest(sizer)
     if sizer.room.passed_by(quote.cost):
-        return sizer.room.tightest(quote.cost)
+        if manifest.rounds:
+            return sizer.room.tightest(quote.cost)
+        quote = quote._replace(pieces=[])
+    if sizer.policy.shares_limits:
+        # The limit is what the user was told, and a PUB's share of it changes between rounds.
+        plans, prices = np.full(len(sizer.designs), np.inf), tuple(sizer.shares.prices.tolist())
+    else:
+        # Where jobs queue, a PUB's plan is its first round, since a second costs another wait.
+        planned = sizer.quote(sizer.plan if sizer.in_rounds else sizer.expected)
+        plans, prices = planned.parts.shots_by_pub([*manifest.pieces, *planned.pieces]), ()
     parts, pieces, _ = quote
-    ahead = [piece for piece in pieces if parts.of(piece).goes_first and not at_once]
-    # Where jobs queue, a PUB's plan is its first round, since a second costs another wait.
-    planned = sizer.quote(sizer.plan if sizer.in_rounds else sizer.expected)
-    plans = planned.parts.shots_by_pub([*sizer.manifest.pieces, *planned.pieces])
-    if ahead:
-        return Purchase(replace(sizer.manifest, plans=plans, stepwise=sizer.in_rounds), ahead)
-    return Purchase(replace(parts.manifest, plans=plans, stepwise=sizer.in_rounds), pieces)
+    if manifest.rounds and not pieces:
+        return sizer.shares.limit or Stop.PRECISION
+    manifest = replace(manifest, plans=plans, prices=prices, stepwise=sizer.in_rounds)
+    if ahead := [piece for piece in pieces if parts.of(piece).goes_first and not at_once]:
+        return Purchase(manifest, ahead)
+    return Purchase(replace(manifest, study=parts.manifest.study), pieces)
+
+
+def _expected_seconds(sizer: Sizer) -> tuple[float, ...]:
+    """Return each PUB's expected bill, or nothing on a simulator whose noise is a blind guess."""
+    if sizer.device.is_simulator and _blind(sizer):
+        return ()
+    return tuple(bill.qpu_seconds for bill in sizer.bill(sizer.expected).bills)
 
 
 def next_round(reduction: Reduction, device: Device, room: Room) -> Purchase | Reason:
@@ -104,16 +142,13 @@ def next_round(reduction: Reduction, device: Device, room: Room) -> Purchase | R
     if manifest.policy.num_randomizations:
         return Stop.ONE_ROUND
     standings = measure_standings(reduction)
-    chosen = choose_targets(
-        standings, room, manifest.shot_seconds, manifest.policy.adaptive is True
-    )
+    if manifest.policy.shares_limits:
+        return _shared_round(reduction, standings, device, room)
+    chosen = choose_targets(standings, room, manifest.shot_seconds)
     targets = {pub: own for pub, own in enumerate(chosen) if isinstance(own, np.ndarray)}
     if not targets:
         return next((own for own in chosen if isinstance(own, Limit)), Stop.PRECISION)
-    designs = [
-        _redrawn(reduction, d) if k in targets else d for k, d in enumerate(manifest.designs)
-    ]
-    sizer = Sizer(replace(manifest, designs=designs), device, room)
+    sizer = Sizer(_redrawn(reduction, targets), device, room)
     goals = {
         pub: Goal(standings[pub].with_prediction(sizer.worst[pub]), own)
         for pub, own in targets.items()
@@ -121,11 +156,36 @@ def next_round(reduction: Reduction, device: Device, room: Room) -> Purchase | R
     return _towards(goals, sizer)
 
 
+def _shared_round(
+    reduction: Reduction, standings: Sequence[Standing], device: Device, room: Room
+) -> Purchase | Reason:
+    """Return the next round of a run that shares its limits among its PUBs."""
+    if not (pubs := [pub for pub, standing in enumerate(standings) if standing.unmet.any()]):
+        return Stop.PRECISION
+    if spent := next((limit for limit in room.limits if not limit.usable), None):
+        return spent
+    sizer = Sizer(_redrawn(reduction, pubs), device, room)
+    # A V that rests on few randomizations says less than one predicted from the model so far.
+    trusted = tuning.TRUSTED_BEYOND_PLAN
+    open_pubs = {pub: standings[pub].with_prediction(sizer.typical[pub], trusted) for pub in pubs}
+
+    def price(goals: Sequence[Goal]) -> Quote:
+        return sizer.quote(next_counts(goals, sizer.least, start_small=False))
+
+    aims, prices, limit = share_out(open_pubs, price, room, device)
+    if not (
+        goals := {k: Goal(aim, aim.open_targets) for k, aim in aims.items() if aim.unmet.any()}
+    ):
+        return limit or Stop.PRECISION
+    if not isinstance(step := _towards(goals, sizer), Purchase):
+        return step
+    return replace(step, manifest=replace(step.manifest, prices=tuple(prices.tolist())))
+
+
 def reasons_to_stop(reduction: Reduction, room: Room) -> list[Reason | None]:
     """Return why the rule gives each PUB no more shots, or ``None`` where it would give more."""
     manifest, standings = reduction.manifest, measure_standings(reduction)
-    given = room, manifest.shot_seconds, manifest.policy.adaptive is True
-    chosen = (choose_targets([standing], *given)[0] for standing in standings)
+    chosen = (choose_targets([each], room, manifest.shot_seconds)[0] for each in standings)
     return [None if isinstance(own, np.ndarray) else own for own in chosen]
 
 
@@ -160,6 +220,7 @@ def _shrunk(sizer: Sizer, counts: np.ndarray, floor: Any = 0, most: Any = np.inf
         quote = sizer.quote(counts)
         cost, by_pub = quote.cost, _fitting(most, quote.parts.shots_by_pub(quote.pieces))
         timely = _timely_share(quote, sizer.device, room.left("seconds"))
+        timely = min(timely, float(_fitting(room.left("total"), cost.total)))
         learning = _fitting(room.left("learning"), cost.learning)
         others = _fitting(room.left("shots"), cost.shots)
         if min(timely, learning, others, by_pub.min(initial=1)) == 1:
@@ -175,13 +236,9 @@ def _shrunk(sizer: Sizer, counts: np.ndarray, floor: Any = 0, most: Any = np.inf
 
 
 def _timely_share(quote: Quote, device: Device, seconds_left: float) -> float:
-    """Return 1 if a round fits in some seconds, and else about the share of its shots that does.
-
-    Each job's time limit is a whole number of seconds, with room above the time that it needs.
-    """
+    """Return 1 if a round fits in some seconds, and else about the share of its shots that does."""
     jobs, seconds = quote.jobs, quote.cost.seconds
-    usable = (np.floor(seconds_left) - jobs + 1) / device.time_room if jobs else seconds_left
-    if seconds <= usable:
+    if seconds <= (usable := usable_seconds(seconds_left, jobs, device)):
         return 1.0
     # Fewer shots may take fewer jobs, but never none.
     fixed = min(jobs, 1) * device.job_overhead
@@ -195,8 +252,12 @@ def _fitting(left: Any, wanted: Any) -> Any:
     return np.divide(_SHRINK * np.maximum(left, 0.0), wanted, np.ones(wanted.shape), where=over)
 
 
-def _redrawn(reduction: Reduction, design: Design) -> Design:
-    """Return a design whose next corrections are drawn from the fit so far."""
-    # A drift cannot bias the draws, so they take all the learning alike.
-    fit = reduction.fits.fit() if design.learns else None
-    return redraw(design, fit.smooth if fit else design.current[0].noise, reduction.manifest.policy)
+def _redrawn(reduction: Reduction, pubs: Collection[int]) -> Manifest:
+    """Return the run with the next corrections of some PUBs drawn from the fit so far."""
+    manifest, designs = reduction.manifest, list(reduction.manifest.designs)
+    for pub in pubs:
+        # A drift cannot bias the draws, so they take all the learning alike.
+        fit = reduction.fits.fit() if designs[pub].learns else None
+        noise = fit.smooth if fit else designs[pub].current[0].noise
+        designs[pub] = redraw(designs[pub], noise, manifest.policy)
+    return replace(manifest, designs=designs)

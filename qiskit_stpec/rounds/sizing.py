@@ -2,46 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from math import ceil, log
-from typing import NamedTuple
 
 import numpy as np
 
 from ..budget import tuning
-from ..budget.limits import Cost, Room
+from ..budget.allocation import total_variances
+from ..budget.limits import Room
 from ..budget.rule import Account, Goal, Standing, next_counts
 from ..execution.experiment import Device
-from ..parts.kinds import Bill, Parts
-from ..parts.manifest import Manifest, Piece
+from ..parts.kinds import Parts
+from ..parts.manifest import Manifest
+from ..parts.part import Purchase
 from ..parts.prospects import Prospects
-from .shots import overhead_shots
-from .timing import jobs_for, shot_seconds, with_seconds
-
-
-class Quote(NamedTuple):
-    """Pieces with their seconds.
-
-    Attributes:
-        parts: Those of the run, whose study lists any probes that the pieces are new for.
-        jobs: The number of jobs whose overhead is in the seconds.
-    """
-
-    parts: Parts
-    pieces: Sequence[Piece]
-    jobs: int
-
-    @property
-    def cost(self) -> Cost:
-        """The cost of all the pieces."""
-        return self.parts.cost(self.pieces)
-
-    @property
-    def bills(self) -> list[Bill]:
-        """Each PUB's share of that."""
-        return self.parts.bills(self.pieces)
+from .sharing import Shares, goals_of, share_out
+from .shots import overhead_shots, with_cheapest_shots
+from .timing import Quote, jobs_for, shot_seconds, with_seconds
 
 
 class Sizer:
@@ -58,12 +37,22 @@ class Sizer:
         self, manifest: Manifest, device: Device, room: Room, prospects: Prospects | None = None
     ) -> None:
         self.manifest, self.device, self.room = manifest, device, room
-        self.designs, self.policy, most = manifest.designs, manifest.policy, room.left("learning")
+        self.designs, self.policy, most = (
+            manifest.designs,
+            manifest.policy,
+            min(room.left("learning"), room.left("total")),
+        )
         if np.isfinite(seconds := room.left("seconds")):
             circuits = (design.task.circuit for design in self.designs if design.settings)
             slowest = (device.shot_seconds(each, self.policy.leakage_filter) for each in circuits)
             most = min(most, seconds / max(slowest, default=1.0))
         self.parts = Parts(manifest, prospects, most)
+
+    def unlimited(self) -> Sizer:
+        """Return the sizer for the precisions as they were asked, whatever the limits leave."""
+        if not self.policy.shares_limits:
+            return self
+        return Sizer(self.manifest, self.device, Room(), self.parts.prospects)
 
     def with_precision_times(self, factor: float) -> Sizer:
         """Return the sizer for other precisions, with the same settings."""
@@ -72,6 +61,7 @@ class Sizer:
             for design in self.designs
         ]
         manifest = replace(self.manifest, designs=designs)
+        manifest = with_cheapest_shots(manifest, self.parts.prospects, self.device)
         return Sizer(manifest, self.device, self.room, self.parts.prospects)
 
     @property
@@ -111,36 +101,90 @@ class Sizer:
         return self.parts.least()
 
     @cached_property
-    def plan(self) -> np.ndarray:
-        """The counts that meet the precision in one round, for any state."""
+    def shares(self) -> Shares:
+        """The PUBs that get shots, as they are expected to stand, and the precisions they reach."""
+        margin = tuning.EXPECTED_MARGIN**0.5
+        typical = (replace(each, precision=each.precision / margin) for each in self.typical)
+        standings = dict(enumerate(self.worst if self.buys_plan else typical))
+        if not self.policy.shares_limits:
+            return Shares(standings, np.zeros(0))
+
+        def price(goals: Sequence[Goal]) -> Quote:
+            return self.bill(next_counts(goals, self.least, start_small=False))
+
+        return share_out(standings, price, self.room, self.device)
+
+    @cached_property
+    def _for_worst_state(self) -> np.ndarray:
+        """The counts that meet the precision in one round for any state, whatever the limits."""
         if self.policy.num_randomizations:
             return self._beside_fixed_circuits(self.policy.num_randomizations)
-        return self._counts_for(self.worst, start_small=False)
+        return self._counts_for(dict(enumerate(self.worst)))
 
     @cached_property
     def expected(self) -> np.ndarray:
         """The counts that the run will probably have had in the end. None is above the plan's."""
+        if self.policy.shares_limits and self.shares.limit:
+            return self._counts_for(self.shares.standings)
         if self.buys_plan:
-            return self.plan
-        margin = tuning.EXPECTED_MARGIN**0.5
-        standings = [replace(each, precision=each.precision / margin) for each in self.typical]
-        return np.minimum(self._counts_for(standings, start_small=False), self.plan)
+            return self._for_worst_state
+        return np.minimum(self._counts_for(self.shares.standings), self._for_worst_state)
+
+    @cached_property
+    def plan(self) -> np.ndarray:
+        """The most that the run buys, for any state, if the noise is as given or guessed."""
+        if not self.policy.shares_limits:
+            return self._for_worst_state
+        if self.shares.limit:
+            return self.expected
+        # The run goes from its expected counts toward the worst state's, until it meets a limit.
+        low, high = (self.bill(each).cost for each in (self.expected, self._for_worst_state))
+        ends = (
+            (each.left, getattr(low, each.measure), getattr(high, each.measure))
+            for each in self.room.passed_by(high)
+        )
+        way = min((max(0.98 * left - a, 0) / (b - a) for left, a, b in ends if b > a), default=1)
+        return self.expected + way * (self._for_worst_state - self.expected)
 
     @property
     def first(self) -> np.ndarray:
-        """The counts of the first round, before any limit."""
+        """The counts of the first round, before it is trimmed to the limits."""
         if not self.in_rounds:
             return self.expected
+        standings = dict(enumerate(self.worst))
+        if self.policy.shares_limits and self.shares.limit:
+            aims = self.shares.standings.items()
+            standings = {pub: replace(standings[pub], precision=aim.precision) for pub, aim in aims}
         # Whether what a unit has had before is enough, as for a kept model, shows in that round.
-        standings = [
-            replace(each, variances=each.variances.multiply(each.had == 0).tocsr())
-            for each in self.worst
-        ]
+        for pub, each in standings.items():
+            standings[pub] = replace(each, variances=each.variances.multiply(each.had == 0).tocsr())
         return self._counts_for(standings, start_small=True)
 
-    def _counts_for(self, standings: Sequence[Standing], start_small: bool) -> np.ndarray:
-        goals = [Goal(standing, standing.targets) for standing in standings]
-        return next_counts(goals, self.least, start_small)
+    def expected_stds(self, quote: Quote) -> list[np.ndarray]:
+        """Return the error bars that a quote's pieces will probably give, shaped like each ``evs``.
+
+        They are NaN for a PUB that gets no shots.
+        """
+        return self._stds(self.typical, quote)
+
+    def worst_stds(self, quote: Quote) -> list[np.ndarray]:
+        """Return the same for the worst state."""
+        return self._stds(self.worst, quote)
+
+    def _stds(self, standings: Sequence[Standing], quote: Quote) -> list[np.ndarray]:
+        bought, found = quote.parts.counts_in(quote.pieces), []
+        for design, standing in zip(self.designs, standings, strict=True):
+            counts = standing.had + bought[standing.units.indices]
+            stds = np.sqrt(total_variances(standing.variances, counts) + standing.fixed)
+            if design.settings and not standing.on_circuit(counts):
+                stds[:] = np.nan
+            found.append(stds.reshape(design.task.entries[0].shape))
+        return found
+
+    def _counts_for(
+        self, standings: Mapping[int, Standing], start_small: bool = False
+    ) -> np.ndarray:
+        return next_counts(goals_of(standings), self.least, start_small)
 
     def _beside_fixed_circuits(self, count: int) -> np.ndarray:
         """Return ``count`` randomizations of each cell, and enough of the other parts."""
@@ -161,11 +205,13 @@ class Sizer:
 
     def quote(self, counts: np.ndarray, later_rounds: int = 0) -> Quote:
         """Return the pieces that some counts buy, with a job's overhead for each later round."""
-        purchase = self.parts.buy(counts)
+        purchase = self.parts.buy(counts) if counts.any() else Purchase(self.manifest)
         parts, pieces = self.parts, purchase.pieces
         if purchase.manifest is not self.manifest:
             parts = Parts(purchase.manifest, self.parts.prospects)
-        jobs = jobs_for(parts, pieces, self.device) + later_rounds
+        jobs = (
+            jobs_for(parts, pieces, self.device) + later_rounds if self.device.job_overhead else 0
+        )
         each_shot = shot_seconds(parts, pieces, self.device)
         return Quote(parts, with_seconds(pieces, each_shot, jobs * self.device.job_overhead), jobs)
 

@@ -67,7 +67,7 @@ def _standing(reduction: Reduction, pub: int) -> Standing:
     absurd = stds > tuning.ABSURD * tallies.design.task.precision
     seen = np.isfinite(stds) & ~absurd
     # A value without a usable error bar may overflow here, and is then cleared.
-    with np.errstate(over="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
         shares = [part.measure(pub, reduction) for part in parts.serving(pub)]
         standing = parts.standing(pub, shares)
     variances = standing.variances.copy()
@@ -75,6 +75,7 @@ def _standing(reduction: Reduction, pub: int) -> Standing:
     return replace(
         standing,
         variances=variances,
+        had=np.where(np.isfinite(standing.had), standing.had, 0),
         fixed=np.where(seen, standing.fixed, 0),
         effective=np.where(seen, estimates.effective_counts.ravel(), 0),
         # One small fit can give such an error bar by chance.

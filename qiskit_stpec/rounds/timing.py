@@ -3,13 +3,46 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from ..budget.limits import Cost
 from ..execution.experiment import Device
 from ..execution.splitting import count_jobs
-from ..parts.kinds import Parts
+from ..parts.kinds import Bill, Parts
 from ..parts.manifest import Piece
+
+
+class Quote(NamedTuple):
+    """Pieces with their seconds.
+
+    Attributes:
+        parts: Those of the run, whose study lists any probes that the pieces are new for.
+        jobs: The number of jobs whose overhead is in the seconds.
+    """
+
+    parts: Parts
+    pieces: Sequence[Piece]
+    jobs: int
+
+    @property
+    def cost(self) -> Cost:
+        """The cost of all the pieces."""
+        return self.parts.cost(self.pieces)
+
+    @property
+    def bills(self) -> list[Bill]:
+        """Each PUB's share of that."""
+        return self.parts.bills(self.pieces)
+
+
+def usable_seconds(left: float, jobs: int, device: Device) -> float:
+    """Return the seconds that so many jobs may be planned to take, if a limit leaves ``left``.
+
+    Each job's time limit is a whole number of seconds, with room above the time that it needs.
+    """
+    return float((np.floor(left) - jobs + 1) / device.time_room) if jobs else left
 
 
 def shot_seconds(parts: Parts, pieces: Sequence[Piece], device: Device) -> np.ndarray:
@@ -29,12 +62,7 @@ def with_seconds(pieces: Sequence[Piece], each_shot: np.ndarray, overhead: float
 
 
 def jobs_for(parts: Parts, pieces: Sequence[Piece], device: Device) -> int:
-    """Return the number of jobs that some pieces are charged for, which is 0 if jobs are free.
-
-    Parts that go first take jobs of their own.
-    """
-    if not device.job_overhead:
-        return 0
+    """Return the number of jobs that some pieces take. Parts that go first have their own."""
     rule, total = parts.manifest.policy.leakage_filter, 0
     for first in True, False:
         own = (piece for piece in pieces if parts.of(piece).goes_first == first)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..budget.rule import Goal, matched_odds
 from ..parts.manifest import Piece
-from .sizing import Quote
+from .timing import Quote
 
 
 def weighted(quote: Quote, goals: Mapping[int, Goal]) -> list[Piece]:

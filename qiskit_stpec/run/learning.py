@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -28,11 +28,14 @@ from .run import Run, SubmissionStopped
 _NEEDS, _REMEDY = "Learning the noise takes", "Raise the limit, or lower num_randomizations."
 
 
-def require_budget(probes: int, options: LearningOptions, max_shots: int | None) -> None:
-    """Refuse a learning of so many probes if it would take more than ``max_shots``."""
-    cost = Cost(learning=probes * options.num_randomizations * options.shots_per_randomization)
-    room = Room(caps(Policy(max_shots=max_shots), Cost()))
-    room.require(cost, _NEEDS, _REMEDY)
+def require_budget(
+    probes: Sequence[Probe], options: LearningOptions, policy: Policy, device: Device
+) -> None:
+    """Refuse a learning whose probes would take more than a policy's caps allow."""
+    shots = options.num_randomizations * options.shots_per_randomization
+    seconds = sum(device.shot_seconds(probe.circuit, policy.leakage_filter) for probe in probes)
+    cost = Cost(learning=len(probes) * shots, seconds=seconds * shots)
+    Room(caps(policy, Cost())).require(cost, _NEEDS, _REMEDY)
 
 
 def run_probes(

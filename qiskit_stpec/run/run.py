@@ -14,7 +14,7 @@ from qiskit.primitives import PubResult
 
 from ..budget import tuning
 from ..budget.budget import Budget, known
-from ..budget.limits import Cost, Holder, Limit, Room
+from ..budget.limits import Cost, Holder, Limit, Room, with_caps
 from ..budget.rule import Reason, Stop
 from ..errors import EDPECError
 from ..execution.experiment import Device, DeviceJob, Status
@@ -249,7 +249,7 @@ class Run:
                 executor = settings["executor"] | {"max_execution_time": job_seconds}
                 device = device.with_settings(settings := settings | {"executor": executor})
             if caps or job_seconds:
-                policy = replace(self.manifest.policy, **caps)  # type: ignore[arg-type]
+                policy = with_caps(self.manifest.policy, caps)
                 self.manifest = replace(self.manifest, policy=policy, device_settings=settings)
             self.device = device.reopened()
 
@@ -353,6 +353,11 @@ class Run:
         manifest, stop = reduction.manifest, self.stop or Stop.NOT_CONTINUED
         if len(reduction.slots) < len(manifest.jobs):
             return [Stop.JOBS_MISSING] * len(manifest.designs)
+        if manifest.policy.shares_limits and (
+            manifest.policy.adaptive is False or not manifest.begun
+        ):
+            stop = self.room().tightest(Cost(seconds=sum(manifest.prices)))
+            return [stop] * len(manifest.designs)
         if manifest.policy.adaptive is False or not manifest.begun:
             return [Stop.ONE_ROUND if manifest.begun else stop] * len(manifest.designs)
         return [own or stop for own in reasons_to_stop(reduction, self.room())]

@@ -48,6 +48,9 @@ class StoredPolicy(Stored):
     max_qpu_seconds: float | None
     shading: Shading | Literal["auto", False]
     bias_tolerance: float | None
+    budget_qpu_seconds: float | None = None
+    default_seconds: float | None = None
+    default_total_shots: int | None = None
 
 
 class StoredManifest(Stored):
@@ -65,6 +68,8 @@ class StoredManifest(Stored):
     device: str | None
     device_settings: Tree
     drift: str
+    expected_seconds: tuple[float, ...] = ()
+    prices: tuple[float, ...] = ()
     noises: list[Annotated[NoiseModel, read_by(Any, read_tree)]]
     version: int
 

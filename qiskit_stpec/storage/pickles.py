@@ -29,6 +29,7 @@ from ..noise.file import read_tree, write_tree
 from ..noise.physical import PhysicalNoise, as_physical, model_of
 from ..report.display import EDPECPubResult
 from ..report.plan import Plan
+from ..report.plans import Plans
 from ..spacetime.faults import FaultTable
 from ..spacetime.frame import build_frame
 from ..spacetime.requests import read_check, write_check
@@ -270,5 +271,6 @@ LOWER_FORMS = {
         LogicalNoise, _write_logical_noise, _fill_logical_noise, own=["_whole", "_order"]
     ),
     "Plan": Form(Plan, _write_plan, _fill_plan),
+    "Plans": Form(Plans, lambda plans: {"plans": list(plans)}, lambda p, t: p.extend(t["plans"])),
     "EDPECPubResult": Form(EDPECPubResult, _write_result, _fill_result),
 }

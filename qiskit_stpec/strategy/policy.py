@@ -15,7 +15,12 @@ DEFAULT_MAX_SHOTS = 100_000_000
 
 @dataclass(frozen=True)
 class Policy:
-    """The fields are those of ``EDPECOptions``."""
+    """The fields are those of ``EDPECOptions``, but for the last two.
+
+    Attributes:
+        default_seconds: The cap that ``max_qpu_seconds="auto"`` stands for on IBM's service.
+        default_total_shots: The cap that it stands for on another provider.
+    """
 
     order: Order | Literal["auto"] = "auto"
     post_select: bool = True
@@ -30,6 +35,21 @@ class Policy:
     max_qpu_seconds: float | None = None
     shading: Shading | Literal["auto", False] = False
     bias_tolerance: float | None = None
+    budget_qpu_seconds: float | None = None
+    default_seconds: float | None = None
+    default_total_shots: int | None = None
+
+    @property
+    def shares_limits(self) -> bool:
+        """Whether the run spends up to its limits, and shares them among its PUBs."""
+        return bool(
+            self.budget_qpu_seconds or (self.adaptive is True and not self.num_randomizations)
+        )
+
+    @property
+    def timed(self) -> bool:
+        """Whether it has a limit of its own on the QPU time."""
+        return bool(self.max_qpu_seconds or self.budget_qpu_seconds or self.default_seconds)
 
     @property
     def applied_shading(self) -> Shading | Literal[False]:
