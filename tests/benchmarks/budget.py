@@ -32,7 +32,7 @@ def curve(small, **options):
     """All four sites of a chain at ten times, on a noisy device, for 300 s."""
     times, seconds = ([3, 30], 5) if small else (range(3, 31, 3), 300)
     pubs, truths = compiled([kicked(4, n) for n in times], [pauli("Z", [q], 4) for q in range(4)])
-    device = PauliNoiseSimulator(synthetic_noise([isa for isa, _ in pubs], scale=3), 1)
+    device = PauliNoiseSimulator(synthetic_noise(pubs[-1][0], scale=3), 1)
     estimator = EDPECEstimator(device, {"seed": 1, "budget_qpu_seconds": seconds, **options})
     results = quietly_all(estimator, pubs)
     for steps, result, truth in zip(times, results, truths, strict=True):
@@ -54,7 +54,7 @@ def varied_run(seed):
     options = {"seed": seed, "budget_qpu_seconds": seconds, "default_precision": precision}
     if kind == 0:
         pubs, truths = compiled([kicked(3, n) for n in depths], observables)
-        mode, api = PauliNoiseSimulator(synthetic_noise([isa for isa, _ in pubs]), seed), None
+        mode, api = PauliNoiseSimulator(synthetic_noise(pubs[depths.argmax()][0]), seed), None
     else:
         # The stand-in's chip takes only Clifford angles.
         backend, api = fresh_service(seed=seed)
