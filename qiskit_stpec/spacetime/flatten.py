@@ -37,6 +37,8 @@ from .definitions import (
     must_bind,
 )
 
+# Among the gates to keep, this asks for a circuit's delays too.
+DELAY = "delay"
 _EULER = OneQubitEulerDecomposer("U")
 
 
@@ -153,10 +155,12 @@ def _unroll(
             continue
         clbits = tuple(map(clbit_index, instruction.clbits))
         operation = instruction.operation
-        # Neither changes an ideal expectation value.
-        if isinstance(operation, Delay | GlobalPhaseGate):
+        if isinstance(operation, Delay) and DELAY in keep:
+            out.append(Operation(DELAY, qubits, (), instruction))
+        elif isinstance(operation, Delay | GlobalPhaseGate):
+            # Neither changes an ideal expectation value.
             continue
-        if isinstance(operation, whole) and len(qubits) == 2:
+        elif isinstance(operation, whole) and len(qubits) == 2:
             out.append(Operation(name, qubits, (), instruction))
         elif isinstance(operation, BoxOp):
             out.append(Operation("barrier", qubits, (), instruction))

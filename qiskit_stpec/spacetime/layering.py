@@ -9,7 +9,7 @@ from typing import Protocol, TypeVar
 from qiskit.circuit import QuantumCircuit
 from qiskit.circuit.library import UnitaryGate
 
-from ..noise.layer import PAIR_GATES
+from ..noise.layer import PAIR_GATES, RZZ
 from .cartan import write_unitaries
 from .colouring import (
     Edge,
@@ -91,6 +91,12 @@ def pair_layers(slices: Sequence[Slice]) -> set[Pairs]:
     """Return the distinct layers of two-qubit gates."""
     layers = (piece.operations for piece in slices[:-1] if len(piece.operations[0].qubits) == 2)
     return {frozenset(frozenset(op.qubits) for op in layer) for layer in layers}
+
+
+def count_pair_gates(slices: Sequence[Slice]) -> int:
+    """Count the two-qubit gates. An rzz counts as the two CZ that it stands for."""
+    gates = (op for piece in slices for op in piece.operations if op.is_pair_gate)
+    return sum(1 + (op.name == RZZ) for op in gates)
 
 
 def has_fewest_layers(slices: Sequence[Slice]) -> bool:

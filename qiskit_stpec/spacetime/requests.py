@@ -21,8 +21,8 @@ from .frame import build_frame
 from .reader import read_slices
 
 METADATA_KEY = "stpec"
-# Version 2 has the key "fractional". It is written only where that is true.
-METADATA_VERSION = 2
+# Version 2 added "fractional", and version 3 "delays", "entangled" and "mediators".
+METADATA_VERSION = 3
 MODES = ("auto", "symmetries")
 
 # One of MODES, or checks that were asked for and are valid.
@@ -110,16 +110,24 @@ def read_check(tree: Mapping[str, Any]) -> Parity:
 
 
 def annotation(request: Request, checks: Sequence[Parity], fractional: bool) -> dict[str, Any]:
-    """Write a request, the checks that it gives, and whether rzz is native, as JSON types."""
-    mode = request if isinstance(request, str) else "given"
-    tree = {"version": 1, "mode": mode, "checks": list(map(write_check, checks))}
-    return tree | {"version": METADATA_VERSION, "fractional": True} if fractional else tree
+    """Return a request, the checks that it gives, and whether rzz is native, as JSON types."""
+    return {
+        "version": METADATA_VERSION,
+        "mode": request if isinstance(request, str) else "given",
+        "checks": list(map(write_check, checks)),
+        "fractional": fractional,
+    }
+
+
+def annotation_of(circuit: QuantumCircuit) -> Mapping[str, Any]:
+    """Return the annotation that our passes left on a circuit, which is empty if there is none."""
+    tree = (getattr(circuit, "metadata", None) or {}).get(METADATA_KEY)
+    return tree if isinstance(tree, Mapping) else {}
 
 
 def native_gates(circuit: QuantumCircuit, gates: Collection[str] = PAIR_GATES) -> frozenset[str]:
     """Return the two-qubit gates that run as they are: ``gates``, and rzz if it is marked so."""
-    tree = (getattr(circuit, "metadata", None) or {}).get(METADATA_KEY)
-    fractional = isinstance(tree, Mapping) and tree.get("fractional") is True
+    fractional = annotation_of(circuit).get("fractional") is True
     return frozenset(gates).union([RZZ] * fractional)
 
 

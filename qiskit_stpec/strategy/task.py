@@ -9,32 +9,36 @@ from math import fsum, isfinite, prod
 from typing import Any, NamedTuple
 
 import numpy as np
+from qiskit.circuit import Parameter, ParameterExpression, QuantumCircuit
 from qiskit.primitives import ObservablesArray
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from scipy import sparse
 
 from .._cache import Cache
-from ..errors import EDPECError, warn
+from ..errors import EDPECError
 from ..noise.model import NoiseModel
 from ..spacetime.bits import ranges
 from ..spacetime.circuit import LayeredCircuit
+from ..spacetime.flatten import DELAY
 from ..spacetime.gates import LETTERS, to_codes
 from ..spacetime.layering import slice_operations, unroll
+from ..spacetime.phases import phases_at_risk
 from ..spacetime.pulses import noise_at
 from ..spacetime.reader import read_slices
 from ..spacetime.requests import (
-    METADATA_KEY,
     Request,
     annotated_request,
+    annotation_of,
     native_gates,
     requested_qubits,
 )
-from ..spacetime.routed import warn_if_routed_over
+from ..spacetime.runs import Angle
+from .pubs import coerce_pub
 
 # Parts that add up to less than this share of the largest have cancelled, but for rounding.
 _ROUNDING = 1e-14
 
-_SparseTerms = list[list[tuple[str, list[int], float]]]
+_SparseTerm = tuple[str, list[int], float]
 
 
 class Block(NamedTuple):
@@ -150,7 +154,7 @@ def name_term(letters: np.ndarray, qubits: Sequence[object]) -> str:
     )
 
 
-def list_terms(array: ObservablesArray) -> _SparseTerms:
+def list_terms(array: ObservablesArray) -> list[list[_SparseTerm]]:
     """Return each observable's (letters, qubits, coefficient)s, with projectors expanded.
 
     Equal terms are added up, and those that cancel or vanish are left out.
@@ -160,7 +164,11 @@ def list_terms(array: ObservablesArray) -> _SparseTerms:
         parts: dict[tuple[str, tuple[int, ...]], list[float]] = {}
         for letters, qubits, coefficient in observable.as_paulis().to_sparse_list():
             if not isfinite(coefficient.real):
-                raise EDPECError(f"Observable {row} has the coefficient {coefficient.real}.")
+                term = " ".join(f"{p}{q}" for p, q in zip(letters, qubits, strict=True)) or "I"
+                raise EDPECError(
+                    f"Observable {row} has the coefficient {coefficient.real} for its term {term}. "
+                    "Give finite real coefficients."
+                )
             parts.setdefault((letters, tuple(qubits)), []).append(coefficient.real)
         listed.append(
             [
@@ -185,6 +193,7 @@ class Task:
         request: The checks that it asks for. Only planning reads them, so they are not stored.
         placed: The physical qubit on which each of the user's own qubits ends, if the circuit was
             transpiled. It is not stored either.
+        delays: The number of delays that were left out of the circuit. Nor is this stored.
     """
 
     circuit: LayeredCircuit
@@ -196,6 +205,7 @@ class Task:
     metadata: dict[str, Any] = field(default_factory=dict)
     request: Request = "auto"
     placed: tuple[int, ...] = ()
+    delays: int = 0
 
     @cached_property
     def entries(self) -> Entries:
@@ -223,31 +233,13 @@ def read_pub(
     given: Any, precision: float, gates: Collection[str], cache: Cache[LayeredCircuit]
 ) -> Task:
     """Return a PUB's task, or refuse it. A circuit that ``cache`` holds is not layered again."""
-    try:
-        pub = EstimatorPub.coerce(given, precision)
-    except ValueError as error:
-        hint = " For a transpiled circuit, use observable.apply_layout(circuit.layout)."
-        raise EDPECError(f"{error}{hint * ('number of qubits' in str(error))}") from None
-    if not (pub.precision >= 1e-12 and isfinite(pub.precision)):
-        raise EDPECError(
-            f"The precision is {pub.precision}, but must be finite and at least 1e-12."
-        )
+    pub = coerce_pub(given, precision)
     request = annotated_request(pub.circuit)
     terms = [term for listed in list_terms(pub.observables) for term in listed]
-    observed = {qubit for _, on, _ in terms for qubit in on}
-    at_risk = set((pub.circuit.metadata or {}).get(METADATA_KEY, {}).get("phases_at_risk", ()))
-    phased = {q for p, on, _ in terms for c, q in zip(p, on, strict=True) if c != "Z"}
-    layout, annotated = pub.circuit.layout, METADATA_KEY in (pub.circuit.metadata or {})
-    if phased and layout and layout.final_layout and pub.circuit.num_clbits and not annotated:
-        warn_if_routed_over(pub.circuit, layout.final_layout)
-    if exposed := at_risk & phased:
-        warn(
-            f"Qubits {sorted(exposed)} were measured when Qiskit optimised the circuit, so it may "
-            "have dropped phases that X and Y depend on, and the values may be wrong. Remove the "
-            "final measurements, or transpile with generate_edpec_pass_manager."
-        )
-    extra = frozenset(observed.union(requested_qubits(request)))
-    flat = unroll(pub.circuit, native_gates(pub.circuit, gates))
+    _require_phases(pub.circuit, terms)
+    extra = frozenset({q for _, on, _ in terms for q in on}.union(requested_qubits(request)))
+    written = unroll(pub.circuit, native_gates(pub.circuit, gates) | {DELAY})
+    flat = [op for op in written if op.name != DELAY]
     key = tuple(
         [
             (op.instruction.name, *op[:3], *op.instruction.params * (op.name != "barrier"))
@@ -255,21 +247,57 @@ def read_pub(
         ]
     )
     circuit = cache.get((key, extra), lambda: read_slices(slice_operations(flat), extra))
+    return Task(
+        circuit=circuit,
+        observables=Observables.read(pub.observables, circuit.wires),
+        angles=_bind_angles(pub, circuit),
+        points_shape=pub.parameter_values.shape,
+        precision=float(pub.precision),
+        num_qubits=pub.circuit.num_qubits,
+        metadata=dict(pub.circuit.metadata or {}),
+        request=request,
+        placed=tuple(pub.circuit.layout.final_index_layout()) if pub.circuit.layout else (),
+        delays=len(written) - len(flat) + annotation_of(pub.circuit).get("delays", 0),
+    )
 
+
+def _require_phases(circuit: QuantumCircuit, terms: Sequence[_SparseTerm]) -> None:
+    """Refuse an X or a Y on a qubit whose phase Qiskit's transpiler may have dropped."""
+    phased = {q for p, on, _ in terms for c, q in zip(p, on, strict=True) if c != "Z"}
+    if phased and (exposed := phased & phases_at_risk(circuit)):
+        raise EDPECError(
+            f"Qubits {sorted(exposed)} were measured when Qiskit transpiled the circuit, so it may "
+            "have dropped phases that X and Y depend on. Transpile the circuit as you wrote it "
+            "with generate_edpec_pass_manager(backend), or remove its final measurements before "
+            "you transpile."
+        )
+
+
+def _bind_angles(pub: EstimatorPub, circuit: LayeredCircuit) -> np.ndarray:
+    """Return the angles in radians, shaped (points, rotations). Each must be finite and real."""
     parameters = list(pub.circuit.parameters)
     bindings = pub.parameter_values
     values = bindings.as_array(parameters).reshape(bindings.size, len(parameters))
-    if not np.isfinite(values).all():
-        raise EDPECError("The parameter values include NaN or infinity. Give finite values.")
+    for point, column in np.argwhere(~np.isfinite(values))[:1]:
+        raise EDPECError(
+            f"The parameter values include NaN or infinity: {parameters[column]} is "
+            f"{values[point, column]} at point {point}. Give finite values."
+        )
     angles = np.empty((len(values), len(circuit.angles)))
     for point, row in enumerate(values.tolist()):
-        try:
-            angles[point] = circuit.bind(dict(zip(parameters, row, strict=True))).angles
-        except (ArithmeticError, TypeError, ValueError):
-            angles[point] = np.nan
-        if not np.isfinite(angles[point]).all():
-            raise EDPECError(f"A gate's angle is not a finite real number at the values {row}.")
-    observables = Observables.read(pub.observables, circuit.wires)
-    rest = float(pub.precision), pub.circuit.num_qubits, dict(pub.circuit.metadata or {}), request
-    placed = tuple(pub.circuit.layout.final_index_layout()) if pub.circuit.layout else ()
-    return Task(circuit, observables, angles, bindings.shape, *rest, placed)
+        bound = dict(zip(parameters, row, strict=True))
+        angles[point] = [_evaluate(angle, bound) for angle in circuit.angles]
+        for rotation in np.flatnonzero(~np.isfinite(angles[point]))[:1]:
+            raise EDPECError(
+                f"The angle {circuit.angles[rotation]} is not a finite real number at the values "
+                f"{row}. Change those values, or the gate."
+            )
+    return angles
+
+
+def _evaluate(angle: Angle, values: Mapping[Parameter, float]) -> float:
+    """Return an angle's number, or NaN if it has no real one."""
+    try:
+        return float(angle.bind_all(values) if isinstance(angle, ParameterExpression) else angle)
+    except (ArithmeticError, TypeError, ValueError):
+        return np.nan

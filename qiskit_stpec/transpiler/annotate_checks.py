@@ -16,8 +16,10 @@ from ..spacetime.frame import Frame, build_frame
 from ..spacetime.gates import LETTERS
 from ..spacetime.reader import read_slices
 from ..spacetime.requests import METADATA_KEY, annotation, requested_qubits, resolve
+from .add_mediators import MEDIATORS
 from .find_layers import LAYERS
 from .lost_checks import lost_checks
+from .note_input import INPUT
 
 # The property in which the layout says which bonds have forced swaps.
 ROUTING = "stpec_routing"
@@ -50,24 +52,21 @@ class AnnotateChecks(AnalysisPass):
                 "their values are still fixed, but they no longer detect Pauli faults. Transpile "
                 "with generate_edpec_pass_manager, or put a barrier after each two-qubit layer."
             )
+        given = self.property_set[INPUT]
+        moved = layout is not None and not given.laid_out
+        places = layout.final_index_layout() if moved else range(circuit.num_qubits)
         tree = annotation(request, checks, self._fractional) | {
             "num_layers": frame.circuit.depth,
             "num_unique_layers": len(set(frame.circuit.layer_keys)),
             "trajectories": _changes(frame, checks),
-            "phases_at_risk": _exposed_measurements(dag) if self._optimised else [],
+            "phases_at_risk": sorted(places[qubit] for qubit in given.at_risk),
+            "delays": given.delays,
+            "entangled": given.entangled,
+            "mediators": len(self.property_set[MEDIATORS] or ()),
         }
         if routing := self.property_set[ROUTING]:
             tree["routing"] = routing
         dag.metadata = {**(dag.metadata or {}), METADATA_KEY: tree}
-
-
-def _exposed_measurements(dag: DAGCircuit) -> list[int]:
-    """List the qubits from which an optimiser may have dropped a phase, as Z does not see it."""
-    return sorted(
-        dag.find_bit(node.qargs[0]).index
-        for node in dag.named_nodes("measure")
-        if not any(getattr(before, "name", "") == "barrier" for before in dag.predecessors(node))
-    )
 
 
 def _changes(frame: Frame, checks: Sequence[Parity]) -> list[list[list[Any]]]:

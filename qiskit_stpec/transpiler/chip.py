@@ -20,6 +20,7 @@ from qiskit.transpiler.passes.layout.vf2_utils import ErrorMap
 
 from ..noise.calibration import DEAD
 from ..noise.model import NoiseModel
+from ..spacetime.flatten import Slice, active_qubits
 from .error_rates import Errors, Pair, calibrated_errors, model_errors
 
 _SEARCH_STEPS = 3_000_000
@@ -33,6 +34,13 @@ class Load:
     qubits: Collection[int]
     gates: Counter[Pair]
     depth: int
+
+    @classmethod
+    def of(cls, slices: Sequence[Slice], width: int) -> Load:
+        """Return the load of a layered circuit on ``width`` qubits."""
+        gates = (op for piece in slices for op in piece.operations if op.is_pair_gate)
+        pairs = Counter(tuple(sorted(op.qubits)) for op in gates)
+        return cls(width, active_qubits(slices), pairs, len(slices) - 1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -46,6 +46,8 @@ class FenceLayers(TransformationPass):
         instructions = []
         for piece in slices:
             instructions += [op.placed(circuit) for run in piece.runs.values() for op in run]
+            # Qiskit's optimiser would drop the phases directly before a final measurement.
+            instructions += fence if piece is slices[-1] and piece.operations else []
             instructions += [op.placed(circuit) for op in piece.operations]
             instructions += fence if piece is not slices[-1] else []
         fenced = circuit_to_dag(rebuild(circuit, instructions), copy_operations=False)

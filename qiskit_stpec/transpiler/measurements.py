@@ -7,35 +7,20 @@ cancelled.
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Collection, Hashable
 from typing import NamedTuple
 
 from qiskit.circuit import Measure
 from qiskit.circuit.library import RZGate
-from qiskit.converters import dag_to_circuit
 from qiskit.dagcircuit import DAGCircuit, DAGOpNode
 from qiskit.transpiler import AnalysisPass, TransformationPass
 
 from ..errors import warn
-from ..spacetime.definitions import STANDARD, STANDARD_PAIRS, device_readout
-from ..spacetime.flatten import Operation, flatten
+from ..spacetime.definitions import STANDARD, device_readout
+from ..spacetime.flatten import Operation
 from ..spacetime.layering import as_written, split_final
-from ..spacetime.routed import warn_if_routed_over
 from .find_layers import LAYERS
-
-# How many mid-circuit measurements the user's circuit has, by classical bit.
-_MID_CIRCUIT_COUNTS = "stpec_mid_circuit_counts"
-
-
-class CountMidCircuit(AnalysisPass):
-    """Note the mid-circuit measurements of the circuit as written, for :class:`KeepMidCircuit`."""
-
-    def run(self, dag: DAGCircuit) -> None:
-        if dag.num_clbits():
-            circuit = dag_to_circuit(dag, copy_operations=False)
-            body, _ = split_final(flatten(circuit, STANDARD_PAIRS))
-            self.property_set[_MID_CIRCUIT_COUNTS] = _count_measurements(body)
+from .note_input import INPUT, count_measurements
 
 
 class _Node(NamedTuple):
@@ -73,21 +58,13 @@ def _kind(node: DAGOpNode) -> str:
     return "measure" if own else node.name
 
 
-class WarnOfRoutedMeasurements(AnalysisPass):
-    """After Qiskit's own routing, say if a final measurement may have become a mid-circuit one."""
-
-    def run(self, dag: DAGCircuit) -> None:
-        if dag.num_clbits() and (moved := self.property_set["final_layout"]) is not None:
-            warn_if_routed_over(dag_to_circuit(dag, copy_operations=False), moved)
-
-
 class KeepMidCircuit(AnalysisPass):
     """Give a layer back to each mid-circuit measurement whose later gates have all cancelled."""
 
     def run(self, dag: DAGCircuit) -> None:
         circuit, (*slices, last) = self.property_set[LAYERS]
-        written = self.property_set[_MID_CIRCUIT_COUNTS] or Counter()
-        missing = written - _count_measurements(op for piece in slices for op in piece.operations)
+        written = self.property_set[INPUT].mid_circuit
+        missing = written - count_measurements(op for piece in slices for op in piece.operations)
         if not missing:
             return
         middle: list[Operation] = []
@@ -103,11 +80,6 @@ class KeepMidCircuit(AnalysisPass):
         tail, _ = as_written([*middle, *marks])
         tail[0].runs, tail[-1].operations = last.runs, final
         self.property_set[LAYERS] = circuit, slices + tail
-
-
-def _count_measurements(operations: Iterable[Operation]) -> Counter[tuple[int, ...]]:
-    """Return the number of measurements into each classical bit."""
-    return Counter(op.clbits for op in operations if op.name == "measure")
 
 
 class MatchReadouts(TransformationPass):

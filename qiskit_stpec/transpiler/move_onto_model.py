@@ -8,19 +8,18 @@ from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import TransformationPass
 
 from ..spacetime.colouring import Pairs
-from ..spacetime.flatten import Slice
-from ..spacetime.layering import count_unknown, pair_layers
+from ..spacetime.layering import count_unknown
 from .chip import Chip, Load, embeddings, graph_of
 from .find_layers import LAYERS, FindLayers
 from .layer_blocks import LayerBlocks
 from .trial import Trial
 
-# A model of one circuit offers only that circuit's few mirror images.
-_MAX_MOVES = 2_000
+# A chain has two mirror images, and a ring of twelve has this many.
+_MAX_MOVES = 24
 
 
 class MoveOntoModel(TransformationPass):
-    """Move or mirror a circuit on physical qubits, if that makes all its layers ``known`` ones.
+    """Mirror or turn a circuit on its physical qubits, if that makes all its layers ``known`` ones.
 
     A layout goes by error rates alone, and may lay a circuit on its own model back to front.
 
@@ -37,29 +36,22 @@ class MoveOntoModel(TransformationPass):
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         placed = Trial(dag, self.property_set)
-        if not (self._known and count_unknown(self._slices(placed, self._known), self._known)):
+        if not self._known or self._is_known(placed):
             return dag
-        fitting = self._fitting_moves(placed.load, pair_layers(self._slices(placed, ())))
-        places = min(fitting, key=lambda p: self._chip.total_error(placed.load, p), default=None)
-        return dag if places is None else placed.moved(places).adopt(self.property_set)
+        moved = map(placed.moved, self._symmetries(placed.load))
+        return next(filter(self._is_known, moved), placed).adopt(self.property_set)
 
-    def _slices(self, placed: Trial, known: Collection[Pairs]) -> list[Slice]:
-        given = self._gates, known
+    def _is_known(self, placed: Trial) -> bool:
+        given = self._gates, self._known
         layering = LayerBlocks(*given, only_cz=True) if self._merge else FindLayers(*given)
-        return placed.then(layering).properties[LAYERS][1]
+        return not count_unknown(placed.then(layering).properties[LAYERS][1], self._known)
 
-    def _fitting_moves(self, load: Load, layers: Collection[Pairs]) -> Iterator[list[int]]:
-        """Yield the permutations of the device's qubits that make each of ``layers`` known."""
-        size, qubits = self._chip.size, sorted({qubit for pair in load.gates for qubit in pair})
-        wanted = graph_of(len(qubits), (tuple(map(qubits.index, pair)) for pair in load.gates))
-        for row in embeddings(graph_of(size, self._chip.modelled), wanted, _MAX_MOVES).tolist():
-            moves, taken = dict(zip(qubits, row, strict=True)), set(row)
-            parts = {frozenset(pair for pair in layer if pair <= taken) for layer in self._known}
-            moved = (
-                frozenset(frozenset(moves[qubit] for qubit in pair) for pair in layer)
-                for layer in layers
-            )
-            if parts.issuperset(moved):
-                # A qubit without a two-qubit gate keeps its place if that is still free.
-                moves |= zip(taken - set(qubits), set(qubits) - taken, strict=True)
-                yield [moves.get(qubit, qubit) for qubit in range(size)]
+    def _symmetries(self, load: Load) -> Iterator[list[int]]:
+        """Yield permutations of the qubits that keep a load's couplers, if the model has those."""
+        if not load.gates.keys() <= set(self._chip.modelled):
+            return
+        qubits = sorted({qubit for pair in load.gates for qubit in pair})
+        graph = graph_of(len(qubits), (tuple(map(qubits.index, pair)) for pair in load.gates))
+        for row in embeddings(graph, graph, _MAX_MOVES).tolist():
+            moves = {qubit: qubits[node] for qubit, node in zip(qubits, row, strict=True)}
+            yield [moves.get(qubit, qubit) for qubit in range(self._chip.size)]

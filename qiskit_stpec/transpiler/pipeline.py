@@ -17,6 +17,7 @@ from qiskit.transpiler.preset_passmanagers import generate_embed_passmanager
 from ..errors import EDPECError
 from ..noise.layer import DEVICE_GATES, PAIR_GATES, RZZ
 from ..noise.model import NoiseModel
+from ..spacetime.colouring import Pairs
 from .add_mediators import AddMediators
 from .annotate_checks import AnnotateChecks
 from .chip import Chip
@@ -25,7 +26,7 @@ from .error_rates import dead_rzz_pairs, known_layers, only_cz
 from .find_layers import FindLayers
 from .layer_blocks import WRITER, LayerBlocks
 from .mark_layers import FenceLayers, InsertBoxes
-from .measurements import CountMidCircuit, DeferFinalMeasurements, KeepMidCircuit, MatchReadouts
+from .measurements import DeferFinalMeasurements, KeepMidCircuit, MatchReadouts
 from .move_onto_model import MoveOntoModel
 from .place_circuit import PlaceCircuit
 from .place_mediators import PlaceMediators
@@ -35,11 +36,6 @@ from .unroll import UnrollEntanglers
 
 DEVICE_OPTIONS = ("target", "basis_gates", "coupling_map")
 _SABRE = (None, "default", "sabre")
-
-
-def stage(checks: str | Sequence[Any], gates: Collection[str], optimised: bool = False) -> list:
-    """List the passes that find the layers, annotate the checks and insert the boxes."""
-    return [FindLayers(gates), AnnotateChecks(checks, optimised), InsertBoxes()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,9 +75,22 @@ class Pipeline:
     def _native(self, gates: frozenset[str]) -> frozenset[str]:
         return gates.union([RZZ] * self.fractional)
 
-    def manager(self, mediators: AddMediators | None) -> PassManager:
-        """Make the pass manager with mediators, or without."""
-        return self._for_device(mediators) if self.has_device else self._stage_alone(mediators)
+    def manager(
+        self,
+        mediators: AddMediators | None,
+        places: Sequence[int] | None = None,
+        layers: Collection[Pairs] = (),
+    ) -> PassManager:
+        """Return the passes that follow ``NoteInput``, with mediators or without.
+
+        Args:
+            places: The physical qubit of each of the user's qubits, in the place of a search.
+            layers: Layers to use where they fit, beside those of the noise model.
+        """
+        if not self.has_device:
+            return self._stage_alone(mediators)
+        options = {**self.options, **({} if places is None else {"initial_layout": places})}
+        return self._for_device(mediators, options, [*known_layers(self.noise), *layers])
 
     def _finish(self) -> list:
         layers = InsertBoxes() if self.boxes else FenceLayers()
@@ -108,10 +117,11 @@ class Pipeline:
             ]
         else:
             passes = [write_rzz, *passes]
-        return PassManager([CountMidCircuit(), *passes, *self._finish()])
+        return PassManager([*passes, *self._finish()])
 
-    def _for_device(self, mediators: AddMediators | None) -> PassManager:
-        options, known = dict(self.options), known_layers(self.noise)
+    def _for_device(
+        self, mediators: AddMediators | None, options: dict[str, Any], known: list[Pairs]
+    ) -> PassManager:
         gates = self._native(DEVICE_GATES)
         swap_free = mediators and options.get("routing_method") in (None, "none")
         if swap_free:
@@ -131,9 +141,9 @@ class Pipeline:
         if swap_free:
             manager.layout, manager.routing = self._place_mediators(fixed), None
         elif self.level:
-            place = self._place_circuit((manager.layout, manager.routing), merge=not mediators)
+            preset, free = (manager.layout, manager.routing), options.get("initial_layout") is None
+            place = self._place_circuit(preset, free, merge=not mediators)
             manager.layout, manager.routing = PassManager([place]), None
-        manager.layout = PassManager([CountMidCircuit()]) + (manager.layout or PassManager())
         merges = self.level and not mediators
         layering = LayerBlocks(gates, known, only_cz=True) if merges else FindLayers(gates, known)
         manager.post_routing = PassManager([layering, FenceLayers()])
@@ -148,7 +158,7 @@ class Pipeline:
         manager.scheduling = PassManager([FindLayers(gates), *self._finish()])
         return manager
 
-    def _place_circuit(self, preset: tuple[Any, Any], merge: bool) -> PlaceCircuit:
+    def _place_circuit(self, preset: tuple[Any, Any], free: bool, merge: bool) -> PlaceCircuit:
         method, routes = self.options.get("routing_method"), None
         ours = method in (*_SABRE, "none") and self.options.get("layout_method") in (
             None,
@@ -156,7 +166,6 @@ class Pipeline:
         )
         if self.chip is not None and ours:
             routes = Routes(self.chip, self.options.get("seed_transpiler"), method != "none")
-        free = self.options.get("initial_layout") is None
         return PlaceCircuit(
             preset,
             routes,

@@ -10,8 +10,10 @@ from qiskit.transpiler.preset_passmanagers.plugin import (
 )
 
 from ..noise.layer import DEVICE_GATES
-from .measurements import WarnOfRoutedMeasurements
-from .pipeline import stage
+from .annotate_checks import AnnotateChecks
+from .find_layers import FindLayers
+from .mark_layers import InsertBoxes
+from .note_input import NoteInput
 from .unroll import UNROLLED, UnrollEntanglers
 
 
@@ -22,12 +24,13 @@ class StpecPlugin(PassManagerStagePlugin):
         self, pass_manager_config: PassManagerConfig, optimization_level: int | None = None
     ) -> PassManager:
         """Make the stage for a preset pass manager."""
-        passes = [WarnOfRoutedMeasurements(), UnrollEntanglers()]
+        optimised = optimization_level is None or optimization_level >= 2
+        passes = [NoteInput(optimised), UnrollEntanglers()]
         translation = PassManagerStagePluginManager().get_passmanager_stage(
             "translation", "translator", pass_manager_config, optimization_level=0
         )
         if translation is not None:
             again = translation.to_flow_controller()
             passes.append(ConditionalController(again, condition=lambda found: found[UNROLLED]))
-        optimised = optimization_level is None or optimization_level >= 2
-        return PassManager(passes + stage("auto", DEVICE_GATES, optimised))
+        passes += [FindLayers(DEVICE_GATES), AnnotateChecks("auto", optimised), InsertBoxes()]
+        return PassManager(passes)
