@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
-from math import pi
+from math import isfinite, pi
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from qiskit.circuit import (
 )
 from qiskit.circuit.library import GlobalPhaseGate, RZGate, UGate, UnitaryGate
 from qiskit.exceptions import QiskitError
+from qiskit.quantum_info.operators.predicates import is_unitary_matrix
 from qiskit.synthesis import OneQubitEulerDecomposer
 from qiskit.transpiler import TranspilerError
 from qiskit.transpiler.passes import HighLevelSynthesis
@@ -101,7 +102,8 @@ def flatten(
     """List standard one-qubit gates, the gates named in ``keep``, measure, reset and barrier.
 
     A box becomes its body between two barriers. A gate that only bears a standard name is
-    unrolled by its own definition. Two-qubit gates of the classes in ``whole`` are listed too.
+    unrolled by its own definition or matrix. Two-qubit gates of the classes in ``whole`` are listed
+    too.
     """
     if not isinstance(circuit, QuantumCircuit):
         raise EDPECError(f"Expected a QuantumCircuit, and got a {type(circuit).__name__}.")
@@ -150,6 +152,12 @@ def _unroll(
     for instruction in circuit.data:
         name = instruction.name
         qubits = tuple(map(qubit_index, instruction.qubits))
+        for angle in instruction.params:
+            if isinstance(angle, float) and not isfinite(angle):
+                raise EDPECError(
+                    f"The gate {name!r} on qubits {list(qubits)} has the angle {angle}. Give it a "
+                    "finite one."
+                )
         if instruction.is_standard_gate() and (len(qubits) == 1 or name in keep):
             out.append(Operation(name, qubits, (), instruction))
             continue
@@ -160,6 +168,8 @@ def _unroll(
         elif isinstance(operation, Delay | GlobalPhaseGate):
             # Neither changes an ideal expectation value.
             continue
+        elif isinstance(operation, UnitaryGate):
+            out += _by_matrix(operation, qubits, keep, whole)
         elif isinstance(operation, whole) and len(qubits) == 2:
             out.append(Operation(name, qubits, (), instruction))
         elif isinstance(operation, BoxOp):
@@ -182,17 +192,38 @@ def _unroll(
             out.append(Operation.of(STANDARD[name].base_class(*operation.params), *qubits))
         elif name == "rzz" and acts_as_named(operation):
             out += _rzz_by_cz(operation.params[0], qubits)
-        elif isinstance(operation, UnitaryGate) and len(qubits) == 1:
-            out.append(Operation.of(u_gate(operation.to_matrix()), *qubits))
         elif (definition := definition_of(operation)) is not None:
             _unroll(definition, qubits, clbits, keep, whole, out)
         elif (synthesised := _synthesise(operation)) is not None:
             _unroll(synthesised, qubits, clbits, keep, whole, out)
+        elif hasattr(operation, "__array__"):
+            out += _by_matrix(operation, qubits, keep, whole)
         else:
             raise EDPECError(
                 f"The instruction {name!r} on qubits {list(qubits)} has no definition in standard "
                 "gates. Give it a definition, or remove it."
             )
+
+
+def _by_matrix(
+    gate: Gate, qubits: tuple[int, ...], keep: Collection[str], whole: tuple[type, ...]
+) -> list[Operation]:
+    """Return the operations of a gate that is given by its matrix, whatever its name."""
+    if gate.is_parameterized():
+        raise must_bind(gate)
+    if not is_unitary_matrix(matrix := gate.to_matrix()):
+        raise EDPECError(
+            f"The matrix of the gate {gate.name!r} on qubits {list(qubits)} is not unitary, or "
+            "holds NaN or infinity. Give it a unitary matrix."
+        )
+    if len(qubits) == 1:
+        return [Operation.of(u_gate(matrix), *qubits)]
+    plain = gate
+    if not (isinstance(gate, UnitaryGate) and gate.name == "unitary"):
+        plain = UnitaryGate(matrix, check_input=False)
+    if len(qubits) == 2 and UnitaryGate in whole:
+        return [Operation.of(plain, *qubits)]
+    return [op.moved(qubits) for op in flatten(plain.definition, keep, whole)]
 
 
 def _synthesise(operation: Any) -> QuantumCircuit | None:

@@ -17,7 +17,8 @@ from ..noise.layer import DEVICE_GATES
 from ..spacetime.flatten import Operation, flatten, rebuild
 from ..spacetime.layering import unroll
 
-MEDIATORS = "stpec_mediators"
+# The properties that hold the ancilla of each set of qubits, and the pass that added them.
+MEDIATORS, MEDIATING = "stpec_mediators", "stpec_mediating"
 _INTERACTIONS = {"rzz": "ZZ", "rxx": "XX", "ryy": "YY", "rzx": "ZX"}
 _EVOLUTION = "PauliEvolution"
 _MEDIATED = {*_INTERACTIONS, "cp", "crz", "xx_plus_yy", _EVOLUTION}
@@ -50,7 +51,7 @@ class AddMediators(TransformationPass):
                 "decomposition."
             )
         mediators = {bond: original.num_qubits + index for index, bond in enumerate(uses)}
-        self.property_set[MEDIATORS] = mediators
+        self.property_set[MEDIATORS], self.property_set[MEDIATING] = mediators, self
 
         circuit = original.copy_empty_like()
         period = self._check_every or uses.total() + 1

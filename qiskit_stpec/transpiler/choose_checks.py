@@ -54,18 +54,17 @@ class ChooseChecks(TransformationPass):
         candidates: list[dict[str, Any]] = []
         chosen = template and self._follow(start, template)
         if not chosen:
-            chosen = start.then(self._first, **{TEMPLATE: None})
+            start = start.then(**{TEMPLATE: None})
+            chosen = start.then(self._first)
             if self._add_checks == "auto":
                 chosen, candidates = self._choose(start, chosen)
-                chosen.properties[TEMPLATE] = None
         if self._add_checks == "auto":
             chosen.dag.metadata[METADATA_KEY]["candidates"] = candidates
         return chosen.adopt(self.property_set)
 
     def _follow(self, start: Trial, template: Template) -> Trial | None:
         """Return the circuit compiled like a deeper one, unless that fails or adds many gates."""
-        mediated = template.mediated and mediated_gates(start.circuit)
-        mediators = AddMediators(self._check_every) if mediated else None
+        mediators = template.mediators if mediated_gates(start.circuit) else None
         with suppress(EDPECError, TranspilerError):
             trial = start.then(self._pipeline.manager(mediators, template.places, template.layers))
             return trial if count_pair_gates(_slices(trial)) <= template.most_gates else None

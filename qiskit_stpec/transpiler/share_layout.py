@@ -13,7 +13,7 @@ from qiskit.transpiler import PassManager, StagedPassManager
 from ..spacetime.colouring import Pairs
 from ..spacetime.layering import count_pair_gates, pair_layers
 from ..spacetime.phases import phases_at_risk
-from .add_mediators import MEDIATORS
+from .add_mediators import MEDIATING, AddMediators
 from .blocks import BlockWriter
 from .chip import Load
 from .find_layers import LAYERS
@@ -32,13 +32,13 @@ class Template(NamedTuple):
 
     Attributes:
         places: The physical qubit on which each of the user's qubits starts.
-        mediated: Whether to add mediators.
+        mediators: The pass that adds mediators, if there are to be any.
         layers: The layers to use where they fit.
         most_gates: The two-qubit gates beyond which the circuit is better compiled by itself.
     """
 
     places: Sequence[int]
-    mediated: bool
+    mediators: AddMediators | None
     layers: Collection[Pairs]
     most_gates: float
 
@@ -55,7 +55,7 @@ class _Leader(NamedTuple):
             return None
         share = load.gates.total() / max(self.load.gates.total(), 1)
         return self.template._replace(
-            mediated=self.template.mediated and share > 0,
+            mediators=self.template.mediators if share else None,
             most_gates=share * self.template.most_gates,
         )
 
@@ -112,7 +112,7 @@ class LayoutSharingManager(StagedPassManager):
         _, slices = self.property_set[LAYERS]
         return Template(
             places=[isa.layout.initial_layout[qubit] for qubit in circuit.qubits],
-            mediated=bool(self.property_set[MEDIATORS]),
+            mediators=self.property_set[MEDIATING],
             layers=pair_layers(slices),
             most_gates=_EXTRA_GATES * count_pair_gates(slices),
         )

@@ -17,10 +17,11 @@ from qiskit.synthesis import LieTrotter
 from qiskit.transpiler import generate_preset_pass_manager
 from qiskit_ibm_runtime.fake_provider import FakeBoston
 
-from qiskit_stpec import EDPECError, EDPECWarning, generate_edpec_pass_manager
+from qiskit_stpec import EDPECError, EDPECEstimator, EDPECWarning, generate_edpec_pass_manager
 from qiskit_stpec.library import load_workload
 from qiskit_stpec.strategy.cost import local_overhead
 from tests.benchmarks.common import main, seconds
+from tests.support import trotter, tutorials
 from tests.support.common import layered
 
 DATA = Path(__file__).parents[1] / "data"
@@ -131,16 +132,16 @@ def beside_fixed_pipelines(circuit, backend, periods):
         except EDPECError:
             return np.inf
 
-    fixed = [cost(checks=checks) for checks in ("auto", "symmetries")]
+    fixed = [cost(checks=checks, add_checks=None) for checks in ("auto", "symmetries")]
     for period in None, *periods:
         fixed.append(cost(checks="symmetries", add_checks="mediators", check_every=period))
         if fixed[-1] == np.inf:
             break
-    auto = cost(add_checks="auto")
+    auto = cost()
     return f"Γ {auto:.3g}, {auto / min(fixed):.3f} times the least of {[f'{x:.3g}' for x in fixed]}"
 
 
-def measure(small):
+def levels(small):
     """The default pass manager beside Qiskit's level 3, and "auto" beside the fixed pipelines."""
     backend = FakeBoston()
     for name, circuit in circuits(backend, small).items():
@@ -153,5 +154,48 @@ def measure(small):
         yield from rows
 
 
+def defaults(small):
+    """The default beside add_checks=None on IBM's tutorials: the bill and the time."""
+    backend = FakeBoston()
+    for workload in [tutorials.heisenberg_vqe] if small else tutorials.WORKLOADS:
+        circuit, observables, precision = workload(backend)
+        bills, times = [], []
+        for options in {}, {"add_checks": None}:
+
+            def transpiled(circuit=circuit, options=options):
+                manager = generate_edpec_pass_manager(backend, seed_transpiler=1, **options)
+                return manager.run(circuit)
+
+            isa = transpiled()
+            times.append(seconds(transpiled, 1 if small else 3))
+            pub = isa, [observable.apply_layout(isa.layout) for observable in observables]
+            (plan,) = EDPECEstimator(backend).plan([pub], precision)
+            bills.append(plan.expected_qpu_seconds)
+        yield (
+            workload.__name__,
+            "expects {:.4g} s of QPU time against {:.4g} s; ".format(*bills)
+            + f"transpiles in {times[0]:.2f} s, {times[0] / times[1]:.2f} times as long",
+        )
+
+
+def curve(small):
+    """The time to transpile a curve's circuits together, and what has to be learned for them."""
+    width, depths = (4, 2) if small else (20, 10)
+    edges, manager = trotter.chain(width), generate_edpec_pass_manager(FakeBoston())
+    points = [trotter.ising(edges, steps + 1, 0.4, 0.4, 0)[0] for steps in range(depths)]
+    layers = {key for isa in manager.run(points) for key in layered(isa).layer_keys}
+    took = seconds(lambda: manager.run(points), 1 if small else 3)
+    yield f"{depths} Ising chains of {width}", f"{took:.2f} s, {len(layers)} distinct layers in all"
+
+
+PARTS = {part.__name__: part for part in (levels, defaults, curve)}
+
+
+def measure(small):
+    """What the pass manager's circuits cost, and how long it takes to make them."""
+    for part in PARTS.values():
+        yield from part(small)
+
+
 if __name__ == "__main__":
-    main(measure)
+    main(measure, PARTS)

@@ -3,6 +3,7 @@
 import pytest
 from qiskit import QuantumCircuit, qasm2, qasm3
 from qiskit.circuit import Gate, Parameter
+from qiskit.circuit.library import UnitaryGate
 from qiskit.quantum_info import DensityMatrix, Operator, random_unitary
 from qiskit_ibm_runtime.circuit import MidCircuitMeasure
 from qiskit_ibm_runtime.fake_provider import FakeBoston
@@ -54,6 +55,47 @@ def test_a_gate_with_a_reserved_name_is_its_definition(path, name):
     circuit = QuantumCircuit(2)
     circuit.append(gate, [0, 1])
     assert Operator(unboxed(PATHS[path](circuit))).equiv(body)
+
+
+class OnlyAMatrix(Gate):
+    def __init__(self, matrix):
+        super().__init__("matrix", len(matrix).bit_length() - 1, [])
+        self.matrix = matrix
+
+    def __array__(self, dtype=None, copy=None):
+        return self.matrix
+
+
+@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize("name", ["my_step", "cz", "measure"])
+@pytest.mark.parametrize("kind", [UnitaryGate, OnlyAMatrix])
+def test_a_gate_is_its_matrix_whatever_its_name(path, name, kind):
+    circuit, wanted = QuantumCircuit(2), QuantumCircuit(2)
+    for qubits in [1], [1, 0]:
+        matrix = random_unitary(2 ** len(qubits), seed=1).data
+        gate = kind(matrix)
+        gate.name = name
+        circuit.append(gate, qubits)
+        wanted.unitary(matrix, qubits)
+    isa = PATHS[path](circuit)
+    assert Operator(unboxed(isa)).equiv(wanted) and counts(isa)[0] == 3
+
+
+@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize("angle", [float("nan"), -float("inf")])
+@pytest.mark.parametrize("name", ["rx", "rzz", "cp"])
+def test_an_angle_that_is_not_finite_is_refused_with_its_gate(path, angle, name):
+    circuit = QuantumCircuit(2)
+    getattr(circuit, name)(angle, *range(1 + (name != "rx")))
+    with pytest.raises(EDPECError, match=f"'{name}' on qubits .* angle {angle}"):
+        layered(PATHS[path](circuit))
+
+
+def test_a_matrix_with_nan_is_refused():
+    circuit = QuantumCircuit(1)
+    circuit.append(UnitaryGate([[float("nan"), 0], [0, 1]], check_input=False), [0])
+    with pytest.raises(EDPECError, match="not unitary"):
+        layered(circuit)
 
 
 def test_a_files_own_rzz_is_not_mediated_as_qiskits():

@@ -70,7 +70,7 @@ def test_a_check_survives_merged_and_unbound_rotations(angle, basis):
 @pytest.mark.parametrize("steps", [2, 4, 6])
 def test_the_classification_equals_ibms_mask_fault_for_fault(aachen, steps):
     workload = load_workload("ising49")
-    manager = generate_edpec_pass_manager(aachen, initial_layout=list(range(156)))
+    manager = generate_edpec_pass_manager(aachen, add_checks=None, initial_layout=list(range(156)))
     isa = manager.run(workload.lattice.circuit(steps))
     masks, gamma_squared = create_postselected_noise_mask(*mask_inputs(isa, workload))
     model = LogicalNoise(isa, workload.noise)

@@ -13,6 +13,10 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import Operator, Pauli, SparsePauliOp, random_unitary
 from qiskit.transpiler import CouplingMap
 
+from qiskit_stpec._cache import Cache
+from qiskit_stpec.noise.layer import PAIR_GATES
+from qiskit_stpec.strategy.changes import describe_changes
+from qiskit_stpec.strategy.task import read_pub
 from tests.support.common import layered, unboxed
 
 GATES = get_standard_gate_name_mapping()
@@ -26,6 +30,18 @@ def device(gate, size=9):
 
 def couplers(isa):
     return set(layered(isa).edges)
+
+
+def task_of(isa, observable=None, values=None):
+    observable = (
+        SparsePauliOp("I" * (isa.num_qubits - 1) + "Z") if observable is None else observable
+    )
+    return read_pub((isa, observable, values), 0.1, PAIR_GATES, Cache(1))
+
+
+def changes(isa):
+    """What the plan is to say of the changes to a circuit."""
+    return " ".join(describe_changes(task_of(isa)))
 
 
 def operator(isa):

@@ -1,6 +1,7 @@
 """Mediators for more gates, and the choice among pipelines."""
 
 import json
+from functools import partial
 
 import pytest
 from qiskit import QuantumCircuit
@@ -12,9 +13,10 @@ from qiskit_stpec import generate_edpec_pass_manager
 from qiskit_stpec.library import IsingLattice, synthetic_noise
 from tests.benchmarks.compiling import ghz, overhead, rzz_chain, xxz_chain
 from tests.support.common import layered, unboxed
-from tests.transpiler.support import device, is_check
+from tests.transpiler.support import changes, device, is_check
 
 T = Parameter("t")
+RING = IsingLattice.from_edges([(0, 1), (1, 2), (2, 3), (0, 3)]).plain_circuit(1)
 
 
 def candidates(isa):
@@ -53,22 +55,58 @@ def test_auto_is_as_cheap_as_the_best_fixed_pipeline(aachen, circuit, winner):
     def compiled(**options):
         return generate_edpec_pass_manager(aachen, seed_transpiler=1, **options).run(circuit)
 
-    auto = compiled(add_checks="auto")
-    name, overheads = candidates(auto)
-    assert name == winner
-    assert overheads[name] == pytest.approx(overhead(auto, aachen))
+    auto = compiled()
+    assert bool(auto.metadata["stpec"]["mediators"]) == (winner == "mediators")
+    if winner == "mediators":
+        name, overheads = candidates(auto)
+        assert name == winner
+        assert overheads[name] == pytest.approx(overhead(auto, aachen))
     assert auto.metadata["stpec"]["mode"] == "symmetries"
-    fixed = [compiled(checks="symmetries")]
+    fixed = [compiled(checks="symmetries", add_checks=None)]
     for period in None, 3:
         fixed.append(compiled(checks="symmetries", add_checks="mediators", check_every=period))
     costs = [overhead(isa, aachen) for isa in fixed]
-    assert overheads[name] <= 1.1 * min(costs) < max(costs)
+    assert overhead(auto, aachen) <= 1.1 * min(costs) < max(costs)
 
 
 def test_a_candidate_that_cannot_be_placed_or_has_nothing_to_mediate_drops_out():
-    manager = generate_edpec_pass_manager(device("cz", 4), add_checks="auto")
-    for circuit in rzz_chain(4, 1), ghz(4):
-        assert list(candidates(manager.run(circuit))[1]) == ["no added checks"]
+    manager = generate_edpec_pass_manager(device("cz", 4), seed_transpiler=1)
+    for circuit in RING, ghz(4):
+        assert manager.run(circuit).metadata["stpec"]["mediators"] == 0
+
+
+def test_mediators_that_save_swaps_are_the_default_on_a_device_and_the_plan_says_so(aachen):
+    circuit = IsingLattice.hexagonal(2, 2).plain_circuit(2)
+    default, without = (
+        generate_edpec_pass_manager(aachen, seed_transpiler=1, **options).run(circuit)
+        for options in ({}, {"add_checks": None})
+    )
+    assert overhead(default, aachen) < overhead(without, aachen)
+    assert "added mediators (19)" in changes(default) and not changes(without)
+
+
+@pytest.mark.parametrize("given", [{}, {"basis_gates": ["cz", "rz", "sx"]}])
+def test_without_a_backend_or_a_target_nothing_is_added(given):
+    annotation = generate_edpec_pass_manager(**given).run(RING).metadata["stpec"]
+    assert (annotation["mode"], annotation["mediators"]) == ("auto", 0)
+
+
+@pytest.mark.parametrize("options", [{"checks": ["ZZZZZZ"]}, {"layout_method": "trivial"}])
+def test_the_default_gives_way_to_the_users_own_checks_or_layout_method(aachen, options):
+    circuit = QuantumCircuit(6)
+    circuit.rxx(0.4, range(6), [1, 2, 3, 4, 5, 0])
+    isa = generate_edpec_pass_manager(target=aachen.target, **options).run(circuit)
+    assert isa.metadata["stpec"]["mediators"] == 0
+    assert (isa.metadata["stpec"]["mode"] == "given") == ("checks" in options)
+
+
+@pytest.mark.parametrize("add_checks", [None, "mediators"])
+def test_the_default_follows_the_model_of_either_pipeline(aachen, add_checks):
+    make = partial(generate_edpec_pass_manager, aachen, seed_transpiler=1)
+    circuit = IsingLattice.hexagonal(1, 1).plain_circuit(2)
+    first = make(add_checks=add_checks).run(circuit)
+    again = make(noise=synthetic_noise(first)).run(circuit)
+    assert set(layered(again).layer_keys) == set(layered(first).layer_keys)
 
 
 def test_check_every_names_the_one_period_to_try():
@@ -79,9 +117,10 @@ def test_check_every_names_the_one_period_to_try():
 
 def test_without_calibration_data_the_cost_follows_a_model_or_typical_rates():
     circuit = rzz_chain(3, 2)
-    plain = generate_edpec_pass_manager().run(circuit)
+    other = QuantumCircuit(3)
+    other.cz(0, 2)
     costs = []
-    for noise in None, synthetic_noise(plain, 1), synthetic_noise(plain, 10):
+    for noise in None, synthetic_noise(other, 1), synthetic_noise(other, 10):
         isa = generate_edpec_pass_manager(add_checks="auto", noise=noise).run(circuit)
         costs.append(candidates(isa)[1]["mediators"])
     assert 1 < costs[0] < 3

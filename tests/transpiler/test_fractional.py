@@ -9,7 +9,7 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import Operator, Pauli, SparsePauliOp, random_unitary
 from qiskit.transpiler import CouplingMap, InstructionProperties
 
-from qiskit_stpec import EDPECError, EDPECEstimator, generate_edpec_pass_manager
+from qiskit_stpec import EDPECError, EDPECEstimator, PhysicalNoise, generate_edpec_pass_manager
 from qiskit_stpec.library import synthetic_noise
 from qiskit_stpec.spacetime.flatten import flatten, rebuild
 from tests.support import cloud, trotter
@@ -146,7 +146,7 @@ def test_layers_recur_and_there_are_half_as_many(angle, backend):
     circuit, _ = trotter.ising(trotter.chain(4), 5, angle, 0.3, 0)
     annotation = compiled(circuit, backend).metadata["stpec"]
     assert (annotation["num_layers"], annotation["num_unique_layers"]) == (10, 2)
-    assert (annotation["version"], annotation["fractional"]) == (2, True)
+    assert annotation["fractional"]
 
 
 @pytest.mark.parametrize("level", [0, 1])
@@ -212,14 +212,21 @@ def test_no_native_rzz_is_advised_where_it_is_dead():
         assert ("fractional=True" in " ".join(plan.advice)) == advised
 
 
-def test_without_the_argument_a_device_with_rzz_gets_the_gates_of_one_without():
+def test_rzz_is_native_by_default_where_the_target_has_it_and_no_model_objects():
     circuit, _ = trotter.ising(trotter.chain(4), 2, 0.4, 0.3, 0)
-    own, plain = (
-        generate_edpec_pass_manager(backend, initial_layout=range(4)).run(circuit)
-        for backend in (LINE, device("cz", 4))
+
+    def gates(*backend, **options):
+        return set(gate_names(generate_edpec_pass_manager(*backend, **options).run(circuit)))
+
+    with_cz, with_rzz = (
+        synthetic_noise(generate_edpec_pass_manager(LINE, fractional=flag).run(circuit))
+        for flag in (False, True)
     )
-    assert unboxed(own) == unboxed(plain) and set(gate_names(own)) == {"cz"}
-    assert own.metadata["stpec"]["version"] == 1 and "fractional" not in own.metadata["stpec"]
+    assert gates(LINE) == gates(target=LINE.target) == {"rzz"}
+    assert gates(LINE, noise=with_rzz) == gates(LINE, noise=PhysicalNoise()) == {"rzz"}
+    assert gates(LINE, fractional=False) == gates(LINE, noise=with_cz) == {"cz"}
+    assert gates(device("cz")) == gates(basis_gates=["cz", "rzz", "rz", "sx"]) == {"cz"}
+    assert "rzz" not in gates()
 
 
 @pytest.mark.parametrize("given", [{"backend": device("cz")}, {"basis_gates": ["cz", "rz", "sx"]}])

@@ -95,7 +95,7 @@ def test_without_boxes_the_layers_and_checks_are_the_same_and_qpy_keeps_them():
         assert layered(isa).structure == layered(boxed).structure
         assert isa.metadata == boxed.metadata
         assert isa.layout.final_index_layout() == boxed.layout.final_index_layout()
-    assert len(boxed.metadata["stpec"]["checks"]) == 1
+    assert sorted(check["letters"] for check in boxed.metadata["stpec"]["checks"]) == ["XX", "Z"]
 
 
 def test_without_boxes_a_parameter_shift_gives_the_gradient():
@@ -126,7 +126,7 @@ def test_a_list_of_transpiled_circuits_keeps_each_layout():
         ({"boxes": "no"}, "must be True or False"),
         ({"noise": "model.json"}, r"PhysicalNoise\.load"),
         ({"add_checks": "best"}, '"mediators" or "auto"'),
-        ({"add_checks": "auto", "checks": [0]}, 'Pass checks="auto"'),
+        ({"add_checks": "mediators", "checks": [0]}, 'Pass checks="auto"'),
     ],
 )
 def test_a_bad_argument_is_named_with_its_remedy(options, message):

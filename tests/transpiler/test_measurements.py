@@ -2,15 +2,15 @@
 
 import numpy as np
 import pytest
-from qiskit import QuantumCircuit, transpile
+from qiskit import QuantumCircuit, generate_preset_pass_manager, transpile
 from qiskit.circuit import Measure
 from qiskit.quantum_info import DensityMatrix, Kraus, SparsePauliOp, partial_trace
 from qiskit_ibm_runtime.circuit import MidCircuitMeasure
 
-from qiskit_stpec import EDPECWarning, generate_edpec_pass_manager
+from qiskit_stpec import EDPECError, generate_edpec_pass_manager
 from qiskit_stpec.library import synthetic_noise
 from tests.support.common import layered, quiet, sigmas, simulated, unboxed
-from tests.transpiler.support import device
+from tests.transpiler.support import device, task_of
 
 SIZE = 4
 DEPHASE = Kraus([np.diag([1, 0]), np.diag([0, 1])])
@@ -118,14 +118,84 @@ def test_a_devices_own_measurement_stays_final_too(barrier):
     assert {layer.gate for layer in read.layers} == {"cz"}
 
 
-def test_qiskits_own_routing_over_a_final_measurement_warns():
-    backend, options = device("cz", 3), {"initial_layout": [0, 1, 2], "seed_transpiler": 1}
-    exposed, guarded = (measured_between(Measure(), barrier) for barrier in (True, False))
-    with pytest.warns(EDPECWarning, match="a swap now follows"):
-        transpile(exposed, backend, scheduling_method="stpec", optimization_level=1, **options)
-    transpile(guarded, backend, scheduling_method="stpec", optimization_level=1, **options)
-    isa = transpile(exposed, backend, **options)
-    planner = simulated(synthetic_noise(isa))
-    with pytest.warns(EDPECWarning, match="a swap now follows"):
-        planner.plan([(isa, SparsePauliOp("IXI").apply_layout(isa.layout))])
-    planner.plan([(isa, SparsePauliOp("IZI").apply_layout(isa.layout))])
+def with_pauli(isa, letter, qubit, size):
+    observable = SparsePauliOp.from_sparse_list([(letter, [qubit], 1)], size)
+    return task_of(isa, observable.apply_layout(isa.layout))
+
+
+@pytest.mark.parametrize("plugin", [{}, {"scheduling_method": "stpec"}])
+def test_x_is_refused_where_qiskit_has_routed_over_a_final_measurement(plugin):
+    options = {"initial_layout": [0, 1, 2], "seed_transpiler": 1, "optimization_level": 1}
+    isa = transpile(measured_between(Measure(), True), device("cz", 3), **options, **plugin)
+    with pytest.raises(EDPECError, match=r"dropped phases.*generate_edpec_pass_manager"):
+        with_pauli(isa, "X", 1, 3)
+    with_pauli(isa, "Z", 1, 3)
+    with_pauli(isa, "X", 0, 3)
+
+
+def after_qiskit(way, circuit, level, seed):
+    """The ways in which a circuit that Qiskit has transpiled reaches the Estimator."""
+    backend = device("cz", circuit.num_qubits)
+    options = {"scheduling_method": "stpec"} if way == "plugin" else {}
+    preset = generate_preset_pass_manager(level, backend, seed_transpiler=seed, **options)
+    if way == "post_scheduling":
+        preset.post_scheduling = generate_edpec_pass_manager()
+    with quiet():
+        isa = preset.run(circuit)
+    return generate_edpec_pass_manager().run(isa) if way == "afterwards" else isa
+
+
+WAYS = "plugin", "post_scheduling", "afterwards", "alone"
+
+
+@pytest.mark.parametrize("seed", range(32))
+def test_after_qiskits_pipeline_a_value_is_right_or_refused(seed):
+    """Diagonal gates, swaps and barriers come before and after early final measurements."""
+    rng, circuit, live = np.random.default_rng(seed), QuantumCircuit(SIZE, SIZE), [*range(SIZE)]
+    circuit.ry(1.2, live)
+    while len(live) > 1:
+        for name in rng.choice(["cx", "cz", "swap", "rz", "barrier"], 4):
+            qubits = rng.permutation(live)[:2].tolist()
+            getattr(circuit, name)(*{"rz": (1.0, live), "barrier": ()}.get(name, qubits))
+        circuit.measure(qubit := live.pop(rng.integers(len(live))), qubit)
+    isa = after_qiskit(WAYS[seed % 4], circuit, [0, 1, 2, 2, 3][seed % 5], seed)
+    for qubit, place in enumerate(isa.layout.final_index_layout()):
+        wrong = observed_state(isa, [place]) - observed_state(circuit, [qubit])
+        assert np.diag(wrong) == pytest.approx(0, abs=1e-6)
+        if abs(wrong[0, 1]) > 1e-6:
+            with pytest.raises(EDPECError, match="dropped phases"):
+                with_pauli(isa, "XY"[qubit % 2], qubit, SIZE)
+    with_pauli(isa, "Z", 0, SIZE)
+
+
+def phase_after_a_barrier():
+    circuit = QuantumCircuit(2, 1)
+    circuit.ry(1.2, [0, 1])
+    circuit.cx(0, 1)
+    circuit.barrier()
+    circuit.rz(2.0, [0, 1])
+    circuit.measure(0, 0)
+    return circuit
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_a_barrier_before_the_dropped_phase_does_not_hide_it(way):
+    isa = after_qiskit(way, phase_after_a_barrier(), 2, 1)
+    again = generate_edpec_pass_manager(device("cz"), initial_layout=[4, 3]).run(isa)
+    with pytest.raises(EDPECError, match="dropped phases"):
+        with_pauli(isa, "X", 0, 2)
+    measured, other = isa.layout.final_index_layout()
+    with pytest.raises(EDPECError, match="dropped phases"):
+        with_pauli(again, "X", measured, 2)
+    with_pauli(again, "X", other, 2)
+
+
+def test_the_plugin_at_level_1_drops_no_phase_and_refuses_nothing():
+    with_pauli(after_qiskit("plugin", phase_after_a_barrier(), 1, 1), "X", 0, 2)
+
+
+def test_our_output_without_boxes_keeps_its_phases_through_qiskits_optimiser():
+    circuit, backend = phase_after_a_barrier(), device("cz", 2)
+    ours = generate_edpec_pass_manager(backend, boxes=False, initial_layout=[0, 1]).run(circuit)
+    theirs = transpile(ours, backend, optimization_level=2, initial_layout=[0, 1])
+    assert observed_state(theirs, [0, 1]) == pytest.approx(observed_state(circuit, [0, 1]))

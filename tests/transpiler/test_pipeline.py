@@ -69,7 +69,9 @@ def test_circuits_without_barriers_become_the_papers(aachen, level):
     isa = mediated.run(lattice.plain_circuit(3))
     assert summary(isa) == (49, 27, 324, 18, 3)
     assert len(isa.layout.final_index_layout()) == 22
-    plain = generate_edpec_pass_manager(aachen, optimization_level=level, initial_layout=range(156))
+    plain = generate_edpec_pass_manager(
+        aachen, add_checks=None, optimization_level=level, initial_layout=range(156)
+    )
     for circuit in RemoveBarriers()(lattice.circuit(3)), bond_by_bond(lattice, 3):
         isa = plain.run(circuit)
         assert summary(isa) == (49, 27, 324, 18, 3)
@@ -269,7 +271,7 @@ def test_a_fractional_gate_is_decomposed():
     circuit = IsingLattice.from_edges([(0, 1)]).plain_circuit(1, phi=0.4)
     for manager in (
         generate_preset_pass_manager(1, backend, scheduling_method="stpec"),
-        generate_edpec_pass_manager(backend),
+        generate_edpec_pass_manager(backend, fractional=False),
     ):
         isa = manager.run(circuit)
         assert [layer.gate for layer in layered(isa).layers] == ["cz", "cz"]
