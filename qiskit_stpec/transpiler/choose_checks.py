@@ -44,10 +44,6 @@ class ChooseChecks(TransformationPass):
     def __init__(self, pipeline: Pipeline, add_checks: str | None, check_every: int | None) -> None:
         super().__init__()
         self._pipeline, self._add_checks, self._check_every = pipeline, add_checks, check_every
-        # Made here, so that Qiskit refuses a bad option at once.
-        self._first = pipeline.manager(
-            AddMediators(check_every) if add_checks == "mediators" else None
-        )
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         start, template = Trial(dag, self.property_set), self.property_set[TEMPLATE]
@@ -55,7 +51,8 @@ class ChooseChecks(TransformationPass):
         chosen = template and self._follow(start, template)
         if not chosen:
             start = start.then(**{TEMPLATE: None})
-            chosen = start.then(self._first)
+            mediators = AddMediators(self._check_every) if self._add_checks == "mediators" else None
+            chosen = start.then(self._pipeline.manager(mediators))
             if self._add_checks == "auto":
                 chosen, candidates = self._choose(start, chosen)
         if self._add_checks == "auto":

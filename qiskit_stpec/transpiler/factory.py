@@ -114,6 +114,8 @@ def generate_edpec_pass_manager(
     # Mediators have their own layout, which must not override the user's method.
     if add_checks == "auto" and preset_options.get("layout_method") not in (None, "default"):
         add_checks = None
+    # Qiskit is to refuse a bad option of its own now, and not at the first circuit.
+    pipeline.manager(None)
     passes = [NoteInput(), ChooseChecks(pipeline, add_checks, check_every)]
     if not pipeline.has_device:
         return LayoutKeepingManager(passes)

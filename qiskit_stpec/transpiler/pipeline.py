@@ -63,6 +63,14 @@ class Pipeline:
     @cached_property
     def chip(self) -> Chip | None:
         """The device's couplers and errors, unless any qubit can reach any other."""
+        return self._read_chip(fractional=False)
+
+    @cached_property
+    def rzz_chip(self) -> Chip | None:
+        """The same with the errors of rzz, if that is native."""
+        return self._read_chip(fractional=True) if self.fractional else self.chip
+
+    def _read_chip(self, fractional: bool) -> Chip | None:
         coupling = self.options.get("coupling_map")
         if isinstance(coupling, list):
             coupling = CouplingMap(coupling)
@@ -70,7 +78,7 @@ class Pipeline:
             coupling = self.target.build_coupling_map()
         if coupling is None:
             return None
-        return Chip.read(coupling, self.target, self.noise, self.fractional)
+        return Chip.read(coupling, self.target, self.noise, fractional)
 
     def _native(self, gates: frozenset[str]) -> frozenset[str]:
         return gates.union([RZZ] * self.fractional)
@@ -159,16 +167,19 @@ class Pipeline:
         return manager
 
     def _place_circuit(self, preset: tuple[Any, Any], free: bool, merge: bool) -> PlaceCircuit:
-        method, routes = self.options.get("routing_method"), None
+        method, seed = self.options.get("routing_method"), self.options.get("seed_transpiler")
         ours = method in (*_SABRE, "none") and self.options.get("layout_method") in (
             None,
             "default",
         )
-        if self.chip is not None and ours:
-            routes = Routes(self.chip, self.options.get("seed_transpiler"), method != "none")
+        routes, rzz_routes = (
+            Routes(chip, seed, method != "none") if chip is not None and ours else None
+            for chip in (self.chip, self.rzz_chip)
+        )
         return PlaceCircuit(
             preset,
             routes,
+            rzz_routes,
             self.noise,
             self.level,
             free=free,

@@ -17,7 +17,7 @@ from ..spacetime.definitions import STANDARD_PAIRS
 from ..spacetime.flatten import Operation, flatten
 from ..spacetime.layering import find_layers, has_inner_barrier
 from .annotate_checks import ROUTING
-from .blocks import ROTATIONS, BlockWriter
+from .blocks import ROTATIONS, BlockWriter, steps_of
 from .chip import Chip, Load
 from .error_rates import Pair, has_layers, known_layers
 from .layer_blocks import WRITER
@@ -37,6 +37,7 @@ class PlaceCircuit(TransformationPass):
     Args:
         preset: Qiskit's layout and routing stages, with the user's options.
         routes: Our layout and routing, or None if the user chose a method or there is no map.
+        rzz_routes: The same by the errors of rzz, for a circuit that is mostly made of those.
         free: Whether the layout is ours to choose.
         merge: Whether two-qubit gates may be rewritten.
         fractional: Whether rzz is a native gate.
@@ -46,6 +47,7 @@ class PlaceCircuit(TransformationPass):
         self,
         preset: tuple[PassManager | None, PassManager | None],
         routes: Routes | None,
+        rzz_routes: Routes | None,
         noise: NoiseModel | None,
         level: int,
         *,
@@ -55,6 +57,7 @@ class PlaceCircuit(TransformationPass):
     ) -> None:
         super().__init__()
         self._preset, self._routes, self._noise = preset, routes, noise
+        self._rzz_routes = rzz_routes
         self._limits = _SEARCH_STEPS[level]
         self._free, self._merge, self._fractional = free, merge, fractional
         self._gates = DEVICE_GATES.union([RZZ] * fractional)
@@ -70,21 +73,19 @@ class PlaceCircuit(TransformationPass):
         if not fenced:
             writer = BlockWriter(only_cz=True, fractional=self._fractional)
             start = written.then(MergeBlocks(writer), **{WRITER: writer})
-        if self._routes is None or dag.num_qubits() > self._routes.chip.size:
-            placed = None
-        elif self._free:
-            placed = self._without_swaps(start, self._routes)
-            placed = placed or self._with_swaps(written, flat, start, self._routes)
-            if placed and self._noise and not _is_laid_out(start.load, self._routes.chip):
+        routes = self._rzz_routes if self._fractional and _is_mostly_rzz(start) else self._routes
+        if routes is None or dag.num_qubits() > routes.chip.size:
+            return start.then(*self._preset).adopt(self.property_set)
+        if self._free:
+            placed = self._without_swaps(start, routes)
+            placed = placed or self._with_swaps(written, flat, start, routes)
+            if placed and self._noise and not _is_laid_out(start.load, routes.chip):
                 known = known_layers(self._noise)
-                placed = placed.then(
-                    MoveOntoModel(self._routes.chip, known, self._gates, self._merge)
-                )
+                placed = placed.then(MoveOntoModel(routes.chip, known, self._gates, self._merge))
         else:
-            placed = self._route_given(start.then(self._preset[0]), self._routes)
+            placed = self._route_given(start.then(self._preset[0]), routes)
         placed = placed or start.then(*self._preset)
-        if self._routes is not None:
-            placed.properties[ROUTING] = _describe_routing(start, placed, self._routes.chip)
+        placed.properties[ROUTING] = _describe_routing(start, placed, routes.chip)
         return placed.adopt(self.property_set)
 
     def _stays(self, plain: Trial, usual: Trial, fenced: bool) -> bool:
@@ -146,6 +147,13 @@ class PlaceCircuit(TransformationPass):
             with suppress(TranspilerError):
                 return routes.best_from(placed)
         return placed.then(self._preset[1])
+
+
+def _is_mostly_rzz(start: Trial) -> bool:
+    """Say whether rzz gates do at least half of a circuit's work. Each does that of two CZ."""
+    operations = flatten(start.circuit, {*DEVICE_GATES, RZZ}, WHOLE)
+    names = [step.name for op in operations for step in steps_of(op) if step.is_pair_gate]
+    return 3 * names.count(RZZ) >= len(names)
 
 
 def _describe_routing(start: Trial, placed: Trial, chip: Chip) -> dict[str, Any] | None:

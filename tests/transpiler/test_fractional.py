@@ -173,12 +173,14 @@ def test_a_coupler_whose_rzz_is_dead_or_missing_takes_two_cz(error, options, ang
 
 
 @pytest.mark.parametrize("error", [0.03, 1.0, None])
-def test_the_layout_goes_by_the_errors_of_rzz(error):
+def test_the_layout_goes_by_the_errors_of_the_gate_that_runs(error):
     """The coupler whose rzz is poor or dead has by far the best CZ."""
     backend, circuit = line(3, {(0, 1): error, (1, 2): 0.01}), ROTATIONS["rzz"](0.4)
     for pair, cz in backend.target["cz"].items():
         cz.error = 1e-4 if 0 in pair else 0.01
     assert rzz_pairs(compiled(circuit, backend, add_checks="auto")) == {(1, 2)}
+    clifford = compiled(ROTATIONS["rzz"](np.pi / 2), backend)
+    assert sorted(clifford.layout.final_index_layout()) == [0, 1]
 
 
 def test_a_model_that_has_a_dead_rzz_keeps_it():
