@@ -289,8 +289,8 @@ def _bind_angles(pub: EstimatorPub, circuit: LayeredCircuit) -> np.ndarray:
         angles[point] = [_evaluate(angle, bound) for angle in circuit.angles]
         for rotation in np.flatnonzero(~np.isfinite(angles[point]))[:1]:
             raise EDPECError(
-                f"The angle {circuit.angles[rotation]} is not a finite real number at the values "
-                f"{row}. Change those values, or the gate."
+                f"A gate's angle is not a finite real number at the values {row}: it is "
+                f"{circuit.angles[rotation]}. Change those values, or the gate."
             )
     return angles
 

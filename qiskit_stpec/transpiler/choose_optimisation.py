@@ -40,13 +40,9 @@ class ChooseOptimisation(AnalysisPass):
             return
         flat = flatten(dag_to_circuit(dag, copy_operations=False))
         flat = with_rzz(flat) if self._fractional else flat
-        if not (
-            has_inner_barrier(flat)
-            or (
-                self._noise
-                and has_layers(self._noise, slice_operations(flat, known_layers(self._noise)))
-            )
-        ):
+        known = known_layers(self._noise)
+        modelled = self._noise and has_layers(self._noise, slice_operations(flat, known))
+        if not (has_inner_barrier(flat) or modelled):
             self.property_set[WRITER] = BlockWriter(
                 only_cz=only_cz(self._noise), fractional=self._fractional
             )

@@ -80,7 +80,7 @@ def generate_edpec_pass_manager(
     if isinstance(add_checks, _Default):
         add_checks = None if target is None else "auto"
     _validate(add_checks, check_every, optimization_level, preset_options)
-    if add_checks == "auto" and not isinstance(checks, str):
+    if add_checks == "auto" and not (isinstance(checks, str) or check_every):
         add_checks = None
     if add_checks and not isinstance(checks, str):
         raise EDPECError(

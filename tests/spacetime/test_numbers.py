@@ -26,8 +26,8 @@ def turn(angle):
         (T, np.array([[0.1], [0.3 + 1j]]), r"0\.3\+1j.* is complex"),
         (T, {T: np.array([0.3 + 1j])}, "of t is complex"),
         (T, [[0.1], [np.inf]], "t is inf at point 1"),
-        (1j * T, [0.3], r"angle .*t is not a finite real number at the values \[0\.3\]"),
-        (1 / T, [[1], [0]], r"angle 1/t is not a finite real number at the values \[0\.0\]"),
+        (1j * T, [0.3], r"not a finite real number at the values \[0\.3\]: it is .*t"),
+        (1 / T, [[1], [0]], r"not a finite real number at the values \[0\.0\]: it is 1/t"),
     ],
 )
 def test_a_bad_angle_is_named(angle, values, message):
