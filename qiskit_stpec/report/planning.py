@@ -28,6 +28,7 @@ from ..rounds.timing import Quote, jobs_for
 from ..spacetime.faults import Kind, list_faults
 from ..spacetime.requests import METADATA_KEY
 from ..strategy.bases import Survey
+from ..strategy.changes import describe_changes
 from ..strategy.design import Design
 from ..strategy.setting import Setting
 from .advice import advise, fitting_precision
@@ -76,6 +77,7 @@ def write_plans(sizer: Sizer, surveys: Sequence[Survey]) -> Plans:
                 expected_shots=expected[pub].total_shots,
                 expected_qpu_seconds=expected[pub].qpu_seconds,
                 notes=[held] * bool(held)
+                + describe_changes(design.task)
                 + list(_notes(design, sizer, expected[pub], figures))
                 + [_AHEAD] * (pub in ahead)
                 + _left_out(sizer, pub)

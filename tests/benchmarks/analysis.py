@@ -23,7 +23,7 @@ from tests.support.peers import mask_inputs
 
 def syndromes(backend, steps, repeats):
     workload = load_workload("ising49")
-    manager = generate_edpec_pass_manager(backend, initial_layout=range(156))
+    manager = generate_edpec_pass_manager(backend, add_checks=None, initial_layout=range(156))
     isa = manager.run(workload.lattice.circuit(steps))
     inputs = mask_inputs(isa, workload)
     ours = seconds(lambda: LogicalNoise(isa, workload.noise).num_detected_faults, 3 * repeats)
@@ -101,7 +101,7 @@ def second_order(name, depths, count, repeats):
 def planning(name, steps, backend, repeats):
     workload = load_workload(name)
     lattice = workload.lattice
-    isa = generate_edpec_pass_manager(backend, initial_layout=range(156)).run(
+    isa = generate_edpec_pass_manager(backend, add_checks=None, initial_layout=range(156)).run(
         lattice.circuit(steps)
     )
     observables = [

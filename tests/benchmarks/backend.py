@@ -128,10 +128,7 @@ def workloads(small):
     backend = FakeBoston()
     for make in [tutorials.mirrored_ising] if small else tutorials.WORKLOADS:
         circuit, observables, precision = make(backend)
-        checks = "auto" if make is tutorials.hexagonal_ising else None
-        isa = generate_edpec_pass_manager(backend, add_checks=checks, seed_transpiler=1).run(
-            circuit
-        )
+        isa = generate_edpec_pass_manager(backend, seed_transpiler=1).run(circuit)
         pub = isa, [observable.apply_layout(isa.layout) for observable in observables]
         (plan,) = EDPECEstimator(backend).plan([pub], precision)
         yield (

@@ -60,14 +60,18 @@ def varied_run(seed):
         backend, api = fresh_service(seed=seed)
         api.charge = lambda job: 2 + 258e-6 * job["shots"]
         circuits = [kicked(3, n, np.pi, np.pi / 2) for n in depths]
-        pubs, truths = compiled(circuits, observables, backend, initial_layout=range(3), optimization_level=0)
+        pubs, truths = compiled(
+            circuits, observables, backend, initial_layout=range(3), optimization_level=0
+        )
         mode = [backend, Batch(backend), Session(backend)][kind - 1]
     estimator = EDPECEstimator(mode, options)
     with quiet():
         plans, results = estimator.plan(pubs), estimator.run(pubs).result()
     spent = api.charged if api else sum(each.metadata["qpu_seconds"] for each in results)
     stds = np.concatenate([each.data.stds for each in results])
-    errors = np.concatenate([each.data.evs - truth for each, truth in zip(results, truths, strict=True)])
+    errors = np.concatenate(
+        [each.data.evs - truth for each, truth in zip(results, truths, strict=True)]
+    )
     expected = np.concatenate([plan.expected_stds for plan in plans])
     return spent / seconds, bool(np.any(~(stds <= 1.2 * precision))), stds / expected, errors / stds
 
@@ -78,9 +82,18 @@ def varied(small):
     near = [np.all(np.abs(np.log(each[np.isfinite(each)])) < np.log(1.5)) for each in ratios]
     ratios, scores = np.concatenate(ratios), np.concatenate(scores)
     least = np.min(used, where=missed, initial=1)
-    yield "Share of the budget spent", f"at most {max(used):.2f}; at least {least:.2f} in the {sum(missed)} runs that missed a precision"
-    yield "stds within 1.5 times expected_stds", f"{np.mean(np.abs(np.log(ratios)) < np.log(1.5)):.0%} of {len(ratios)} values, and all values in {sum(near)} of {len(near)} runs"
-    yield "Error over stds", f"{np.sqrt(np.nanmean(scores**2)):.2f} as a root mean square, at most {np.nanmax(np.abs(scores)):.1f}"
+    yield (
+        "Share of the budget spent",
+        f"at most {max(used):.2f}; at least {least:.2f} in the {sum(missed)} runs that missed a precision",
+    )
+    yield (
+        "stds within 1.5 times expected_stds",
+        f"{np.mean(np.abs(np.log(ratios)) < np.log(1.5)):.0%} of {len(ratios)} values, and all values in {sum(near)} of {len(near)} runs",
+    )
+    yield (
+        "Error over stds",
+        f"{np.sqrt(np.nanmean(scores**2)):.2f} as a root mean square, at most {np.nanmax(np.abs(scores)):.1f}",
+    )
 
 
 PARTS = {part.__name__: part for part in (curve, varied)}

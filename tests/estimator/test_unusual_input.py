@@ -40,13 +40,13 @@ def noiseless(isa, label):
     return simulated(synthetic_noise(isa, 0), **RAW).run([pub]).result()[0]
 
 
-def test_phases_before_final_measurements_are_kept_or_warned_of():
+def test_phases_before_final_measurements_are_kept_or_refused():
     backend = GenericBackendV2(3, seed=1)
     ours = generate_edpec_pass_manager(backend, optimization_level=3).run(phased_bell())
     assert sigmas(noiseless(ours, "XX"), np.cos(1)) < 4
     preset = generate_preset_pass_manager(2, backend, scheduling_method="stpec").run(phased_bell())
     assert noiseless(preset, "ZZ").data.evs == 1
-    with pytest.warns(EDPECWarning, match="dropped phases.*generate_edpec_pass_manager"):
+    with pytest.raises(EDPECError, match="dropped phases.*generate_edpec_pass_manager"):
         noiseless(preset, "XX")
 
 

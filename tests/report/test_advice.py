@@ -134,5 +134,5 @@ def test_added_checks_are_named_only_where_they_were_not_tried(boston):
         pub = isa, pauli("X", [3], 10).apply_layout(isa.layout)
         return " ".join(EDPECEstimator(boston).plan([pub])[0].advice)
 
-    assert "add_checks" in advice(8)
-    assert "add_checks" not in advice(1) + advice(8, add_checks="mediators")
+    assert "add_checks" in advice(8, add_checks=None)
+    assert "add_checks" not in advice(1, add_checks=None) + advice(8, add_checks="mediators")

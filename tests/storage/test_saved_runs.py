@@ -154,7 +154,7 @@ def test_version_1_of_the_circuit_annotation_opens():
     circuit, noise = gadget(), synthetic_noise(gadget())
     circuit.metadata = json.loads((DATA / "annotation-v1.json").read_text())
     assert simulated(noise, light_cone=False).plan([(circuit, "IIX")])[0].checks == ["Z on qubit 2"]
-    circuit.metadata["stpec"]["version"] = 3
+    circuit.metadata["stpec"]["version"] = 99
     with pytest.raises(EDPECError, match="newer release"):
         simulated(noise).plan([(circuit, "IIX")])
 

@@ -49,7 +49,7 @@ def chain_pub(width, cycles, angle, backend=None, fractional=True):
     """A PUB and its exact values. A list of angles is swept."""
     swept = isinstance(angle, list)
     circuit, terms = kicked_chain(width, cycles, ANGLE if swept else angle), local_terms(width)
-    placed = {"initial_layout": range(width)} if backend else {}
+    placed = {"initial_layout": range(width), "add_checks": None} if backend else {}
     isa = generate_edpec_pass_manager(backend, fractional=fractional, **placed).run(circuit)
     observables = [term.apply_layout(isa.layout) for term in terms]
     if not swept:
