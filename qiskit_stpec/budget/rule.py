@@ -108,6 +108,11 @@ class Standing:
         """Return Σ V/n for counts of all the run's units. The fixed variance is not in it."""
         return total_variances(self.variances, counts[self.units.indices])
 
+    def stds_after(self, bought: np.ndarray) -> np.ndarray:
+        """Return the error bars once further counts of all the run's units have been added."""
+        counts = self.had + bought[self.units.indices]
+        return np.sqrt(total_variances(self.variances, counts) + self.fixed)
+
     def on_circuit(self, counts: np.ndarray) -> float:
         """Return the circuit's randomizations among some counts of the PUB's own units."""
         return float(counts[self.units.accounts == Account.CIRCUIT].sum())

@@ -203,18 +203,15 @@ def _sampling_doubts(
             cause += ", or the readout calibration is missing or too close to zero"
         yield f"{lost} value(s) are NaN because {cause}. Use more shots or less noise."
     wide = estimates.model_stds > np.fmax(SLACK * precision, estimates.statistical_stds)
-    # A run that learns can buy a better model, so there the reason is why it did not.
-    wide &= not design.learns
-    if wide.any():
+    if wide.any() and (design.aimed or not design.learns):
         yield (
             f"the noise model's uncertainty (up to {estimates.model_stds.max():.2g}) keeps "
             f"{wide.sum()} value(s) from the precision. It is in their error bars. Learn the "
             "noise with more randomizations."
         )
-    if (
-        design.aimed
-        and (missed := (estimates.stds_if_modelled > _MISSED * precision) & ~wide).any()
-    ):
+    # A run that learns can buy a better model, so it still has to say why it did not.
+    missed = (estimates.stds_if_modelled > _MISSED * precision) & (~wide | design.learns)
+    if design.aimed and missed.any():
         why = reason()
         yield (
             f"{missed.sum()} error bar(s) miss the precision (up to "

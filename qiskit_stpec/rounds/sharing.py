@@ -69,24 +69,26 @@ def share_out(
         return Shares(standings, prices)
     kept, limit = dict(standings), room.tightest(whole.cost)
     while kept:
-        aims, excesses = _equal_shares(kept, price, whole, room, device)
-        misses = {pub: max(_miss(parts, pub, kept[pub], aims[pub]), excesses[pub]) for pub in kept}
+        aims, misses = _equal_shares(kept, price, whole, room, device)
         if max(misses.values()) <= 1:
             return Shares(aims, prices, limit)
         # With m of n PUBs left, the shares grow by n/m, and the error bars fall by its root.
         ranked = sorted(misses, key=misses.__getitem__)
         fitting = (m for m, pub in enumerate(ranked[:-1], 1) if misses[pub] ** 2 * m <= len(ranked))
-        kept = {pub: kept[pub] for pub in sorted(ranked[: max(fitting, default=0)])}
+        kept = {
+            pub: kept[pub]
+            for pub in sorted(ranked[: max(fitting, default=min(1, len(ranked) - 1))])
+        }
     return Shares({}, prices, limit)
 
 
 def _equal_shares(
     standings: Mapping[int, Standing], price: _Price, whole: Quote, room: Room, device: Device
 ) -> tuple[dict[int, Standing], dict[int, float]]:
-    """Return the standings at the precisions that equal shares buy, and how far each PUB overruns.
+    """Return the standings at the precisions that equal shares buy, and each PUB's miss.
 
-    An overrun is the root of the PUB's cost over the most that it may have. Above 1, even its
-    smallest round is too dear.
+    A miss is above 1 if the PUB would get no useful value, or if even its smallest round is too
+    dear. It falls as the root of the PUB's share.
     """
     pubs, parts = list(standings), whole.parts
     spent, left = (
@@ -113,7 +115,9 @@ def _equal_shares(
             break
         efforts = np.maximum(efforts * np.clip(steps, 1 / 16, 16), 1e-6)
     overruns = np.sqrt(costs * (further > 0) / np.maximum(_ABOVE_SHARE * level, 1e-300))
-    return aims, dict(zip(pubs, overruns.tolist(), strict=True))
+    bought = quote.parts.counts_in(quote.pieces)
+    misses = (_uselessness(parts, pub, standings[pub], bought) for pub in pubs)
+    return aims, dict(zip(pubs, np.maximum(list(misses), overruns).tolist(), strict=True))
 
 
 def _widened(standing: Standing, shots: float) -> Standing:
@@ -134,11 +138,15 @@ def _water_level(total: float, lows: np.ndarray, highs: np.ndarray) -> float:
     return float(np.interp(total, sums, levels)) if total > sums[0] else 0.0
 
 
-def _miss(parts: Parts, pub: int, asked: Standing, aim: Standing) -> float:
-    """Return the error bar of a PUB's best value over the widest useful one, or 0 without any."""
+def _uselessness(parts: Parts, pub: int, standing: Standing, bought: np.ndarray) -> float:
+    """Return the error bar of a PUB's best value over the widest useful one, or 0 without any.
+
+    The error bar is the one that it would have after ``bought``, which is shaped (units,).
+    """
     task = parts.manifest.designs[pub].task
     ranges = 2 * task.observables.totals[task.entries[0].ravel()]
-    ratios = (aim.precision / np.maximum(USEFUL * ranges, asked.precision))[ranges > 0]
+    widest = np.maximum(USEFUL * ranges, standing.precision)
+    ratios = (standing.stds_after(bought) / widest)[ranges > 0]
     return float(ratios.min()) if ratios.size else 0.0
 
 

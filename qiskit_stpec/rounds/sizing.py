@@ -10,7 +10,6 @@ from math import ceil, log
 import numpy as np
 
 from ..budget import tuning
-from ..budget.allocation import total_variances
 from ..budget.limits import Room
 from ..budget.rule import Account, Goal, Standing, next_counts
 from ..execution.experiment import Device
@@ -174,9 +173,8 @@ class Sizer:
     def _stds(self, standings: Sequence[Standing], quote: Quote) -> list[np.ndarray]:
         bought, found = quote.parts.counts_in(quote.pieces), []
         for design, standing in zip(self.designs, standings, strict=True):
-            counts = standing.had + bought[standing.units.indices]
-            stds = np.sqrt(total_variances(standing.variances, counts) + standing.fixed)
-            if design.settings and not standing.on_circuit(counts):
+            stds = standing.stds_after(bought)
+            if design.settings and not standing.on_circuit(bought[standing.units.indices]):
                 stds[:] = np.nan
             found.append(stds.reshape(design.task.entries[0].shape))
         return found

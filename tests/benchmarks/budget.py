@@ -37,6 +37,9 @@ def curve(small, **options):
     results = quietly_all(estimator, pubs)
     for steps, result, truth in zip(times, results, truths, strict=True):
         data, found = result.data, result.metadata
+        if not found["shots"]:
+            yield f"{steps} steps", "0 shots"
+            continue
         yield (
             f"{steps} steps",
             f"{found['qpu_seconds']:.1f} s, error bars up to {data.stds.max():.3f}, worst value "
@@ -82,18 +85,17 @@ def varied(small):
     near = [np.all(np.abs(np.log(each[np.isfinite(each)])) < np.log(1.5)) for each in ratios]
     ratios, scores = np.concatenate(ratios), np.concatenate(scores)
     least = np.min(used, where=missed, initial=1)
+    within = np.mean(np.abs(np.log(ratios)) < np.log(1.5))
     yield (
         "Share of the budget spent",
-        f"at most {max(used):.2f}; at least {least:.2f} in the {sum(missed)} runs that missed a precision",
+        f"at most {max(used):.2f}; at least {least:.2f} in the {sum(missed)} runs that missed",
     )
     yield (
-        "stds within 1.5 times expected_stds",
-        f"{np.mean(np.abs(np.log(ratios)) < np.log(1.5)):.0%} of {len(ratios)} values, and all values in {sum(near)} of {len(near)} runs",
+        "stds within a factor of 1.5 of expected_stds",
+        f"{within:.0%} of {len(ratios)} values, and every value in {sum(near)} of {len(near)} runs",
     )
-    yield (
-        "Error over stds",
-        f"{np.sqrt(np.nanmean(scores**2)):.2f} as a root mean square, at most {np.nanmax(np.abs(scores)):.1f}",
-    )
+    spread, worst = np.sqrt(np.nanmean(scores**2)), np.nanmax(np.abs(scores))
+    yield "Error over stds", f"{spread:.2f} as a root mean square, and at most {worst:.1f}"
 
 
 PARTS = {part.__name__: part for part in (curve, varied)}

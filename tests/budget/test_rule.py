@@ -45,7 +45,9 @@ def test_each_pub_stops_by_itself():
         ({"had": 10_001}, Stop.PRECISION),
         ({"had": 9000}, None),
         ({"had": 50_000, "fixed": 2 * SQUARE}, Stop.MODEL_ERROR),
-        ({"had": 1000, "within_plan": False, "model_holds": False}, Stop.MODEL_FAILED),
+        ({"had": 1000, "misfit": 9 * SQUARE}, None),
+        ({"had": 1200, "misfit": 9 * SQUARE}, Stop.MISFIT),
+        ({"had": 1200, "misfit": 9 * SQUARE, "stalled": True}, Stop.NO_GAIN),
         ({"had": 1000, "lost": np.array([True])}, Stop.NO_SIGNAL),
         ({"had": 1000, "effective": 0}, None),
         ({"had": 1000, "effective": 0, "within_plan": False}, Stop.NO_SIGNAL),
@@ -61,7 +63,6 @@ def test_each_cap_stops_a_value_that_needs_far_more(cap):
     assert np.ravel(need_of(one)[:2]) == pytest.approx([19_000, 19_000])
     assert stop(one, room(**{cap: 5000})) == cap
     assert stop(one, room(**{cap: 50_000})) is None
-    assert stop(one, room(**{cap: 5000}), spend_all=True) is None
 
 
 def test_within_its_plan_a_value_is_not_given_up_on_a_few_randomizations():
@@ -71,10 +72,9 @@ def test_within_its_plan_a_value_is_not_given_up_on_a_few_randomizations():
     )
 
 
-@pytest.mark.parametrize("spend_all", [False, True])
 @pytest.mark.parametrize("other", [15, 1e6])
-def test_a_pub_that_cannot_be_met_does_not_starve_another(other, spend_all):
-    (good, _), stops, _ = play([standing([7], 200), standing([other], 200)], 1e5, spend_all)
+def test_a_pub_that_cannot_be_met_does_not_starve_another(other):
+    (good, _), stops, _ = play([standing([7], 200), standing([other], 200)], 1e5)
     assert good.now <= SQUARE and stops == [Stop.PRECISION, "shots"]
 
 

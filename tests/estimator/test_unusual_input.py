@@ -46,7 +46,7 @@ def test_phases_before_final_measurements_are_kept_or_refused():
     assert sigmas(noiseless(ours, "XX"), np.cos(1)) < 4
     preset = generate_preset_pass_manager(2, backend, scheduling_method="stpec").run(phased_bell())
     assert noiseless(preset, "ZZ").data.evs == 1
-    with pytest.raises(EDPECError, match="dropped phases.*generate_edpec_pass_manager"):
+    with pytest.raises(EDPECError, match=r"dropped phases.*generate_edpec_pass_manager"):
         noiseless(preset, "XX")
 
 

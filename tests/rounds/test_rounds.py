@@ -84,7 +84,7 @@ def test_the_plaquette_needs_a_thirtieth_of_the_released_shots():
 @pytest.mark.parametrize("cap", [{"max_shots": 9000}, {"max_qpu_seconds": 4}])
 def test_a_cap_refuses_the_plan_or_stops_the_rounds(noise, cap):
     estimator = EDPECEstimator(device := Counting(NOISE), {"noise": noise, "seed": 1, **cap})
-    with pytest.raises(EDPECError, match=rf"above {next(iter(cap))}.*adaptive=True"):
+    with pytest.raises(EDPECError, match=rf"above {next(iter(cap))}.*budget_qpu_seconds"):
         estimator.run([PUB], precision=0.002)
     assert device.shots == 0
     estimator.options.adaptive = True

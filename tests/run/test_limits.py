@@ -121,7 +121,9 @@ def test_a_session_that_is_cancelled_before_any_shot_has_no_answer(billing, mode
 
 def test_a_run_that_is_longer_than_its_batch_is_refused(billing):
     backend, api = billing
-    with pytest.raises(EDPECError, match=r"batch's max_time of 12 s leaves 12 s.*adaptive=True"):
+    with pytest.raises(
+        EDPECError, match=r"batch's max_time of 12 s leaves 12 s.*budget_qpu_seconds"
+    ):
         estimator_on(Batch(backend, max_time=12), **LONG).run([PUB])
     with pytest.raises(EDPECError, match="too little for any answer"):
         estimator_on(Session(backend, max_time=2)).run([PUB])

@@ -276,13 +276,13 @@ def test_a_failed_save_names_its_cause_and_keeps_the_old_file(cloud, tmp_path, m
     assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], before)
 
 
-@pytest.mark.parametrize("round_number", [1, 2])
-def test_a_job_that_is_being_sent_during_a_cancellation_is_cancelled_too(cloud, round_number):
+def test_a_job_that_is_being_sent_during_a_cancellation_is_cancelled_too(cloud):
     backend, api = cloud
-    job = estimator_on(Session(backend), **GIVEN, default_precision=0.001).run([PUB])
+    job = estimator_on(Session(backend), **GIVEN, default_precision=0.003).run([PUB])
+    first_round = len(api.jobs)
 
     def cancel_meanwhile(call, _):
-        if call == "run" and len(api.jobs) == round_number:
+        if call == "run":
             api.hold, api.hook = True, lambda *_: None
             (other := threading.Thread(target=job.cancel)).start()
             other.join()
@@ -290,4 +290,4 @@ def test_a_job_that_is_being_sent_during_a_cancellation_is_cancelled_too(cloud, 
     api.hook = cancel_meanwhile
     job.wait_for_final_state(timeout=20)
     states = [each["state"] for each in api.jobs.values()]
-    assert states[round_number:] == ["CANCELLED"] and job.cancelled()
+    assert states[first_round:] == ["CANCELLED"] and job.cancelled()

@@ -63,9 +63,9 @@ def test_a_saved_run_keeps_its_values_whatever_the_influences_then_are(
     before, after = learned.result()[0], EDPECJob.load(tmp_path / "run.stpec").result()[0]
     assert (after.data.evs, after.data.bias_bounds) == (before.data.evs, before.data.bias_bounds)
     monkeypatch.setattr("qiskit_stpec.spacetime.propagation._PAULIS", 2)
-    other = EDPECJob.load(tmp_path / "run.stpec").result()[0]
-    assert (other.data.evs, other.data.stds) == (before.data.evs, before.data.stds)
-    assert other.metadata["bias_estimates"] != before.metadata["bias_estimates"]
+    other = EDPECJob.load(tmp_path / "run.stpec")._run.reduction.analyses[0]
+    assert (other.estimates.evs, other.estimates.stds) == (before.data.evs, before.data.stds)
+    assert other.tallies.bound("bias_estimates") != before.metadata["bias_estimates"]
 
 
 def test_reanalysis_counts_the_shade_and_refuses_a_term_that_it_would_bias():

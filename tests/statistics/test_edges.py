@@ -73,8 +73,8 @@ def test_unreliable_error_bars_stay_so_in_a_merge():
     assert any("not reliable" in text for text in merged.metadata["warnings"])
 
 
-def test_a_fixed_budget_above_the_cap_is_not_told_to_go_in_rounds():
-    with pytest.raises(EDPECError, match=r"raise max_shots\. X0 sets the bill"):
+def test_a_fixed_budget_above_the_cap_is_not_told_to_set_a_budget():
+    with pytest.raises(EDPECError, match=r"raise the limit\. X0 sets the bill"):
         quietly(simulated(NOISE, max_shots=1000, **budget(100, 32)), PUB)
 
 

@@ -53,7 +53,9 @@ class AfterRenaming(pickle.Unpickler):
         return old_pickles.STAND_INS.get(path) or super().find_class(module, name)
 
 
-@pytest.mark.parametrize(("release", "name"), [s for s in SAMPLES if s[1] != "simulator"])
+@pytest.mark.parametrize(
+    ("release", "name"), [s for s in SAMPLES if s[1] not in ("simulator", "job")]
+)
 def test_a_sample_has_its_old_values(release, name):
     data, values = sample(release, name), VALUES[release][name]
     # An Estimator fits its readings again, and so depends on the solver's rounding.
@@ -130,3 +132,13 @@ def test_any_other_pickle_without_a_version_is_refused():
     plan = pickle.loads(sample("v2", "plan"))
     with pytest.raises(EDPECError, match="Plan has no version"):
         plan.__setstate__(vars(plan))
+
+
+@pytest.mark.parametrize("release", [release for release, name in SAMPLES if name == "job"])
+def test_a_job_without_stored_results_is_analysed_to_its_old_values(release):
+    ((evs, stds, shots),) = VALUES[release]["job"]
+    (result,) = pickle.loads(sample(release, "job")).result()
+    assert result.data.evs == pytest.approx(evs, abs=0.1 * min(stds))
+    # Today's estimator knows which corrections flip the outcome, and may allow less for the others.
+    assert (result.data.stds / stds > 0.5).all() and (result.data.stds / stds < 1.1).all()
+    assert result.metadata["shots"] == shots

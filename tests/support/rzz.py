@@ -1,6 +1,7 @@
 """Circuits with native rzz gates, their runs on the pulse chip, and that chip's exact gates."""
 
 import warnings
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import reduce
 from unittest import mock
@@ -11,12 +12,13 @@ from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_stpec import EDPECEstimator, generate_edpec_pass_manager
+from qiskit_stpec.execution.compensation import compensate
 from qiskit_stpec.learning.scope import Scope, Support
 from qiskit_stpec.learning.turns import layer_probes
 from qiskit_stpec.learning.unknowns import Unknowns
 from qiskit_stpec.noise.angle_errors import AngleErrors
 from qiskit_stpec.noise.layer import at_angle
-from qiskit_stpec.run import submission
+from qiskit_stpec.parts import part, probes
 from tests.support import cloud
 from tests.support.common import exact
 from tests.support.pulse_chip import PAULIS, ZZ, _turn, expm
@@ -75,9 +77,18 @@ def pulse_backend(chip, seed=0):
     return backend, api
 
 
+@contextmanager
 def uncompensated():
     """While this holds, every angle is sent as the circuit has it."""
-    return mock.patch.object(submission, "_errors_for", lambda *_: AngleErrors())
+
+    def as_it_is(experiment, _, rng):
+        return compensate(experiment, AngleErrors(), rng)
+
+    with (
+        mock.patch.object(part, "compensate", as_it_is),
+        mock.patch.object(probes, "compensate", as_it_is),
+    ):
+        yield
 
 
 def scored(mode, pub, truth, precision, seed=0, **options):

@@ -45,20 +45,20 @@ def standing(circuit, had=None, calibration=0.0, learning=0.0, fixed=0.0, **rest
     return Standing(*given, counts, effective=effective, **rest)
 
 
-def stop(one, limits=NO_CAP, spend_all=False):
+def stop(one, limits=NO_CAP):
     """Why a PUB stops, with a limit given by its measure, or None."""
-    (own,) = next_round([one], limits, spend_all=spend_all)
+    (own,) = next_round([one], limits)
     return None if isinstance(own, Counts) else own
 
 
-def next_round(standings, limits=NO_CAP, start_small=True, spend_all=False):
+def next_round(standings, limits=NO_CAP, start_small=True):
     """The counts for each PUB, or why it stops. The PUBs share no unit."""
     ends = np.cumsum([len(each.had) for each in standings])
     standings = [
         replace(each, units=each.units._replace(indices=np.arange(end - len(each.had), end)))
         for each, end in zip(standings, ends, strict=True)
     ]
-    pairs = list(zip(standings, choose_targets(standings, limits, 1, spend_all), strict=True))
+    pairs = list(zip(standings, choose_targets(standings, limits, 1), strict=True))
     goals = [Goal(*pair) for pair in pairs if isinstance(pair[1], np.ndarray)]
     counts = next_counts(goals, np.zeros(ends[-1]), start_small)
     return [
@@ -79,12 +79,12 @@ def after(one, counts, share=1):
     return replace(one, had=had, effective=np.full(len(one.now), had[:-2].max()))
 
 
-def play(standings, shots=np.inf, spend_all=False):
+def play(standings, shots=np.inf):
     """Go through the rounds under a cap. Return the last standings, the stops and the rounds."""
     for rounds in range(30):
         left = shots - sum(each.had[:-1].sum() for each in standings)
         usable = left if left > 0.1 * shots or np.isinf(left) else 0
-        counts = next_round(standings, room(shots=usable), spend_all=spend_all)
+        counts = next_round(standings, room(shots=usable))
         if not (wanted := sum(own.flat[:-1].sum() for own in counts if isinstance(own, Counts))):
             return standings, counts, rounds
         standings = [
