@@ -64,7 +64,7 @@ def share_out(
         device: Where the run goes.
     """
     whole = price(goals_of(standings))
-    parts, prices = whole.parts, _own_seconds(whole.parts, whole.pieces)
+    prices = _own_seconds(whole.parts, whole.pieces)
     if not whole.pieces or _seconds_for(whole, room, device) >= whole.cost.seconds:
         return Shares(standings, prices)
     kept, limit = dict(standings), room.tightest(whole.cost)
