@@ -25,8 +25,6 @@ from .timing import Quote, usable_seconds
 USEFUL = 1 / 4
 # The shares are found by iteration, which ends once no cost is this far from its share.
 _STEPS, _SETTLED = 12, 0.02
-# A PUB's smallest round may take this many times its share. The round is then trimmed.
-_ABOVE_SHARE = 1.5
 
 _Price = Callable[[Sequence[Goal]], Quote]
 
@@ -100,21 +98,22 @@ def _equal_shares(
     for _ in range(_STEPS):
         aims = {pub: _widened(standings[pub], n) for pub, n in zip(pubs, efforts, strict=True)}
         quote = price(goals_of(aims))
-        further = _own_seconds(parts, quote.pieces)[pubs]
-        if quote.pieces:
-            # What the PUBs have in common, such as the learning, goes with their own shots.
-            further = (further + 1e-12) / (further + 1e-12).sum() * quote.cost.seconds
-            left = _seconds_for(quote, room, device)
+        further = _seconds_by_pub(quote, pubs)
+        left = _seconds_for(quote, room, device) if quote.pieces else left
         reached = np.array(
             [np.all(aims[pub].precision == standings[pub].precision) for pub in pubs]
         )
         costs = np.maximum(spent + further, 1e-300)
-        level = _water_level(spent.sum() + left, spent, np.where(reached, costs, np.inf))
+        level = _water_level(
+            spent.sum() + (1 - _SETTLED) * left, spent, np.where(reached, costs, np.inf)
+        )
         steps = np.where(reached, np.minimum(level / costs, 1), level / costs)
         if (np.abs(steps - 1)[(further > 0) | (steps > 1)] < _SETTLED).all():
             break
         efforts = np.maximum(efforts * np.clip(steps, 1 / 16, 16), 1e-6)
-    overruns = np.sqrt(costs * (further > 0) / np.maximum(_ABOVE_SHARE * level, 1e-300))
+    smallest = price([goal._replace(targets=np.inf + goal.targets) for goal in goals_of(aims)])
+    least = _seconds_by_pub(smallest, pubs)
+    overruns = np.sqrt((spent + least) * (least > 0) / max(level, 1e-300))
     bought = quote.parts.counts_in(quote.pieces)
     misses = (_uselessness(parts, pub, standings[pub], bought) for pub in pubs)
     return aims, dict(zip(pubs, np.maximum(list(misses), overruns).tolist(), strict=True))
@@ -154,6 +153,12 @@ def _seconds_for(quote: Quote, room: Room, device: Device) -> float:
     """Return the QPU seconds that a round with the same mix of shots as a quote's may take."""
     usable = usable_seconds(room.left("seconds"), min(quote.jobs, 1), device)
     return max(min(usable, room.seconds_for(quote.cost)), 0)
+
+
+def _seconds_by_pub(quote: Quote, pubs: Sequence[int]) -> np.ndarray:
+    """Return some PUBs' parts of a quote's seconds. What they share goes with their own shots."""
+    own = _own_seconds(quote.parts, quote.pieces)[pubs]
+    return own / max(own.sum(), 1e-300) * quote.cost.seconds
 
 
 def _own_seconds(parts: Parts, pieces: Sequence[Piece]) -> np.ndarray:

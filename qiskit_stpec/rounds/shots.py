@@ -23,6 +23,7 @@ def with_cheapest_shots(manifest: Manifest, prospects: Prospects, device: Device
     least = max((device.least_shots(design.task.circuit) for design in designs), default=1)
     powers = (1 << power for power in range(MOST_SHOTS.bit_length()))
     trials = sorted({max(s, device.min_shots) for s in powers if s >= min(least, MOST_SHOTS)})
+    trials = [s for s in trials if s <= _most_under_budget(manifest, device)] or trials[:1]
     trials = [policy.shots_per_randomization] if policy.shots_per_randomization else trials
     costs = np.zeros((len(designs), len(trials)))
     for pub, row in enumerate(costs):
@@ -40,6 +41,16 @@ def with_cheapest_shots(manifest: Manifest, prospects: Prospects, device: Device
     chosen = zip(designs, best, strict=True)
     designs = [replace(design, shots_per_randomization=trials[k]) for design, k in chosen]
     return replace(manifest, designs=designs)
+
+
+def _most_under_budget(manifest: Manifest, device: Device) -> float:
+    """Return the most shots at which a budget still buys each point a first round's worth."""
+    if not (budget := manifest.policy.budget_qpu_seconds):
+        return np.inf
+    tasks = (design.task for design in manifest.designs if design.settings)
+    rule = manifest.policy.leakage_filter
+    each = sum(len(task.angles) * device.shot_seconds(task.circuit, rule) for task in tasks)
+    return budget / max(each * tuning.FIRST_RANDOMIZATIONS, 1e-300)
 
 
 def _cost(manifest: Manifest, prospects: Prospects, pub: int, shots: int) -> float:

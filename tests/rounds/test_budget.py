@@ -28,7 +28,7 @@ def test_open_pubs_get_equal_shares_and_one_that_is_done_leaves_the_rest():
     plans, results = estimator.plan(pubs), quietly_all(estimator, pubs)
     easy, first, second = seconds(results)
     assert 18 < easy + first + second <= 20 and easy < 2 and 0.8 < first / second < 1.25
-    assert results[0].data.stds <= 0.03 and plans.expected_qpu_seconds <= 20.5
+    assert results[0].data.stds <= 0.03 and plans.expected_qpu_seconds <= 20
     for plan, result, pub in zip(plans, results, pubs, strict=True):
         assert 1 / 1.5 < result.data.stds / plan.expected_stds < 1.5 or pub is pubs[0]
         assert sigmas(result, exact(pub[0], pub[1:2])) < 4
@@ -54,9 +54,9 @@ def test_a_pub_without_a_useful_value_gets_no_shots_and_says_its_price(limit, tm
 
 
 def test_of_like_pubs_that_are_too_many_some_get_a_value():
-    results = quietly_all(simulated(NOISE, budget_qpu_seconds=0.6), [HARD] * 12)
+    results = quietly_all(simulated(NOISE, budget_qpu_seconds=0.4), [HARD] * 12)
     assert 1 <= sum(np.isfinite(result.data.evs) for result in results) < 12
-    assert sum(seconds(results)) <= 0.6
+    assert sum(seconds(results)) <= 0.4
 
 
 def test_a_budget_that_buys_nothing_spends_nothing_and_can_be_raised(cloud):
