@@ -14,7 +14,16 @@ import numpy as np
 from ..logical.prediction import check_rates
 from .counts import CheckColumn
 from .estimates import Estimates
-from .shifts import BUNCHING, Claim, Departure, Finding, describe_shift, shift_sizes, threshold
+from .shifts import (
+    BUNCHING,
+    Claim,
+    Departure,
+    Finding,
+    among,
+    describe_shift,
+    shift_sizes,
+    threshold,
+)
 from .tallies import Tallies
 
 
@@ -91,4 +100,4 @@ def judge_bunching(tallies: Tallies, estimates: Estimates) -> Finding:
         f"± {excess.std:.1g} more of them than the noise model predicts at this acceptance. "
         f"{effect} Try leakage_filter=True, or other qubits."
     )
-    return Finding([Departure("bunching", sizes, score)], warning)
+    return Finding([Departure("bunching", sizes, among(score, 0.5))], warning)

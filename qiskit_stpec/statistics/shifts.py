@@ -64,8 +64,11 @@ class Finding(NamedTuple):
 
 
 def among(scores: np.ndarray | float, tests: float) -> np.ndarray:
-    """Return some scores in σ, lowered for being picked from so many tests. None is below 0."""
-    log_tails = log_ndtr(-np.abs(np.nan_to_num(scores))) + np.log(max(tests, 1))
+    """Return some scores in σ, lowered for being picked from so many tests. None is below 0.
+
+    A test that looks to one side only counts as half a test.
+    """
+    log_tails = log_ndtr(-np.abs(np.nan_to_num(scores))) + np.log(max(tests, 0.5))
     return np.asarray(-ndtri_exp(np.minimum(log_tails, np.log(0.5))))
 
 

@@ -138,9 +138,10 @@ def _departures(
     scores = np.abs(sums) / np.maximum(stds, 1e-300)
     own = np.maximum(np.abs(sums[:-1]), lost_sizes(tallies, term_weights @ relative))
     (spread, chance), alike = residuals.scatter(), np.ones(len(term_weights))
+    # The terms' errors are neither independent nor all of one sign.
+    reach = np.sqrt(np.abs(slopes).sum(axis=1) * np.linalg.norm(slopes, axis=1))
     return [
         Departure("twins", own, scores[:-1]),
         Departure("all twins", shift_sizes(tallies, estimates, sums[-1] * alike), scores[-1]),
-        Departure("scatter", spread * np.linalg.norm(slopes, axis=1), -ndtri(chance / 2)),
-        Departure("scatter1", spread * np.abs(slopes).sum(axis=1), -ndtri(chance / 2)),
+        Departure("scatter", spread * reach, -ndtri(chance / 2)),
     ]

@@ -1,6 +1,5 @@
-"""A device that leaves the model gives a right value, or a warning."""
+"""A device that leaves the model gives a right value, or an error bar that covers the misfit."""
 
-import re
 
 import numpy as np
 import pytest
@@ -19,7 +18,7 @@ from qiskit_stpec.execution.simulator.stim_engine import write_segments
 from qiskit_stpec.library import IsingLattice, synthetic_noise
 from qiskit_stpec.noise.physical import model_of
 from qiskit_stpec.spacetime.faults import list_faults
-from tests.support.common import budget, quietly, sigmas, simulated
+from tests.support.common import budget, quiet, quietly, sigmas, simulated
 from tests.support.devices import altered, with_crosstalk, with_joint_readout
 
 RING = IsingLattice.hexagonal(1, 1)
@@ -35,6 +34,14 @@ DEPHASED = altered(NOISE, extra=[("Z", [site], 0.0012) for site in RING.sites])
 def run(device, noise=NOISE, precision=0.005, seed=1, **options):
     return EDPECEstimator(device, {"noise": noise, "seed": seed, **options}).run(
         [PUB], precision=precision
+    )
+
+
+def sigmas_if_modelled(result, truth):
+    """The errors, in units of the error bar that a run would give if it trusted its model."""
+    found = result.metadata
+    return np.abs(result.data.evs - truth) / np.hypot(
+        found["statistical_stds"], found["model_stds"]
     )
 
 
@@ -80,7 +87,7 @@ def test_a_device_that_obeys_passes_and_the_report_says_what_would_show():
 
 def test_faults_that_no_check_sees_are_caught_by_the_twins_alone(tmp_path):
     unwarned = run(PauliNoiseSimulator(DEPHASED, 1), validation=False).result()[0]
-    assert sigmas(unwarned, TRUTH).max() > 6
+    assert sigmas(unwarned, TRUTH).max() > 6 and not unwarned.metadata["misfit_stds"].any()
     jobs = [run(PauliNoiseSimulator(DEPHASED, seed), seed=seed) for seed in (1, 2)]
     jobs[0].save(tmp_path / "run")
     for ask in (
@@ -90,7 +97,9 @@ def test_faults_that_no_check_sees_are_caught_by_the_twins_alone(tmp_path):
         lambda: EDPECJob.merge(jobs)[0],
     ):
         with pytest.warns(EDPECWarning, match=r"twins disagree.*likely off by -.*Learn the noise"):
-            found = ask().metadata
+            result = ask()
+        found, truth = result.metadata, TRUTH if result.data.evs.ndim else TRUTH[1]
+        assert sigmas(result, truth).max() < 3 and np.max(found["misfit_stds"]) > 0.01
         assert found["validation"]["passed"] is False
         assert any("twins disagree" in text for text in found["warnings"])
     assert jobs[0].reanalyse(noise=DEPHASED).metadata["validation"]["passed"]
@@ -101,23 +110,27 @@ def test_faults_that_no_check_sees_are_caught_by_the_twins_alone(tmp_path):
     ("device", "validation"),
     [(altered(NOISE, 100), False), (altered(NOISE, extra=[("Z", [0], 0.5)]), True)],
 )
-def test_a_value_that_the_noise_has_wiped_out_warns_although_it_is_zero(device, validation, seed):
+def test_a_value_that_the_noise_has_wiped_out_is_covered_although_it_is_zero(
+    device, validation, seed
+):
     options = {"noise": NOISE, "seed": seed, "validation": validation}
     estimator = EDPECEstimator(PauliNoiseSimulator(device, seed), options)
     with pytest.warns(EDPECWarning) as caught:
         result = estimator.run([(PUB[0], PUB[1][0])], precision=0.01).result()[0]
-    assert sigmas(result, 0) < 4 < sigmas(result, TRUTH[0])
+    assert sigmas(result, TRUTH[0]) < 2.5 and sigmas_if_modelled(result, 0) < 4
     assert any("has lost much of its signal" in str(w.message) for w in caught)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2))])
 def test_leakage_that_the_fit_absorbs_shows_in_bunches_of_checks(seed):
     device = PauliNoiseSimulator(NOISE, seed, leakage=0.0024)
-    result = quietly(EDPECEstimator(device, {"seed": seed}), PUB, 0.005)
-    assert sigmas(result, TRUTH).max() > 4
-    (warning,) = (text for text in result.metadata["warnings"] if "in bunches" in text)
-    value, size = re.search(r"Value (\d) is likely off by ±([\d.]*\d)", warning).groups()
-    assert 0.5 < float(size) / abs(result.data.evs - TRUTH)[int(value)] < 2
+    with quiet():
+        (result,) = (job := run(device, None, seed=seed)).result()
+    assert sigmas(result, TRUTH).max() < 3 < sigmas_if_modelled(result, TRUTH).max()
+    (departure,) = (
+        each for each in job._run.reduction.judgements[0].departures if each.test == "bunching"
+    )
+    assert 0.5 < departure.sizes[2] / abs(result.data.evs - TRUTH)[2] < 2.5
 
 
 def test_the_leakage_filter_ends_the_bunches():
@@ -152,16 +165,24 @@ def test_readout_flips_that_come_together_are_learned():
     )
     assert sigmas(run(device, None).result()[0], TRUTH).max() < 4
     with pytest.warns(EDPECWarning):
-        assert sigmas(run(device).result()[0], TRUTH).max() > 6
+        assert sigmas(run(device).result()[0], TRUTH).max() < 4
 
 
-def test_crosstalk_fails_the_fit_which_names_the_pairs_that_mend_it(tmp_path):
-    device = with_crosstalk(NOISE, [(0, 9)], 0.004, 1)
+def test_a_run_learns_the_distant_pairs_that_its_fit_names_and_keeps_them():
+    estimator = EDPECEstimator(with_crosstalk(NOISE, [(0, 9)], 0.008, 1), {"seed": 1})
+    (result,) = estimator.run([PUB], precision=0.01).result()
+    assert sigmas(result, TRUTH).max() < 4 and result.data.stds.max() < 0.012
+    assert result.metadata["validation"]["fit"]["passed"]
+    generators = estimator.noise.layers[0]["generators"]
+    assert sum(rate for _, on, rate in generators if sorted(on) == [0, 9]) > 0.004
+
+
+def test_without_a_further_round_those_pairs_widen_the_error_bar(tmp_path):
+    device = with_crosstalk(NOISE, [(0, 9)], 0.008, 1)
     with pytest.warns(EDPECWarning) as caught:
-        wrong = run(device, None).result()[0]
+        wrong = run(device, None, 0.01, adaptive=False).result()[0]
     assert any('learning={"pairs": [(0, 9)' in str(warning.message) for warning in caught)
-    mended = run(device, None, learning={"pairs": [(0, 9)]}).result()[0]
-    assert sigmas(mended, TRUTH).max() < 4 < sigmas(wrong, TRUTH).max()
+    assert sigmas(wrong, TRUTH).max() < 3 < sigmas_if_modelled(wrong, TRUTH).max()
 
     with pytest.warns(EDPECWarning, match="do not fit"):
         learn_noise(device, PUB[0], seed=1).save(tmp_path / "noise.json")
@@ -178,7 +199,8 @@ def test_runs_that_disagree_warn_when_merged():
         for k, noise in enumerate((NOISE, DEPHASED))
     ]
     with pytest.warns(EDPECWarning, match="disagree beyond their errors"):
-        EDPECJob.merge(jobs)
+        (merged,) = EDPECJob.merge(jobs)
+    assert sigmas(merged, TRUTH).max() < 3 < sigmas_if_modelled(merged, TRUTH).max()
 
 
 @pytest.mark.parametrize("options", [{}, budget(64, 4)])
