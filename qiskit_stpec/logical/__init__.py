@@ -14,6 +14,8 @@ These words have one meaning throughout the package:
 - A *generator term* is a summand κ(P − I) of the logical generator, with P a product of faults.
   It is *joint* if that product has several faults.
 - A *correction*, or *event*, is one such P that is inserted in one randomization.
+- A *gain* g leaves g times the logical generator. Cancellation is a gain of 0.
+- A term's *damping* is the rate at which its value falls with the gain.
 - A *mark* has a bit for each syndrome-weighted parity that a fault flips.
 - *Deviations* are a learned model's plausible errors, with one column for each resampled model.
 

@@ -24,6 +24,9 @@ from .whole import CircuitFaults
 class Prediction:
     """What a model says of one basis. The first six fields are shaped (terms,).
 
+    At any gain the figures for the bias are those at a gain of 0. They hold what the order and the
+    shade leave, and say nothing of the noise that the gain keeps or of an extrapolation.
+
     Attributes:
         log_gamma: ln γ, or in general half of ln of the weights' second moment.
         log_overhead: ln Γ = ln(γ²/α), as in the paper's Eq. (5).
@@ -52,12 +55,13 @@ def predict(term_faults: TermFaults, strategy: Strategy, trex: bool) -> Predicti
     """Return the prediction of the model that the corrections are drawn from."""
     readout = term_faults.readout_bias(term_faults.noise, trex)
     rates = check_rates(term_faults.frame, term_faults.table, term_faults.checks)
+    cancelling = strategy.cancelling
     return Prediction(
         strategy.log_gamma,
         strategy.log_overhead,
-        strategy.bias_bounds + readout,
-        strategy.bias_estimates + readout,
-        strategy.second_order_bounds,
+        cancelling.bias_bounds + readout,
+        cancelling.bias_estimates + readout,
+        cancelling.second_order_bounds,
         prepared(term_faults, term_faults.table, trex).factors,
         rates.acceptance,
         rates.firing,
@@ -73,10 +77,11 @@ def predict_weighed(weigher: Weigher, smooth: NoiseModel, trex: bool) -> Predict
     """
     term_faults, chosen = weigher.groups.term_faults, weigher.groups.chosen
     smooth_weigher = weigher if smooth is weigher.model else Weigher(weigher.groups, smooth)
+    cancelling, smooth_rates = chosen.cancelling, smooth_weigher.aligned(smooth_weigher.table.rates)
     strategy = replace(
-        chosen,
-        faults=replace(chosen.faults, rates=smooth_weigher.aligned(smooth_weigher.table.rates)),
-        shade=chosen.shade and replace(chosen.shade, inserted=chosen.inserted),
+        cancelling,
+        faults=replace(cancelling.faults, rates=smooth_rates),
+        shade=cancelling.shade and replace(cancelling.shade, inserted=cancelling.inserted),
     )
     readout = term_faults.readout_bias(smooth, trex)
     try:

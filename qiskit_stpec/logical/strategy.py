@@ -13,6 +13,7 @@ import numpy as np
 
 from ..errors import EDPECError
 from ..spacetime.bits import pack
+from ..spacetime.faults import FaultTable
 from . import bounds
 from .acceptance import first_order_log_acceptance, log_acceptance
 from .classes import FaultClasses
@@ -106,6 +107,19 @@ class Strategy:
     def drawing(self) -> Strategy:
         """The strategy whose rates are those at which the corrections are drawn."""
         return self
+
+    @property
+    def cancelling(self) -> Strategy:
+        """The same strategy at a gain of 0, which has the bounds on the bias."""
+        return self
+
+    def inverted_shares(self, table: FaultTable, fault_of_row: np.ndarray) -> np.ndarray:
+        """Return the share of each row's rate that belongs in ``faults.rates``, shaped (rows,).
+
+        It is 1 unless there is a gain. ``table`` may be another model's, and ``fault_of_row`` gives
+        the fault that each of its rows acts as, or −1.
+        """
+        return np.ones(len(table))
 
     @cached_property
     def heeded(self) -> np.ndarray:

@@ -43,7 +43,7 @@ class _GroupDeviations(NamedTuple):
     """How the model's deviations reach the groups.
 
     Attributes:
-        sources: How often each row of the deviations is part of each group: (groups, sources).
+        sources: The factor of each row of the deviations in each group's Σκ: (groups, sources).
         trust: The share, from 0 to 1, of a group's deviation that takes the slope of its own
             draws, shaped (groups,).
         total: The deviations of Σκ over each term's first-order groups in its cone, shaped
@@ -81,6 +81,7 @@ class Weigher:
         self.table = term_faults.table if same else term_faults.table_of(model)
         self.lacking = np.zeros(len(self.table), bool)
         self._fault_of_row = strategy.faults.fault_of_row if same else self._align()
+        self._shares = strategy.inverted_shares(self.table, self._fault_of_row)
         self.log_scale = self.log_excess = np.zeros(groups.labels.shape[1])
         self.log_moment = 2 * strategy.log_gamma
         self.rates = strategy.faults.rates[:, None]
@@ -124,7 +125,7 @@ class Weigher:
         """
         groups, strategy = self.groups, self.groups.strategy
         drawn_rates = strategy.faults.rates
-        rates = groups.members @ self.aligned(self.table.rates)
+        rates = groups.members @ self.aligned(self.table.rates * self._shares)
         matters = groups.inside | ~groups.first_order
         if ((groups.drawn == 0) & (np.abs(rates) > _TINY) & matters).any():
             raise uncovered()
@@ -199,18 +200,18 @@ class Weigher:
 
     @cached_property
     def sources(self) -> sparse.csr_array:
-        """How often each row of the deviations is part of each drawn fault: (faults, sources)."""
+        """The factor of each row of the deviations in each drawn fault's κ: (faults, sources)."""
         counted = self._fault_of_row >= 0
         places = self._fault_of_row[counted], self.table.sources[counted]
         shape = len(self.rates), len(self.table.deviations)
-        return sparse.csr_array((np.ones(counted.sum()), places), shape)
+        return sparse.csr_array((self._shares[counted], places), shape)
 
     @cached_property
     def _deviations(self) -> _GroupDeviations:
         """The model's deviations by group, and how far each group's own draws can show them."""
         groups, deviations = self.groups, self.table.deviations
         sources = sparse.csr_array(groups.members @ self.sources)
-        stds = sources @ np.sqrt((deviations**2).mean(axis=1))
+        stds = abs(sources) @ np.sqrt((deviations**2).mean(axis=1))
         trust = np.minimum(1, groups.drawn / np.maximum(_SELDOM * stds, _TINY))
         in_cone = groups.first_order & groups.inside
         shape = groups.labels.shape[1], len(in_cone)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,7 +10,9 @@ import numpy as np
 
 from .._cache import Cache
 from ..errors import EDPECError
+from ..logical.damping import Damping
 from ..logical.events import Events
+from ..logical.gain import at_gain
 from ..logical.groups import Groups
 from ..logical.influence import Influences
 from ..logical.prediction import Prediction, predict, predict_weighed
@@ -97,6 +99,9 @@ class Setting:
         shade: The faults that the terms leave uncancelled, if their cones are shaded.
         drawn: ``rows``, unless they follow from the strategy.
         chosen: The faults and the strategy, if they are at hand. A stored setting derives them.
+            The strategy is the one at a gain of 0.
+        gain: The factor on the logical generator that the corrections leave. 0 cancels it, 1
+            leaves it as it is, and more amplifies it. Change it with :meth:`at_gain`.
     """
 
     circuit: LayeredCircuit
@@ -116,6 +121,7 @@ class Setting:
     shade: ShadedRows | None = None
     drawn: DrawnRows | None = None
     chosen: Candidate | None = None
+    gain: float = 0.0
     _weighers: Cache[Weigher] = field(default_factory=lambda: Cache(_MODELS_KEPT))
     _unflipped: Cache[np.ndarray] = field(default_factory=lambda: Cache(1))
     _predictions: Cache[Prediction] = field(default_factory=lambda: Cache(_MODELS_KEPT))
@@ -217,17 +223,34 @@ class Setting:
 
     def renewed(self, trex: bool) -> Setting:
         """Return a setting with the same checks, order and shade, and the γ that we derive."""
-        return Setting.of(self._candidate, self.order, self.group, self.terms, trex)
+        return self.at_gain(self.gain, trex)
+
+    def at_gain(self, gain: float, trex: bool) -> Setting:
+        """Return a setting with the same checks, order and shade, at another gain.
+
+        Its draws, prediction and weighers are those of that gain. Only a gain of 0 applies
+        syndrome weights.
+
+        Raises:
+            EDPECError: If the gain is negative or not finite, or the order is 0.
+        """
+        cancelling = Setting.of(self._candidate, self.order, self.group, self.terms, trex)
+        strategy = at_gain(cancelling.strategy, self.term_faults.table, gain)
+        return replace(cancelling, gain=gain, prediction=predict(self.term_faults, strategy, trex))
+
+    def damping(self, angles: np.ndarray) -> Damping:
+        """Return how the terms fall with the gain, at one point's angles: shaped (rotations,)."""
+        return Damping.of(self.term_faults, self.strategy, angles)
 
     @property
     def term_faults(self) -> TermFaults:
         """The faults, as the setting's terms and checks see them."""
         return self._candidate.term_faults
 
-    @property
+    @cached_property
     def strategy(self) -> Strategy:
-        """Which checks each term uses, and which corrections it weighs."""
-        return self._candidate.strategy
+        """Which checks each term uses, and which corrections it weighs, at the setting's gain."""
+        return at_gain(self._candidate.strategy, self.term_faults.table, self.gain)
 
     @cached_property
     def _groups(self) -> Groups:
