@@ -112,7 +112,7 @@ class GainStrategy(Strategy):
     def joint(self) -> ScaledJoint | None:  # type: ignore[override]
         """The joint generator terms at 1 − g times their rates, or ``None`` if there are none."""
         whole = self.base.joint
-        return whole and ScaledJoint(whole, self.base.faults.rates, 1 - self.gain)
+        return None if whole is None else ScaledJoint(whole, self.base.faults.rates, 1 - self.gain)
 
     @cached_property
     def log_acceptance(self) -> np.ndarray:

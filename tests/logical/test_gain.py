@@ -64,7 +64,10 @@ def sampled(setting, device_noise, model=None, count=150_000, seed=0):
     insertions = insertions[np.argsort(insertions[:, 0], kind="stable")]
     experiment = Experiment(setting.circuit, setting.basis, count, insertions)
     job = as_device(PauliNoiseSimulator(device_noise, seed)).submit([experiment], 1, False, {})
-    weights, weigher = setting.strategy.weigh(events, count), setting.weigher(model or setting.noise)
+    weights, weigher = (
+        setting.strategy.weigh(events, count),
+        setting.weigher(model or setting.noise),
+    )
     stored = replace(events, faults=rows)
     return tally_setting(job.result()[0][0], setting, weights, stored, weigher, None, 0)
 
@@ -120,7 +123,10 @@ def test_a_gain_scales_the_logical_noise_and_keeps_the_acceptance(order, checks,
 @pytest.mark.parametrize(("order", "checks"), [KINDS[0], *KINDS[2:]])
 def test_a_later_model_weighs_the_draws_to_its_own_gain(order, checks, gain):
     device = noise_of(times(UNDETECTED + DETECTED, 1.3))
-    setting, truth = setting_of(NOISE, order, checks).at_gain(gain, False), (gain, order, checks, 1.3)
+    setting, truth = (
+        setting_of(NOISE, order, checks).at_gain(gain, False),
+        (gain, order, checks, 1.3),
+    )
     assert sigmas(sampled(setting, device, model_of(device)), logical_values(*truth)).max() < 4
     assert sigmas(sampled(setting, device), logical_values(*truth)).max() > 4
 
@@ -129,7 +135,11 @@ def test_a_later_model_weighs_the_draws_to_its_own_gain(order, checks, gain):
 def uncertain_noise(shift=0.0):
     """Noise after each layer, with one plausible error of 1% that ``shift`` times is added."""
     layers = [
-        {"gate": "cz", "pairs": [(site, 2)], "generators": [("X", [site], rate * (1 + shift / 100))]}
+        {
+            "gate": "cz",
+            "pairs": [(site, 2)],
+            "generators": [("X", [site], rate * (1 + shift / 100))],
+        }
         for site, rate in ((0, 0.02), (1, 0.03))
     ]
     model = model_of(PhysicalNoise(layers, preparation={0: PREPARED}))
