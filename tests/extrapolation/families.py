@@ -155,7 +155,7 @@ def damping_scale(typical, rng):
 
 
 def dense_terms(family, width, rng):
-    """Values and dampings from every Pauli's amplitude, and which terms to take alone and summed."""
+    """Values and dampings from all Paulis, the terms to take alone, and how many are alike."""
     bits, blocks = circuit_of(family, width, rng)
     dephasing = np.where(np.isin(range(16), (3, 12, 15)), 4, 1)
     rates = {pair: rng.lognormal(0, 0.4) * rng.lognormal(0, 0.7, 16) for pair, _ in blocks}
