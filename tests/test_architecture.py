@@ -13,9 +13,9 @@ from qiskit_stpec import library, visualization
 
 PACKAGE = Path(qiskit_stpec.__file__).parent
 ORDER = [
-    "errors", "_files", "_cache", "_pickling", "noise", "spacetime", "logical", "execution",
-    "learning", "strategy", "transpiler", "budget", "statistics", "parts", "rounds", "report",
-    "storage", "run", "estimator",
+    "errors", "_files", "_cache", "_pickling", "noise", "spacetime", "logical",
+    "extrapolation", "execution", "learning", "strategy", "transpiler", "budget", "statistics",
+    "parts", "rounds", "report", "storage", "run", "estimator",
     "__init__", "library", "visualization", "demo", "reproduce", "first_experiment",
 ]  # fmt: skip
 

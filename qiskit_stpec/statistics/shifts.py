@@ -52,7 +52,7 @@ class Departure(NamedTuple):
     @property
     def variances(self) -> np.ndarray:
         """What it adds to each value's variance: the squared shift, less what chance explains."""
-        by_chance = ONSET**2 / np.maximum(np.square(np.nan_to_num(self.scores)), ONSET**2)
+        by_chance = (ONSET / np.fmax(np.abs(self.scores), ONSET)) ** 2
         return np.nan_to_num(self.sizes) ** 2 * (1 - by_chance)
 
 

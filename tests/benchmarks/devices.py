@@ -1,10 +1,11 @@
 """python -m tests.benchmarks.devices
 
-Devices that leave the model, each at three strengths. A run is *silent* if a value is over 4σ off
-and its result has no warning.
+Devices that leave the model, each at five strengths. The strongest is set so that it moves some
+value by about 15 error bars, if the model is given and trusted.
 """
 
 from functools import partial
+from itertools import count, islice
 
 import numpy as np
 from qiskit.circuit.library import RZZGate
@@ -25,7 +26,7 @@ from tests.support.devices import Drifting, altered, with_crosstalk, with_joint_
 
 RING = IsingLattice.hexagonal(1, 1)
 OBSERVABLES = [*RING.site_observables()[:2], RING.bond_observables()[0], RING.magnetisation()]
-STRENGTHS = 0.5, 1, 2
+STRENGTHS = 1 / 8, 1 / 4, 1 / 2, 1
 FAR_PAIRS = (0, 9), (1, 10)
 
 
@@ -35,15 +36,15 @@ def on_the_simulator():
     noise, neighbours = synthetic_noise(circuit), [(site, check) for site, _, check in RING.bonds]
 
     def dephased(x):
-        return altered(noise, extra=[("Z", [site], 0.001 * x) for site in RING.sites])
+        return altered(noise, extra=[("Z", [site], 0.0029 * x) for site in RING.sites])
 
     devices = {
-        "joint readout": lambda x, k: with_joint_readout(noise, neighbours, 0.01 * x, k),
-        "all rates off": lambda x, k: PauliNoiseSimulator(altered(noise, 1 + 0.8 * x), k),
+        "joint readout": lambda x, k: with_joint_readout(noise, neighbours, 0.022 * x, k),
+        "all rates off": lambda x, k: PauliNoiseSimulator(altered(noise, 1 + 2.6 * x), k),
         "undetected rates off": lambda x, k: PauliNoiseSimulator(dephased(x), k),
-        "distant ZZ": lambda x, k: with_crosstalk(noise, FAR_PAIRS, 0.003 * x, k),
-        "drift within a run": lambda x, k: Drifting(noise, (1, 1 + x, 1 + x / 2), k),
-        "leakage": lambda x, k: PauliNoiseSimulator(noise, k, leakage=0.0012 * x),
+        "distant ZZ": lambda x, k: with_crosstalk(noise, FAR_PAIRS, 0.026 * x, k),
+        "drift within a run": lambda x, k: Drifting(noise, (1, 1 + 2.6 * x, 1 + 1.3 * x), k),
+        "leakage": lambda x, k: PauliNoiseSimulator(noise, k, leakage=0.0035 * x),
     }
     return (
         devices,
@@ -101,48 +102,60 @@ def on_aer():
 
 
 def trial(mode, noise, pub, truth, options, seed):
+    """Each value's error over its error bar, and that error bar over the one without the misfit."""
     options = {"noise": noise, "seed": seed, **options}
-    result = quietly(
-        EDPECEstimator(mode, options | aer_seed(seed) if hasattr(mode, "target") else options), pub
+    options |= aer_seed(seed) if hasattr(mode, "target") else {}
+    result = quietly(EDPECEstimator(mode, options), pub)
+    found, stds = result.metadata, result.data.stds
+    return (result.data.evs - truth) / stds, stds / np.hypot(
+        found["statistical_stds"], found["model_stds"]
     )
-    errors = result.data.evs - truth
-    beyond = np.sign(errors) * np.maximum(np.abs(errors) - result.data.bias_bounds, 0)
-    return beyond / result.data.stds, bool(result.metadata["warnings"])
+
+
+def rows(place, setup, counts, strengths=STRENGTHS):
+    """Error over `stds`, as a root mean square over the values and the runs of each strength."""
+    devices, noise, *rest = setup()
+    seeds = count(1)
+
+    def cell(device, x, model, runs):
+        found = [trial(device(x, seed), model, *rest, seed) for seed in islice(seeds, runs)]
+        scores, growths = np.transpose(found, (1, 0, 2))
+        return f"{np.sqrt(np.mean(scores**2)):.1f} (×{growths.mean():.2f})"
+
+    for model, runs in zip((noise, None), counts, strict=True):
+        label = f"{place}, {'given' if model else 'learned'}"
+        if runs:
+            # At the strength 0 all the devices are the same.
+            healthy = next(iter(devices.values()))
+            yield f"no departure, {label}, {3 * runs} runs", cell(healthy, 0, model, 3 * runs)
+        for name, device in devices.items() if runs else ():
+            cells = (cell(device, x, model, runs) for x in strengths)
+            yield f"{name}, {label}, {runs} runs", " | ".join(cells)
+
+
+def simulator(small):
+    """Each cell is error over `stds`, and how many times wider the misfit has made `stds`."""
+    yield from rows("simulator", on_the_simulator, *([(1, 0), [1]] if small else [(10, 3)]))
+
+
+def service(small):
+    """The same through Runtime's client, over the stand-in service."""
+    yield from () if small else rows("service", on_the_service, (2, 1))
+
+
+def coherent(small):
+    """The same on Aer."""
+    yield from () if small else rows("Aer", on_aer, (2, 2))
+
+
+PARTS = {part.__name__: part for part in (simulator, service, coherent)}
 
 
 def measure(small):
-    """The share of runs that are wrong and say nothing, with a given and with a learned model."""
-    places = [
-        ("simulator", on_the_simulator, (20, 5)),
-        ("service", on_the_service, (5, 3)),
-        ("Aer", on_aer, (3, 3)),
-    ]
-    totals = np.zeros((2, 2), int)
-    for place, setup, counts in [("simulator", on_the_simulator, (1, 0))] if small else places:
-        devices, noise, *rest = setup()
-        for name, device in devices.items():
-            for model, runs in zip((noise, None), counts, strict=True):
-                cells = []
-                for x in (STRENGTHS[-1:] if small else STRENGTHS) if runs else ():
-                    scores, warned = map(
-                        np.array,
-                        zip(
-                            *(trial(device(x, k), model, *rest, k) for k in range(runs)),
-                            strict=True,
-                        ),
-                    )
-                    bias = np.abs(scores.mean(axis=0)).max()
-                    silent = int(((np.abs(scores).max(axis=1) > 4) & ~warned).sum())
-                    totals[int(bias >= 6)] += silent, runs
-                    cells.append(f"{bias:.1f}σ, {warned.sum()} warned, {silent} silent")
-                if cells:
-                    yield (
-                        f"{name}, {place}, {'given' if model else 'learned'}, {runs} runs",
-                        " | ".join(cells),
-                    )
-    for label, (silent, runs) in zip(("below 6σ", "6σ or more"), totals, strict=True):
-        yield f"Silent where the bias is {label}", f"{silent} of {runs}"
+    """Whether the error bars cover what the devices do, with a given and with a learned model."""
+    for part in PARTS.values():
+        yield from part(small)
 
 
 if __name__ == "__main__":
-    main(measure)
+    main(measure, PARTS)

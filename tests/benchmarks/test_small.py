@@ -9,6 +9,7 @@ from tests.benchmarks import (
     budget,
     client,
     compiling,
+    curves,
     devices,
     error_bars,
     extrapolation,
@@ -40,7 +41,7 @@ from tests.benchmarks import (
         (learning, 1),
         (precision, 3),
         (error_bars, 6),
-        (devices, 8),
+        (devices, 7),
         (false_alarms, 2),
         (headline, 5),
         (symmetries, 2),
@@ -49,6 +50,7 @@ from tests.benchmarks import (
         (rzz, 8),
         (extrapolation, 3),
         (rehearsal, 2),
+        (curves, 6),
     ],
 )
 def test_it_reports_a_figure_in_each_row(module, rows):

@@ -1,5 +1,6 @@
 """A device that leaves the model gives a right value, or an error bar that covers the misfit."""
 
+import re
 
 import numpy as np
 import pytest
@@ -96,8 +97,10 @@ def test_faults_that_no_check_sees_are_caught_by_the_twins_alone(tmp_path):
         lambda: jobs[0].reanalyse(RING.bond_observables()[0]),
         lambda: EDPECJob.merge(jobs)[0],
     ):
-        with pytest.warns(EDPECWarning, match=r"twins disagree.*likely off by -.*Learn the noise"):
+        with pytest.warns(EDPECWarning) as caught:
             result = ask()
+        said = " ".join(str(each.message) for each in caught)
+        assert re.search(r"twins disagree.*off by .*Learn the noise.*allow for it", said)
         found, truth = result.metadata, TRUTH if result.data.evs.ndim else TRUTH[1]
         assert sigmas(result, truth).max() < 3 and np.max(found["misfit_stds"]) > 0.01
         assert found["validation"]["passed"] is False
