@@ -63,6 +63,9 @@ PLANNED_MODEL_SHARE, PLANNED_SHOT_SHARE = 1 / 8, 1 / 2
 # and that of its shallow ones, which fix the gauge, for each qubit that a term reads, over the rate
 # of readout and preparation flips.
 DEEP_PROBES, SHALLOW_PROBES = 5.0, 8.0
+# The same for a flip that a layer's probes show, over 4g²p/n, with p the rate of all the flips that
+# a reading has. Four of a gate's nine bases show a flip at the preparation.
+FLIP_PROBES = 3.0
 # A fault in the cone of a non-Clifford circuit flips about this share of a term's Pauli paths.
 PATH_SHARE = 0.5
 # For a qubit whose readout the model does not know: about twice a Heron's median.

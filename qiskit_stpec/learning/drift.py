@@ -25,14 +25,18 @@ def describe_drift(kept: NoiseFit, fresh: Sequence[Readings]) -> str:
     stabiliser for each gate or idle qubit, so that their shot noise is independent.
     """
     solution, names = kept.solution, {"all layers": 0}
+    held = solution.unknowns.held
     had, added = _shots_by_layer(kept.readings), _shots_by_layer(fresh)
     shots: list[float] = []
     ratios: list[float] = []
-    blocks, values, rows, places = [], [], [], []
+    blocks, held_decays, values, rows, places = [], [], [], [], []
     for probe, readings in of_layers(fresh):
         layer = probe.label.layer
         known = layer is None or kept.shots_on(Support(layer, probe.qubits, probe.edges))
         if not (known and readings.kept.any() and set(kept.scope.qubits) >= set(probe.qubits)):
+            continue
+        # Learning afresh would not mend a gate of the given model.
+        if layer in held.layers and probe.circuit.edges:
             continue
         taken: set[int] = set()
         partner = {
@@ -53,12 +57,13 @@ def describe_drift(kept: NoiseFit, fresh: Sequence[Readings]) -> str:
                 ratios.append(added[layer] / max(had[layer], 1))
                 chosen.append(row)
         blocks.append(solution.unknowns.rows(probe)[chosen])
+        held_decays.append(held.rows(probe)[chosen] @ held.rates)
         values.append(readings.values[chosen])
     if not shots:
         return ""
     matrix, counts = sparse.vstack(blocks), np.array(shots)
     tests = sparse.csr_array((np.ones(len(rows)), (places, rows)), (len(names), len(shots)))
-    predicted = np.exp(-2 * (matrix @ solution.rates))
+    predicted = np.exp(-2 * (matrix @ solution.rates + np.concatenate(held_decays)))
     # Counting flips is nearly the best test of a scale, and a flip's effect on it is known.
     usable = counts * (predicted > 0.2) / 2
     flips, expected = (tests @ (usable * (1 - v)) for v in (np.concatenate(values), predicted))

@@ -60,7 +60,8 @@ def guess_noise(
     by_kind = {kind: {} if target is None else gate_errors(target, kind) for kind in kinds}
     pulses = {} if target is None else pulse_errors(target)
     for key, qubits, _ in unknowns.scope.supports:
-        index = unknowns.layers[key]
+        if (index := unknowns.layers.get(key)) is None:
+            continue
         rows = list(index.values())
         if earlier is not None and (layer := earlier.composing.find(key, qubits)) is not None:
             rates[rows], hint = _FLOOR_SHARE * usual[rows], Hint.EARLIER_MODEL

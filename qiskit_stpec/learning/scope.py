@@ -35,12 +35,27 @@ class Scope:
     Attributes:
         gate_level: Whether a gate, or an idle qubit, has the same rates in every layer.
         symmetric: Whether a Pauli and its conjugate are taken to be equally likely.
+        given: A model whose rates are held fixed, so that the fit determines only what it lacks.
     """
 
     supports: tuple[Support, ...]
     qubits: tuple[int, ...]
     gate_level: bool = False
     symmetric: bool = False
+    given: NoiseModel | None = None
+
+    @property
+    def has_gauge(self) -> bool:
+        """Whether the fit has to find how each gate's noise is shared among conjugate Paulis."""
+        return not self.symmetric and self.given is None
+
+    def holds(self, support: Support) -> bool:
+        """Return whether a layer's rates are the given model's. Its probes then show only flips."""
+        if self.given is None:
+            return False
+        # A layer of gates is never learned beside a given model.
+        key, qubits, _ = support
+        return key[0] not in ONE_QUBIT_LAYERS or self.given.find(key, qubits) is not None
 
     @property
     def edges(self) -> Edges:
@@ -58,7 +73,8 @@ class Scope:
             _merge(self.supports + other.supports),
             _union([self.qubits, other.qubits]),
         )
-        return Scope(supports, qubits, self.gate_level, self.symmetric and other.symmetric)
+        symmetric = self.symmetric and other.symmetric
+        return Scope(supports, qubits, self.gate_level, symmetric, self.given)
 
 
 def _union(groups: Iterable[Iterable[Any]]) -> tuple[Any, ...]:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from math import ceil
 
 import numpy as np
 from scipy import sparse
@@ -46,7 +47,7 @@ class Solution:
         data: The readings that have any shot.
         matrix: The counts of all their stabilisers, one after another.
         seen: Whether any reading depends on each rate.
-        errors: Resampled errors of the readings.
+        errors: Resampled errors of the readings, with those that the held rates' errors amount to.
     """
 
     def __init__(self, unknowns: Unknowns, data: Sequence[Readings]) -> None:
@@ -57,6 +58,12 @@ class Solution:
                 "No learning shot passed the leakage filter. Use other qubits or more shots."
             )
         self.matrix = sparse.vstack([unknowns.rows(readings.probe) for readings in data], "csr")
+        held = unknowns.held
+        held_rows = sparse.vstack([held.rows(readings.probe) for readings in data], "csr")
+        self._held_decays = held_rows @ held.rates
+        # Each stated error of the held rates takes part in equally many refits.
+        stated = held.deviations.shape[1]
+        replicas = ceil(REPLICAS / stated) * stated if stated else REPLICAS
         self.lengths = [len(readings.sums) for readings in data]
         self.shots = np.repeat([readings.shots for readings in data], self.lengths)
         self.values = np.concatenate([readings.values for readings in data])
@@ -69,8 +76,11 @@ class Solution:
         self._settle(wide_prior(unknowns), _MAX_STEPS if unknowns.scope.symmetric else _ROUGH_STEPS)
         predicted = np.split(self.predicted, np.cumsum(self.lengths[:-1]))
         self.errors = np.concatenate(
-            [r.resample(f, REPLICAS, rng) for r, f in zip(data, predicted, strict=True)]
+            [r.resample(f, replicas, rng) for r, f in zip(data, predicted, strict=True)]
         )
+        if stated:
+            moved = 2 * self.predicted[:, None] * (held_rows @ held.deviations)
+            self.errors += np.tile(moved, replicas // stated)
         if unknowns.scope.symmetric:
             prior = wide_prior(
                 unknowns, np.abs(self.rates[: unknowns.num_generators]).max(initial=0)
@@ -83,12 +93,12 @@ class Solution:
                 self._settle(prior, _MAX_STEPS, always_renew=True)
         self._shifts = self._pull(self.errors)
         # The prior is resampled too, so that what the data leave open varies.
-        draws = prior.draw(unknowns.gauge(), REPLICAS, rng)
+        draws = prior.draw(unknowns.gauge(), replicas, rng)
         self._refits = self._solve(self._shifts)
         self.deviations = (self._refits + self._solve(prior.rows.T @ draws))[: unknowns.size]
         # The prior alone is no evidence, as for a layer whose jobs were lost.
         unseen = _UNSEEN * USUAL_RATES[unknowns.sorts] * ~self.seen
-        self.deviations += np.outer(unseen, (-1) ** np.arange(REPLICAS))
+        self.deviations += np.outer(unseen, (-1) ** np.arange(replicas))
         del self._solve, self._information
 
     @property
@@ -99,7 +109,7 @@ class Solution:
     @property
     def predicted(self) -> np.ndarray:
         """The fitted value of each reading."""
-        return np.exp(-2 * np.clip(self.matrix @ self.rates, -0.5, 20))
+        return np.exp(-2 * np.clip(self.matrix @ self.rates + self._held_decays, -0.5, 20))
 
     @property
     def precisions(self) -> np.ndarray:
@@ -108,7 +118,8 @@ class Solution:
         It changes slowly with the rates, or the fit would chase the few flips of a shallow probe.
         """
         means = sort_means(self.unknowns, self.rates, self.seen)[self.unknowns.sorts]
-        decay, usual = self.matrix @ self.rates, np.maximum(self.matrix @ means, 0)
+        decay = self.matrix @ self.rates + self._held_decays
+        usual = np.maximum(self.matrix @ means + self._held_decays, 0)
         eased = (decay + np.hypot(decay, 2 * _LEAST_DECAY * np.minimum(usual, 0.25))) / 2
         return self.shots / (_LEAST_VARIANCE - np.expm1(-4 * eased))
 
@@ -132,7 +143,8 @@ class Solution:
         values = np.where(clear, self.values, 1)
         self._weigh(clear * 4 * values**2 * self.shots / (1 - values**2 + 8 / self.shots))
         self._factorise(wide_prior(self.unknowns))
-        self._best = self._solve(self.matrix.T @ (self._weights * -np.log(values) / 2))
+        decays = -np.log(values) / 2 - self._held_decays
+        self._best = self._solve(self.matrix.T @ (self._weights * decays))
 
     def _rough_errors(self, rng: np.random.Generator) -> np.ndarray:
         """Give each rate the wider of its resampled errors and those of independent readings.

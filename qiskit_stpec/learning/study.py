@@ -76,8 +76,15 @@ class Study:
     @property
     def least_randomizations(self) -> int:
         """About the fewest that learn the new layers, unless the user has set the budget."""
-        each_layer = _LEAST * (2 * 9 + self.options.auxiliary_settings)
-        return 0 if self.fixed else each_layer * int((self.kept_shots == 0).sum())
+        return (
+            0 if self.fixed else _LEAST * self.probes_per_layer * int((self.kept_shots == 0).sum())
+        )
+
+    @property
+    def probes_per_layer(self) -> int:
+        """About how many probes a layer of gates has."""
+        depths = len(self.options.depths) if self.fixed else 2
+        return 9 if self.scope.given else 9 * depths + self.options.auxiliary_settings
 
     def depths(self, guess: NoiseModel) -> list[tuple[int, ...]]:
         """Choose each layer's depths: the user's, or a shallow and a deep one for its noise."""
@@ -143,7 +150,7 @@ class Study:
         for support, depths, own in zip(
             self.scope.supports, self.depths(guess), shots, strict=True
         ):
-            if own > 0 and support.layer[0] in DEVICE_GATES and not self.scope.symmetric:
+            if own > 0 and support.layer[0] in DEVICE_GATES and self.scope.has_gauge:
                 by_qubits.setdefault(support.qubits, {})[support.layer] = max(depths)
         return [
             probe
@@ -155,30 +162,34 @@ class Study:
         self, guess: NoiseModel, layers: Sequence[bool], randomizations: int
     ) -> list[tuple[AnyProbe, int]]:
         """Spend few randomizations on the deepest probes of some layers, and on the readout."""
+        if not any(layers):
+            return []
+        spam = reference(self.scope.qubits, self.scope.edges)
         listed = [
             [p for p, _ in self._listed(support, (max(depths),), 0, False) if p.depth > 1][::-1][:9]
             for support, depths, on in zip(
                 self.scope.supports, self.depths(guess), layers, strict=True
             )
-            if on
+            if on and not self._holds_gates(support)
         ]
         if not listed:
-            return []
+            return [(spam, max(_LEAST, randomizations // 2))]
         # Steps of four visit the letters of each qubit soonest.
         count = max(2, randomizations * 7 // 8 // len(listed))
         counts = Counter(deep[4 * k % len(deep)] for deep in listed for k in range(min(count, 9)))
         found = [(probe, n * max(1, count // 9)) for probe, n in counts.items()]
-        return [
-            *found,
-            (reference(self.scope.qubits, self.scope.edges), max(1, randomizations // 8)),
-        ]
+        return [*found, (spam, max(1, randomizations // 8))]
+
+    def _holds_gates(self, support: Support) -> bool:
+        return self.scope.given is not None and support.layer[0] not in ONE_QUBIT_LAYERS
 
     def _listed(
         self, support: Support, depths: tuple[int, ...], auxiliary: int, odd: bool
     ) -> list[tuple[Probe, float]]:
         known, key = _LISTED.setdefault(self.unknowns, {}), (support, depths, auxiliary, odd)
         if key not in known:
-            known[key] = _probes_with_shares(*key)
+            held = self._holds_gates(support)
+            known[key] = _probes_of_flips(support, depths) if held else _probes_with_shares(*key)
         return known[key]
 
     def including(self, added: Sequence[AnyProbe]) -> tuple[Study, list[int]]:
@@ -197,6 +208,16 @@ def _across_layers(
         for share, kind in ((_PATH_SHARE, paths), (_CYCLE_SHARE, cycles))
         for probe in kind
     ]
+
+
+def _probes_of_flips(support: Support, depths: tuple[int, ...]) -> list[tuple[Probe, float]]:
+    """List the probes that tell preparation from readout through known gates, with equal shares.
+
+    A gate copies a flip at the preparation to its other qubit, and one at the readout stays alone.
+    """
+    every = layer_probes(support, depths, 2 * 9, fixed_generator(), False)
+    listed = [probe for probe in every if probe.label.kind in ("once", TURN)]
+    return [(probe, 1 / len(listed)) for probe in listed]
 
 
 def _probes_with_shares(

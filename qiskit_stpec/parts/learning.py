@@ -58,7 +58,7 @@ class Learning(StudyPart):
         """The shots that the run has without asking for more: kept ones, or the user's."""
         shots, options = self.study.kept_shots, self.study.options
         if self.study.fixed:
-            probes = 9 * len(options.depths) + options.auxiliary_settings
+            probes = self.study.probes_per_layer
             own = probes * options.num_randomizations * options.shots_per_randomization
             shots = np.where(shots, shots, own)
         return self._equivalent(shots)
@@ -103,8 +103,8 @@ class Learning(StudyPart):
 
     @cached_property
     def _paths(self) -> list[PathProbe]:
-        """The path probes, which every round repeats. A symmetric fit has no gauge to fix."""
-        if self.study.scope.symmetric:
+        """The path probes, which every round repeats. They serve to fix the gates' gauge."""
+        if not self.study.scope.has_gauge:
             return []
         listed = [probe for probe in self.study.probes if isinstance(probe, PathProbe)]
         learners = (self.manifest.designs[pub] for pub in self.pubs)

@@ -10,6 +10,8 @@ from typing import NamedTuple
 from ..execution.experiment import Device, LeakageFilter
 from ..execution.instructions import Instructions, own_instructions
 from ..learning.noise_fit import NoiseFit
+from ..noise.file import write_tree
+from ..noise.model import NoiseModel
 from ..rounds.reduction import Reduction
 from ..statistics.validation import judge_model
 from ..storage.pickles import SavedFit
@@ -30,34 +32,56 @@ class _Key(NamedTuple):
     conditions: str
     instructions: Instructions
     gate_level: bool
+    beside_given: bool
+
+
+def _key(under: str, instructions: Instructions, fit: NoiseFit) -> _Key:
+    return _Key(under, instructions, fit.scope.gate_level, fit.scope.given is not None)
+
+
+def _same(first: NoiseModel | None, second: NoiseModel | None) -> bool:
+    """Return whether two given models state the same. One may have been stored and read back."""
+    if first is second or first is None or second is None:
+        return first is second
+    return write_tree(first.without_notes()) == write_tree(second.without_notes())
 
 
 class Memory:
     """A fit for each set of conditions and mid-circuit instructions, by layers and by gates.
+
+    What was learned beside a given model is kept apart, and serves only that model.
 
     Args:
         saved: The fits to start with, oldest first.
     """
 
     def __init__(self, saved: Iterable[SavedFit] = ()) -> None:
-        self._fits = {_Key(s.conditions, s.instructions, s.gate_level): s.fit for s in saved}
+        self._fits = {
+            _key(each.conditions, each.instructions, each.fit): each.fit for each in saved
+        }
 
     def saved(self) -> list[SavedFit]:
         """Return each fit with what it is kept under, oldest first."""
-        return [SavedFit(*key, fit) for key, fit in self._fits.items()]
+        return [
+            SavedFit(key.conditions, key.instructions, key.gate_level, fit)
+            for key, fit in self._fits.items()
+        ]
 
     def copy(self) -> Memory:
         """Return a memory that goes its own way from here."""
         return Memory(self.saved())
 
-    def fit(self, under: str, instructions: Instructions, gate_level: bool) -> NoiseFit | None:
-        """Return what has been learned under some conditions, or ``None``."""
-        return self._fits.get(_Key(under, instructions, gate_level))
+    def fit(
+        self, under: str, instructions: Instructions, gate_level: bool, given: NoiseModel | None
+    ) -> NoiseFit | None:
+        """Return what has been learned under some conditions and beside ``given``, or ``None``."""
+        fit = self._fits.get(_Key(under, instructions, gate_level, given is not None))
+        return fit if fit and _same(fit.scope.given, given) else None
 
     def newest(self, under: str) -> NoiseFit | None:
-        """Return what was learned last under some conditions, or ``None``."""
+        """Return the last whole model that was learned under some conditions, or ``None``."""
         fits = (fit for key, fit in reversed(self._fits.items()) if key.conditions == under)
-        return next(fits, None)
+        return next((fit for fit in fits if fit.scope.given is None), None)
 
     def absorb(self, under: str, reduction: Reduction) -> None:
         """Take in what a finished run has learned, and forget what it has refuted."""
@@ -71,9 +95,9 @@ class Memory:
         if refuted or fit is None or fit is study.kept:
             return
         designs = [design for design in manifest.designs if design.learns]
-        key = _Key(under, own_instructions(d.task.circuit for d in designs), study.scope.gate_level)
+        key = _key(under, own_instructions(d.task.circuit for d in designs), fit)
         held = self._fits.pop(key, None)
-        if held is not None and held is not study.kept:
+        if held is not None and held is not study.kept and _same(held.scope.given, fit.scope.given):
             # Another run has ended in the meantime.
             fit = held.extended(study.scope, (each.readings for each in fits.learned))
             fit = replace(fit, angle_errors=fit.angle_errors.updated(study.angle_errors.entries))

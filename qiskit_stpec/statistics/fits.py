@@ -114,7 +114,10 @@ class Fits:
             goodness = design.settings[0].noise.goodness if design.settings else None
             return replace(tallies, goodness=goodness)
         if (fit := self.fit(pub)) is not None:
-            fitted = replace(tallies, model=fit.model, smooth=fit.smooth, goodness=fit.goodness)
+            # A given model's own failed test stands, whatever is learned beside it.
+            stated = fit.scope.given.goodness if fit.scope.given else None
+            goodness = stated if stated and not stated["passed"] else fit.goodness
+            fitted = replace(tallies, model=fit.model, smooth=fit.smooth, goodness=goodness)
             return replace(fitted, lost_qubits=fit.solution.lost)
         if self.shares[pub].any():
             raise EDPECError(

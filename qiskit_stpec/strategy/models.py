@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +13,12 @@ from ..errors import EDPECError, warn
 from ..execution.experiment import Device
 from ..execution.instructions import Instructions
 from ..learning.guess import guess_noise
-from ..learning.knots import Knots, choose_knots, layer_pulses
+from ..learning.knots import GRID, Knots, choose_knots, layer_pulses
 from ..learning.noise_fit import NoiseFit
 from ..learning.options import LearningOptions
 from ..learning.scope import MOST_LAYERS, Scope, count_pair_layers, scope_of
 from ..learning.study import Study
-from ..noise.layer import FAILED_FIT_RATE, describe_layer
+from ..noise.layer import FAILED_FIT_RATE, RZZ, describe_layer
 from ..noise.model import NoiseModel
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.requests import METADATA_KEY
@@ -35,13 +36,13 @@ class NoiseSources(NamedTuple):
     Attributes:
         given: The user's model.
         recall: Returns the fit that earlier runs left for some mid-circuit instructions, by gates
-            (``True``) or by layers.
+            (``True``) or by layers, and beside a given model or without one.
         newest: The last fit under the run's conditions, whatever it was made for.
         learning: The options for what is still to be learned.
     """
 
     given: NoiseModel | None
-    recall: Callable[[Instructions, bool], NoiseFit | None]
+    recall: Callable[[Instructions, bool, NoiseModel | None], NoiseFit | None]
     newest: NoiseFit | None
     learning: LearningOptions
 
@@ -121,6 +122,28 @@ def learning_scope(
     kept = known.scope if known else None
     knots = choose_knots(points, [support.layer for support in kept.supports] if kept else ())
     return ToLearn(scope_of(circuits, neighbours, gate_level, symmetric, kept, knots), knots)
+
+
+def lacks_some(circuit: LayeredCircuit, noise: NoiseModel) -> bool:
+    """Return whether a model is silent on a flip, or on a layer, that a circuit has."""
+    stated = noise.readout.keys() & noise.preparation.keys()
+    layers = (noise.find(key, circuit.wires) for key in set(circuit.layer_keys))
+    return not (stated >= set(circuit.qubits) and all(layers))
+
+
+def scope_beside(given: NoiseModel, circuits: Sequence[LayeredCircuit]) -> Scope:
+    """Return the scope that learns what a given model lacks for some circuits.
+
+    A layer of rzz gates is probed at the largest angle that the model has it at, since the flips
+    are the same at all.
+    """
+    knots = {
+        key: [float(np.clip(rzz.knots[-1], GRID[0], GRID[-1]))]
+        for circuit in circuits
+        for key in set(circuit.layer_keys)
+        if key[0] == RZZ and (rzz := given.find_rzz(key[1], circuit.wires))
+    }
+    return replace(scope_of(circuits, (), knots=knots), given=given)
 
 
 class Guesser:

@@ -17,6 +17,7 @@ from ..execution.instructions import own_instructions, require_instructions
 from ..learning.guess import silent_noise
 from ..learning.knots import Knots, choose_knots
 from ..learning.leakage import under_filter
+from ..learning.noise_fit import NoiseFit
 from ..learning.study import Study
 from ..logical.influence import Influences
 from ..noise.angle_errors import AngleErrors
@@ -35,14 +36,17 @@ from .models import (
     NoiseSources,
     check_failed_fits,
     given_model,
+    lacks_some,
     learning_scope,
     require_angles,
+    scope_beside,
 )
 from .policy import Policy
 from .search import Search
 from .setting import Setting
 from .task import Task, read_pub
 from .twins import find_twins
+from .uses import find_uses
 
 # Enough for the circuits that one step of a variational loop sends.
 _KEPT = 32
@@ -99,26 +103,35 @@ class Planner:
                 require_instructions(task.circuit, model.instructions)
         knots = choose_knots((t.circuit, t.angles) for t in tasks if len(t.angles))
         unknown = [task for task in tasks if models[task] is None and len(task.angles)]
-        learners, study = dict.fromkeys(t for t in unknown if self._needs_model(t, policy)), None
+        learners, study = [task for task in unknown if self._needs_model(task, policy)], None
+        lacking = [task for task in tasks if self._to_complete(task, models[task], policy)]
         if learners:
-            circuits = [task.circuit for task in learners]
-            recall = partial(sources.recall, own_instructions(circuits))
-            points = [(task.circuit, task.angles) for task in learners]
-            scope, learned = learning_scope(points, sources.learning, device, recall)
-            kept, knots = recall(scope.gate_level), {**knots, **learned}
-            errors = kept.angle_errors if kept else AngleErrors()
-            study = Study(scope, sources.learning, kept, angle_errors=errors)
-            earlier = given or (newest.smooth if newest else None)
-            models |= dict.fromkeys(learners, self._guesser.guess(study, earlier, device))
+            # A run has one fit. If it learns any gates, the given model is a guess for all of them.
+            learners = [task for task in tasks if task in learners or task in lacking]
+            study, learned = _study_of_all(learners, sources, device)
+            knots, earlier = {**knots, **learned}, given or (newest.smooth if newest else None)
+            guess = self._guesser.guess(study, earlier, device)
+            models |= dict.fromkeys(learners, guess)
+        elif learners := lacking:
+            # The composing form of a model has all the layers of the plain one.
+            stated = max(filter(None, map(models.get, lacking)), key=lambda own: own.gate_level)
+            held, _ = self._filtered(lacking[0].circuit, stated, policy.leakage_filter, device)
+            study = _study_beside(held, lacking, sources)
+            guess = self._guesser.guess(study, None, device)
         for task in (task for task in unknown if task not in learners):
             # Raw values need no model, but one that is at hand gives their bounds.
             circuit = task.circuit
             if newest and model_of(newest.noise).covers(circuit.layer_keys, circuit.wires):
                 models[task] = model_of(newest.noise)
-        designs = [
-            self._design(task, models[task], task in learners, policy, device, running)
-            for task in tasks
-        ]
+        designs = []
+        for task in tasks:
+            design = partial(self._design, task, models[task], policy, device, running)
+            designs.append(design(guess if task in learners else None))
+            # What a model lacks is learned only if it can move one of the PUB's values.
+            if study and study.scope.given and task in learners:
+                uses = find_uses(designs[-1].current, study.unknowns)
+                designs[-1] = designs[-1] if any(each.felt.any() for each in uses) else design(None)
+        study = study if any(design.learns for design in designs) else None
         for design in designs if running else ():
             check_dead_parts(design, device.target())
         return Designs([self._with_angles(design, knots) for design in designs], study)
@@ -169,6 +182,21 @@ class Planner:
         discarding = policy.post_select and any(basis.checks for basis in bases)
         return policy.order != 0 or (discarding and policy.num_randomizations is None)
 
+    def _to_complete(self, task: Task, given: NoiseModel | None, policy: Policy) -> bool:
+        """Return whether a task cancels the noise of a given model that lacks some part of it."""
+        cancels = policy.order != 0 and len(task.angles) and self._needs_model(task, policy)
+        if not (given and cancels and lacks_some(task.circuit, given)):
+            return False
+        if not given.covers(task.circuit.layer_keys, task.circuit.wires):
+            return False  # The task's design refuses the model, and names the layer.
+        if given.spacetime:
+            warn(
+                "The noise model lacks some flips of preparation or readout, or a measure or reset "
+                "layer. They cannot be learned beside spacetime generators, which hold for one "
+                "circuit alone, and are taken as zero. State them in the model, as 0 if need be."
+            )
+        return not given.spacetime
+
     def _filtered(
         self, circuit: LayeredCircuit, noise: NoiseModel | None, rule: LeakageFilter, device: Device
     ) -> tuple[NoiseModel, float]:
@@ -192,27 +220,28 @@ class Planner:
         self,
         task: Task,
         noise: NoiseModel | None,
-        learns: bool,
         policy: Policy,
         device: Device,
         running: bool,
+        guess: NoiseModel | None,
     ) -> Design:
-        """Return a PUB's settings and twins. Without a model, only readout is noisy."""
+        """Return a PUB's settings and twins. Without a model, only readout is noisy.
+
+        A PUB that learns is drawn from a ``guess``.
+        """
         circuit, trex = task.circuit, policy.measure_mitigation
         # Without a model nothing says which checks matter, so all are used.
         light_cone = policy.light_cone and noise is not None
 
         filtered, survival = self._filtered(circuit, noise, policy.leakage_filter, device)
         # A guess stands for what will be learned, and that is learned under the filter.
-        model = noise if noise is not None and learns else filtered
+        model = guess or filtered
         check_failed_fits(circuit, model)
         search = self._search(task, model, light_cone, policy.post_select)
         shaded = search.worth_shading(task, policy)
         settings = search.settings(task, policy, Influences(task.angles) if shaded else None)
         _refuse_overflow(task, settings)
         order = settings[0].order if settings else 1 if policy.order == "auto" else policy.order
-        if order != 0 and trex:
-            _warn_of_unmodelled_readout(settings)
         tested = (
             policy.validation and order != 0 and circuit.layers and settings and len(task.angles)
         )
@@ -224,7 +253,7 @@ class Planner:
             post_select=policy.post_select,
             measure_mitigation=trex,
             modelled=noise is not None or (trex and not circuit.layers),
-            learns=learns,
+            learns=guess is not None,
             aimed=policy.num_randomizations is None,
             survival=survival,
             shading=shaded and policy.applied_shading,
@@ -232,6 +261,31 @@ class Planner:
                 task, settings, worth_forecasting(task, settings, policy) & running
             ),
         )
+
+
+def _study_of_all(
+    tasks: Sequence[Task], sources: NoiseSources, device: Device
+) -> tuple[Study, Knots]:
+    """Return the study that learns all the noise of some tasks, and their rzz layers' knots."""
+    instructions = own_instructions(task.circuit for task in tasks)
+
+    def recall(gate_level: bool) -> NoiseFit | None:
+        return sources.recall(instructions, gate_level, None)
+
+    points = [(task.circuit, task.angles) for task in tasks]
+    scope, knots = learning_scope(points, sources.learning, device, recall)
+    kept = recall(scope.gate_level)
+    errors = kept.angle_errors if kept else AngleErrors()
+    return Study(scope, sources.learning, kept, angle_errors=errors), knots
+
+
+def _study_beside(given: NoiseModel, tasks: Sequence[Task], sources: NoiseSources) -> Study:
+    """Return the study that learns what a given model lacks for some tasks."""
+    circuits = [task.circuit for task in tasks]
+    kept = sources.recall(own_instructions(circuits), False, given)
+    # The kept fit's model is an equal one, under which the earlier plans are found again.
+    scope = scope_beside((kept and kept.scope.given) or given, circuits)
+    return Study(scope, sources.learning, kept, angle_errors=given.angle_errors)
 
 
 def _refuse_overflow(task: Task, settings: Sequence[Setting]) -> None:
@@ -242,16 +296,6 @@ def _refuse_overflow(task: Task, settings: Sequence[Setting]) -> None:
         raise EDPECError(
             f"The plan is refused, with an overhead of 10^{worst / np.log(10):.1f}. "
             f"{describe_cost(task, term)} Shorten the circuit."
-        )
-
-
-def _warn_of_unmodelled_readout(settings: Sequence[Setting]) -> None:
-    if unread := sorted({q for each in settings for q in each.term_faults.unmodelled_readout()}):
-        warn(
-            f"Qubits {unread} are read by both a check and an observable, or by a weighed "
-            "symmetry, so their readout flips are corrected from the noise model, which has "
-            "none for them. Add their readout to the model (0 if there is none), or the values "
-            "may be biased beyond their bound."
         )
 
 
