@@ -31,6 +31,9 @@ from .stabilisers import Stabilisers, find_stabilisers
 _PREPARE = np.array([0, *(np.argmax(PUSHED_LETTER[:, Z] == letter) for letter in (Z, X, Y))])
 # The six Cliffords that permute the letters in different ways.
 _PERMUTATIONS = np.unique(PUSHED_LETTER, axis=0, return_index=True)[1]
+# The kind of probe that measures once, and also reads whether each bit agrees with the final one.
+# Only that tells a flip at the preparation, which both bits show, from a flip of each bit.
+PAIRED = "paired"
 
 
 class Label(NamedTuple):
@@ -74,7 +77,7 @@ class Probe:
     @cached_property
     def stabilisers(self) -> Stabilisers:
         """What can be read."""
-        return find_stabilisers(self.circuit, self.basis, self.edges)
+        return find_stabilisers(self.circuit, self.basis, self.edges, self.label.kind == PAIRED)
 
     def spans(self, support: Support) -> bool:
         """Say whether this probes a layer on at least these qubits and edges."""
@@ -140,7 +143,8 @@ def clifford_probes(
         for letter, depth in product((Z, X, Y), (1, min(max(depths), 8))):
             basis = np.full(len(qubits), letter)
             basis[np.ravel(layer.pairs)] = Z
-            yield probe(f"depth {depth}", letter, basis, depth, idle)
+            paired = depth == 1 and layer.gate == "measure"
+            yield probe(PAIRED if paired else f"depth {depth}", letter, basis, depth, idle)
         return
     bases = covering_bases(qubits, edges)
     for depth, (number, basis) in product(depths, enumerate(bases)):

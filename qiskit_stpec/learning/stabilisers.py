@@ -37,12 +37,20 @@ class Stabilisers(NamedTuple):
         return np.bitwise_xor.reduce(padded[self.records], axis=1)
 
 
-def find_stabilisers(circuit: LayeredCircuit, basis: str, edges: Edges) -> Stabilisers:
-    """Take the stabilisers within each gate's pair, and their products across each edge."""
+def find_stabilisers(
+    circuit: LayeredCircuit, basis: str, edges: Edges, paired: bool = False
+) -> Stabilisers:
+    """Take the stabilisers within each gate's pair, and their products across each edge.
+
+    With ``paired``, the product of each mid-circuit bit and its qubit's final bit follows.
+    """
     pairs = circuit.layers[0].pairs if circuit.layers else ()
     across = tuple((circuit.wires[a], circuit.wires[b]) for a, b in edges)
     size = len(circuit.record_wires)
     records = _candidates(size, *((pairs, across) if circuit.edges or not pairs else ((), ())))
+    if paired:
+        middle = list(enumerate(circuit.record_wires))[circuit.width :]
+        records = np.r_[records, [[wire, record, size, size] for record, wire in middle]]
     return read_parities(circuit, basis, records)
 
 

@@ -18,7 +18,8 @@ from ..learning.scope import Scope, Support
 from ..learning.study import Study
 from ..learning.turns import ANGLE, TURN, TurnProbe
 from ..noise.angle_errors import AngleErrors
-from ..noise.file import write_angle_errors
+from ..noise.file import read_tree, write_angle_errors, write_tree
+from ..noise.model import NoiseModel
 from ..noise.schema import read_angle_errors
 from .circuits import KeyRow, LayerRow, write_layer
 from .stored import Array, Count, Counts, Stored, Tree, read_by, refusing
@@ -84,12 +85,13 @@ ReadingsRow = Annotated[Readings, read_by(tuple[AnyProbeTree, Array, Array, Coun
 
 
 class StoredScope(Stored):
-    """What is learned. A support is [layer, qubits, edges]."""
+    """What is learned. A support is [layer, qubits, edges], and ``given`` is a noise file."""
 
     supports: tuple[SupportRow, ...]
     qubits: Counts
     gate_level: bool
     symmetric: bool
+    given: Annotated[NoiseModel, read_by(Any, read_tree)] | None = None
 
 
 ScopeTree = Annotated[Scope, StoredScope.read_as(Scope)]
@@ -97,7 +99,8 @@ ScopeTree = Annotated[Scope, StoredScope.read_as(Scope)]
 
 def _write_scope(scope: Scope) -> Tree:
     supports = [[each.layer, each.qubits, each.edges] for each in scope.supports]
-    return StoredScope.write(scope, supports=supports)
+    given = scope.given and write_tree(scope.given.without_notes())
+    return StoredScope.write(scope, supports=supports, given=given)
 
 
 class StoredFit(Stored):

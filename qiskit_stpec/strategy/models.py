@@ -124,11 +124,17 @@ def learning_scope(
     return ToLearn(scope_of(circuits, neighbours, gate_level, symmetric, kept, knots), knots)
 
 
-def lacks_some(circuit: LayeredCircuit, noise: NoiseModel) -> bool:
-    """Return whether a model is silent on a flip, or on a layer, that a circuit has."""
-    stated = noise.readout.keys() & noise.preparation.keys()
-    layers = (noise.find(key, circuit.wires) for key in set(circuit.layer_keys))
-    return not (stated >= set(circuit.qubits) and all(layers))
+def describe_lacking(circuit: LayeredCircuit, noise: NoiseModel) -> str:
+    """Name the flips and the layers of a circuit that a model is silent on, or return ""."""
+    lacking = [
+        f"the {name} of qubits {qubits[:8]}"
+        + (f" and {len(qubits) - 8} more" if qubits[8:] else "")
+        for name, stated in (("preparation", noise.preparation), ("readout", noise.readout))
+        if (qubits := [qubit for qubit in circuit.qubits if qubit not in stated])
+    ]
+    keys = dict.fromkeys(circuit.layer_keys)
+    lacking += [describe_layer(key) for key in keys if noise.find(key, circuit.wires) is None]
+    return " and ".join(lacking)
 
 
 def scope_beside(given: NoiseModel, circuits: Sequence[LayeredCircuit]) -> Scope:

@@ -35,8 +35,8 @@ from .models import (
     Guesser,
     NoiseSources,
     check_failed_fits,
+    describe_lacking,
     given_model,
-    lacks_some,
     learning_scope,
     require_angles,
     scope_beside,
@@ -125,12 +125,13 @@ class Planner:
                 models[task] = model_of(newest.noise)
         designs = []
         for task in tasks:
-            design = partial(self._design, task, models[task], policy, device, running)
-            designs.append(design(guess if task in learners else None))
+            drawn_from = partial(self._design, task, models[task], policy, device, running)
+            design = drawn_from(guess if task in learners else None)
             # What a model lacks is learned only if it can move one of the PUB's values.
-            if study and study.scope.given and task in learners:
-                uses = find_uses(designs[-1].current, study.unknowns)
-                designs[-1] = designs[-1] if any(each.felt.any() for each in uses) else design(None)
+            if study and study.scope.given and design.learns:
+                uses = find_uses(design.current, study.unknowns)
+                design = design if any(each.felt.any() for each in uses) else drawn_from(None)
+            designs.append(design)
         study = study if any(design.learns for design in designs) else None
         for design in designs if running else ():
             check_dead_parts(design, device.target())
@@ -185,15 +186,15 @@ class Planner:
     def _to_complete(self, task: Task, given: NoiseModel | None, policy: Policy) -> bool:
         """Return whether a task cancels the noise of a given model that lacks some part of it."""
         cancels = policy.order != 0 and len(task.angles) and self._needs_model(task, policy)
-        if not (given and cancels and lacks_some(task.circuit, given)):
+        if not (given and cancels and (lacking := describe_lacking(task.circuit, given))):
             return False
         if not given.covers(task.circuit.layer_keys, task.circuit.wires):
             return False  # The task's design refuses the model, and names the layer.
         if given.spacetime:
             warn(
-                "The noise model lacks some flips of preparation or readout, or a measure or reset "
-                "layer. They cannot be learned beside spacetime generators, which hold for one "
-                "circuit alone, and are taken as zero. State them in the model, as 0 if need be."
+                f"The noise model lacks {lacking}. That cannot be learned beside spacetime "
+                "generators, which hold for one circuit alone, and is taken as zero. State it in "
+                "the model, as 0 if need be."
             )
         return not given.spacetime
 

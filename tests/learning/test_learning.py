@@ -146,7 +146,8 @@ def test_mid_circuit_flips_and_idle_noise_are_learned():
     assert model_of(noise).deviations_of_flip("reset", 2).std() > 1e-4
     truth = exact(gadget(steps=2), OBSERVABLES)
     assert sigmas(mitigated(device, noise, circuit), truth).max() < 4
-    assert sigmas(mitigated(device, LOPSIDED, circuit), truth).max() > 6
+    silent = PhysicalNoise([*LOPSIDED.layers, idle | {"generators": []}], **FLIPS)
+    assert sigmas(mitigated(device, silent, circuit), truth).max() > 6
 
 
 def test_only_a_mode_is_needed_on_aer_and_nothing_is_learned_twice(capsys, tmp_path):

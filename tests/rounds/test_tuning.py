@@ -8,7 +8,7 @@ import pytest
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
 
-from qiskit_stpec import EDPECEstimator, PauliNoiseSimulator
+from qiskit_stpec import EDPECEstimator, PauliNoiseSimulator, PhysicalNoise
 from qiskit_stpec.budget import tuning
 from qiskit_stpec.budget.limits import Cost, caps
 from qiskit_stpec.budget.rule import Stop
@@ -54,6 +54,13 @@ def counts(kind, *given, **options):
 @without(AIM=1)
 def a_variance_that_was_a_twentieth_off_needs_no_further_round():
     return stop(after(standing([1.05], had=1000), bought(standing([1], had=1000)))) is not None
+
+
+@without(FLIP_PROBES=0)
+def a_finer_precision_plans_more_probes_of_the_flips_that_a_model_lacks():
+    bare = PhysicalNoise(NOISE.layers)
+    fine, coarse = (counts("learning", PUB, p, bare, adaptive=False) for p in (0.001, 0.01))
+    return sum(fine) > 10 * sum(coarse)
 
 
 @without(SLACK=1)
@@ -165,7 +172,7 @@ def a_plan_does_not_polish_a_model_whose_error_is_only_feared():
 
 @without(ASSUMED_READOUT_ERROR=0)
 def a_readout_that_the_model_does_not_know_is_calibrated():
-    return bool(counts("calibration", noise=gate_noise([(0, 2), (1, 2)], TERMS), order=0))
+    return bool(counts("calibration", noise=PhysicalNoise(NOISE.layers), order=0))
 
 
 @without(LEAST_READOUT_ERROR=0)

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from dataclasses import replace
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
@@ -11,6 +12,7 @@ from qiskit_aer.noise import NoiseModel, PauliLindbladError, ReadoutError
 
 from qiskit_stpec import EDPECEstimator, EDPECWarning, PauliNoiseSimulator, PhysicalNoise
 from qiskit_stpec.library.workloads import DATA
+from qiskit_stpec.noise.physical import as_physical, model_of
 from qiskit_stpec.spacetime.flatten import flatten, rebuild
 from qiskit_stpec.spacetime.layering import find_layers
 from qiskit_stpec.spacetime.reader import read_slices
@@ -43,9 +45,21 @@ def sigmas(result, truth):
     return np.abs(result.data.evs - truth) / result.data.stds
 
 
+def with_zeros(noise):
+    """A model that states 0 for the flips that it lacks, so that a run has none to learn."""
+    model = model_of(noise)
+    acted_on = [q for layer in model.layers for _, on in layer.generators for q in on]
+    acted_on += [q for layer in model.layers for pair in layer.pairs for q in pair]
+    zeros = dict.fromkeys(sorted(set(acted_on)), 0.0)
+    if all(zeros.keys() <= stated.keys() for stated in (model.readout, model.preparation)):
+        return noise
+    ends = {name: zeros | getattr(model, name) for name in ("readout", "preparation")}
+    return as_physical(replace(model, flips={**model.flips, **ends}))
+
+
 def simulated(noise, seed=1, **options):
-    """An Estimator that knows the noise of its simulated device."""
-    options = {"noise": noise, "seed": seed, **options}
+    """An Estimator that knows the noise of its simulated device, which has no other flips."""
+    options = {"noise": with_zeros(noise), "seed": seed, **options}
     return EDPECEstimator(PauliNoiseSimulator(noise, seed), options)
 
 
@@ -94,12 +108,12 @@ def checked_midway(reset=True):
 
 
 def gate_noise(pairs, terms, gate="cz", **flips):
-    """The same generators on the pair of each one-gate layer."""
+    """The same generators on the pair of each one-gate layer. Flips that are left out are 0."""
     layers = [
         {"gate": gate, "pairs": [pair], "generators": [[p, pair, r] for p, r in terms.items()]}
         for pair in pairs
     ]
-    return PhysicalNoise(layers, **flips)
+    return with_zeros(PhysicalNoise(layers, **flips))
 
 
 def aer(errors, readout=None):
