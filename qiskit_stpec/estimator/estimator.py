@@ -29,6 +29,7 @@ from ..report.advice import advise_on_refusal
 from ..report.planning import write_plans
 from ..report.plans import Plans
 from ..rounds.layout import admit, first_round
+from ..rounds.recent import RecentVariances
 from ..rounds.shots import with_cheapest_shots
 from ..rounds.sizing import Sizer
 from ..run.memory import Memory, conditions
@@ -61,7 +62,7 @@ class EDPECEstimator(Pickled, BaseEstimatorV2):
     ) -> None:
         self.options = options
         self.mode = mode
-        self._planner, self._memory = Planner(), Memory()
+        self._planner, self._memory, self._recent = Planner(), Memory(), RecentVariances()
         self._learning: dict[Run, str] = {}
         self._runs = 0
 
@@ -136,7 +137,7 @@ class EDPECEstimator(Pickled, BaseEstimatorV2):
         """A copy gets what has been measured so far. The runs stay with their own Estimator."""
         memory, other = self._measured(), shallow_copy(self)
         other._options, other._connection = _snapshot(self.options), copy.copy(self._connection)
-        other._memory, other._learning = memory, {}
+        other._memory, other._learning, other._recent = memory, {}, RecentVariances()
         return other
 
     def _aim(
@@ -176,9 +177,9 @@ class EDPECEstimator(Pickled, BaseEstimatorV2):
         designs, study = self._planner.design_all(pubs, precision, sources, policy, device, running)
         instructions = own_instructions(design.task.circuit for design in designs if design.learns)
         manifest = Manifest(policy, designs, study, instructions, device.name, device.settings)
-        prospects = Prospects(manifest)
-        manifest = with_cheapest_shots(manifest, prospects, device)
-        return Sizer(manifest, device, Room(caps(policy, Cost())), prospects)
+        prospects, recalled = Prospects(manifest), self._recent.recall(manifest)
+        manifest = with_cheapest_shots(manifest, prospects, device, recalled)
+        return Sizer(manifest, device, Room(caps(policy, Cost())), prospects, recalled)
 
     def plan(self, pubs: Iterable[Any], precision: float | None = None) -> Plans:
         """Return a list with each PUB's bill and bias, which also has the totals. No shot is spent.
@@ -218,7 +219,7 @@ class EDPECEstimator(Pickled, BaseEstimatorV2):
         seeds = np.random.SeedSequence(self.options.seed, spawn_key=(number,))
         manifest = replace(sizer.manifest, entropy=str(seeds.generate_state(1, np.uint64)[0]))
         run = (DryRun if dry_run else Run)(manifest, sizer.device)
-        sizer = Sizer(manifest, sizer.device, run.opening_room(), sizer.parts.prospects)
+        sizer = sizer.like(manifest, run.opening_room())
         try:
             admit(sizer)
         except TooCostly as error:
@@ -228,6 +229,8 @@ class EDPECEstimator(Pickled, BaseEstimatorV2):
         run.take(first_round(sizer, at_once=dry_run))
         if manifest.study is not None and run.manifest.pieces and not dry_run:
             self._learning[run] = conditions(sizer.device, sizer.policy.leakage_filter)
+        if not dry_run:
+            run.on_results = self._recent.note
         return start(run)
 
 

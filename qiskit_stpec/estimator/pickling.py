@@ -26,7 +26,7 @@ def register_forms() -> None:
             _write_estimator,
             _fill_estimator,
             old_pickles.estimator,
-            ["_options", "_connection", "_planner", "_memory", "_learning", "_runs"],
+            ["_options", "_connection", "_planner", "_memory", "_recent", "_learning", "_runs"],
         ),
         EDPECJob=Form(
             EDPECJob, _write_job, _fill_job, old_pickles.job, ["_run", "_result", "_job_id"]

@@ -103,8 +103,9 @@ def first_round(sizer: Sizer, at_once: bool = False) -> Purchase | Reason:
         # The limit is what the user was told, and a PUB's share of it changes between rounds.
         plans, prices = np.full(len(sizer.designs), np.inf), tuple(sizer.shares.prices.tolist())
     else:
-        # Where jobs queue, a PUB's plan is its first round, since a second costs another wait.
-        planned = sizer.quote(sizer.plan if sizer.in_rounds else sizer.expected)
+        # A first round that is sized in full is the PUB's plan, since a second costs another job.
+        starts_small = sizer.in_rounds and len(sizer.recalled) < len(sizer.designs)
+        planned = sizer.quote(sizer.plan) if starts_small else quote
         plans, prices = planned.parts.shots_by_pub([*manifest.pieces, *planned.pieces]), ()
     parts, pieces, _ = quote
     if manifest.rounds and not pieces:

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from ..budget import tuning
+from ..budget.rule import Account
 from ..execution.experiment import Device
 from ..parts.manifest import Manifest
 from ..parts.prospects import Prospects
 from ..strategy.term_variances import MOST_SHOTS
 
 
-def with_cheapest_shots(manifest: Manifest, prospects: Prospects, device: Device) -> Manifest:
+def with_cheapest_shots(
+    manifest: Manifest, prospects: Prospects, device: Device, recalled: Mapping[int, np.ndarray]
+) -> Manifest:
     """Return a run whose designs have the user's shots per randomization, or else the cheapest.
 
     Those are powers of two. Fewer shots lower the variance for the same total, and take more
-    randomizations, which a device has to load.
+    randomizations, which a device has to load. ``recalled`` is as for the sizer.
     """
     policy, designs, study = manifest.policy, manifest.designs, manifest.study
     least = max((device.least_shots(design.task.circuit) for design in designs), default=1)
@@ -27,7 +31,8 @@ def with_cheapest_shots(manifest: Manifest, prospects: Prospects, device: Device
     trials = [policy.shots_per_randomization] if policy.shots_per_randomization else trials
     costs = np.zeros((len(designs), len(trials)))
     for pub, row in enumerate(costs):
-        row[:] = [_cost(manifest, prospects, pub, shots) for shots in trials]
+        ratio = recalled[pub][:, Account.CIRCUIT].max(initial=0) if pub in recalled else 1.0
+        row[:] = [_cost(manifest, prospects, pub, shots, ratio) for shots in trials]
     # PUBs that learn agree, so that they share jobs.
     learns = [design.learns for design in designs]
     costs[learns] = costs[learns].sum(axis=0)
@@ -53,13 +58,16 @@ def _most_under_budget(manifest: Manifest, device: Device) -> float:
     return budget / max(each * tuning.FIRST_RANDOMIZATIONS, 1e-300)
 
 
-def _cost(manifest: Manifest, prospects: Prospects, pub: int, shots: int) -> float:
-    """Return a PUB's cost in shots. If its randomizations are fixed, return how far it misses."""
+def _cost(manifest: Manifest, prospects: Prospects, pub: int, shots: int, ratio: float) -> float:
+    """Return a PUB's cost in shots, if its variance is ``ratio`` times the worst state's.
+
+    If its randomizations are fixed, return how far it misses its precision.
+    """
     task, worst = manifest.designs[pub].task, prospects.predicted(pub, typical=False)
     if count := manifest.policy.num_randomizations:
         variance = worst.circuit(shots).sum(axis=1).max(initial=0) / count
         return max(variance / task.precision**2, 1)
-    needed = worst.cheapest(shots).max(initial=0) / task.precision**2
+    needed = ratio * worst.cheapest(shots).max(initial=0) / task.precision**2
     each = (shots + tuning.RANDOMIZATION_COST) * len(task.angles)
     return max(needed, tuning.LEAST_FOR_VALUE) * each
 

@@ -21,6 +21,9 @@ from .sharing import Shares, goals_of, share_out
 from .shots import overhead_shots, with_cheapest_shots
 from .timing import Quote, jobs_for, shot_seconds, with_seconds
 
+# A calibration's floor is there to show its variance. One whose variance is known needs this share.
+_KNOWN_CALIBRATION = 1 / 4
+
 
 class Sizer:
     """Applies the rule to a run's predicted variances. Counts are shaped (the run's units,).
@@ -30,11 +33,19 @@ class Sizer:
         device: Where it would run.
         room: What its limits leave.
         prospects: What has been predicted of its PUBs already, if anything.
+        recalled: For PUBs that have run before at other angles, the V that they measured over the
+            worst state's, shaped (values, accounts).
     """
 
     def __init__(
-        self, manifest: Manifest, device: Device, room: Room, prospects: Prospects | None = None
+        self,
+        manifest: Manifest,
+        device: Device,
+        room: Room,
+        prospects: Prospects | None = None,
+        recalled: Mapping[int, np.ndarray] | None = None,
     ) -> None:
+        self.recalled = recalled or {}
         self.manifest, self.device, self.room = manifest, device, room
         self.designs, self.policy, most = (
             manifest.designs,
@@ -47,11 +58,15 @@ class Sizer:
             most = min(most, seconds / max(slowest, default=1.0))
         self.parts = Parts(manifest, prospects, most)
 
+    def like(self, manifest: Manifest, room: Room) -> Sizer:
+        """Return the sizer of a run with the same settings, which shares this one's predictions."""
+        return Sizer(manifest, self.device, room, self.parts.prospects, self.recalled)
+
     def unlimited(self) -> Sizer:
         """Return the sizer for the precisions as they were asked, whatever the limits leave."""
         if not self.policy.shares_limits:
             return self
-        return Sizer(self.manifest, self.device, Room(), self.parts.prospects)
+        return self.like(self.manifest, Room())
 
     def with_precision_times(self, factor: float) -> Sizer:
         """Return the sizer for other precisions, with the same settings."""
@@ -60,8 +75,8 @@ class Sizer:
             for design in self.designs
         ]
         manifest = replace(self.manifest, designs=designs)
-        manifest = with_cheapest_shots(manifest, self.parts.prospects, self.device)
-        return Sizer(manifest, self.device, self.room, self.parts.prospects)
+        manifest = with_cheapest_shots(manifest, self.parts.prospects, self.device, self.recalled)
+        return self.like(manifest, self.room)
 
     @property
     def buys_plan(self) -> bool:
@@ -85,8 +100,16 @@ class Sizer:
 
     @cached_property
     def typical(self) -> list[Standing]:
-        """The same, with V for terms of typical size."""
-        return [self._predict(pub, typical=True) for pub in range(len(self.designs))]
+        """The same, with V as it was last measured, or else for terms of typical size."""
+        return [self._typical(pub) for pub in range(len(self.designs))]
+
+    def _typical(self, pub: int) -> Standing:
+        if (ratios := self.recalled.get(pub)) is None:
+            return self._predict(pub, typical=True)
+        worst = self.worst[pub]
+        entries = worst.variances.tocoo()
+        entries.data = entries.data * ratios[entries.row, worst.units.accounts[entries.col]]
+        return replace(worst, variances=entries.tocsr())
 
     def _predict(self, pub: int, typical: bool) -> Standing:
         shares = [part.predict(pub, typical) for part in self.parts.serving(pub)]
@@ -94,17 +117,25 @@ class Sizer:
         free /= self.designs[pub].shots_per_randomization
         return replace(self.parts.standing(pub, shares), free_randomizations=free)
 
+    def _aim(self, pub: int) -> float:
+        """Return the precision at which a typical V probably reaches a PUB's own."""
+        return float(self.designs[pub].task.precision / tuning.EXPECTED_MARGIN**0.5)
+
     @cached_property
     def least(self) -> np.ndarray:
         """The lowest counts whose error bars can be trusted."""
-        return self.parts.least()
+        least = self.parts.least()
+        for pub in self.recalled:
+            own, _, accounts = self.worst[pub].units
+            least[own[accounts == Account.CALIBRATION]] *= _KNOWN_CALIBRATION
+        return least
 
     @cached_property
     def shares(self) -> Shares:
         """The PUBs that get shots, as they are expected to stand, and the precisions they reach."""
-        margin = tuning.EXPECTED_MARGIN**0.5
-        typical = (replace(each, precision=each.precision / margin) for each in self.typical)
-        standings = dict(enumerate(self.worst if self.buys_plan else typical))
+        standings = dict(enumerate(self.worst if self.buys_plan else self.typical))
+        for pub in () if self.buys_plan else standings:
+            standings[pub] = replace(standings[pub], precision=self._aim(pub))
         if not self.policy.shares_limits:
             return Shares(standings, np.zeros(0))
 
@@ -151,6 +182,11 @@ class Sizer:
         if not self.in_rounds:
             return self.expected
         standings = dict(enumerate(self.worst))
+        # A V that was measured needs no small round to show it.
+        for pub in self.recalled:
+            standings[pub] = replace(
+                self.typical[pub], precision=self._aim(pub), free_randomizations=np.inf
+            )
         if self.policy.shares_limits and self.shares.limit:
             aims = self.shares.standings.items()
             standings = {pub: replace(standings[pub], precision=aim.precision) for pub, aim in aims}
@@ -219,6 +255,7 @@ class Sizer:
             return self.quote(counts)
         growths = (
             each.on_circuit(counts[each.units.indices]) / max(each.smallest_ceiling, 1)
-            for each in self.worst
+            for pub, each in enumerate(self.worst)
+            if pub not in self.recalled
         )
         return self.quote(counts, ceil(log(max([1, *growths]), tuning.GROWTH)))

@@ -17,13 +17,16 @@ from .reduction import Reduction
 _GROWN, _STALLED = 8, 0.6
 
 
-def measure_standings(reduction: Reduction) -> list[Standing]:
+def measure_standings(reduction: Reduction, stalls: bool = True) -> list[Standing]:
     """Return where each PUB stands, once all of a run's jobs so far have finished.
 
     V is each unit's reported variance times its count. So Σ V/n is the square of the error bar, but
-    for allowances that will fade.
+    for allowances that will fade. With ``stalls``, a PUB beyond its plan is held against its
+    earlier rounds.
     """
     standings = [_standing(reduction, pub) for pub in range(len(reduction.manifest.designs))]
+    if not stalls:
+        return standings
     # Within its plan a PUB spends what the user was told, whatever that buys.
     if not (doubted := [k for k, s in enumerate(standings) if not s.within_plan and s.unmet.any()]):
         return standings

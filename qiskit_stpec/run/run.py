@@ -48,6 +48,9 @@ class Run:
     Args:
         device: Where further jobs go. A recovered or loaded run has none.
         jobs: The jobs that it has had already, by slot.
+
+    Attributes:
+        on_results: Is called with the reduction whenever results are written from one.
     """
 
     def __init__(
@@ -62,6 +65,7 @@ class Run:
         self._reduction = Reduction(manifest, (), self._read_shots)
         self._results: tuple[Reduction, list[PubResult]] | None = None
         self._lock = threading.RLock()
+        self.on_results: Callable[[Reduction], None] = lambda _: None
         if device:
             self.budget.enter(device, manifest.policy)
         for slot, job in (jobs or {}).items():
@@ -342,6 +346,7 @@ class Run:
             analyses = enumerate(reduction.analyses)
             results = [write_result(reduction, pub, each, reasons) for pub, each in analyses]
             self._results = reduction, results
+            self.on_results(reduction)
         return self._results[1]
 
     def keep_results(self, results: list[PubResult]) -> None:
