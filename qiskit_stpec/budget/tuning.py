@@ -45,6 +45,8 @@ ABSURD = 1e12
 
 # With fewer randomizations a value's error bar would be uncertain by over a tenth.
 LEAST_FOR_VALUE = 64
+# A point of a sweep that is averaged needs this many randomizations to show its spread.
+LEAST_FOR_POINT = 2
 # Each fold of a basis needs a few randomizations to regress on, and each term some kept shots.
 LEAST_FOR_BASIS = 16
 # With fewer randomizations the readout twirl is uneven, and with fewer shots a TREX factor may not

@@ -63,6 +63,8 @@ class EDPECOptions(Pickled, BaseModel):
             bill. On another provider it is a cap of 100,000 shots. ``None`` is no cap.
         budget_qpu_seconds: Spend at most this QPU time, and return the best that it buys. The run
             is never refused for its cost, and stops earlier if it reaches the precision.
+        average: Return each observable's mean over a PUB's parameter sweep, and hold that mean to
+            the precision.
         seed: Fixes everything that the client draws.
         executor: Options for Runtime's ``Executor``.
         dynamical_decoupling: As for Runtime's Estimator. It applies to the learning too.
@@ -89,6 +91,7 @@ class EDPECOptions(Pickled, BaseModel):
     max_shots: int | None = Field(default=DEFAULT_MAX_SHOTS, ge=1)
     max_qpu_seconds: _Seconds | Literal["auto"] | None = "auto"
     budget_qpu_seconds: _Seconds | None = None
+    average: bool = False
     seed: int | None = Field(default=None, ge=0)
     executor: ExecutorOptions = Field(default_factory=ExecutorOptions)
     dynamical_decoupling: DynamicalDecouplingOptions = Field(

@@ -112,7 +112,7 @@ class _AnglePart(ProbePart):
             for_one = self.prospects.predicted(pub, typical=True).cheapest(shots).max()
             allowed = for_one / fixed if fixed else task.precision**2
             most = tuning.ANGLE_CAP_SHARE * self.most_shots
-            needs[pub] = angle_need(design, for_one * shots * len(task.angles), allowed, most)
+            needs[pub] = angle_need(design, for_one * shots * task.reported_points, allowed, most)
         return needs
 
     def pieces(self, counts: Mapping[int, float], shares: Sequence[float]) -> list[Piece]:
@@ -152,8 +152,8 @@ class Angles(_AnglePart):
             variances = self.needs[pub].variances
         else:
             variances = self.angles(pub).variances(self.manifest.angle_errors(pub))
-        observables, points = self.manifest.designs[pub].task.entries
-        return self.no_share(pub)._replace(fixed=variances[points, observables].ravel())
+        fixed = self.manifest.designs[pub].task.reported(variances).ravel()
+        return self.no_share(pub)._replace(fixed=fixed)
 
     def measure(self, pub: int, evidence: Evidence) -> Share:
         return self.no_share(pub)._replace(fixed=np.ravel(evidence.estimates[pub].angle_variances))
@@ -172,9 +172,8 @@ class Angles(_AnglePart):
     ) -> Estimates:
         """Return the estimates with the variance that the measured errors' uncertainty adds."""
         assert tallies.design.angles is not None
-        observables, points = tallies.design.task.entries
         variances = tallies.design.angles.variances(tallies.angle_errors)
-        return replace(estimates, angle_variances=np.asarray(variances[points, observables]))
+        return replace(estimates, angle_variances=tallies.design.task.reported(variances))
 
     def revise(self, manifest: Manifest, evidence: Evidence) -> Manifest:
         """Return the run with the errors in its study, if they have just been measured."""

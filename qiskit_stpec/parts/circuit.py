@@ -21,7 +21,7 @@ from ..statistics.estimates import Estimates
 from ..statistics.tallies import Tallies
 from ..statistics.tally import Tally, tally_setting
 from .manifest import Piece
-from .part import Evidence, PieceShots, PubPart, Purchase, Share, Tallied
+from .part import Context, Evidence, Part, PieceShots, PubPart, Purchase, Share, Tallied
 from .predicted import by_cell
 from .sensitivity import given_model_variances
 
@@ -34,26 +34,34 @@ class Circuit(PubPart):
 
     kind, account, weighed = "circuit", Account.CIRCUIT, True
 
+    @classmethod
+    def of(cls, context: Context) -> Sequence[Part]:
+        designs = enumerate(context.manifest.designs)
+        return [cls(context, pub) for pub, design in designs if not design.task.averaged]
+
     @property
     def _shape(self) -> tuple[int, int]:
         """The number of points and that of bases."""
-        return len(self.design.task.angles), len(self.design.latest)
+        return self.design.task.reported_points, len(self.design.latest)
 
     @property
     def costs(self) -> np.ndarray:
         return np.full(np.prod(self._shape), float(self.shots))
 
     def least(self) -> np.ndarray:
-        design, variances = self.design, self._variances(typical=False)
+        variances = self._variances(typical=False)
         needed = variances.sum(axis=0).reshape(self._shape) > 0
         bases = np.diff(variances.indptr)
         for_values = tuning.LEAST_FOR_VALUE / bases[bases > 0].min(initial=tuning.LEAST_FOR_VALUE)
-        # α = γ²/Γ, for the term of each basis that keeps the fewest shots.
-        predictions = [setting.prediction for setting in design.current]
-        acceptance = np.exp([(2 * p.log_gamma - p.log_overhead).min() for p in predictions])
-        kept_shots = np.clip(acceptance * design.survival * self.shots, 1e-100, 1)
-        counts = np.maximum(for_values, tuning.LEAST_FOR_BASIS / kept_shots)
+        counts = np.maximum(for_values, tuning.LEAST_FOR_BASIS / self.kept_shots(1))
         return (needed * (self.manifest.policy.num_randomizations or counts) * 1.0).ravel()
+
+    def kept_shots(self, most: float) -> np.ndarray:
+        """Return the shots, up to ``most``, that a randomization keeps in each basis: (bases,)."""
+        # α = γ²/Γ, for the term of each basis that keeps the fewest.
+        predictions = [setting.prediction for setting in self.design.current]
+        acceptance = np.exp([(2 * p.log_gamma - p.log_overhead).min() for p in predictions])
+        return np.clip(acceptance * self.design.survival * self.shots, 1e-100, most)
 
     def _variances(self, typical: bool) -> sparse.csr_array:
         predicted = self.prospects.predicted(self.pub, typical)
@@ -132,14 +140,20 @@ class Circuit(PubPart):
         return tally_setting(outcomes, setting, weights, events, weigher, design.forecast, slot % 2)
 
     def enter(self, pub: int, tallies: Tallies, tallied: Sequence[Tallied]) -> Tallies:
-        bases, weight_sums = len(self.design.latest), defaultdict[tuple[int, int], float](float)
+        bases = len(self.design.latest)
+        cells = {(k % bases, k // bases): tally for k, tally in self.pooled(tallied).items()}
+        return replace(tallies, cells=cells, weight_sums=self.weight_sums(tallied))
+
+    def weight_sums(self, tallied: Sequence[Tallied]) -> dict[tuple[int, int], float]:
+        """Return the weight of all the randomizations of each (setting, point)."""
+        sums = defaultdict[tuple[int, int], float](float)
         for _, piece, tally in tallied:
             setting, point = piece.place
             # Without rzz gates, all points have the same noise.
-            noise_point = point * self.design.task.circuit.has_rzz
-            weight_sums[setting, noise_point] += tally.weight_sum * piece.weight
-        cells = {(k % bases, k // bases): tally for k, tally in self.pooled(tallied).items()}
-        return replace(tallies, cells=cells, weight_sums=dict(weight_sums))
+            sums[setting, point * self.design.task.circuit.has_rzz] += (
+                tally.weight_sum * piece.weight
+            )
+        return dict(sums)
 
 
 def lasting_variances(estimates: Estimates, precision: float) -> sparse.csr_array:

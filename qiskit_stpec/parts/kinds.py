@@ -21,10 +21,20 @@ from .learning import Learning
 from .manifest import Manifest, Piece
 from .part import Context, Part, Purchase, Share
 from .prospects import Prospects
+from .sweep import AveragedCircuit
 from .twins import Twins
 
 # Parts buy in this order, so one that follows another's shots stands after it.
-KINDS: tuple[type[Part], ...] = Circuit, Calibration, Twins, Angles, AngleTest, Learning, DriftTest
+KINDS: tuple[type[Part], ...] = (
+    Circuit,
+    AveragedCircuit,
+    Calibration,
+    Twins,
+    Angles,
+    AngleTest,
+    Learning,
+    DriftTest,
+)
 
 
 class Bill(NamedTuple):
@@ -110,7 +120,7 @@ class Parts:
             variances=sparse.hstack([share.variances for share in shares], "csr"),
             fixed=np.zeros(task.entries[0].size) + sum(share.fixed for share in shares),
             had=np.concatenate([share.had for share in shares]),
-            points=len(task.angles),
+            points=task.reported_points,
         )
 
     def buy(self, counts: np.ndarray) -> Purchase:

@@ -128,7 +128,7 @@ def by_cell(task: Task, variances: sparse.csr_array) -> sparse.csr_array:
     """Return variances shaped (observables, bases) as (values, points × bases)."""
     observables, points = (part.ravel() for part in task.entries)
     picked, groups = variances[observables].tocoo(), variances.shape[1]
-    shape = len(points), len(task.angles) * groups
+    shape = len(points), task.reported_points * groups
     return sparse.csr_array(
         (picked.data, (picked.row, points[picked.row] * groups + picked.col)), shape
     )

@@ -54,7 +54,7 @@ def _most_under_budget(manifest: Manifest, device: Device) -> float:
         return np.inf
     tasks = (design.task for design in manifest.designs if design.settings)
     rule = manifest.policy.leakage_filter
-    each = sum(len(task.angles) * device.shot_seconds(task.circuit, rule) for task in tasks)
+    each = sum(task.reported_points * device.shot_seconds(task.circuit, rule) for task in tasks)
     return budget / max(each * tuning.FIRST_RANDOMIZATIONS, 1e-300)
 
 
@@ -68,8 +68,10 @@ def _cost(manifest: Manifest, prospects: Prospects, pub: int, shots: int, ratio:
         variance = worst.circuit(shots).sum(axis=1).max(initial=0) / count
         return max(variance / task.precision**2, 1)
     needed = ratio * worst.cheapest(shots).max(initial=0) / task.precision**2
-    each = (shots + tuning.RANDOMIZATION_COST) * len(task.angles)
-    return max(needed, tuning.LEAST_FOR_VALUE) * each
+    needed = max(needed, tuning.LEAST_FOR_VALUE) * task.reported_points
+    return max(needed, tuning.LEAST_FOR_POINT * len(task.angles)) * (
+        shots + tuning.RANDOMIZATION_COST
+    )
 
 
 def overhead_shots(manifest: Manifest, pub: int, device: Device) -> float:

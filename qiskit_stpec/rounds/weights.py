@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from ..budget.rule import Goal, matched_odds
+from ..parts.kinds import Parts
 from ..parts.manifest import Piece
 from .timing import Quote
 
@@ -20,9 +21,7 @@ def weighted(quote: Quote, goals: Mapping[int, Goal]) -> list[Piece]:
     odds are its new count over the count that it has had.
     """
     parts, bought = quote.parts, quote.parts.counts_in(quote.pieces)
-    earlier: dict[tuple[str, int | None], float] = defaultdict(float)
-    for piece in parts.manifest.pieces:
-        earlier[piece.part, parts.of(piece).pool(piece)] += piece.weight * piece.randomizations
+    earlier, added = (_pool_sums(parts, each) for each in (parts.manifest.pieces, quote.pieces))
     odds, had = {}, np.zeros(len(bought))
     for pub, (standing, targets) in goals.items():
         had[standing.units.indices] = standing.had
@@ -34,7 +33,15 @@ def weighted(quote: Quote, goals: Mapping[int, Goal]) -> list[Piece]:
         if (pool := part.pool(piece)) is None or not (held := earlier[part.name, pool]):
             return piece.weight
         if part.pubs[0] in odds:
-            return float(odds[part.pubs[0]] * held / piece.randomizations)
+            return float(odds[part.pubs[0]] * held / added[part.name, pool])
         return float(held / had[units[pool]]) if len(units := parts.units[part]) else piece.weight
 
     return [piece._replace(weight=weight(piece)) for piece in quote.pieces]
+
+
+def _pool_sums(parts: Parts, pieces: Iterable[Piece]) -> dict[tuple[str, int | None], float]:
+    """Return the weighted randomizations in each pool, by its part's name and its index."""
+    sums: dict[tuple[str, int | None], float] = defaultdict(float)
+    for piece in pieces:
+        sums[piece.part, parts.of(piece).pool(piece)] += piece.weight * piece.randomizations
+    return sums

@@ -35,9 +35,9 @@ def judge_angles(tallies: Tallies, estimates: Estimates) -> Finding:
     score = max(float(among(np.abs(scores).max(), count)), mean_score, scatter)
     # What chance alone would give a gate is no part of its error.
     sizes = angles.by_pair(np.sqrt(np.maximum(errors**2 - variances, 0)))
-    observables, points = tallies.design.task.entries
-    largest = angles.slopes.largest_shifts(sizes)[points, observables].ravel()
-    apart = np.sqrt(angles.slopes.variances(sizes**2))[points, observables].ravel()
+    task = tallies.design.task
+    largest = task.reported(angles.slopes.largest_shifts(sizes)).ravel()
+    apart = task.reported(np.sqrt(angles.slopes.variances(sizes**2))).ravel()
     # The gates' effects are neither independent nor all of one sign.
     departure = Departure("angles", np.sqrt(largest * apart), among(score, 3))
     effect = describe_shift(largest, estimates, Claim.AT_MOST) * bool(score > threshold(ANGLES / 3))

@@ -90,7 +90,7 @@ def estimate(tallies: Tallies) -> Estimates:
     task = tallies.design.task
     observables, points = task.entries
     num_observables = len(task.observables.constants)
-    parts = [_at_point(tallies, point) for point in range(len(task.angles))]
+    parts = [_at_point(tallies, point) for point in range(task.reported_points)]
 
     def shown(name: str) -> np.ndarray:
         table = np.reshape([getattr(part, name) for part in parts], (len(parts), num_observables))

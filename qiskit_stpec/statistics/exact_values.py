@@ -28,7 +28,7 @@ def exact_values(task: Task) -> np.ndarray:
     for point in np.flatnonzero(clifford)[:_MOST_POINTS]:
         terms = ideal_values(build_frame(task.bound(point).simplified()), task.observables.terms)
         exact[point] = task.observables.coefficients @ terms + task.observables.constants
-    return exact[task.entries[::-1]]
+    return task.reported(exact)
 
 
 def judge_exact_values(tallies: Tallies, estimates: Estimates) -> Finding:

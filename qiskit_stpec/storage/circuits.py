@@ -78,6 +78,7 @@ class StoredTask(Stored):
     observables: Annotated[Observables, read_by(StoredObservables, StoredObservables.read)]
     angles: Array
     points_shape: Counts
+    averaged: bool = False
     precision: float
     num_qubits: Count
     metadata: Annotated[Tree, read_by(str, json.loads)] = Field(default_factory=dict)

@@ -48,6 +48,7 @@ class StoredPolicy(Stored):
     max_qpu_seconds: float | None
     shading: Shading | Literal["auto", False]
     bias_tolerance: float | None
+    average: bool = False
     budget_qpu_seconds: float | None = None
     default_seconds: float | None = None
     default_total_shots: int | None = None

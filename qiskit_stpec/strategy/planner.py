@@ -151,6 +151,7 @@ class Planner:
         """Return a PUB's task. Errors and warnings name the PUB by ``label``."""
         try:
             task = read_pub(pub, precision, device.gates, self._circuits)
+            task = task.as_averaged() if policy.average else task
             bases = self.survey(task).bases
         except EDPECError as error:
             raise EDPECError(f"{label}: {error}") from None

@@ -35,6 +35,7 @@ class Policy:
     max_qpu_seconds: float | None = None
     shading: Shading | Literal["auto", False] = False
     bias_tolerance: float | None = None
+    average: bool = False
     budget_qpu_seconds: float | None = None
     default_seconds: float | None = None
     default_total_shots: int | None = None

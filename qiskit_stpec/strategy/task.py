@@ -194,6 +194,7 @@ class Task:
         placed: The physical qubit on which each of the user's own qubits ends, if the circuit was
             transpiled. It is not stored either.
         delays: The number of delays that were left out of the circuit. Nor is this stored.
+        averaged: Whether its values are the observables' means over all the points.
     """
 
     circuit: LayeredCircuit
@@ -206,13 +207,48 @@ class Task:
     request: Request = "auto"
     placed: tuple[int, ...] = ()
     delays: int = 0
+    averaged: bool = False
 
     @cached_property
     def entries(self) -> Entries:
         """The observable and the point of each expectation value."""
         shapes = self.observables.shape, self.points_shape
         observables, points = np.broadcast_arrays(*(np.arange(prod(s)).reshape(s) for s in shapes))
-        return Entries(observables, points)
+        if not self.averaged:
+            return Entries(observables, points)
+        first = tuple(
+            0 if axis in self._swept_axes else slice(None) for axis in range(-points.ndim, 0)
+        )
+        return Entries(np.asarray(observables[first]), np.asarray(points[first]))
+
+    @property
+    def _swept_axes(self) -> list[int]:
+        """The axes along which the parameter values decide the result's shape, from the right."""
+        sizes = zip(
+            self.points_shape[::-1], [*self.observables.shape[::-1], *[1] * 64], strict=False
+        )
+        return [-1 - axis for axis, (points, own) in enumerate(sizes) if points > 1 or own == 1]
+
+    def as_averaged(self) -> Task:
+        """Return the task whose values are the means over the points, without the sweep's axes."""
+        shape = self.observables.shape
+        if any(-axis <= len(shape) and shape[axis] > 1 for axis in self._swept_axes):
+            raise EDPECError(
+                f"average=True takes each observable's mean over the sweep, but the observables, "
+                f"of shape {shape}, are paired with the parameter values, of shape "
+                f"{self.points_shape}. Add an axis to the observables, as in [[A], [B]]."
+            )
+        return replace(self, averaged=len(self.angles) > 0)
+
+    @property
+    def reported_points(self) -> int:
+        """The number of points that have values of their own, which is 1 for a mean over all."""
+        return 1 if self.averaged else len(self.angles)
+
+    def reported(self, by_point: np.ndarray) -> np.ndarray:
+        """Return an array shaped (points, observables) in the shape of ``evs``."""
+        rows = by_point.mean(axis=0, keepdims=True) if self.averaged else by_point
+        return np.asarray(rows[self.entries.points, self.entries.observables])
 
     def name(self, row: int) -> str:
         """Return an observable's name on the user's own qubits. "@7" is the device's qubit 7."""

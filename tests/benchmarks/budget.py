@@ -1,13 +1,18 @@
 """python -m tests.benchmarks.budget, or that with the name of one part, such as `curve`."""
 
+from unittest import mock
+
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.circuit import ParameterVector
 from qiskit_ibm_runtime import Batch, Session
 
 from qiskit_stpec import EDPECEstimator, PauliNoiseSimulator, generate_edpec_pass_manager
+from qiskit_stpec.execution.experiment import Device
 from qiskit_stpec.library import synthetic_noise
+from tests.benchmarks import tasks
 from tests.benchmarks.common import main
-from tests.support.common import exact, quiet, quietly_all
+from tests.support.common import exact, quiet, quietly, quietly_all
 from tests.support.hardware import fresh_service
 from tests.support.small_cases import pauli
 
@@ -98,7 +103,73 @@ def varied(small):
     yield "Error over stds", f"{spread:.2f} as a root mean square, and at most {worst:.1f}"
 
 
-PARTS = {part.__name__: part for part in (curve, varied)}
+def qaoa_loop(steps, seed=1, drift_at=None):
+    """The results of a loop on six qubits at a precision of 0.05, and their exact values."""
+    edges, (gamma, beta) = [(0, 1), (2, 3), (4, 5), (1, 2), (3, 4)], ParameterVector("a", 2)
+    circuit = QuantumCircuit(6)
+    circuit.h(range(6))
+    for layer in 1, 2:
+        for edge in edges:
+            circuit.rzz(gamma * layer, *edge)
+        circuit.rx(beta / layer, range(6))
+    cost = sum(pauli("ZZ", edge, 6) for edge in edges)
+    isa = generate_edpec_pass_manager().run(circuit)
+    estimator = EDPECEstimator(PauliNoiseSimulator(synthetic_noise(isa), seed), {"seed": seed})
+    # A session's jobs do not queue, but each has its fixed time and a backend's least shots.
+    with tasks.as_backend(), mock.patch.object(Device, "job_overhead", 2.0):
+        for step in range(steps):
+            if step == drift_at:
+                estimator.mode = PauliNoiseSimulator(synthetic_noise(isa, 4), seed)
+            angles = [0.2 + 0.012 * step, -0.3 - 0.025 * step]
+            result = quietly(estimator, (isa, cost.apply_layout(isa.layout), angles), 0.05)
+            yield result, exact(circuit.assign_parameters(angles), [cost])[0]
+
+
+def loop(small):
+    """Thirty steps of QAOA, as in a Session, for each of five seeds."""
+    seeds, steps = (1, 2) if small else (5, 30)
+    runs = [each for seed in range(1, seeds + 1) for each in qaoa_loop(steps, seed)]
+    shots, own = (sum(r.metadata[key] for r, _ in runs) / seeds for key in ("total_shots", "shots"))
+    scores = [(result.data.evs - truth) / result.data.stds for result, truth in runs]
+    yield (
+        "The loop",
+        f"{shots:,.0f} shots, of which the circuit has {own / shots:.0%}; error over stds "
+        f"{np.sqrt(np.mean(np.square(scores))):.2f}",
+    )
+
+
+def input_states(count, seed=1):
+    """A PUB that starts a chain of four in random product states, and its exact mean."""
+    circuit, angles = QuantumCircuit(4), ParameterVector("a", 4)
+    for qubit, angle in enumerate(angles):
+        circuit.ry(angle, qubit)
+    circuit.compose(kicked(4, 3), inplace=True)
+    points, site = np.random.default_rng(seed).uniform(0, 2, (count, 4)), pauli("Z", [1], 4)
+    isa = generate_edpec_pass_manager().run(circuit)
+    truth = np.mean([exact(circuit.assign_parameters(point), [site])[0] for point in points])
+    return (isa, site.apply_layout(isa.layout), points), truth
+
+
+def average(small):
+    """The mean over input states at a precision of 0.01, with learning and a backend's shots."""
+    for count in [1, 4] if small else [1, 32, 256]:
+        (pub, truth), rows = input_states(count), []
+        device = PauliNoiseSimulator(synthetic_noise(pub[0]), 1)
+        for seed in range(1 if small else 20):
+            with tasks.as_backend():
+                estimator = EDPECEstimator(device, {"seed": seed, "average": True})
+                result = quietly(estimator, pub, 0.05 if small else 0.01)
+            rows.append(
+                (
+                    result.metadata["total_shots"],
+                    ((result.data.evs - truth) / result.data.stds) ** 2,
+                )
+            )
+        shots, square = np.mean(rows, axis=0)
+        yield f"{count} states", f"{shots:,.0f} shots, error over stds {square**0.5:.2f}"
+
+
+PARTS = {part.__name__: part for part in (curve, varied, loop, average)}
 
 
 def measure(small):

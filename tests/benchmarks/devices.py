@@ -64,16 +64,18 @@ def on_the_service():
     noise = PhysicalNoise(model["layers"], readout=model["readout"])
     chips = {
         "joint readout": lambda x: Chip(
-            joint_readout={(place[s], place[c]): 0.01 * x for s, _, c in RING.bonds}
+            joint_readout={(place[s], place[c]): 0.06 * x for s, _, c in RING.bonds}
         ),
         "all rates off": lambda x: Chip(scale=1 + 0.5 * x),
-        "undetected rates off": lambda x: Chip(dephasing={place[s]: 0.001 * x for s in RING.sites}),
-        "distant ZZ": lambda x: Chip(
-            crosstalk={(place[a], place[b]): 0.003 * x for a, b in FAR_PAIRS}
+        "undetected rates off": lambda x: Chip(
+            dephasing={place[s]: 0.0012 * x for s in RING.sites}
         ),
-        "decaying readout": lambda x: Chip(decay=0.03 * x),
-        "drift within a run": lambda x: Chip(by_job=(1 + x, 1, 1 + x / 2)),
-        "leakage": lambda x: Chip(leakage={place[q]: 0.03 * x for q in (0, 1, 6)}),
+        "distant ZZ": lambda x: Chip(
+            crosstalk={(place[a], place[b]): 0.0016 * x for a, b in FAR_PAIRS}
+        ),
+        "decaying readout": lambda x: Chip(decay=0.09 * x),
+        "drift within a run": lambda x: Chip(by_job=(1 + x / 2, 1, 1 + x / 4)),
+        "leakage": lambda x: Chip(leakage={place[q]: 0.06 * x for q in (0, 1, 6)}),
     }
 
     def session(chip, x, seed):
@@ -94,7 +96,7 @@ def on_aer():
     """Every CZ also turns about ZZ. The given model knows nothing of it."""
 
     def device(x, _):
-        return aer({"cz": coherent_unitary_error(RZZGate(0.4 * x**0.5).to_matrix())})
+        return aer({"cz": coherent_unitary_error(RZZGate(0.55 * x**0.5).to_matrix())})
 
     pub, options = (gadget(steps=2), ["IIX", "IXI"]), budget(160, 128)
     noise = gate_noise([(0, 2), (1, 2)], {"ZZ": 1e-4})

@@ -36,7 +36,7 @@ from tests.benchmarks import (
         (savings, 6),
         (compiling, 6),
         (bill, 1),
-        (budget, 6),
+        (budget, 9),
         (backend, 3),
         (learning, 1),
         (precision, 3),
