@@ -30,6 +30,12 @@ class Parity:
     middle: tuple[int, ...] = ()
     value: int | None = None
 
+    @property
+    def plain_name(self) -> str:
+        """The name that it gets if it is found and not given, such as "Z3 Z5 m0"."""
+        words = [f"{p}{qubit}" for p, qubit in zip(self.letters, self.qubits, strict=True)]
+        return " ".join(words + [f"m{bit}" for bit in self.middle])
+
     def records(self, circuit: LayeredCircuit) -> list[int]:
         """List the records that the check reads."""
         return [circuit.wires[q] for q in self.qubits] + [circuit.width + m for m in self.middle]
@@ -50,10 +56,9 @@ def parity_of(frame: Frame, records: Iterable[int], basis: str) -> Parity:
     circuit = frame.circuit
     wires = [record for record in sorted(records) if record < circuit.width]
     middle = tuple(record - circuit.width for record in sorted(records) if record >= circuit.width)
-    words = [f"{basis[wire]}{circuit.qubits[wire]}" for wire in wires] + [f"m{m}" for m in middle]
     letters, qubits = "".join(basis[w] for w in wires), tuple(circuit.qubits[w] for w in wires)
-    check = Parity(" ".join(words), letters, qubits, middle)
-    return replace(check, value=check.image(frame)[1] // 2)
+    check = Parity("", letters, qubits, middle)
+    return replace(check, name=check.plain_name, value=check.image(frame)[1] // 2)
 
 
 def record_matrix(frame: Frame, checks: Sequence[Parity]) -> np.ndarray:

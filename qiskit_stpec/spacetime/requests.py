@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -80,6 +81,14 @@ def resolve(
     parities = [parity for item in checks for parity in resolver.parities(item)]
     frame = build_frame(read_slices(slices, requested_qubits(tuple(parities))))
     return tuple(validate(frame, parity) for parity in parities)
+
+
+def name_bit(bit: Qubit | Clbit | None) -> str:
+    """Return a bit's name, as "anc[0]", or "" unless the user has named its register."""
+    register = bit and bit._register
+    if bit is None or register is None or re.fullmatch(r"[qc]\d*", register.name):
+        return ""
+    return f"{register.name}[{bit._index}]"
 
 
 def requested_qubits(request: Request) -> list[int]:
@@ -173,7 +182,9 @@ class _Resolver:
                     f"The check {item!r} is not one of the circuit's {len(self._physical)} qubits. "
                     "Give checks on your own qubits, as they are before transpiling."
                 )
-            yield Parity(f"Z on qubit {index}", "Z", (self._physical[index],))
+            qubit = next((bit for bit, own in self._virtual.items() if own == index), None)
+            name = name_bit(qubit) or f"qubit {index}"
+            yield Parity(f"Z on {name}", "Z", (self._physical[index],))
         elif isinstance(item, Clbit | Check):
             yield self._from_clbits(item if isinstance(item, Check) else Check([item]))
         else:
@@ -194,7 +205,10 @@ class _Resolver:
             records ^= {layered.clbits[index]}
         qubits = tuple(layered.qubits[r] for r in sorted(records) if r < layered.width)
         middle = tuple(r - layered.width for r in sorted(records) if r >= layered.width)
-        return Parity(f"on bits {indices}", "Z" * len(qubits), qubits, middle, check.value)
+        bits = list(self._clbits)
+        names = [name_bit(bits[index]) for index in indices]
+        name = f"on {', '.join(names)}" if all(names) else f"on bits {indices}"
+        return Parity(name, "Z" * len(qubits), qubits, middle, check.value)
 
     def _from_pauli(self, item: Any) -> Parity:
         if isinstance(item, SparsePauliOp) and len(item) == 1 and item.coeffs[0] in (1, -1):

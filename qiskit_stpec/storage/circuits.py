@@ -1,9 +1,10 @@
-"""The stored form of circuits and tasks. It is the same in every version."""
+"""The stored form of circuits and tasks."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -12,8 +13,13 @@ from scipy import sparse
 
 from ..noise.layer import LayerKey, layer_key
 from ..spacetime.circuit import Layer, LayeredCircuit
+from ..strategy.design import Design
+from ..strategy.given import Gates, Given
 from ..strategy.task import Observables, Task
 from .stored import Array, Count, Counts, Stored, Tree, read_by, refusing
+
+# The most that the users' own circuits add to a job, which is a twenty-fifth of its limit.
+MOST_SENT_BYTES = 2_000_000
 
 KeyRow = Annotated[LayerKey, read_by(tuple[str, list[Counts]], lambda row: layer_key(*row))]
 LayerRow = Annotated[
@@ -71,6 +77,14 @@ class StoredObservables(Stored):
         return self.build(Observables, coefficients=matrix)
 
 
+class StoredGiven(Stored):
+    """A PUB's parameters and names. Its gates are stored apart, as :class:`StoredGates`."""
+
+    parameters: tuple[str, ...]
+    values: Array
+    bits: tuple[str, ...]
+
+
 class StoredTask(Stored):
     """A task without its request for checks, which only planning reads."""
 
@@ -81,6 +95,8 @@ class StoredTask(Stored):
     precision: float
     num_qubits: Count
     metadata: Annotated[Tree, read_by(str, json.loads)] = Field(default_factory=dict)
+    placed: Counts = ()
+    given: Annotated[Given, StoredGiven.read_as(Given)] = Field(default_factory=Given)
 
 
 TaskTree = Annotated[Task, StoredTask.read_as(Task)]
@@ -95,7 +111,43 @@ def write_task(task: Task) -> Tree:
         circuit=write_circuit(task.circuit),
         observables=StoredObservables.write(task.observables, coefficients=rows),
         metadata=_as_json_text(task.metadata),
+        given=StoredGiven.write(task.given),
     )
+
+
+class StoredGates(Stored):
+    """A user's circuit as compressed QPY, and the PUBs that have it. Loading leaves it packed."""
+
+    pubs: Counts
+    qpy: Array
+
+
+def write_gates(designs: Sequence[Design], whole: bool) -> list[Tree]:
+    """Return the distinct circuits of some PUBs: all if ``whole``, or else those that fit a job."""
+    sharing: dict[bytes, list[int]] = {}
+    room = np.inf if whole else MOST_SENT_BYTES
+    for pub, design in enumerate(designs):
+        if not (packed := design.task.given.gates and design.task.given.gates.packed):
+            continue
+        if packed in sharing or len(packed) <= room:
+            room -= len(packed) * (packed not in sharing)
+            sharing.setdefault(packed, []).append(pub)
+    return [
+        StoredGates.write(None, pubs=pubs, qpy=np.frombuffer(packed, np.uint8))
+        for packed, pubs in sharing.items()
+    ]
+
+
+def with_gates(designs: Sequence[Design], stored: Sequence[StoredGates]) -> list[Design]:
+    """Return the designs with the circuits that :func:`write_gates` stored for them."""
+    whole = list(designs)
+    for each in stored:
+        gates = Gates(each.qpy.tobytes())
+        for pub in each.pubs:
+            task = designs[pub].task
+            task = replace(task, given=replace(task.given, gates=gates))
+            whole[pub] = replace(designs[pub], task=task)
+    return whole
 
 
 def _as_json_text(metadata: Mapping[str, Any]) -> str:

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit.circuit import Parameter, ParameterExpression, QuantumCircuit
 from qiskit.primitives import ObservablesArray
-from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from scipy import sparse
 
 from .._cache import Cache
 from ..errors import EDPECError
 from ..noise.model import NoiseModel
 from ..spacetime.bits import ranges
+from ..spacetime.checks import Parity
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.flatten import DELAY
 from ..spacetime.gates import LETTERS, to_codes
@@ -33,6 +33,7 @@ from ..spacetime.requests import (
     requested_qubits,
 )
 from ..spacetime.runs import Angle
+from .given import Given
 from .pubs import coerce_pub
 
 # Parts that add up to less than this share of the largest have cancelled, but for rounding.
@@ -149,9 +150,13 @@ class Observables:
 
 def name_term(letters: np.ndarray, qubits: Sequence[object]) -> str:
     """Return a Pauli term's name, as in "X3 Z5". ``qubits`` has a label for each wire."""
-    return " ".join(
-        f"{LETTERS[letters[wire]]}{qubits[wire]}" for wire in np.flatnonzero(letters).tolist()
-    )
+    wires = sorted(np.flatnonzero(letters).tolist(), key=lambda wire: _rank(qubits[wire]))
+    return " ".join(f"{LETTERS[letters[wire]]}{qubits[wire]}" for wire in wires)
+
+
+def _rank(label: object) -> float:
+    """Return where a qubit stands in a name: the user's own in order, and then the others."""
+    return label if isinstance(label, int) else np.inf
 
 
 def list_terms(array: ObservablesArray) -> list[list[_SparseTerm]]:
@@ -192,8 +197,9 @@ class Task:
         metadata: That circuit's metadata.
         request: The checks that it asks for. Only planning reads them, so they are not stored.
         placed: The physical qubit on which each of the user's own qubits ends, if the circuit was
-            transpiled. It is not stored either.
-        delays: The number of delays that were left out of the circuit. Nor is this stored.
+            transpiled.
+        delays: The number of delays that were left out of the circuit. It is not stored either.
+        given: What else ``job.pubs`` and the labels need.
     """
 
     circuit: LayeredCircuit
@@ -206,6 +212,7 @@ class Task:
     request: Request = "auto"
     placed: tuple[int, ...] = ()
     delays: int = 0
+    given: Given = field(default_factory=Given)
 
     @cached_property
     def entries(self) -> Entries:
@@ -214,11 +221,30 @@ class Task:
         observables, points = np.broadcast_arrays(*(np.arange(prod(s)).reshape(s) for s in shapes))
         return Entries(observables, points)
 
-    def name(self, row: int) -> str:
-        """Return an observable's name on the user's own qubits. "@7" is the device's qubit 7."""
+    @cached_property
+    def labels(self) -> list[int | str]:
+        """The user's own qubit on each wire. "@7" is the device's qubit 7, which holds none."""
         own = {physical: qubit for qubit, physical in enumerate(self.placed)}
-        labels = [own.get(q, f"@{q}") if own else q for q in self.circuit.qubits]
-        return self.observables.name(row, labels)
+        return [own.get(q, f"@{q}") if own else q for q in self.circuit.qubits]
+
+    def name(self, row: int) -> str:
+        """Return an observable's name on the user's own qubits."""
+        return self.observables.name(row, self.labels)
+
+    def name_check(self, check: Parity) -> str:
+        """Return a check's name in the user's own registers, as "Z(anc[0])", or qubits, as "Z2".
+
+        A check that the user gave keeps the name that it got then.
+        """
+        if check.name != check.plain_name:
+            return check.name
+        circuit, bits = self.circuit, dict(enumerate(self.given.bits))
+        letters = dict(zip(check.records(circuit), check.letters, strict=False))
+        words = [
+            letters[wire] + (f"({bits[wire]})" if bits.get(wire) else str(self.labels[wire]))
+            for wire in sorted(letters, key=lambda wire: _rank(self.labels[wire]))
+        ]
+        return " ".join(words + [bits.get(circuit.width + m) or f"m{m}" for m in check.middle])
 
     def noise_at(self, noise: NoiseModel, point: int) -> NoiseModel:
         """Return a model as it holds at a point, which matters only to rzz gates."""
@@ -247,10 +273,11 @@ def read_pub(
         ]
     )
     circuit = cache.get((key, extra), lambda: read_slices(slice_operations(flat), extra))
+    record = Given.of(pub, circuit)
     return Task(
         circuit=circuit,
         observables=Observables.read(pub.observables, circuit.wires),
-        angles=_bind_angles(pub, circuit),
+        angles=_bind_angles(list(pub.circuit.parameters), record.values, circuit),
         points_shape=pub.parameter_values.shape,
         precision=float(pub.precision),
         num_qubits=pub.circuit.num_qubits,
@@ -258,6 +285,7 @@ def read_pub(
         request=request,
         placed=tuple(pub.circuit.layout.final_index_layout()) if pub.circuit.layout else (),
         delays=len(written) - len(flat) + annotation_of(pub.circuit).get("delays", 0),
+        given=record,
     )
 
 
@@ -273,11 +301,10 @@ def _require_phases(circuit: QuantumCircuit, terms: Sequence[_SparseTerm]) -> No
         )
 
 
-def _bind_angles(pub: EstimatorPub, circuit: LayeredCircuit) -> np.ndarray:
+def _bind_angles(
+    parameters: Sequence[Parameter], values: np.ndarray, circuit: LayeredCircuit
+) -> np.ndarray:
     """Return the angles in radians, shaped (points, rotations). Each must be finite and real."""
-    parameters = list(pub.circuit.parameters)
-    bindings = pub.parameter_values
-    values = bindings.as_array(parameters).reshape(bindings.size, len(parameters))
     for point, column in np.argwhere(~np.isfinite(values))[:1]:
         raise EDPECError(
             f"The parameter values include NaN or infinity: {parameters[column]} is "
