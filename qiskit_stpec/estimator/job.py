@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from numbers import Integral
-from typing import Any
+from typing import Any, Literal
 
+import numpy as np
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult, PubResult
+from qiskit.primitives.containers.estimator_pub import EstimatorPub
 
 from .._files import PathLike
 from .._pickling import Pickled, shallow_copy
@@ -24,7 +26,7 @@ from ..noise.physical import PhysicalNoise, model_of
 from ..parts.manifest import Manifest
 from ..report.merging import RunResult, merge_results
 from ..report.result import announce, write_result
-from ..rounds.reanalysis import reanalyse
+from ..rounds.reanalysis import Question, reanalyse
 from ..rounds.reduction import Reduction
 from ..run import archive
 from ..run.recovery import catch_up, gather
@@ -32,10 +34,17 @@ from ..run.run import TIMEOUT_REMEDY, DryRun, Run, SubmissionStopped
 from ..storage.archive import reading, stated
 from ..storage.circuits import write_task
 from .options import EDPECOptions
+from .pubs import Answer, restore_pub, write_table
 
 _RESUBMIT = (
     "Use resubmit() to run only those, or result(partial=True) for an estimate from the rest."
 )
+_UNCALIBRATED = (
+    "the run has no calibration of the readout, so these raw values include its errors. A new run "
+    "would have one."
+)
+# What may differ between runs that are merged. An older run lacks the last two.
+_UNCOMPARED = dict.fromkeys(("precision", "metadata", "placed", "given"))
 
 
 class EDPECJobError(EDPECError):
@@ -272,33 +281,97 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
                 run.results()
         return cls(run)
 
+    @property
+    def pubs(self) -> list[EstimatorPub]:
+        """Copies of the PUBs as they were given, with each circuit's layout.
+
+        A circuit whose gates were not stored has the one instruction ``gates_not_stored``.
+        """
+        return [restore_pub(design.task) for design in self._run.manifest.designs]
+
     def reanalyse(
         self,
         observables: Any = None,
         *,
-        pub: int = 0,
+        pub: int | Literal["all"] = 0,
         post_select: bool | None = None,
         order: Order | None = None,
         noise: PhysicalNoise | None = None,
-    ) -> PubResult:
-        """Analyse one PUB's shots again. A request that they do not cover is refused.
+        bias_tolerance: float | None = None,
+    ) -> PubResult | PrimitiveResult[PubResult]:
+        """Analyse the shots again. A request that they do not cover is refused.
+
+        ``order=0`` gives the values of post-selection alone, and with ``post_select=False`` the raw
+        values, in which only the readout is corrected.
 
         Args:
-            observables: Other observables, in a basis that was measured.
-            pub: The index of the PUB.
+            observables: Other observables, in a basis that was measured. They may be on the
+                circuit's qubits as they were before transpiling, if those are fewer.
+            pub: The index of a PUB, or ``"all"``.
             post_select: Turns post-selection on or off.
             order: 0, 1 or the run's own order.
             noise: Another model to weigh the shots by.
+            bias_tolerance: The bias that the run's shading may give another observable. The
+                default is what the run's own terms were allowed.
+
+        Returns:
+            That PUB's result, or for ``"all"`` a ``PrimitiveResult`` with each PUB's.
         """
-        if not isinstance(noise, PhysicalNoise | None):
-            raise EDPECError(f"noise must be a PhysicalNoise, not a {type(noise).__name__}.")
-        if pub not in range(count := len(self._run.manifest.designs)):
-            raise EDPECError(f"pub is {pub!r}, and the run has {count} PUB(s).")
-        order = None if order is None else coerce_order(order)
-        asked = observables, post_select, order, model_of(noise) if noise else None
-        reduction = self._collect(partial=True)
-        found, reasons = reanalyse(reduction, pub, *asked), [Stop.REANALYSED] * count
-        return announce(write_result(reduction, pub, found, lambda: reasons))
+        answers = self._answers(
+            pub, _question(observables, post_select, order, noise, bias_tolerance)
+        )
+        results = [answer.result for answer in answers]
+        metadata = {"version": 2, "job_ids": self.job_ids}
+        return PrimitiveResult(results, metadata) if pub == "all" else results[0]
+
+    def table(
+        self,
+        observables: Any = None,
+        *,
+        pub: int | Literal["all"] = "all",
+        post_select: bool | None = None,
+        order: Order | None = None,
+        noise: PhysicalNoise | None = None,
+        bias_tolerance: float | None = None,
+    ) -> dict[str, np.ndarray]:
+        """Return the values as equally long columns, which ``pandas.DataFrame`` takes.
+
+        Without arguments they are those of :meth:`result`. The arguments are :meth:`reanalyse`'s.
+
+        Returns:
+            ``pub``, ``index`` (the place in that PUB's flattened ``evs``), ``observable`` (on the
+            user's own qubits), a column for each parameter, ``evs``, ``stds`` and ``bias_bounds``.
+        """
+        question = _question(observables, post_select, order, noise, bias_tolerance)
+        if any(field is not None for field in question):
+            return write_table(self._answers(pub, question))
+        designs, results = self._run.manifest.designs, self.result(partial=True)
+        return write_table([Answer(k, designs[k].task, results[k]) for k in self._chosen(pub)])
+
+    def _chosen(self, pub: int | Literal["all"]) -> Sequence[int]:
+        every = range(len(self._run.manifest.designs))
+        if pub != "all" and pub not in every:
+            raise EDPECError(
+                f'pub is {pub!r}, and the run has {len(every)} PUB(s). Give one, or "all".'
+            )
+        return every if pub == "all" else [int(pub)]
+
+    def _answers(self, pub: int | Literal["all"], question: Question) -> list[Answer]:
+        chosen, reduction, answers = self._chosen(pub), self._collect(partial=True), []
+        reasons = [Stop.REANALYSED] * len(designs := reduction.manifest.designs)
+        for each in chosen:
+            try:
+                found = reanalyse(reduction, each, question)
+            except EDPECError as error:
+                raise EDPECError(f"PUB {each}: {error}") from None
+            result, design = (
+                write_result(reduction, each, found, lambda: reasons),
+                found.tallies.design,
+            )
+            if designs[each].measure_mitigation and not design.measure_mitigation:
+                result.metadata["warnings"].append(f"PUB {each}: {_UNCALIBRATED}")
+            answers.append(Answer(each, design.task, announce(result)))
+        return answers
 
     @staticmethod
     def merge(jobs: Sequence[EDPECJob], *, partial: bool = False) -> PrimitiveResult[PubResult]:
@@ -312,6 +385,21 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         return PrimitiveResult(
             merged, {"version": 2, "job_ids": [i for j in jobs for i in j.job_ids]}
         )
+
+
+def _question(
+    observables: Any,
+    post_select: bool | None,
+    order: Order | None,
+    noise: PhysicalNoise | None,
+    bias_tolerance: float | None,
+) -> Question:
+    """Return a user's arguments to a reanalysis, or refuse them."""
+    if not isinstance(noise, PhysicalNoise | None):
+        raise EDPECError(f"noise must be a PhysicalNoise, not a {type(noise).__name__}.")
+    order = None if order is None else coerce_order(order)
+    tolerance = EDPECOptions(bias_tolerance=bias_tolerance).bias_tolerance
+    return Question(observables, post_select, order, model_of(noise) if noise else None, tolerance)
 
 
 def start(run: Run) -> EDPECJob:
@@ -354,7 +442,7 @@ def _check_mergeable(manifests: Sequence[Manifest]) -> None:
         )
     questions = {
         encode(
-            [write_task(d.task) | {"precision": 0, "metadata": 0} for d in manifest.designs]
+            [write_task(d.task) | _UNCOMPARED for d in manifest.designs]
             + [(d.order == 0, d.order == 0 and d.post_select) for d in manifest.designs]
             + [d.measure_mitigation for d in manifest.designs]
         ).tobytes()

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit.primitives import ObservablesArray
@@ -13,38 +13,80 @@ from ..errors import EDPECError
 from ..learning.leakage import under_filter
 from ..logical.strategy import Order
 from ..noise.model import NoiseModel
+from ..parts.calibration import Calibration
 from ..parts.circuit import Circuit
 from ..parts.kinds import Parts
-from ..parts.part import PubPart, Tallied
-from ..spacetime.gates import to_codes
+from ..parts.part import PieceShots, PubPart, Tallied
+from ..parts.raw import RawCircuit, RawPart, RawReadout
 from ..statistics.tallies import Tallies
 from ..strategy.angles import estimate_slopes
-from ..strategy.cover import cover
 from ..strategy.design import Design
 from ..strategy.models import require_angles
-from ..strategy.setting import Setting
-from ..strategy.task import Observables, Task, list_terms, name_term
+from ..strategy.stand_ins import StandIns
+from ..strategy.task import Observables, Task, list_terms
 from .reduction import Analysis, Reduction, analyse
 
 
-def reanalyse(
-    reduction: Reduction,
-    pub: int,
-    observables: Any,
-    post_select: bool | None,
-    order: Order | None,
-    noise: NoiseModel | None,
-) -> Analysis:
+class Question(NamedTuple):
+    """What a reanalysis asks. A field that is ``None`` stays as it was in the run."""
+
+    observables: Any = None
+    post_select: bool | None = None
+    order: Order | None = None
+    noise: NoiseModel | None = None
+    bias_tolerance: float | None = None
+
+    def repeats(self, design: Design) -> bool:
+        """Return whether it asks just what a PUB was run for."""
+        options = self.post_select in (None, design.post_select) and self.order in (
+            None,
+            design.order,
+        )
+        return options and self.observables is None and self.noise is None
+
+
+def reanalyse(reduction: Reduction, pub: int, question: Question) -> Analysis:
     """Return one PUB's analysis for other observables, settings or another model.
 
-    An argument that is ``None`` stays as it was in the run. The shots *cover* a term if they were
-    measured in its basis, and every correction that it needs had a chance to be drawn.
+    The shots *cover* a term if they were measured in its basis, and every correction that it needs
+    had a chance to be drawn. A PUB that has no shots gets NaN.
 
     Raises:
         EDPECError: If they do not cover some term.
     """
-    manifest = reduction.manifest
-    old = manifest.designs[pub]
+    manifest, old = reduction.manifest, reduction.manifest.designs[pub]
+    if question.repeats(old):
+        own = reduction.analyses[pub]
+        return own._replace(tallies=replace(own.tallies, design=replace(old, aimed=False)))
+    design, places = _redesigned(reduction, pub, question)
+    parts = Parts(replace(manifest, designs=_with(manifest.designs, pub, design)))
+    blank = _blank(reduction, pub, design, question.noise)
+    # The parts that PUBs share do not depend on the question, and the PUB's own are tallied anew.
+    serving = parts.serving(pub)
+    tallied = reduction.tallied(part for part in serving if not isinstance(part, PubPart))
+    tallied |= {part.name: [] for part in serving if isinstance(part, PubPart)}
+    for shots in _own_shots(reduction, pub, design) if places else ():
+        if shots.corrections is not None:
+            setting, point = shots.piece.place
+            if setting not in places:
+                continue
+            shots = shots._replace(
+                piece=shots.piece._replace(place=(places[setting], point)),
+                corrections=shots.corrections._replace(weights=None),
+            )
+        piece, tally = shots.piece, parts.of(shots.piece).tally(shots, blank.model)
+        tallied[piece.part].append(Tallied(manifest.round_of[shots.slot], piece, tally))
+    return analyse(parts, pub, blank, tallied)
+
+
+def _redesigned(
+    reduction: Reduction, pub: int, question: Question
+) -> tuple[Design, dict[int, int]]:
+    """Return the design that answers a question, and where each setting of the run is in it."""
+    old, (observables, post_select, order, noise, tolerance) = (
+        reduction.manifest.designs[pub],
+        question,
+    )
     if (order or noise) and not old.modelled:
         raise EDPECError("The run had no noise model, so it has no corrections. Use order 0.")
     if order not in (None, 0, 1, old.order):
@@ -63,37 +105,45 @@ def reanalyse(
     if design.order != 0 and not design.post_select and any(s.weighed for s in old.settings):
         raise EDPECError(
             "The run's corrections were drawn for syndrome weights, which need its symmetries. "
-            "Keep post_select, or start a new run with post_select=False."
+            "Keep post_select, add order=0 for the raw values, or start a new run with "
+            "post_select=False."
         )
-    (circuit,) = (part for part in reduction.parts.serving(pub) if isinstance(part, Circuit))
-    bought = (piece.place for piece in manifest.pieces if piece.part == circuit.name)
+    bought = _pieces(reduction, pub, Circuit)
     cells = {(old.settings[setting].group, point) for setting, point in bought}
-    settings = _assign(design, cells, order if order in (0, 1) else None)
+    raw = design.order == 0 and not design.post_select
+    if raw and cells and not _pieces(reduction, pub, Calibration, RawReadout):
+        design = replace(design, measure_mitigation=False)
+    settings = StandIns(
+        design, cells, order if order in (0, 1) else None, old.post_select, tolerance
+    ).assign()
     design = replace(design, settings=list(settings.values()))
     if design.angles and settings:
         slopes = estimate_slopes(design.task, design.settings[0].term_faults.frame)
         design = replace(design, angles=replace(design.angles, slopes=slopes))
     else:
         design = replace(design, angles=None)
-    parts = Parts(replace(manifest, designs=_with(manifest.designs, pub, design)))
-    blank = _blank(reduction, pub, design, noise)
-    # The parts that PUBs share do not depend on the question, and the PUB's own are tallied anew.
-    own = [part for part in parts.serving(pub) if isinstance(part, PubPart)]
-    tallied = reduction.tallied(part for part in parts.serving(pub) if part not in own)
-    tallied |= {part.name: [] for part in own}
-    places = {place: new for new, place in enumerate(settings)}
-    for shots in reduction.shots_of(own) if settings else ():
-        piece = shots.piece
-        if not piece.weight or (piece.part == circuit.name and piece.place[0] not in places):
-            continue
-        if shots.corrections is not None:
-            piece = piece._replace(place=(places[piece.place[0]], *piece.place[1:]))
-            shots = shots._replace(
-                piece=piece, corrections=shots.corrections._replace(weights=None)
-            )
-        tally = parts.of(piece).tally(shots, blank.model)
-        tallied[piece.part].append(Tallied(manifest.round_of[shots.slot], piece, tally))
-    return analyse(parts, pub, blank, tallied)
+    return design, {place: new for new, place in enumerate(settings)}
+
+
+def _pieces(reduction: Reduction, pub: int, *kinds: type[PubPart]) -> list[tuple[int, ...]]:
+    """Return the place of each piece that a PUB's parts of some kinds have bought."""
+    names = {part.name for part in reduction.parts.serving(pub) if isinstance(part, kinds)}
+    return [piece.place for piece in reduction.manifest.pieces if piece.part in names]
+
+
+def _own_shots(reduction: Reduction, pub: int, design: Design) -> Iterator[PieceShots]:
+    """Yield the shots of a PUB's own parts that count under another design.
+
+    The circuit's randomizations without corrections were not drawn by chance, so they would bias
+    any value that is not of order 0.
+    """
+    own = (part for part in reduction.parts.serving(pub) if isinstance(part, PubPart))
+    for shots in reduction.shots_of(
+        part for part in own if design.order == 0 or not isinstance(part, RawCircuit)
+    ):
+        if shots.piece.weight:
+            part = reduction.parts.of(shots.piece)
+            yield part.lend(shots) if isinstance(part, RawPart) else shots
 
 
 def _with(designs: Sequence[Design], pub: int, design: Design) -> list[Design]:
@@ -113,18 +163,24 @@ def _blank(reduction: Reduction, pub: int, design: Design, noise: NoiseModel | N
 
 
 def _with_observables(task: Task, given: Any) -> Task:
-    """Return the task with a user's other observables, if they fit its qubits and its points."""
+    """Return the task with a user's other observables, if they fit its qubits and its points.
+
+    Observables that are as wide as the circuit was before transpiling are given its layout.
+    """
     array = ObservablesArray.coerce(given)
+    if task.placed and array.num_qubits == len(task.placed) != task.num_qubits:
+        array = array.apply_layout(list(task.placed), task.num_qubits)
     qubits = {qubit for terms in list_terms(array) for _, on, _ in terms for qubit in on}
     if outside := sorted(qubits - set(task.circuit.qubits)):
         raise EDPECError(
             f"The run did not measure qubits {outside}. For a transpiled circuit, use "
-            "observable.apply_layout(circuit.layout)."
+            "observable.apply_layout(job.pubs[0].circuit.layout)."
         )
     if array.num_qubits != task.num_qubits:
         raise EDPECError(
             f"The observables have {array.num_qubits} qubits, and the circuit had "
-            f"{task.num_qubits}. Use observable.apply_layout(circuit.layout)."
+            f"{task.num_qubits}. Use "
+            "observable.apply_layout(job.pubs[0].circuit.layout)."
         )
     try:
         np.broadcast_shapes(array.shape, task.points_shape)
@@ -134,49 +190,3 @@ def _with_observables(task: Task, given: Any) -> Task:
             f"of shape {task.points_shape}. Add an axis to the observables."
         ) from None
     return replace(task, observables=Observables.read(array, task.circuit.wires))
-
-
-def _assign(design: Design, cells: set[tuple[int, int]], order: Order | None) -> dict[int, Setting]:
-    """Return the setting that stands in for each of the run's own, by its place in the design.
-
-    Each term goes to the first basis that measured it and whose corrections cover it. A basis that
-    gets no term is left out.
-
-    Args:
-        design: The run's design, with the new observables and options.
-        cells: Each (basis, point) that has shots.
-        order: The order to use, or ``None`` for each setting's own.
-    """
-    task, terms = design.task, design.task.observables.terms
-    open_terms, measured = np.ones(len(terms), bool), np.zeros(len(terms), bool)
-    observables, points = (part.ravel() for part in task.entries)
-    stand_ins: dict[int, Setting] = {}
-    new_group = 0
-    for group, latest in enumerate(design.current):
-        without_shots = observables[[(group, point) not in cells for point in points.tolist()]]
-        readable = ((terms == 0) | (terms == to_codes(latest.basis))).all(axis=1)
-        readable &= task.observables.sizes[without_shots].sum(axis=0) == 0
-        measured |= readable
-        own = {place: s for place, s in enumerate(design.settings) if s.group == group}
-        members = np.flatnonzero(readable & open_terms)
-        while len(members):
-            orders = {place: s.order if order is None else order for place, s in own.items()}
-            covers = {p: cover(design, s, terms[members], orders[p]) for p, s in own.items()}
-            if (covered := np.all([each.covered for each in covers.values()], axis=0)).all():
-                for place, (candidate, _) in covers.items():
-                    stand_ins[place] = Setting.of(
-                        candidate, orders[place], new_group, members, design.measure_mitigation
-                    )
-                open_terms[members], new_group = False, new_group + 1
-                break
-            members = members[covered]
-    if open_terms.any():
-        name = name_term(terms[first := int(np.argmax(open_terms))], task.circuit.qubits)
-        cause = (
-            "the sampled corrections do not cover it with these settings, or the checks fix it, "
-            "so the value would be biased. Start a new run that asks for it"
-            if measured[first]
-            else "the run did not measure it in that basis. Start a new run"
-        )
-        raise EDPECError(f"The term {name} cannot be re-analysed: {cause}.")
-    return stand_ins

@@ -29,30 +29,43 @@ class Cover(NamedTuple):
     covered: np.ndarray
 
 
-def cover(design: Design, setting: Setting, terms: np.ndarray, order: Order) -> Cover:
+def cover(
+    design: Design,
+    setting: Setting,
+    terms: np.ndarray,
+    order: Order,
+    selected: bool,
+    tolerance: float | None,
+) -> Cover:
     """Return how a setting's shots serve ``terms`` at ``order``, under the design's options.
 
     ``terms`` holds letters, shaped (terms, wires). A term is covered if all the corrections that it
     needs could be drawn, it keeps the checks that it requires, its shade fits the tolerance, and it
-    is not a product of checks, which post-selection would fix.
+    is not a product of checks, which post-selection would fix. A raw value needs none of that.
+    ``selected`` is the run's own ``post_select``. ``tolerance`` is the bias that the shade may give
+    a term that the run did not have, or ``None`` for as much as the run's own terms were allowed.
     """
     # Without corrections a symmetry has no weights, and post-selects as any check does.
     term_faults = setting.faults_for(terms, 0 if order == 0 else setting.weighed)
+    if order == 0 and not design.post_select:
+        # No check is used and no readout flip is cancelled, so TREX corrects every bit.
+        term_faults.calibrated = terms > 0
+        raw = Candidate(term_faults, term_faults.without_checks(0, True), setting.symmetries)
+        return Cover(raw, np.ones(len(terms), bool))
     faults = term_faults.faults
     drawn_alone, drawn_jointly = (
         np.isin(np.arange(len(faults.rates)), faults.fault_of_row[rows]) for rows in setting.rows
     )
-    own = _own_columns(setting, terms, order, design.post_select)
+    own = _own_columns(setting, terms, order, design.post_select == selected)
     drawn = drawn_alone | drawn_jointly
-    shade = None if order == 0 else _undrawn_shade(setting, term_faults, own, drawn)
+    shade = None if order == 0 else _undrawn_shade(setting, term_faults, own, drawn, tolerance)
 
     strategy = term_faults.without_checks(order, True).under(shade)
     may_select = order in (0, 1) or drawn_jointly.any()
     if design.post_select and may_select and (setting.used.any() or not term_faults.weighed):
         local = term_faults.with_local_checks(order, shade)
         used = local.used if design.modelled else np.ones_like(local.used)
-        if setting.used.any():
-            used = np.where(own >= 0, setting.used[:, own], used)
+        used = np.where(own >= 0, setting.used[:, own], used)
         strategy = replace(local, used=used)
     if shade is not None:
         # A fault that was drawn only in joint terms may pass these checks.
@@ -64,26 +77,28 @@ def cover(design: Design, setting: Setting, terms: np.ndarray, order: Order) -> 
         _has_corrections(strategy, drawn_alone, drawn_jointly)
         & (strategy.used | ~term_faults.required).all(axis=0)
         & (_is_tolerable(weighted) | (own >= 0))
-        & _is_independent_of_checks(term_faults)
+        & is_independent_of_checks(term_faults)
     )
     return Cover(Candidate(term_faults, weighted, setting.symmetries), covered)
 
 
-def _own_columns(
-    setting: Setting, terms: np.ndarray, order: Order, post_select: bool
-) -> np.ndarray:
+def _own_columns(setting: Setting, terms: np.ndarray, order: Order, as_run: bool) -> np.ndarray:
     """Return each term's place in the setting, or −1 unless it is read just as the run read it.
 
-    Such a term keeps its checks and its shade, which were chosen for the run's own order.
+    Such a term keeps its checks and its shade, which were chosen for the run's own order, even if
+    the choice was to use no check. ``as_run`` says whether ``post_select`` is the run's own.
     """
-    alike = order == setting.order and setting.light_cone
-    alike &= post_select or not setting.used.any()
+    alike = as_run and order == setting.order and setting.light_cone
     places = {term.tobytes(): place for place, term in enumerate(setting.letters) if alike}
     return np.array([places.get(term.tobytes(), -1) for term in terms], int)
 
 
 def _undrawn_shade(
-    setting: Setting, term_faults: TermFaults, own: np.ndarray, drawn: np.ndarray
+    setting: Setting,
+    term_faults: TermFaults,
+    own: np.ndarray,
+    drawn: np.ndarray,
+    tolerance: float | None,
 ) -> Shade | None:
     """Return some terms' shade in a setting, or ``None`` if the setting is not shaded.
 
@@ -92,6 +107,7 @@ def _undrawn_shade(
         term_faults: Its faults, as the terms see them.
         own: The place in the setting of each term that keeps its shade, or −1, shaped (terms,).
         drawn: Whether each fault was ever drawn, shaped (faults,). The other terms leave the rest.
+        tolerance: As for :func:`cover`.
     """
     if setting.shade is None:
         return None
@@ -102,7 +118,11 @@ def _undrawn_shade(
         shading=stored.shading,
         influence=term_faults.influence(stored.influences),
         left=np.where(own >= 0, strategy.shade.left[:, own], undrawn),
-        tolerances=np.where(own >= 0, stored.tolerances[own], stored.tolerances.max()),
+        tolerances=np.where(
+            own >= 0,
+            stored.tolerances[own],
+            stored.tolerances.max() if tolerance is None else tolerance,
+        ),
         inserted=strategy.inserted,
     )
 
@@ -128,7 +148,7 @@ def _is_tolerable(strategy: Strategy) -> np.ndarray:
     return strategy.bias_estimates <= strategy.order_bounds + strategy.shade.tolerances
 
 
-def _is_independent_of_checks(term_faults: TermFaults) -> np.ndarray:
+def is_independent_of_checks(term_faults: TermFaults) -> np.ndarray:
     """Return whether no product of the checks reads just each term's bits, shaped (terms,)."""
     records = to_ints(pack(record_matrix(term_faults.frame, term_faults.checks)))
     relations, supports = len(null_space(records)), to_ints(pack(term_faults.terms > 0))
