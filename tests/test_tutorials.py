@@ -7,6 +7,7 @@ import re
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from matplotlib import pyplot
 
@@ -127,3 +128,10 @@ def test_deep_time_evolution(run):
     unshaded, bounded, estimated, native = (times[-1] for times in found.seconds.values())
     assert unshaded > bounded > estimated > native
     assert off_by(found.results[-1], found.exact[-1]) < 4 < off_by(found.raw[-1], found.exact[-1])
+
+
+def test_the_day_after(run):
+    found = run("the_day_after", 1)
+    exact, raw = np.ravel(found.exact), found.job.table(found.doubles, order=0, post_select=False)
+    assert max(abs(found.table["evs"] - exact) / found.table["stds"]) < 4
+    assert max(abs(raw["evs"] - exact) / raw["stds"]) > 4

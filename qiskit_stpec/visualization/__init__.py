@@ -2,6 +2,7 @@
 
 from .checks import plot_checks
 from .faults import plot_noise
+from .run import plot_values
 from .twins import plot_twins
 from .values import plot_methods, plot_overhead, plot_predictions
 
@@ -12,4 +13,5 @@ __all__ = [
     "plot_overhead",
     "plot_predictions",
     "plot_twins",
+    "plot_values",
 ]
