@@ -21,10 +21,21 @@ from .learning import Learning
 from .manifest import Manifest, Piece
 from .part import Context, Part, Purchase, Share
 from .prospects import Prospects
+from .raw import RawCircuit, RawReadout
 from .twins import Twins
 
 # Parts buy in this order, so one that follows another's shots stands after it.
-KINDS: tuple[type[Part], ...] = Circuit, Calibration, Twins, Angles, AngleTest, Learning, DriftTest
+KINDS: tuple[type[Part], ...] = (
+    Circuit,
+    Calibration,
+    Twins,
+    Angles,
+    AngleTest,
+    Learning,
+    DriftTest,
+    RawReadout,
+    RawCircuit,
+)
 
 
 class Bill(NamedTuple):
