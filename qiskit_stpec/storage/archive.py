@@ -109,7 +109,7 @@ class StoredJob(Stored):
 def write_archive(file: IO[bytes], contents: Contents, results: Iterable[JobResult]) -> None:
     """Write a run. ``results`` follows ``contents.jobs``, and is read one job at a time."""
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr("manifest", write_manifest(contents.manifest).tobytes())
+        archive.writestr("manifest", write_manifest(contents.manifest, whole=True).tobytes())
         for job, (outcomes, payload) in zip(contents.jobs, results, strict=True):
             bits = [StoredOutcomes.write(each) for each in outcomes]
             tree = StoredJob.write(job, corrections=payload["corrections"], outcomes=bits)

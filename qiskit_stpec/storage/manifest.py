@@ -17,7 +17,7 @@ from ..noise.model import NoiseModel
 from ..noise.schema import check_version
 from ..parts.manifest import Manifest, Piece, Round
 from ..strategy.policy import Policy
-from .circuits import KeyRow
+from .circuits import KeyRow, StoredGates, with_gates, write_gates
 from .learning import GivenFilter, StoredStudy, write_study
 from .migrations import upgraded
 from .settings import StoredDesign, write_design
@@ -70,6 +70,7 @@ class StoredManifest(Stored):
     drift: str
     expected_seconds: tuple[float, ...] = ()
     prices: tuple[float, ...] = ()
+    gates: tuple[StoredGates, ...] = ()
     noises: list[Annotated[NoiseModel, read_by(Any, read_tree)]]
     version: int
 
@@ -82,11 +83,15 @@ class StoredManifest(Stored):
         instructions = self.instructions
         if instructions is None:
             instructions = own_instructions(each.task.circuit for each in designs if each.learns)
-        return self.build(Manifest, "noises", "version", designs=designs, instructions=instructions)
+        designs, omitted = with_gates(designs, self.gates), ("gates", "noises", "version")
+        return self.build(Manifest, *omitted, designs=designs, instructions=instructions)
 
 
-def write_manifest(manifest: Manifest) -> np.ndarray:
-    """Return a manifest as an array of bytes, in the newest version."""
+def write_manifest(manifest: Manifest, whole: bool = False) -> np.ndarray:
+    """Return a manifest as an array of bytes, in the newest version.
+
+    Unless it is wanted ``whole``, the users' own circuits are left out where they are large.
+    """
     noises = list(dict.fromkeys(s.noise for design in manifest.designs for s in design.settings))
     tree = StoredManifest.write(
         manifest,
@@ -97,6 +102,7 @@ def write_manifest(manifest: Manifest) -> np.ndarray:
             [each.name, [list(map(_write_piece, job)) for job in each.jobs], each.overhead]
             for each in manifest.rounds
         ],
+        gates=write_gates(manifest.designs, whole),
         noises=[write_tree(noise.without_notes()) for noise in noises],
         version=VERSION,
     )
