@@ -102,6 +102,9 @@ def merge_results(runs: Sequence[RunResult]) -> PubResult:
         "bias_estimates": biases,
         "shading": shading,
         "checks": _merge_checks(field("checks"), shots),
+        "unused_checks": _merge_checks(
+            [r.metadata.get("unused_checks", {}) for r in results], shots
+        ),
         "symmetries": _all_names(*field("symmetries")),
         "survival": {
             key: float(np.average([each[key] for each in field("survival")], weights=shots))

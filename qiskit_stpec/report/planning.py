@@ -35,7 +35,7 @@ from .advice import advise, fitting_precision
 from .plan import Plan
 from .plans import Plans
 from .result import describe_left_out
-from .savings import symmetries_used, symmetry_savings
+from .savings import checks_used, symmetries_used, symmetry_savings
 from .shading import describe_shading, shading_used
 from .tables import ROWS_SHOWN, count, duration
 
@@ -165,7 +165,6 @@ def _figures(design: Design, survey: Survey) -> dict[str, Any]:
     )
     squared = mean(lambda setting: 2 * setting.prediction.log_gamma)
     overhead = mean(lambda setting: setting.prediction.log_overhead)
-    used = (c.name for s in settings for c, on in zip(s.checks, s.served, strict=True) if on.any())
     # The frame serves any angles, and may have come with another circuit's.
     circuit = task.bound(0) if len(task.angles) == 1 else task.circuit
     names = [task.name(row) for row in range(len(observables.totals))]
@@ -179,7 +178,7 @@ def _figures(design: Design, survey: Survey) -> dict[str, Any]:
         "bias_bounds": total(lambda setting: setting.prediction.bias_bounds),
         "bias_estimates": total(lambda setting: setting.prediction.bias_estimates),
         "second_order_bounds": total(lambda setting: setting.prediction.second_order_bounds),
-        "checks": list(dict.fromkeys(used)),
+        "checks": checks_used(design),
         "logical_noise": as_logical(
             CircuitFaults(replace(frame, circuit=circuit), table, checks), design.order
         ),
@@ -189,9 +188,10 @@ def _figures(design: Design, survey: Survey) -> dict[str, Any]:
     }
 
 
-def _symmetry_notes(settings: Sequence[Setting]) -> Iterator[str]:
+def _symmetry_notes(design: Design) -> Iterator[str]:
+    settings, name_of = design.current, design.task.name_check
     uses = Counter(
-        (setting.checks[-k].name, "weighs the shots" if setting.weighed else "post-selects")
+        (name_of(setting.checks[-k]), "weighs the shots" if setting.weighed else "post-selects")
         for setting in settings
         for k in range(setting.symmetries, 0, -1)
         if setting.served[-k].any()
@@ -227,7 +227,7 @@ def _notes(design: Design, sizer: Sizer, expected: Bill, figures: dict[str, Any]
     bare = sum(not setting.served.any() for setting in settings)
     if bare and design.post_select and circuit.edges:
         yield f"No check is used in {bare} of {len(settings)} bases, which are left to plain PEC."
-    yield from _symmetry_notes(settings)
+    yield from _symmetry_notes(design)
     if candidates := design.task.metadata.get(METADATA_KEY, {}).get("candidates"):
         listed = (f"{c['name']} {c['overhead']:.3g}{' (chosen)' * c['chosen']}" for c in candidates)
         yield f"The pass manager compared overheads for local observables: {', '.join(listed)}."

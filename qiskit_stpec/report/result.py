@@ -20,7 +20,7 @@ from ..statistics.diagnosis import ALL, survival
 from ..statistics.estimates import Estimates
 from ..statistics.tallies import Tallies
 from .display import EDPECPubResult
-from .savings import symmetries_used, symmetry_savings
+from .savings import checks_used, symmetries_used, symmetry_savings
 from .shading import describe_overrun, shading_used
 from .tables import duration
 
@@ -83,6 +83,7 @@ def write_result(
     )
     rates, validation = judgement.rates, dict(judgement.report)
     violations = [text and f"{text} {_COVERED}" for text in judgement.violations]
+    used = {ALL, *checks_used(design)}
     selecting = design.post_select and bool(design.settings)
     bill, counted = reduction.bills[pub], reduction.counted[pub].shots
     expected = reduction.manifest.expected_seconds
@@ -108,7 +109,8 @@ def write_result(
         "second_order_bounds": second_order,
         "bias_estimates": tallies.bound("bias_estimates"),
         "shading": shading_used(design),
-        "checks": {name: rate._asdict() for name, rate in rates.items()},
+        "checks": {name: rate._asdict() for name, rate in rates.items() if name in used},
+        "unused_checks": {name: rate._asdict() for name, rate in rates.items() if name not in used},
         "symmetries": symmetries_used(design),
         "symmetry_savings": symmetry_savings(design, tallies.smooth),
         "survival": survival(tallies),

@@ -17,6 +17,17 @@ from ..strategy.setting import Setting
 _MAX_LOG = 600
 
 
+def checks_used(design: Design) -> list[str]:
+    """Return the names of the checks that post-select or weigh any of a PUB's terms."""
+    names = (
+        design.task.name_check(check)
+        for setting in design.settings
+        for check, terms in zip(setting.checks, setting.served, strict=True)
+        if terms.any()
+    )
+    return list(dict.fromkeys(names))
+
+
 def symmetries_used(design: Design) -> np.ndarray:
     """Name the symmetries behind each value, with "; " between them."""
     observables = design.task.observables
@@ -24,7 +35,7 @@ def symmetries_used(design: Design) -> np.ndarray:
     for setting in design.current:
         for index in range(len(setting.checks) - setting.symmetries, len(setting.checks)):
             for row in observables.block(setting.terms[setting.served[index]])[0]:
-                names[row][setting.checks[index].name] = None
+                names[row][design.task.name_check(setting.checks[index])] = None
     return np.asarray(np.array(["; ".join(row) for row in names], str)[design.task.entries[0]])
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..learning.goodness import describe_misfit
 from ..strategy.setting import Setting
+from ..strategy.task import Task
 from .counts import CheckColumn
 from .estimates import Estimates
 from .shifts import (
@@ -115,7 +116,7 @@ def pass_rates(tallies: Tallies) -> dict[str, Rate]:
         # The sample's own variance is too small when an outcome is rare.
         binomial = filtered * np.abs(predicted * (1 - predicted))
         variances = np.maximum(variances, tally.shot_weight * (binomial + tally.shot_weight))
-        names = [ALL, *(check.name for check in design.settings[design.latest[group]].checks)]
+        names = [ALL, *map(design.task.name_check, design.settings[design.latest[group]].checks)]
         columns = passed, variances, filtered * predicted, filtered * prediction.stds
         for name, *row in zip(names, *columns, strict=True):
             parts[name].append(_PassCounts(filtered, *row))
@@ -192,27 +193,26 @@ def _term_changes(tallies: Tallies, wrong: dict[str, Rate]) -> np.ndarray:
     excess = np.zeros(len(design.task.observables.terms))
     overall = wrong[ALL].excess if ALL in wrong else 0
     for setting in design.current:
-        by_check = np.array(
-            [wrong[c.name].excess if c.name in wrong else 0 for c in setting.checks]
-        )
+        names = map(design.task.name_check, setting.checks)
+        by_check = np.array([wrong[name].excess if name in wrong else 0 for name in names])
         # A term without checks of its own goes by all of them.
         near = setting.used | ~setting.used.any(axis=0)
         local = by_check @ near / np.maximum(near.sum(axis=0), 1)
         excess[setting.terms] = np.where(np.abs(local) > abs(overall), local, overall)
     from_checks = -excess * tallies.predicted("log_gamma")
     # A deep parity passes about half the time at any rate, so its mean sign tells the excess.
-    from_signs = design.by_term(lambda setting: _log_sign_ratio(setting, wrong) / 2)
+    from_signs = design.by_term(lambda setting: _log_sign_ratio(design.task, setting, wrong) / 2)
     log_factors = np.where(np.abs(from_signs) > np.abs(from_checks), from_signs, from_checks)
     return np.expm1(path_share(design) * log_factors)
 
 
-def _log_sign_ratio(setting: Setting, rates: dict[str, Rate]) -> float:
+def _log_sign_ratio(task: Task, setting: Setting, rates: dict[str, Rate]) -> float:
     """Return Σ log(measured / predicted) of the mean signs 2α − 1 of a setting's weighed checks.
 
     Only the checks in ``rates`` count.
     """
     weighed = setting.checks[len(setting.checks) - setting.weighed :]
-    own = (rates[check.name] for check in weighed if check.name in rates)
+    own = (rates[name] for name in map(task.name_check, weighed) if name in rates)
     ratios = [(rate.measured - 0.5) / max(rate.predicted - 0.5, 1e-9) for rate in own]
     return float(np.log(np.clip(ratios, 1 / _MOST_SIGN_RATIO, _MOST_SIGN_RATIO)).sum())
 
