@@ -58,7 +58,7 @@ def test_the_readmes_recipe():
     )
 
 
-@pytest.mark.parametrize("page", ["cost", "hamiltonians", "variational"])
+@pytest.mark.parametrize("page", ["cost", "day-after", "hamiltonians", "variational"])
 def test_an_example_prints_what_its_comments_say(page, capsys):
     (code,) = examples(page)
     exec(code, {})
