@@ -21,6 +21,7 @@ from .learning import Learning
 from .manifest import Manifest, Piece
 from .part import Context, Part, Purchase, Share
 from .prospects import Prospects
+from .raw import RawCircuit, RawReadout
 from .sweep import AveragedCircuit
 from .twins import Twins
 
@@ -34,6 +35,8 @@ KINDS: tuple[type[Part], ...] = (
     AngleTest,
     Learning,
     DriftTest,
+    RawReadout,
+    RawCircuit,
 )
 
 
