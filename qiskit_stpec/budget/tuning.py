@@ -76,8 +76,11 @@ LEAST_READOUT_ERROR = 1e-3
 # The expected bill.
 
 # The share of the worst case's variance between randomizations that was measured on chains and
-# plaquettes, for a term without a forecast and for one with it.
+# plaquettes, for a term without a forecast and for a small one that its forecast follows whole.
 TYPICAL_SIGNS, FORECAST_SIGNS = 0.2, 0.06
+# What is added to that share where rzz gates are learned. An echo cannot tell their faults apart as
+# a Clifford probe does, so their fit scatters the weights about three times as much.
+RZZ_FIT_SIGNS = 0.14
 # A model's error moves even a value of 0, about as it would one of this size.
 LEAST_TYPICAL_VALUE = 0.3
 # The expected variance is raised by this factor. Terms are seldom quite uncorrelated, and where

@@ -19,8 +19,9 @@ from .guess import USUAL_RATES
 from .paths import PathProbe
 from .prior import Prior, fitted_prior, sort_means, wide_prior
 from .readings import Readings
+from .smoothing import smoothed
 from .solver import Hessian, nearest_nonnegative
-from .unknowns import Sort, Unknowns
+from .unknowns import Unknowns
 
 REPLICAS = 64
 _CLEAR_OF_ZERO = 4
@@ -34,8 +35,6 @@ _STALE, _GROWN = 0.25, 1.8
 # Keep a reading that is predicted to be perfect from taking all the weight: its variance has a
 # floor, and its decay is eased toward this share of what the mean rates would give it.
 _LEAST_VARIANCE, _LEAST_DECAY = 0.004, 0.4
-# The share of a guess that is spread evenly over each sort, and by how much it is high.
-_EVEN_SHARE, _MARGIN = 0.25, 1.02
 # How many times its usual size a rate may be if no reading depends on it.
 _UNSEEN = 10
 
@@ -229,18 +228,7 @@ class Solution:
     @cached_property
     def smooth(self) -> np.ndarray:
         """Positive rates with about the fitted totals, to draw from and to plan with."""
-        unknowns, sorts = self.unknowns, self.unknowns.sorts
-        everything = np.ones(unknowns.size, bool)
-        blur = np.sqrt((sort_means(unknowns, self.deviations, everything) ** 2).mean(axis=1))
-        means = sort_means(unknowns, self.rates, everything)
-        means = np.hypot(np.maximum(means, 0), np.minimum(blur, USUAL_RATES)) + 0.02 * USUAL_RATES
-        positive = np.maximum(self.rates, 0)
-        held = sort_means(unknowns, positive, everything)
-        # The even share stays near the usual rates, however large a few others are.
-        even = _EVEN_SHARE * np.minimum(means, 20 * USUAL_RATES)
-        scale = np.minimum((means - even) / np.maximum(held, 1e-300), 1)
-        found = _MARGIN * (positive * scale[sorts] + (means - held * scale)[sorts])
-        return np.where(sorts == Sort.READOUT, np.maximum(positive, 1e-4), found)
+        return smoothed(self.unknowns, self.rates, self.deviations, self.seen)
 
     @cached_property
     def lost(self) -> list[int]:

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from ..budget import tuning
+from ..statistics.shifts import path_share
 from ..strategy.design import Design
 from ..strategy.setting import Setting
 from ..strategy.task import Task
@@ -29,7 +30,8 @@ class State(NamedTuple):
 
     Attributes:
         values: About the value of each term.
-        forecast: Whether each term has a forecast, which takes out most of its B.
+        forecast: The share of each term that a forecast follows, which takes out most of that
+            share's B. It is 0 for a term that has none.
     """
 
     values: np.ndarray
@@ -105,12 +107,18 @@ def _in_basis(
     if state is None:
         stds = (np.abs(coefficients) * np.sqrt(part) for part in (per_shot, signs))
         return [_variance_of_sums(setting, each) for each in stds]
-    values, noiseless = state.values[setting.terms], np.exp(-2 * setting.prediction.log_gamma)
+    # The noise leaves this share of a value's square, as each fault flips only some of its paths.
+    noiseless = np.exp(-2 * path_share(design) * setting.prediction.log_gamma)
+    values = state.values[setting.terms]
     per_shot = np.maximum(per_shot - overheads * values**2 * noiseless, 0)
-    left = np.where(state.forecast[setting.terms], tuning.FORECAST_SIGNS, tuning.TYPICAL_SIGNS)
+    followed = state.forecast[setting.terms]
+    # A forecast gives each correction's effect as a share of the value, and does best near ±1.
+    left = followed * tuning.FORECAST_SIGNS * (1 - values**2)
+    left += (1 - followed) * tuning.TYPICAL_SIGNS
+    left += tuning.RZZ_FIT_SIGNS * (design.learns and design.task.circuit.has_rzz)
     # In a Clifford circuit each correction undoes its own sign, so all means are alike.
     signs = signs * left * bool(len(design.task.circuit.rotations))
-    # Faults account for the share 1 − 1/γ² of a variance, and they move a term toward zero.
+    # Faults account for the rest of a variance, and they move a term toward zero.
     flipped = coefficients * values * np.sqrt(np.maximum(1 - noiseless, 0))
     return [
         coefficients**2 @ part + np.maximum(_covariances(setting, flipped * np.sqrt(part)), 0)

@@ -33,8 +33,8 @@ class Prospects:
         if key not in self._predicted:
             task, settings, state = design.task, design.current, None
             if key[1]:
-                values = guess_values(task, settings[0].term_faults.frame)
-                state = State(values, worth_forecasting(task, settings, self._policy))
+                values, lost = guess_values(task, settings[0].term_faults.frame)
+                state = State(values, worth_forecasting(task, settings, self._policy) * (1 - lost))
             self._predicted[key] = predict_variances(design, state)
         return self._predicted[key]
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..spacetime.centring import centre
@@ -15,21 +17,44 @@ _USUAL_SIZE = 0.5
 # start on a term takes as long as the second number of them.
 _MOST_STEPS, _STEPS_TO_START = 3000, 20
 _PAULIS = 256
+# It takes a propagation of its own to see what is lost, and a PUB's terms lose about alike.
+_TERMS_FOR_LOSS = 8
 
 
-def guess_values(task: Task, frame: Frame) -> np.ndarray:
-    """Return a guess at the value of each of a PUB's terms, from −1 to 1, shaped (terms,).
+class Guess(NamedTuple):
+    """What a short propagation says of a PUB's terms. Both arrays are shaped (terms,).
 
-    The largest terms of a single point are propagated, and the rest get their root mean square.
+    Attributes:
+        values: About each term's ideal value, from −1 to 1.
+        lost: The share of its squared coefficients that the propagation could not keep. A forecast
+            keeps as many Paulis, and so knows nothing of that share either.
+    """
+
+    values: np.ndarray
+    lost: np.ndarray
+
+
+def guess_values(task: Task, frame: Frame) -> Guess:
+    """Return a guess at each of a PUB's terms.
+
+    The largest terms are propagated, and the rest get their root mean square. What is lost on the
+    way is not zero, and counts at the usual size. So does every term of a sweep.
     """
     terms = task.observables.terms
+    values, lost = np.full(len(terms), _USUAL_SIZE), np.ones(len(terms))
     count = _MOST_STEPS // (len(task.circuit.rotations) + _STEPS_TO_START)
-    if not (count and len(terms) and len(task.angles) == 1):
-        return np.full(len(terms), _USUAL_SIZE)
+    if not (count and len(terms) and len(task.angles)):
+        return Guess(values, lost)
     largest = task.observables.largest_first[:count]
-    centred = centre(frame, task.angles)
-    propagator, no_faults = Propagator(centred.frame, _PAULIS), (frame.axes[:0], np.zeros(0, int))
-    values = [propagator.estimate(terms[k], centred.angles[0], *no_faults).value for k in largest]
-    guesses = np.full(len(terms), np.sqrt(np.mean(np.square(values))))
-    guesses[largest] = values
-    return np.clip(guesses, -1, 1)
+    centred = centre(frame, task.angles[[len(task.angles) // 2]])
+    propagator, angles = Propagator(centred.frame, _PAULIS), centred.angles[0]
+    own = [propagator.differentiate(terms[k], angles).lost for k in largest[:_TERMS_FOR_LOSS]]
+    lost[:], lost[largest[:_TERMS_FOR_LOSS]] = np.mean(own), own
+    if len(task.angles) == 1:
+        no_faults = frame.axes[:0], np.zeros(0, int)
+        kept = np.array([propagator.estimate(terms[k], angles, *no_faults).value for k in largest])
+        sizes = np.sqrt(kept**2 + lost[largest] * _USUAL_SIZE**2)
+        # What is left of a term that is mostly lost does not show its sign.
+        values[:] = np.sqrt(np.mean(sizes**2))
+        values[largest] = np.where((kept < 0) & (lost[largest] < 0.5), -sizes, sizes)
+    return Guess(np.clip(values, -1, 1), lost)

@@ -12,8 +12,7 @@ from qiskit_stpec.library import IsingLattice, synthetic_noise
 from tests.benchmarks import tasks
 from tests.benchmarks.common import main
 from tests.support import trotter, tutorials
-from tests.support.common import budget, exact, quiet, quietly, simulated
-from tests.support.runs import shots_so_far
+from tests.support.common import as_guessed, budget, exact, quiet, quietly, simulated
 from tests.support.small_cases import mirror, pauli
 from tests.support.symmetric import DATA, molecule
 
@@ -92,6 +91,11 @@ def varied_tasks():
     yield "QAOA cost", qaoa, [bonds("Z", 10)], 0.02
     circuit, energy = molecule(DATA / "h4.json")
     yield "H₄ energy", circuit, [energy], 0.03
+    floquet, _ = trotter.floquet(6, ("0-1 2-3 4-5 6-7", "1-2 3-4 5-6"), 8)
+    yield "Floquet chain of 8, the mean", floquet, [mean(sites(8))], 0.008
+    floquet, _ = trotter.floquet(4, ("0-1 2-3 4-5", "1-2 3-4"), 6)
+    yield "Floquet chain of 6, a site", floquet, sites(6)[2:3], 0.01
+    yield "Ising chain of 10, the mean", chain(10, 4, 0.5, 0.4), [mean(sites(10))], 0.005
 
 
 def rzz_tasks():
@@ -101,18 +105,33 @@ def rzz_tasks():
     yield "Floquet circuit on 8 qubits with rzz, the mean", floquet, [mean(sites(8))], 0.008
 
 
-def expected(small):
-    """The expected bill and the first round in job mode, over what a run in rounds spends."""
+def all_pubs(small):
+    """Each task's name and PUB."""
     listed = [(task, False) for task in varied_tasks()] + [(task, True) for task in rzz_tasks()]
     for (name, circuit, observables, precision), fractional in listed[: 1 if small else None]:
-        pub = *compiled(circuit, observables, fractional), None, precision * (5 if small else 1)
+        yield name, (*compiled(circuit, observables, fractional), None, precision * (1 + 4 * small))
+
+
+def spend(pub, noise, seed, queues=False):
+    """A run's plan, the shots of its first round, and its result's metadata."""
+    with tasks.as_backend(queues), quiet():
+        estimator = EDPECEstimator(PauliNoiseSimulator(noise, seed), {"seed": seed})
+        (plan,), job = estimator.plan([pub]), estimator.run([pub])
+        first = job._run.manifest.rounds[0]
+        found = job.result()[0].metadata
+    # With rzz gates, a round for their angles goes ahead.
+    ahead = not any(piece.weight for piece in first.pieces)
+    pieces = [piece for each in job._run.manifest.rounds[: 1 + ahead] for piece in each.pieces]
+    return plan, sum(piece.total for piece in pieces), found | {"rounds": found["rounds"] - ahead}
+
+
+def expected(small, seeds=3):
+    """The expected bill and the first round in job mode, over what a run in rounds spends."""
+    for name, pub in all_pubs(small):
         noise, rows = synthetic_noise(pub[0]), []
-        for seed in range(1 if small else 3):
+        for seed in range(1 if small else seeds):
             for queues in False, True:
-                with tasks.as_backend(queues), quiet():
-                    estimator = EDPECEstimator(PauliNoiseSimulator(noise, seed), {"seed": seed})
-                    (plan,), job = estimator.plan([pub]), estimator.run([pub])
-                    first, found = shots_so_far(job)[0], job.result()[0].metadata
+                plan, first, found = spend(pub, noise, seed, queues)
                 rows.append((found["total_shots"], first, found["rounds"] > 1))
         (spent, _, _), (queued, first, missed) = np.mean(rows[::2], 0), np.mean(rows[1::2], 0)
         yield (
@@ -121,6 +140,21 @@ def expected(small):
             f"{plan.total_shots / spent:.1f}; job mode: first round {first / spent:.2f}, all "
             f"{queued / spent:.2f}, a second round in {missed:.0%}",
         )
+
+
+def guessed(small, seeds=3):
+    """The expected bill, which job mode buys first, over what a run in rounds spends.
+
+    The device has the rates of the flat guess, or half or twice those.
+    """
+    for name, pub in all_pubs(small):
+        ratios = []
+        for factor in (1,) if small else (0.5, 1, 2):
+            noise = as_guessed(pub[:2], factor)
+            runs = [spend(pub, noise, seed) for seed in range(1 if small else seeds)]
+            spent = np.mean([found["total_shots"] for _, _, found in runs])
+            ratios.append(f"{runs[0][0].expected_shots / spent:.2f} at {factor} times the guess")
+        yield name, ", ".join(ratios)
 
 
 def workloads(small):
@@ -140,7 +174,7 @@ def workloads(small):
         )
 
 
-PARTS = {part.__name__: part for part in (repeats, expected, workloads)}
+PARTS = {part.__name__: part for part in (repeats, expected, guessed, workloads)}
 
 
 def measure(small):

@@ -11,8 +11,7 @@ from qiskit_stpec import (
     generate_edpec_pass_manager,
 )
 from qiskit_stpec.library import synthetic_noise
-from qiskit_stpec.noise.physical import as_physical
-from tests.support.common import quietly, sigmas
+from tests.support.common import as_guessed, quietly, sigmas
 
 MOST_OVER_PLAN = 5
 
@@ -38,13 +37,6 @@ def random_pub(rng):
     circuit.ry(0.3, range(width + rng.integers(2)))
     labels = ["".join(rng.choice(list("IIZZX"), width + 1)) for _ in range(rng.integers(1, 4))]
     return circuit, [label if label.strip("I") else "Z" * len(label) for label in labels]
-
-
-def as_guessed(pub):
-    """The flat guess that a run starts from, as a device."""
-    sizer = EDPECEstimator(PauliNoiseSimulator(PhysicalNoise()))._size([pub], 0.1, running=False)
-    layers = as_physical(guess := sizer.designs[0].current[0].noise).layers
-    return PhysicalNoise(layers, **guess.flips)
 
 
 def check_spending(seed):

@@ -18,7 +18,7 @@ from qiskit_stpec.parts.angles import angle_need, suffices
 from qiskit_stpec.rounds.layout import reasons_to_stop
 from qiskit_stpec.strategy import forecasting
 from qiskit_stpec.strategy.policy import Policy
-from tests.support.common import budget, gadget, gate_noise, quietly, simulated
+from tests.support.common import as_guessed, budget, gadget, gate_noise, quietly, simulated
 from tests.support.pulse_chip import PulseChip
 from tests.support.runs import first_pieces, of_kind
 from tests.support.rzz import chain_pub, pulse_backend
@@ -332,6 +332,18 @@ def rzz_estimator(scale=1, **options):
     return EDPECEstimator(
         PauliNoiseSimulator(synthetic_noise(RZZ_PUB[0], scale), 1), {"seed": 1, **options}
     )
+
+
+@without(RZZ_FIT_SIGNS=0)
+def the_bill_counts_how_the_fit_of_rzz_gates_scatters_the_weights():
+    each = SparsePauliOp.from_sparse_list([("Z", [q], 1 / 6) for q in range(6)], 6)
+    isa = chain_pub(6, 8, 0.5)[0][0]
+    estimator = EDPECEstimator(
+        PauliNoiseSimulator(as_guessed((isa, each)), 1), {"seed": 1, "shots_per_randomization": 128}
+    )
+    (plan,) = estimator.plan([(isa, each)], 0.005)
+    ratio = plan.expected_shots / quietly(estimator, (isa, each), 0.005).metadata["total_shots"]
+    return 0.7 < ratio < 1.5
 
 
 def angle_shots(kind, precision=0.003, **options):

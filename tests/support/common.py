@@ -11,6 +11,7 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, PauliLindbladError, ReadoutError
 
 from qiskit_stpec import EDPECEstimator, EDPECWarning, PauliNoiseSimulator, PhysicalNoise
+from qiskit_stpec.learning.guess import USUAL_RATES
 from qiskit_stpec.library.workloads import DATA
 from qiskit_stpec.noise.physical import as_physical, model_of
 from qiskit_stpec.spacetime.flatten import flatten, rebuild
@@ -61,6 +62,13 @@ def simulated(noise, seed=1, **options):
     """An Estimator that knows the noise of its simulated device, which has no other flips."""
     options = {"noise": with_zeros(noise), "seed": seed, **options}
     return EDPECEstimator(PauliNoiseSimulator(noise, seed), options)
+
+
+def as_guessed(pub, factor=1):
+    """A device's model with ``factor`` times the rates of the flat guess that a run starts from."""
+    sizer = EDPECEstimator(PauliNoiseSimulator(PhysicalNoise()))._size([pub], 0.1, running=False)
+    unknowns = sizer.manifest.study.unknowns
+    return as_physical(unknowns.to_noise(factor * USUAL_RATES[unknowns.sorts]))
 
 
 def quiet():
