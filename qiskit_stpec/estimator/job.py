@@ -428,7 +428,9 @@ def finished_jobs(job: EDPECJob) -> list[DeviceJob]:
 def _run_results(results: Iterable[PubResult], manifest: Manifest) -> Iterator[RunResult]:
     study = manifest.study
     for result, design in zip(results, manifest.designs, strict=True):
-        yield RunResult(result, bool(design.learns and study and study.kept is None))
+        yield RunResult(
+            result, bool(design.learns and study and not (study.kept or study.scope.given))
+        )
 
 
 def _check_mergeable(manifests: Sequence[Manifest]) -> None:

@@ -120,6 +120,7 @@ def _columns(pub: int, task: Task, result: PubResult) -> dict[str, Any]:
         "index": np.arange(len(points)),
         "observable": np.array(labels, str)[observables],
     }
-    for name, values in zip(task.given.parameters, task.given.values.T, strict=True):
+    swept = zip(task.given.parameters, task.given.values.T, strict=True)
+    for name, values in () if task.averaged else swept:
         columns[f"parameter {name}" if name in COLUMNS else name] = values[points]
     return columns | {name: np.ravel(result.data[name]) for name in COLUMNS[3:]}

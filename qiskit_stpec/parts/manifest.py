@@ -76,6 +76,7 @@ class Manifest:
         plans: The shots beyond which each PUB accepts a near miss, shaped (PUBs,).
         drift: Why a kept model was given up, if one was.
         expected_seconds: Each PUB's expected bill at the start, unless that was a blind guess.
+        billed: Whether its device charges for it.
         prices: If the run shares its limits, the QPU seconds that each PUB's precision would take.
     """
 
@@ -92,6 +93,7 @@ class Manifest:
     plans: np.ndarray = field(default_factory=lambda: np.zeros(0))
     drift: str = ""
     expected_seconds: tuple[float, ...] = ()
+    billed: bool = False
     prices: tuple[float, ...] = ()
 
     @cached_property

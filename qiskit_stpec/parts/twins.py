@@ -39,6 +39,8 @@ class Twins(PubPart):
         known = np.nan_to_num(evidence.estimates[pub].stds_if_modelled.ravel()) ** 2
         lasting = 1 / np.maximum(known / self.design.task.precision**2, 1)
         doubt = (judgement.variances - judgement.confirmed) * lasting
+        # A doubt that leaves the error bar a near miss is not worth a round.
+        doubt = np.maximum(doubt - (tuning.SLACK**2 - 1) * self.design.task.precision**2, 0)
         return Share(sparse.csr_array(np.outer(doubt, had) / max(len(tallies), 1)), had)
 
     def buy(self, counts: np.ndarray, purchase: Purchase) -> Purchase:

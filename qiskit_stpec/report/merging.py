@@ -95,6 +95,9 @@ def merge_results(runs: Sequence[RunResult]) -> PubResult:
         **{name: float(np.average(field(name), weights=shots)) for name in _SHARES},
         **{name: mean(field(name)) for name in _AVERAGED},
         **{name: _common(field(name)) for name in _CHOSEN},
+        "expected_qpu_seconds": sum(
+            m.metadata.get("expected_qpu_seconds", np.nan) for m in results
+        ),
         "gamma": max(field("gamma")),
         "statistical_stds": statistical,
         "model_stds": model,

@@ -153,11 +153,17 @@ def describe_left_out(verb: str, limit: Reason | None, price: float) -> str:
 
 
 def _describe_overspending(reduction: Reduction, pub: int) -> str:
-    """Return a warning if a run has spent far more than was expected, and this PUB too, or ""."""
-    expected, spent = reduction.manifest.expected_seconds, [b.qpu_seconds for b in reduction.bills]
-    if not expected or reduction.manifest.policy.budget_qpu_seconds:
+    """Return a warning if a run has spent far more than was expected, and this PUB too, or "".
+
+    Where shots are free, only a PUB that is as far above its worst case is worth a warning.
+    """
+    manifest, bills = reduction.manifest, reduction.bills
+    expected, spent = manifest.expected_seconds, [bill.qpu_seconds for bill in bills]
+    if not expected or manifest.policy.budget_qpu_seconds:
         return ""
     if sum(spent) <= _OVERSPENT * sum(expected) or spent[pub] <= _OVERSPENT * expected[pub]:
+        return ""
+    if not manifest.billed and bills[pub].total_shots <= _OVERSPENT * manifest.plans[pub]:
         return ""
     return (
         f"it spent {duration(spent[pub])} of QPU time, over twice its expected bill of "

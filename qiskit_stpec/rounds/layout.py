@@ -11,7 +11,7 @@ import numpy as np
 from ..budget import tuning
 from ..budget.limits import Holder, Limit, Room, once_started
 from ..budget.rule import Account, Goal, Reason, Standing, Stop, choose_targets, next_counts
-from ..execution.experiment import Device
+from ..execution.experiment import Billing, Device
 from ..learning.guess import Hint
 from ..parts.manifest import Manifest
 from ..parts.part import Purchase
@@ -48,16 +48,14 @@ def admit(sizer: Sizer) -> None:
     stops_at = {Holder.SESSION, Holder.ALLOWANCE} if sizer.in_rounds else set()
     stops_at |= {Holder.CAP} if policy.shares_limits else set()
     expected = unshared.bill(unshared.expected).cost
-    if policy.shares_limits and policy.default_seconds:
-        # The user's own cap on the shots may stop the run before the default one would.
-        own = Room([limit for limit in room.limits if limit.holder is Holder.CAP])
-        stops_at |= (
-            {Holder.DEFAULT} if own.seconds_for(expected) <= policy.default_seconds else set()
-        )
+    # A limit that the user has set may stop the run before the default cap would.
+    own = Room([each for each in room.limits if each.holder in stops_at - {Holder.ALLOWANCE}])
+    if own.seconds_for(expected) <= (policy.default_seconds or 0):
+        stops_at.add(Holder.DEFAULT)
     if max(expected.shots, expected.learning) <= DEFAULT_MAX_SHOTS * _benefit_of_doubt(sizer):
         expected = expected._replace(shots=0, learning=0)
     hint = " Or set budget_qpu_seconds, for the best answer that so much time buys."
-    smallest = _smallest(unshared).cost
+    smallest = sizer.quote(np.minimum(sizer.least, unshared.plan)).cost
     room.admit(expected, smallest, stops_at, hint * (not policy.num_randomizations))
 
 
@@ -93,7 +91,8 @@ def first_round(sizer: Sizer, at_once: bool = False) -> Purchase | Reason:
     manifest, floor = sizer.manifest, np.minimum(sizer.least, sizer.plan)
     if not manifest.rounds and (expected := _expected_seconds(sizer)):
         policy = once_started(manifest.policy, sum(expected))
-        manifest = replace(manifest, policy=policy, expected_seconds=expected)
+        billed = sizer.device.billing is not Billing.FREE
+        manifest = replace(manifest, policy=policy, expected_seconds=expected, billed=billed)
     quote = _shrunk(sizer, sizer.first, floor=floor) or _smallest(sizer)
     if sizer.room.passed_by(quote.cost):
         if manifest.rounds:

@@ -189,4 +189,5 @@ def _with_observables(task: Task, given: Any) -> Task:
             f"Observables of shape {array.shape} do not broadcast with the run's parameter values, "
             f"of shape {task.points_shape}. Add an axis to the observables."
         ) from None
-    return replace(task, observables=Observables.read(array, task.circuit.wires))
+    other = replace(task, observables=Observables.read(array, task.circuit.wires))
+    return other.as_averaged() if task.averaged else other

@@ -49,7 +49,7 @@ def repaired(manifest: Manifest, reduction: Reduction, device: Device) -> Manife
 
 def _named_pairs(reduction: Reduction) -> _Rates:
     """Return the rate of each distant pair in the fits of the PUBs that feel such pairs."""
-    rates = {}
+    rates: dict[tuple[int, ...], float] = {}
     for tallies, _, judgement in reduction.analyses:
         design, report = tallies.design, tallies.goodness
         sizes = (each.sizes for each in judgement.departures if each.test == "crosstalk")

@@ -13,7 +13,6 @@ from ..learning.noise_fit import NoiseFit
 from ..noise.file import write_tree
 from ..noise.model import NoiseModel
 from ..rounds.reduction import Reduction
-from ..statistics.validation import judge_model
 from ..storage.pickles import SavedFit
 
 # The gauge of ``estimator.noise`` is chosen for this many of a run's circuits. Each takes time, and
@@ -113,8 +112,8 @@ def _refutes_its_model(reduction: Reduction) -> bool:
     A failed test of the fit does not count, since learning again would not mend it.
     """
     violations = (
-        judge_model(tallies, estimates).violations
-        for tallies, estimates in zip(reduction.tallies, reduction.estimates, strict=True)
+        judgement.violations
+        for tallies, _, judgement in reduction.analyses
         if tallies.design.learns
     )
     return bool(reduction.fits.drift) or any(

@@ -252,6 +252,9 @@ class Run:
             if job_seconds and "executor" in settings:
                 executor = settings["executor"] | {"max_execution_time": job_seconds}
                 device = device.with_settings(settings := settings | {"executor": executor})
+            if caps or self.manifest.policy.shares_limits:
+                # The user asks for more than the run was expected to buy.
+                self.manifest = replace(self.manifest, expected_seconds=())
             if caps or job_seconds:
                 policy = with_caps(self.manifest.policy, caps)
                 self.manifest = replace(self.manifest, policy=policy, device_settings=settings)

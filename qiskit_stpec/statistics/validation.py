@@ -73,7 +73,7 @@ class Judgement:
         return np.max([self.unseen, *sure], axis=0)
 
 
-def judge_model(tallies: Tallies, estimates: Estimates, on_hardware: bool = False) -> Judgement:
+def judge_model(tallies: Tallies, estimates: Estimates, on_hardware: bool) -> Judgement:
     """Return the outcome of every test of a PUB's model.
 
     ``on_hardware`` says whether the device can have errors that are not Pauli errors.

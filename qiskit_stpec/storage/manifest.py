@@ -70,6 +70,7 @@ class StoredManifest(Stored):
     device_settings: Tree
     drift: str
     expected_seconds: tuple[float, ...] = ()
+    billed: bool = False
     prices: tuple[float, ...] = ()
     gates: tuple[StoredGates, ...] = ()
     noises: list[Annotated[NoiseModel, read_by(Any, read_tree)]]
