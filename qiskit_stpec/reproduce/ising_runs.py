@@ -76,5 +76,6 @@ def collect(folder: Path, steps: int) -> dict[str, PubResult]:
     with warnings.catch_warnings():
         # One round has few survivors. The merged result has many.
         warnings.filterwarnings("ignore", ".*(rest on fewer|exceeds the error bar)", EDPECWarning)
-        raw = merge_results([RunResult(job.reanalyse(post_select=False)) for job in jobs["ED"]])
+        unselected = (job.reanalyse(post_select=False) for job in jobs["ED"])
+        raw = merge_results([RunResult(each, learned_alone=False) for each in unselected])
         return {"raw": raw} | {name: EDPECJob.merge(jobs[name])[0] for name in reversed(_ROUND)}

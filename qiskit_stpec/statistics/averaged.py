@@ -40,7 +40,8 @@ class AveragedTally(Tally):
         # Each point's own mean takes one degree of freedom.
         spent = np.sum([each.survivors > 0 for each in points], axis=0) - 1
         whole = replace(whole, survivors=whole.survivors - np.maximum(spent, 0))
-        return cls(*(getattr(whole, each.name) for each in fields(Tally)), copies, size)
+        sums = {each.name: getattr(whole, each.name) for each in fields(Tally)}
+        return cls(**sums, points=copies, size=size)
 
     @cached_property
     def _by_point(self) -> np.ndarray:
