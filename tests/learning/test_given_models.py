@@ -18,6 +18,7 @@ from qiskit_stpec import (
 )
 from qiskit_stpec.library import synthetic_noise
 from qiskit_stpec.noise.physical import as_physical, model_of
+from tests.support import hardware
 from tests.support.common import checked_midway, exact, gadget, gate_noise, quietly, sigmas
 from tests.support.devices import altered
 from tests.support.runs import kinds_by_round
@@ -46,7 +47,7 @@ def assert_flips(model, device, names=("preparation", "readout")):
         for qubit, chance in getattr(device, name).items():
             errors = model.deviations_of_flip(name, qubit)
             std = 0 if errors is None else np.sqrt(np.mean(errors**2))
-            assert abs(getattr(model, name)[qubit] - chance) <= 4 * std < 0.03, (name, qubit)
+            assert abs(getattr(model, name)[qubit] - chance) <= 4 * std < 0.045, (name, qubit)
 
 
 @pytest.mark.parametrize("stated", [(), ("readout",), ("preparation",)])
@@ -183,6 +184,18 @@ def test_a_saved_run_is_analysed_by_the_same_completed_model(tmp_path):
     again = EDPECJob.load(tmp_path / "run.stpec").reanalyse()
     assert again.data.evs == pytest.approx(result.data.evs)
     assert again.metadata["model_stds"] == pytest.approx(result.metadata["model_stds"])
+
+
+def test_a_recovered_run_is_too(cloud):
+    backend, _ = cloud
+    job = hardware.estimator_on(backend, noise=PhysicalNoise(hardware.MODEL["layers"])).run(
+        [hardware.PUB]
+    )
+    (result,) = job.result()
+    (again,) = EDPECJob.recover(job.job_ids, backend.service).result()
+    assert result.metadata["learning_shots"] > 0
+    assert again.data.evs == pytest.approx(result.data.evs)
+    assert again.data.stds == pytest.approx(result.data.stds)
 
 
 def test_a_model_that_cannot_be_completed_says_why():

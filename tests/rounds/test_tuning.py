@@ -334,16 +334,25 @@ def rzz_estimator(scale=1, **options):
     )
 
 
+RZZ_MEAN = (
+    chain_pub(6, 8, 0.5)[0][0],
+    SparsePauliOp.from_sparse_list([("Z", [q], 1 / 6) for q in range(6)], 6),
+)
+
+
+def learning_rzz(seed):
+    options = {"seed": seed, "shots_per_randomization": 128, "default_precision": 0.005}
+    return EDPECEstimator(PauliNoiseSimulator(as_guessed(RZZ_MEAN), seed), options)
+
+
+@cache
+def spent_on_rzz_mean():
+    return np.mean([quietly(learning_rzz(s), RZZ_MEAN).metadata["total_shots"] for s in (1, 2, 3)])
+
+
 @without(RZZ_FIT_SIGNS=0)
 def the_bill_counts_how_the_fit_of_rzz_gates_scatters_the_weights():
-    each = SparsePauliOp.from_sparse_list([("Z", [q], 1 / 6) for q in range(6)], 6)
-    isa = chain_pub(6, 8, 0.5)[0][0]
-    estimator = EDPECEstimator(
-        PauliNoiseSimulator(as_guessed((isa, each)), 1), {"seed": 1, "shots_per_randomization": 128}
-    )
-    (plan,) = estimator.plan([(isa, each)], 0.005)
-    ratio = plan.expected_shots / quietly(estimator, (isa, each), 0.005).metadata["total_shots"]
-    return 0.7 < ratio < 1.5
+    return 0.7 < learning_rzz(1).plan([RZZ_MEAN])[0].expected_shots / spent_on_rzz_mean() < 1.5
 
 
 def angle_shots(kind, precision=0.003, **options):
