@@ -34,5 +34,7 @@ def damping_noise(probability: float) -> PhysicalNoise:
         [
             {"gate": "cx", "pairs": [[0, 1]], "generators": generators},
             {"gate": "cz", "pairs": [[0, 1]], "generators": []},
-        ]
+        ],
+        readout={0: 0, 1: 0},
+        preparation={0: 0, 1: 0},
     )

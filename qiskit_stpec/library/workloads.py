@@ -27,4 +27,7 @@ def load_workload(name: str) -> Workload:
         raise EDPECError(f'There is no workload {name!r}. Choose "ising49" or "ising144".')
     tree = read_json(DATA / f"{name}.json")
     lattice = IsingLattice(tree["data_qubits"], tree["bonds"], tree["cz_layers"])
-    return Workload(lattice, PhysicalNoise.load(DATA / f"{name}.noise.json"))
+    noise = PhysicalNoise.load(DATA / f"{name}.noise.json")
+    # The files state no flips of the preparation, which a run would otherwise learn.
+    zeros = dict.fromkeys(noise.readout, 0.0)
+    return Workload(lattice, PhysicalNoise(noise.layers, readout=noise.readout, preparation=zeros))

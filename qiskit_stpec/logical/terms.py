@@ -149,13 +149,6 @@ class TermFaults:
         """Return what the readout flips add to each bias, 1 − ∏(1 − 2p) or 0: (terms,)."""
         return np.zeros(len(self.terms)) if trex else 1 - self.flip_factors(noise.readout)
 
-    def unmodelled_readout(self) -> list[int]:
-        """Return the physical qubits whose readout neither the model nor TREX accounts for."""
-        uncalibrated = (self._supports & ~self.calibrated).any(axis=0)
-        uncalibrated |= self._shared.read[len(self.checks) - self.weighed :].any(axis=0)
-        qubits = np.array(self.frame.circuit.qubits)[uncalibrated].tolist()
-        return sorted(set(qubits) - set(self.noise.readout))
-
     def miscalibrated(self, table: FaultTable) -> CalibrationFaults:
         """Return a table's preparation faults and joint readout flips, as TREX sees them."""
         rows = np.flatnonzero(np.isin(table.kinds, (Kind.PREPARATION, Kind.JOINT_READOUT)))

@@ -141,7 +141,8 @@ class Angles(_AnglePart):
     @cached_property
     def measuring(self) -> list[int]:
         """The PUBs whose angles are still to be measured."""
-        if self.manifest.pieces or (study := self.manifest.study) is None:
+        # A given model's errors hold, also where the run learns the flips that it lacks.
+        if self.manifest.pieces or (study := self.manifest.study) is None or study.scope.given:
             return []
         learners = (pub for pub in self.pubs if self.manifest.designs[pub].learns)
         known = study.angle_errors

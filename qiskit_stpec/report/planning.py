@@ -30,6 +30,7 @@ from ..spacetime.requests import METADATA_KEY
 from ..strategy.bases import Survey
 from ..strategy.changes import describe_changes
 from ..strategy.design import Design
+from ..strategy.models import describe_lacking
 from ..strategy.setting import Setting
 from .advice import advise, fitting_precision
 from .plan import Plan
@@ -216,6 +217,12 @@ def _notes(design: Design, sizer: Sizer, expected: Bill, figures: dict[str, Any]
         yield (
             f"The noise is guessed from {noise.guessed_from}, and the run learns it. At half or "
             f"twice those rates, expect about {low} or {high}."
+        )
+    if design.learns and (study := sizer.manifest.study) and study.scope.given:
+        yield (
+            f"The given model lacks {describe_lacking(circuit, study.scope.given)}. The run learns "
+            "that, and keeps the rest as it is. A flip that the model states, even as 0, is not "
+            "learned."
         )
     if noise.gate_level and {(kind_of(layer.gate), layer.key[1]) for layer in noise.layers} != set(
         circuit.layer_keys

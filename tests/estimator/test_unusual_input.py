@@ -6,7 +6,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Gate, Parameter
 from qiskit.circuit.library import PermutationGate, RYGate
 from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit.quantum_info import Operator, PauliList, SparsePauliOp
+from qiskit.quantum_info import Operator, SparsePauliOp
 from qiskit.transpiler import generate_preset_pass_manager
 from samplomatic.transpiler.passes import InlineBoxes
 
@@ -92,9 +92,6 @@ def test_readout_that_nothing_corrects_is_bounded_or_warned_of():
     noise = gate_noise(PAIRS, {}, readout=dict.fromkeys(range(3), 0.05))
     (plan,) = simulated(noise, measure_mitigation=False).plan([(gadget(), "IIX")])
     assert plan.bias_bounds == pytest.approx(0.1, abs=1e-6)
-    boxed = generate_edpec_pass_manager(checks=PauliList(["IXX", "ZII"])).run(gadget())
-    with pytest.warns(EDPECWarning, match=r"Qubits \[0\] are read by both"):
-        simulated(gate_noise(PAIRS, {}), light_cone=False).plan([(boxed, "IIX")])
 
 
 def test_update_merges_nested_options():

@@ -11,6 +11,8 @@ from qiskit_stpec import (
     EDPECEstimator,
     EDPECWarning,
     LogicalNoise,
+    PauliNoiseSimulator,
+    PhysicalNoise,
     generate_edpec_pass_manager,
 )
 from qiskit_stpec.library import IsingLattice, load_workload, synthetic_noise
@@ -50,6 +52,14 @@ def test_light_cones_beat_the_simple_recipe(name):
 def test_no_order_costs_more_than_the_papers_estimator(order):
     ours, paper = (plan("ising49", 4, order=order, light_cone=cone) for cone in (True, False))
     assert (ours.overhead < paper.overhead).all()
+
+
+def test_a_plan_names_what_it_will_learn_beside_a_given_model():
+    full = synthetic_noise(gadget())
+    given = PhysicalNoise(full.layers, readout=full.readout)
+    estimator = EDPECEstimator(PauliNoiseSimulator(full), {"noise": given})
+    (plan,) = estimator.plan([(gadget(), "IIX")])
+    assert "lacks the preparation of qubits [0, 1, 2]. The run learns" in " ".join(plan.notes)
 
 
 def test_the_parity_symmetry_is_used_where_it_pays():

@@ -17,7 +17,7 @@ from qiskit_stpec import (
 )
 from qiskit_stpec.library import IsingLattice, load_workload, synthetic_noise
 from tests.support.cloud import Chip, connect
-from tests.support.common import budget, exact, sigmas, simulated
+from tests.support.common import budget, exact, sigmas, simulated, with_zeros
 from tests.support.symmetric import bonds, ising_chain, operator
 
 # The least overhead at Λ, for η = 1 and 0.5, from a direct solution with 24 counts and 40 powers.
@@ -190,14 +190,18 @@ def test_a_weighed_parity_needs_the_readout_of_all_its_qubits():
     circuit, noise, _ = noisy_chain(1.3, 0)
     tree = [{"rate": 0.3, "parts": [[k, "Z", [q]]]} for k in (3, 7) for q in range(3)]
     partial = PhysicalNoise(noise.layers, spacetime=tree, readout={1: 0.01})
-    with pytest.warns(EDPECWarning, match=r"Qubits \[0, 2\] are read"):
-        simulated(partial).plan([(with_symmetries(circuit), "IXI")])
+    with pytest.warns(
+        EDPECWarning, match=r"the readout of qubits \[0, 2\]. That cannot be learned"
+    ):
+        EDPECEstimator(PauliNoiseSimulator(partial), {"noise": partial}).plan(
+            [(with_symmetries(circuit), "IXI")]
+        )
 
 
 def test_a_parity_that_contradicts_the_model_gets_a_warning():
     circuit, stale, _ = noisy_chain(1.3, 0)
     device = PauliNoiseSimulator(noisy_chain(1.6, 0)[1], 1)
-    options = {"noise": stale, "seed": 1, "validation": False, **budget(40_000, 2)}
+    options = {"noise": with_zeros(stale), "seed": 1, "validation": False, **budget(40_000, 2)}
     job = EDPECEstimator(device, options).run([(with_symmetries(circuit), "IXI")], precision=1e-3)
     with pytest.warns(EDPECWarning, match="acceptance disagrees.*X0 X1 X2"):
         result = job.result()[0]

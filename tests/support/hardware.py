@@ -9,6 +9,7 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_stpec import EDPECEstimator, PhysicalNoise
 from qiskit_stpec.execution.runtime import job, sending
 from tests.support.cloud import Chip, connect
+from tests.support.common import with_zeros
 
 # Raw values on it are 0.2 too low, which is about eight of the tests' error bars.
 CHIP = Chip(scale=3)
@@ -31,7 +32,7 @@ def chain(steps=6, qubits=(0, 1, 2)):
 
 PUB = chain()
 MODEL = CHIP.model([[(0, 1)], [(1, 2)]], range(3))
-GIVEN = {"noise": PhysicalNoise(MODEL["layers"], readout=MODEL["readout"])}
+GIVEN = {"noise": with_zeros(PhysicalNoise(MODEL["layers"], readout=MODEL["readout"]))}
 connection = functools.cache(connect)
 
 
