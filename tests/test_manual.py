@@ -1,6 +1,8 @@
 """The manual's examples run, its links resolve, and its table of options is true."""
 
+import inspect
 import re
+import textwrap
 from pathlib import Path
 
 import pytest
@@ -9,6 +11,7 @@ from qiskit.quantum_info import SparsePauliOp, Statevector
 
 from qiskit_stpec import EDPECOptions
 from qiskit_stpec.library import synthetic_noise
+from qiskit_stpec.run.run import Run
 from tests.support.common import gadget, sigmas, simulated
 
 ROOT = Path(__file__).parents[1]
@@ -58,7 +61,7 @@ def test_the_readmes_recipe():
     )
 
 
-@pytest.mark.parametrize("page", ["cost", "day-after", "hamiltonians", "variational"])
+@pytest.mark.parametrize("page", ["budget", "cost", "day-after", "hamiltonians", "variational"])
 def test_an_example_prints_what_its_comments_say(page, capsys):
     (code,) = examples(page)
     exec(code, {})
@@ -78,6 +81,18 @@ def test_the_example_for_a_device_needs_no_more_than_the_open_plan(cloud, monkey
     exec(code, found := {"circuit": circuit, "observable": SparsePauliOp("XX")})
     assert sigmas(found["result"], 1) < 4 and Path("run.stpec").exists()
     assert not api.sessions and {job["backend"] for job in api.jobs.values()} == {backend.name}
+
+
+def test_the_architecture_shows_the_real_loop():
+    (shown,) = examples("architecture")
+    source = textwrap.dedent(inspect.getsource(Run.go_on))
+    assert shown == re.sub(r' *""".*?"""\n', "", source, flags=re.DOTALL)
+
+
+def test_every_file_that_the_contributors_pages_name_exists():
+    names = re.findall(r"`(\w+/[\w/]*(?:\.py)?)`", read("architecture") + read("contributing"))
+    places = ROOT, ROOT / "qiskit_stpec", ROOT / "qiskit_stpec" / "execution"
+    assert names and not [n for n in names if not any((place / n).exists() for place in places)]
 
 
 def test_the_table_has_every_option_with_its_default():
@@ -129,7 +144,7 @@ def test_a_word_of_the_glossary_is_explained_or_linked_where_it_is_first_used(pa
 
 def test_only_the_upgrading_page_names_an_earlier_release():
     # Other packages' versions follow their names.
-    ours = r"(?<!slc )(?<!slc==)\b0\.[12]\.0\b|\b(?=\d*[a-f])(?=[a-f]*\d)[0-9a-f]{7}\b"
+    ours = r"(?<!slc )(?<!slc==)\b0\.[123]\.0\b|\b(?=\d*[a-f])(?=[a-f]*\d)[0-9a-f]{7}\b"
     assert [page.name for page in PAGES if re.search(ours, read(page))] == ["upgrading.md"]
 
 

@@ -28,11 +28,12 @@ def learner(noise, **options):
 def test_every_round_checks_a_kept_model():
     estimator = learner(NOISE, validation=False, post_select=False)
     estimator.run([PUB], precision=0.002).result()
-    job = estimator.run([PUB], precision=0.003)
+    # A PUB that has run before would take only one round.
+    job = estimator.run([(CIRCUIT, ["IIX", "IIX"])], precision=0.003)
     # The first round has seen the device as it was learned.
     as_device(estimator.mode).submit = as_device(PauliNoiseSimulator(altered(NOISE, 1.5), 2)).submit
     with pytest.warns(EDPECWarning, match="learned it afresh"):
-        assert sigmas(job.result()[0], TRUTH) < 4
+        assert sigmas(job.result()[0], TRUTH).max() < 4
 
 
 def test_a_symmetric_model_is_not_kept_for_a_run_that_assumes_no_symmetry():

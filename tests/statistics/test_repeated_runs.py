@@ -8,7 +8,16 @@ from qiskit_stpec import EDPECEstimator, PauliNoiseSimulator
 from qiskit_stpec.library import synthetic_noise
 from qiskit_stpec.statistics import rare_events
 from qiskit_stpec.statistics.estimates import estimate
-from tests.support.common import RAW, budget, exact, gate_noise, quiet, quietly, simulated
+from tests.support.common import (
+    RAW,
+    budget,
+    exact,
+    gate_noise,
+    modelled_stds,
+    quiet,
+    quietly,
+    simulated,
+)
 
 
 def test_the_default_path_has_true_error_bars():
@@ -29,7 +38,8 @@ def test_the_default_path_has_true_error_bars():
         for each in (results, raw)
     )
     assert np.mean([result.metadata["rounds"] for result in results]) >= 2
-    assert max(result.data.stds.max() for result in results) < 1.15 * 0.012
+    assert max(modelled_stds(result).max() for result in results) < 1.15 * 0.012
+    assert np.mean([result.data.stds / modelled_stds(result) for result in results]) < 1.1
     # Three standard errors of 150 scores, and of 50.
     assert 0.83 < np.sqrt(np.mean(scores**2)) < 1.17
     assert np.abs(scores.mean(axis=0)).max() < 0.43

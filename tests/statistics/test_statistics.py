@@ -22,6 +22,7 @@ from tests.support.common import (
     exact,
     gadget,
     gate_noise,
+    modelled_stds,
     quietly,
     sigmas,
     simulated,
@@ -61,7 +62,7 @@ def test_error_bars_cover_rare_signs():
     assert (np.abs(values - 1) / stds).max() < 4
 
 
-@pytest.mark.parametrize("options", [{}, budget(64, 64)])
+@pytest.mark.parametrize("options", [{"default_precision": 0.002}, budget(64, 64)])
 def test_the_error_bar_of_a_rare_outcome_is_near_the_truth(options):
     """Every correction here flips the outcome, so no negative sign has to be allowed for."""
     circuit = QuantumCircuit(2)
@@ -164,7 +165,7 @@ def test_light_cones_save_what_the_plan_says():
             np.abs(result.data.evs - truth) < 4 * result.data.stds + result.data.bias_bounds
         ).all()
         plan = estimator.plan([pub])[0]
-        costs.append((result.data.stds**2).mean() * result.metadata["shots"])
+        costs.append((modelled_stds(result) ** 2).mean() * result.metadata["shots"])
         planned.append((plan.overhead - truth**2 / plan.acceptance).mean())
     print("measured and planned saving:", costs[0] / costs[1], planned[0] / planned[1])
     # The control variate takes a little more off.
@@ -234,7 +235,7 @@ def test_a_model_with_half_the_rates_is_noticed():
     assert right.metadata["acceptance"] == pytest.approx(
         right.metadata["predicted_acceptance"], abs=0.015
     )
-    assert len(right.metadata["checks"]) == 1 + 5
+    assert len(right.metadata["checks"]) + len(right.metadata["unused_checks"]) == 1 + 5
     assert re.search("acceptance disagrees.*all checks", " ".join(wrong.metadata["warnings"]))
 
 

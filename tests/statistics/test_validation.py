@@ -19,7 +19,7 @@ from qiskit_stpec.execution.simulator.stim_engine import write_segments
 from qiskit_stpec.library import IsingLattice, synthetic_noise
 from qiskit_stpec.noise.physical import model_of
 from qiskit_stpec.spacetime.faults import list_faults
-from tests.support.common import budget, quiet, quietly, sigmas, simulated
+from tests.support.common import budget, quiet, quietly, sigmas, simulated, whole_sigmas
 from tests.support.devices import altered, with_crosstalk, with_joint_readout
 
 RING = IsingLattice.hexagonal(1, 1)
@@ -35,14 +35,6 @@ DEPHASED = altered(NOISE, extra=[("Z", [site], 0.0012) for site in RING.sites])
 def run(device, noise=NOISE, precision=0.005, seed=1, **options):
     return EDPECEstimator(device, {"noise": noise, "seed": seed, **options}).run(
         [PUB], precision=precision
-    )
-
-
-def sigmas_if_modelled(result, truth):
-    """The errors, in units of the error bar that a run would give if it trusted its model."""
-    found = result.metadata
-    return np.abs(result.data.evs - truth) / np.hypot(
-        found["statistical_stds"], found["model_stds"]
     )
 
 
@@ -88,7 +80,7 @@ def test_a_device_that_obeys_passes_and_the_report_says_what_would_show():
 
 def test_faults_that_no_check_sees_are_caught_by_the_twins_alone(tmp_path):
     unwarned = run(PauliNoiseSimulator(DEPHASED, 1), validation=False).result()[0]
-    assert sigmas(unwarned, TRUTH).max() > 6 and not unwarned.metadata["misfit_stds"].any()
+    assert whole_sigmas(unwarned, TRUTH).max() > 6 and not unwarned.metadata["misfit_stds"].any()
     jobs = [run(PauliNoiseSimulator(DEPHASED, seed), seed=seed) for seed in (1, 2)]
     jobs[0].save(tmp_path / "run")
     for ask in (
@@ -102,7 +94,7 @@ def test_faults_that_no_check_sees_are_caught_by_the_twins_alone(tmp_path):
         said = " ".join(str(each.message) for each in caught)
         assert re.search(r"twins disagree.*off by .*Learn the noise.*allow for it", said)
         found, truth = result.metadata, TRUTH if result.data.evs.ndim else TRUTH[1]
-        assert sigmas(result, truth).max() < 3 and np.max(found["misfit_stds"]) > 0.01
+        assert whole_sigmas(result, truth).max() < 3 and np.max(found["misfit_stds"]) > 0.01
         assert found["validation"]["passed"] is False
         assert any("twins disagree" in text for text in found["warnings"])
     assert jobs[0].reanalyse(noise=DEPHASED).metadata["validation"]["passed"]
@@ -120,7 +112,7 @@ def test_a_value_that_the_noise_has_wiped_out_is_covered_although_it_is_zero(
     estimator = EDPECEstimator(PauliNoiseSimulator(device, seed), options)
     with pytest.warns(EDPECWarning) as caught:
         result = estimator.run([(PUB[0], PUB[1][0])], precision=0.01).result()[0]
-    assert sigmas(result, TRUTH[0]) < 2.5 and sigmas_if_modelled(result, 0) < 4
+    assert whole_sigmas(result, TRUTH[0]) < 2.5 and sigmas(result, 0) < 4
     assert any("has lost much of its signal" in str(w.message) for w in caught)
 
 
@@ -129,7 +121,7 @@ def test_leakage_that_the_fit_absorbs_shows_in_bunches_of_checks(seed):
     device = PauliNoiseSimulator(NOISE, seed, leakage=0.0024)
     with quiet():
         (result,) = (job := run(device, None, seed=seed)).result()
-    assert sigmas(result, TRUTH).max() < 3 < sigmas_if_modelled(result, TRUTH).max()
+    assert whole_sigmas(result, TRUTH).max() < 3 < sigmas(result, TRUTH).max()
     (departure,) = (
         each for each in job._run.reduction.judgements[0].departures if each.test == "bunching"
     )
@@ -139,7 +131,7 @@ def test_leakage_that_the_fit_absorbs_shows_in_bunches_of_checks(seed):
 def test_the_leakage_filter_ends_the_bunches():
     device = PauliNoiseSimulator(NOISE, 1, leakage=0.0024)
     result = run(device, None, leakage_filter=True).result()[0]
-    assert sigmas(result, TRUTH).max() < 4 and not result.metadata["warnings"]
+    assert whole_sigmas(result, TRUTH).max() < 4 and not result.metadata["warnings"]
 
 
 def test_a_departure_that_is_too_small_to_matter_does_not_warn():
@@ -150,7 +142,7 @@ def test_a_departure_that_is_too_small_to_matter_does_not_warn():
     ]
     rate = result.metadata["checks"]["all checks"]
     assert rate["predicted"] - rate["measured"] > 5 * rate["std"]
-    assert sigmas(result, TRUTH).max() < 4
+    assert whole_sigmas(result, TRUTH).max() < 4
 
 
 def test_a_clifford_circuit_is_held_to_its_exact_values():
@@ -166,15 +158,15 @@ def test_readout_flips_that_come_together_are_learned():
     device = with_joint_readout(
         NOISE, [(site, ancilla) for site, _, ancilla in RING.bonds], 0.015, 1
     )
-    assert sigmas(run(device, None).result()[0], TRUTH).max() < 4
+    assert whole_sigmas(run(device, None).result()[0], TRUTH).max() < 4
     with pytest.warns(EDPECWarning):
-        assert sigmas(run(device).result()[0], TRUTH).max() < 4
+        assert whole_sigmas(run(device).result()[0], TRUTH).max() < 4
 
 
 def test_a_run_learns_the_distant_pairs_that_its_fit_names_and_keeps_them():
     estimator = EDPECEstimator(with_crosstalk(NOISE, [(0, 9)], 0.008, 1), {"seed": 1})
     (result,) = estimator.run([PUB], precision=0.01).result()
-    assert sigmas(result, TRUTH).max() < 4 and result.data.stds.max() < 0.012
+    assert whole_sigmas(result, TRUTH).max() < 4 and result.data.stds.max() < 0.012
     assert result.metadata["validation"]["fit"]["passed"]
     generators = estimator.noise.layers[0]["generators"]
     assert sum(rate for _, on, rate in generators if sorted(on) == [0, 9]) > 0.004
@@ -185,7 +177,7 @@ def test_without_a_further_round_those_pairs_widen_the_error_bar(tmp_path):
     with pytest.warns(EDPECWarning) as caught:
         wrong = run(device, None, 0.01, adaptive=False).result()[0]
     assert any('learning={"pairs": [(0, 9)' in str(warning.message) for warning in caught)
-    assert sigmas(wrong, TRUTH).max() < 3 < sigmas_if_modelled(wrong, TRUTH).max()
+    assert whole_sigmas(wrong, TRUTH).max() < 3 < sigmas(wrong, TRUTH).max()
 
     with pytest.warns(EDPECWarning, match="do not fit"):
         learn_noise(device, PUB[0], seed=1).save(tmp_path / "noise.json")
@@ -203,7 +195,7 @@ def test_runs_that_disagree_warn_when_merged():
     ]
     with pytest.warns(EDPECWarning, match="disagree beyond their errors"):
         (merged,) = EDPECJob.merge(jobs)
-    assert sigmas(merged, TRUTH).max() < 3 < sigmas_if_modelled(merged, TRUTH).max()
+    assert whole_sigmas(merged, TRUTH).max() < 3 < sigmas(merged, TRUTH).max()
 
 
 @pytest.mark.parametrize("options", [{}, budget(64, 4)])

@@ -19,6 +19,7 @@ from tests.support.common import (
     exact,
     gadget,
     gate_noise,
+    modelled_stds,
     sigmas,
     simulated,
 )
@@ -39,7 +40,7 @@ def drawn_from(guess, circuit, seed=1, **options):
 
 
 def gaps(first, second):
-    return np.abs(first.data.evs - second.data.evs) / np.hypot(first.data.stds, second.data.stds)
+    return np.abs(first.data.evs - second.data.evs) / np.hypot(*map(modelled_stds, (first, second)))
 
 
 @pytest.mark.parametrize("factor", [0.5, 2])
@@ -169,7 +170,7 @@ def test_a_flat_guess_costs_little_on_49_qubits():
             PauliNoiseSimulator(workload.noise, 1), {"noise": guess, **options}
         )
         variances.append(
-            np.mean(estimator.run([pub]).reanalyse(noise=workload.noise).data.stds ** 2)
+            np.mean(modelled_stds(estimator.run([pub]).reanalyse(noise=workload.noise)) ** 2)
         )
     default, even = np.divide(variances[1:], variances[0])
     print(f"variance over that from the true rates: {default:.2f} by default, {even:.2f} if even")

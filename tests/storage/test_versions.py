@@ -26,7 +26,7 @@ from qiskit_stpec.storage.settings import StoredDesign
 from qiskit_stpec.storage.stored import Stored
 from qiskit_stpec.strategy.design import Design
 from qiskit_stpec.strategy.policy import Policy
-from tests.support.common import quiet
+from tests.support.common import modelled_stds, quiet
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -46,7 +46,9 @@ def test_a_run_in_rounds_gives_the_values_that_it_gave(version, name):
     for result, old in zip(results, expected, strict=True):
         # A file without stored results is analysed by today's estimator.
         assert (np.abs(result.data.evs - old["evs"]) < 0.1 * np.array(old["stds"])).all()
-        assert result.data.stds == pytest.approx(np.array(old["stds"]), rel=0.1)
+        # Version 5 has added the misfit.
+        stds = result.data.stds if version >= 5 else modelled_stds(result)
+        assert stds == pytest.approx(np.array(old["stds"]), rel=0.1)
         assert all(result.metadata[key] == old[key] for key in ("rounds", "total_shots"))
         assert len(result.metadata["warnings"]) == len(old["warnings"]) == (name == "restarted")
 

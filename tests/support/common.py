@@ -42,7 +42,16 @@ def exact(circuit, observables):
     return np.array([state.expectation_value(SparsePauliOp(o)).real for o in observables])
 
 
+def modelled_stds(result):
+    """The error bars without the misfit, which would widen to cover a fault of ours too."""
+    return np.sqrt(result.data.stds**2 - result.metadata.get("misfit_stds", 0) ** 2)
+
+
 def sigmas(result, truth):
+    return np.abs(result.data.evs - truth) / modelled_stds(result)
+
+
+def whole_sigmas(result, truth):
     return np.abs(result.data.evs - truth) / result.data.stds
 
 

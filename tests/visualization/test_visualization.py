@@ -40,7 +40,7 @@ def job():
 
 @pytest.fixture(scope="module")
 def failed():
-    with pytest.warns(UserWarning, match="disagree"):
+    with pytest.warns(UserWarning, match="disagree|has left the noise model"):
         return estimator(scale=8).run([PUB], precision=0.02).result()[0]
 
 
