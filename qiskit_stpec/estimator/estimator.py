@@ -29,6 +29,7 @@ from ..report.advice import advise_on_refusal
 from ..report.planning import write_plans
 from ..report.plans import Plans
 from ..rounds.layout import admit, first_round
+from ..rounds.methods import offers, with_methods
 from ..rounds.recent import RecentVariances
 from ..rounds.shots import with_cheapest_shots
 from ..rounds.sizing import Sizer
@@ -190,7 +191,7 @@ class EDPECEstimator(Pickled, BaseEstimatorV2):
             pubs: As for :meth:`run`.
             precision: As for :meth:`run`.
         """
-        sizer = self._size(pubs, precision, running=False)
+        sizer = with_methods(self._size(pubs, precision, running=False))
         return write_plans(sizer, [self._planner.survey(design.task) for design in sizer.designs])
 
     def run(
@@ -200,7 +201,7 @@ class EDPECEstimator(Pickled, BaseEstimatorV2):
 
         Bad input is refused here, before any shot. Any later rounds are submitted by the job's
         ``result``, ``wait_for_submission`` or ``status``. So are the circuits themselves, if the
-        angles of their rzz gates have to be measured first.
+        angles of their rzz gates, or the noise for an extrapolation, have to be measured first.
 
         Args:
             pubs: Each is (circuit, observables, parameter values, precision), as for any Estimator.
@@ -219,12 +220,12 @@ class EDPECEstimator(Pickled, BaseEstimatorV2):
         seeds = np.random.SeedSequence(self.options.seed, spawn_key=(number,))
         manifest = replace(sizer.manifest, entropy=str(seeds.generate_state(1, np.uint64)[0]))
         run = (DryRun if dry_run else Run)(manifest, sizer.device)
-        sizer = sizer.like(manifest, run.opening_room())
+        sizer = with_methods(sizer.like(manifest, run.opening_room()))
         try:
             admit(sizer)
         except TooCostly as error:
             raise EDPECError(
-                f"{error} {advise_on_refusal(sizer.unlimited(), sizer.room)}"
+                f"{error} {advise_on_refusal(sizer.unlimited(), sizer.room, offers(sizer))}"
             ) from None
         run.take(first_round(sizer, at_once=dry_run))
         if manifest.study is not None and run.manifest.pieces and not dry_run:

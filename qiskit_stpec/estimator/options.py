@@ -63,6 +63,9 @@ class EDPECOptions(Pickled, BaseModel):
             bill. On another provider it is a cap of 100,000 shots. ``None`` is no cap.
         budget_qpu_seconds: Spend at most this QPU time, and return the best that it buys. The run
             is never refused for its cost, and stops earlier if it reaches the precision.
+        extrapolation: Measure under scaled noise, and infer the value without it. "auto" does so
+            for each PUB that cancellation cannot bring to its precision within the budget or the
+            cap, and ``True`` wherever it is cheaper. Its error bar is calibrated, and not proved.
         average: Return each observable's mean over a PUB's parameter sweep, and hold that mean to
             the precision.
         seed: Fixes everything that the client draws.
@@ -91,6 +94,7 @@ class EDPECOptions(Pickled, BaseModel):
     max_shots: int | None = Field(default=DEFAULT_MAX_SHOTS, ge=1)
     max_qpu_seconds: _Seconds | Literal["auto"] | None = "auto"
     budget_qpu_seconds: _Seconds | None = None
+    extrapolation: bool | Literal["auto"] = False
     average: bool = False
     seed: int | None = Field(default=None, ge=0)
     executor: ExecutorOptions = Field(default_factory=ExecutorOptions)
@@ -145,6 +149,16 @@ def policy_of(options: EDPECOptions, billing: Billing) -> Policy:
         raise EDPECError(
             "budget_qpu_seconds chooses the shots, and num_randomizations or default_shots fixes "
             "them. Set only one, or use max_qpu_seconds as a cap on the fixed shots."
+        )
+    if options.extrapolation and (options.num_randomizations or options.default_shots):
+        raise EDPECError(
+            "extrapolation chooses the shots with its gains, and num_randomizations or "
+            "default_shots fixes them. Give a precision or budget_qpu_seconds in their place."
+        )
+    if options.extrapolation and options.order == 0:
+        raise EDPECError(
+            "order=0 inserts nothing, so it cannot scale the noise for extrapolation. Leave order "
+            "at its default, or set extrapolation=False."
         )
     fields = {name: value for name, value in options if name in Policy.__dataclass_fields__}
     policy = Policy(**fields | {"leakage_filter": filter_rule(options.leakage_filter)})

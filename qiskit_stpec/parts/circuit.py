@@ -37,7 +37,7 @@ class Circuit(PubPart):
     @classmethod
     def of(cls, context: Context) -> Sequence[Part]:
         designs = enumerate(context.manifest.designs)
-        return [cls(context, pub) for pub, design in designs if not design.task.averaged]
+        return [cls(context, pub) for pub, own in designs if not (own.task.averaged or own.gains)]
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -104,7 +104,7 @@ class Circuit(PubPart):
 
     def pool(self, piece: Piece) -> int:
         # A basis may have had several settings.
-        setting, point = piece.place
+        setting, point = piece.place[:2]
         return point * len(self.design.latest) + self.design.settings[setting].group
 
     def circuit(self, piece: Piece) -> LayeredCircuit:
@@ -148,7 +148,7 @@ class Circuit(PubPart):
         """Return the weight of all the randomizations of each (setting, point)."""
         sums = defaultdict[tuple[int, int], float](float)
         for _, piece, tally in tallied:
-            setting, point = piece.place
+            setting, point = piece.place[:2]
             # Without rzz gates, all points have the same noise.
             sums[setting, point * self.design.task.circuit.has_rzz] += (
                 tally.weight_sum * piece.weight

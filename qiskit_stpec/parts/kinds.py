@@ -17,6 +17,7 @@ from .angles import Angles, AngleTest
 from .calibration import Calibration
 from .circuit import Circuit
 from .drift import DriftTest
+from .gains import Gains
 from .learning import Learning
 from .manifest import Manifest, Piece
 from .part import Context, Part, Purchase, Share
@@ -29,6 +30,7 @@ from .twins import Twins
 KINDS: tuple[type[Part], ...] = (
     Circuit,
     AveragedCircuit,
+    Gains,
     Calibration,
     Twins,
     Angles,

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -11,10 +12,15 @@ from ..budget import tuning
 from ..learning.paths import PathProbe
 from ..learning.probes import Probe
 from ..learning.study import Study
+from ..statistics.fits import Fits, Learned
+from ..strategy.planner import redraw
 from ..strategy.twins import find_path_probes
-from .manifest import Piece
-from .part import Evidence, Purchase, Share
+from .manifest import Manifest, Piece
+from .part import Context, Evidence, Purchase, Share
 from .probes import StudyPart
+
+# A second round ahead makes up for a poor guess. Anything more is learned beside the circuits.
+_MOST_AHEAD = 2
 
 
 class Learning(StudyPart):
@@ -22,9 +28,41 @@ class Learning(StudyPart):
 
     If the user has fixed the learning's budget, the rule has no say in it, and the model's error is
     a fixed part of each variance.
+
+    In a run that may extrapolate it goes first, since corrections that are drawn from a guess would
+    scatter at a high gain. What it learns there is then kept, as if from an earlier run.
     """
 
     kind = "learning"
+
+    def __init__(self, context: Context, pubs: Sequence[int]) -> None:
+        super().__init__(context, pubs)
+        manifest = self.manifest
+        if manifest.policy.extrapolation and pubs and not manifest.begun:
+            ahead = [self._alone_in(each.pieces) for each in manifest.rounds[-_MOST_AHEAD:]]
+            fitted = any(manifest.designs[pub].gains for pub in pubs)
+            self.goes_first = sum(ahead) < _MOST_AHEAD and (
+                fitted or not self.study.kept_shots.all()
+            )
+
+    def _alone_in(self, pieces: Sequence[Piece]) -> bool:
+        return all(piece.part == self.name for piece in pieces)
+
+    def revise(self, manifest: Manifest, evidence: Evidence) -> Manifest:
+        """Return the run with the learning that has just gone first kept, and drawn from."""
+        last, study, policy = len(manifest.rounds) - 1, manifest.study, manifest.policy
+        if self.manifest.begun or study is None or not self._alone_in(manifest.rounds[last].pieces):
+            return manifest
+        own = (each for each in evidence.shots_of([self]) if manifest.round_of[each.slot] == last)
+        learned = [Learned(0, self.tally(each, None)) for each in own]
+        fits = Fits(study, policy.leakage_filter, manifest.run_id, learned, (), np.zeros((0, 1)))
+        if fits.drift or (fit := fits.fit()) is None:
+            return replace(manifest, study=replace(study, kept=None), drift=fits.drift)
+        kept = fit.compact()
+        designs = list(manifest.designs)
+        for pub in self.pubs:
+            designs[pub] = redraw(designs[pub], kept.smooth, policy)
+        return replace(manifest, study=replace(study, kept=kept), designs=designs)
 
     @property
     def costs(self) -> np.ndarray:

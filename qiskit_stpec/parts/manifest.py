@@ -61,6 +61,13 @@ class Round(NamedTuple):
         return [piece for job in self.jobs for piece in job]
 
 
+class Offer(NamedTuple):
+    """What extrapolation would give a PUB: the QPU time, and its widest expected error bar."""
+
+    seconds: float
+    std: float
+
+
 @dataclass(frozen=True, eq=False)
 class Manifest:
     """A run, as far as it has been laid out. Its jobs are numbered by their *slots*.
@@ -78,6 +85,7 @@ class Manifest:
         expected_seconds: Each PUB's expected bill at the start, unless that was a blind guess.
         billed: Whether its device charges for it.
         prices: If the run shares its limits, the QPU seconds that each PUB's precision would take.
+        offers: If its limits leave any PUB out, what extrapolation would have given each.
     """
 
     policy: Policy
@@ -95,6 +103,7 @@ class Manifest:
     expected_seconds: tuple[float, ...] = ()
     billed: bool = False
     prices: tuple[float, ...] = ()
+    offers: tuple[Offer | None, ...] = ()
 
     @cached_property
     def jobs(self) -> list[list[Piece]]:
@@ -113,7 +122,7 @@ class Manifest:
 
     @cached_property
     def begun(self) -> bool:
-        """Whether any of its shots count. None do at a restart, or with only angles measured."""
+        """Whether any of its shots count. None do at a restart, or that went first."""
         return any(piece.weight for piece in self.pieces)
 
     @property

@@ -142,14 +142,15 @@ class Part(ABC):
     Attributes:
         kind: The name under which its pieces are stored.
         account: The line of the bill that its shots stand on.
-        goes_first: Whether it is run in a round of its own, which the other parts wait for.
+        goes_first: Whether it is run in a round of its own, which the later parts wait for. Its
+            shots there are in no tally, and reach the run through ``revise``.
         weighed: Whether its tallies depend on the noise model.
         pubs: The PUBs that it serves. They share its cost equally.
     """
 
     kind: ClassVar[str]
     account: ClassVar[Account]
-    goes_first: ClassVar[bool] = False
+    goes_first: bool = False
     weighed: ClassVar[bool] = False
 
     def __init__(self, context: Context, pubs: Sequence[int]) -> None:

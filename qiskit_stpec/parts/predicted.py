@@ -103,7 +103,7 @@ def _in_basis(
     its worst. Terms are then correlated only through the faults that flip them together.
     """
     overheads, signs = term_variances(setting.strategy)
-    per_shot = overheads / _readout_factors(design, setting) ** 2
+    per_shot = overheads / readout_factors(design, setting) ** 2
     if state is None:
         stds = (np.abs(coefficients) * np.sqrt(part) for part in (per_shot, signs))
         return [_variance_of_sums(setting, each) for each in stds]
@@ -121,14 +121,14 @@ def _in_basis(
     # Faults account for the rest of a variance, and they move a term toward zero.
     flipped = coefficients * values * np.sqrt(np.maximum(1 - noiseless, 0))
     return [
-        coefficients**2 @ part + np.maximum(_covariances(setting, flipped * np.sqrt(part)), 0)
+        coefficients**2 @ part + np.maximum(covariances(setting, flipped * np.sqrt(part)), 0)
         for part in (per_shot, signs)
     ]
 
 
 def _calibration_variances(design: Design) -> np.ndarray:
     """Return the relative variance of each term's TREX factor in one shot, shaped (terms,)."""
-    factors = design.by_term(lambda s: _readout_factors(design, s) * s.prediction.prepared)
+    factors = design.by_term(lambda s: readout_factors(design, s) * s.prediction.prepared)
     return np.maximum(factors**-2 - 1, 0)
 
 
@@ -142,7 +142,7 @@ def by_cell(task: Task, variances: sparse.csr_array) -> sparse.csr_array:
     )
 
 
-def _readout_factors(design: Design, setting: Setting) -> np.ndarray:
+def readout_factors(design: Design, setting: Setting) -> np.ndarray:
     """Return f for each of a setting's terms, which is 1 without TREX."""
     if not design.measure_mitigation:
         return np.ones(len(setting.terms))
@@ -161,7 +161,7 @@ def _variance_of_sums(setting: Setting, stds: np.ndarray) -> np.ndarray:
     return np.asarray(((stds @ correlations) * stds).sum(axis=1))
 
 
-def _covariances(setting: Setting, stds: np.ndarray) -> np.ndarray:
+def covariances(setting: Setting, stds: np.ndarray) -> np.ndarray:
     """Return what pairs of terms add to each row's sum, if correlated as their cones overlap."""
     if (shared := _shared_rates(setting)) is None:
         return np.zeros(len(stds))

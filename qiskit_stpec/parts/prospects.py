@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -9,9 +10,11 @@ import numpy as np
 from ..budget import tuning
 from ..noise.model import NoiseModel
 from ..strategy.forecasting import worth_forecasting
+from ..strategy.gains import Dampings
 from ..strategy.values import guess_values
 from .manifest import Manifest
 from .predicted import Predicted, State, predict_variances
+from .predicted_gains import GainVariances
 from .sensitivity import Sensitivity, sensitivity_to_learning
 
 
@@ -25,9 +28,33 @@ class Prospects:
         self._designs, self._study, self._policy = manifest.designs, manifest.study, manifest.policy
         self._predicted: dict[tuple[int, bool], Predicted] = {}
         self._sensitivities: dict[tuple[int, bool], Sensitivity] = {}
+        self._at_gains: dict[int, GainVariances] = {}
+        self._fitted: dict[tuple[int, bool], Predicted] = {}
+
+    def with_gains(self, manifest: Manifest) -> Prospects:
+        """Return the predictions for a run that differs from this one only in its PUBs' gains."""
+        other = copy.copy(self)
+        other._designs, other._fitted = manifest.designs, {}
+        return other
 
     def predicted(self, pub: int, typical: bool) -> Predicted:
         """Return the variances that a PUB's circuit and calibration are predicted to leave."""
+        if (design := self._designs[pub]).gains is None:
+            return self._cancelled(pub, typical)
+        if (pub, typical) not in self._fitted:
+            self._fitted[pub, typical] = self.at_gains(pub).after_fit(design, typical)
+        return self._fitted[pub, typical]
+
+    def at_gains(self, pub: int) -> GainVariances:
+        """Return what a PUB's circuit is predicted to leave at each gain, for typical values."""
+        if pub not in self._at_gains:
+            design = self._designs[pub]
+            known = design.gains and design.gains.dampings
+            dampings = known or Dampings.of(design.task, design.current)
+            self._at_gains[pub] = GainVariances(design, dampings, self._cancelled(pub, True))
+        return self._at_gains[pub]
+
+    def _cancelled(self, pub: int, typical: bool) -> Predicted:
         design = self._designs[pub]
         key = pub, typical and bool(design.settings)
         if key not in self._predicted:
@@ -41,7 +68,7 @@ class Prospects:
     def _sensitivity(self, pub: int, typical: bool) -> Sensitivity:
         if (pub, typical) not in self._sensitivities:
             assert self._study is not None
-            values = self.predicted(pub, typical).values if typical else None
+            values = self._cancelled(pub, typical).values if typical else None
             found = sensitivity_to_learning(self._designs[pub], self._study, values)
             self._sensitivities[pub, typical] = found
         return self._sensitivities[pub, typical]

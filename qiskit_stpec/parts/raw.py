@@ -38,9 +38,10 @@ class RawPart(PubPart):
         """No value of the run itself depends on these shots."""
 
     def circuit_pieces(self, purchase: Purchase) -> Iterator[Piece]:
-        """Yield the pieces of the PUB's circuit in a round."""
-        name = f"{Circuit.kind} {self.pub}"
-        return (piece for piece in purchase.pieces if piece.part == name)
+        """Yield the pieces of the PUB's circuit in a round, at the gain with fewest corrections."""
+        name, design = f"{Circuit.kind} {self.pub}", self.design
+        gain = (np.abs(1 - design.gains.gains).argmin(),) if design.gains else ()
+        return (each for each in purchase.pieces if each.part == name and each.place[2:] == gain)
 
     def renamed(self, shots: PieceShots, kind: type[PubPart]) -> PieceShots:
         """Return the shots of one of its pieces as those of the PUB's part of another kind."""
@@ -97,14 +98,17 @@ class RawCircuit(RawPart):
         if self.design.order == 0:
             return purchase
         wanted = list(self.circuit_pieces(purchase))
-        shares = {k: untouched_share(settings[k]) for k in {piece.place[0] for piece in wanted}}
+        # A gain g draws |1 − g| times as many corrections.
+        drawn = np.abs(1 - self.design.gains.gains).min() if self.design.gains else 1
+        places = {piece.place[0] for piece in wanted}
+        shares = {k: untouched_share(settings[k]) ** drawn for k in places}
         begun = {
             (settings[piece.place[0]].group, piece.place[1])
             for piece in self.manifest.pieces
             if piece.part == self.name and piece.weight
         }
         for piece in wanted:
-            (setting, point), count = piece.place, piece.randomizations
+            (setting, point), count = piece.place[:2], piece.randomizations
             expected = shares[setting] * count
             # With half of them at hand, a raw value is about as good without a piece of its own.
             if expected < min(_ENOUGH, _MOST_SHARE * count) / 2 and (

@@ -23,7 +23,7 @@ class AveragedCircuit(Circuit):
     @classmethod
     def of(cls, context: Context) -> Sequence[Part]:
         designs = enumerate(context.manifest.designs)
-        return [cls(context, pub) for pub, design in designs if design.task.averaged]
+        return [cls(context, pub) for pub, own in designs if own.task.averaged and not own.gains]
 
     def least(self) -> np.ndarray:
         points, least = len(self.design.task.angles), super().least()

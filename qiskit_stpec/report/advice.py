@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from math import ceil, exp, floor, log10
 
@@ -14,12 +14,14 @@ from ..budget.rule import Account
 from ..logical.influence import Influences
 from ..logical.terms import TermFaults
 from ..noise.calibration import pairs_without_rzz
+from ..parts.manifest import Offer
 from ..rounds.sizing import Sizer
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.requests import METADATA_KEY
 from ..strategy.causes import CostedTerm, costliest_term, costly_parts, describe_cost
 from ..strategy.design import Design
 from ..strategy.tolerance import term_tolerance
+from .extrapolation import describe_offers
 from .plans import as_text, bill_rows
 
 # A remedy is named if it divides the shots by at least this.
@@ -188,13 +190,15 @@ def fitting_precision(sizer: Sizer, room: Room) -> list[str]:
     return [f"A precision of {_rounded_up(high):.2g} would fit under the cap."]
 
 
-def advise_on_refusal(sizer: Sizer, room: Room) -> str:
+def advise_on_refusal(sizer: Sizer, room: Room, offers: Sequence[Offer | None] = ()) -> str:
     """Return what would bring a run into a room, advice on its costliest PUB, and its table."""
     quote = sizer.bill(sizer.expected)
     seconds = [bill.qpu_seconds for bill in quote.bills]
     pub = int(np.argmax(seconds))
     label = [f"PUB {pub} costs the most."] * (len(seconds) > 1)
-    advice = " ".join([*fitting_precision(sizer, room), *label, *advise(sizer, pub)])
+    advice = " ".join(
+        [*fitting_precision(sizer, room), *describe_offers(offers), *label, *advise(sizer, pub)]
+    )
     return f"{advice}\n{as_text(bill_rows(seconds, sizer.expected_stds(quote)))}"
 
 

@@ -23,6 +23,8 @@ class EDPECPubResult(Pickled, PubResult):
         return "\n".join([super().__repr__(), *self._shading_notes()])
 
     def _shading_notes(self) -> list[str]:
+        if self.metadata.get("method", "cancellation") != "cancellation":
+            return ["Extrapolated: the error bars are calibrated and not proved."]
         if not (shading := self.metadata.get("shading")):
             return []
         return [describe_shading(shading, self.data.bias_bounds, self.metadata["bias_estimates"])]

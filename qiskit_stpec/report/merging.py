@@ -46,7 +46,8 @@ def merge_results(runs: Sequence[RunResult]) -> PubResult:
     """Return the average of some results, each weighted by its shots over its overhead.
 
     Weights from the measured error bars would favour lucky samples. The bias does not average away,
-    and neither does a misfit, or the error of a model that runs may share.
+    and neither does a misfit, an extrapolation's own error, or the error of a model that runs may
+    share. If any run is extrapolated the overhead says nothing, so the error bars are the weights.
     """
     results, alone = [run.result for run in runs], [run.learned_alone for run in runs]
     known = np.array([~np.isnan(result.data.stds) for result in results])
@@ -54,6 +55,9 @@ def merge_results(runs: Sequence[RunResult]) -> PubResult:
     weights = known * np.array(
         [n / r.metadata["overhead"] for n, r in zip(shots, results, strict=True)]
     )
+    methods = [result.metadata.get("method", "cancellation") for result in results]
+    if "extrapolation" in methods:
+        weights = known / np.fmax([result.data.stds for result in results], 1e-100) ** 2
     with np.errstate(invalid="ignore"):
         weights /= weights.sum(axis=0)
 
@@ -74,9 +78,10 @@ def merge_results(runs: Sequence[RunResult]) -> PubResult:
     evs = mean([result.data.evs for result in results])
     disagreement, warning = _disagreement(results, weights, evs)
     misfit = np.asarray(np.maximum(mean(misfits), disagreement))
+    own = mean([each.metadata.get("extrapolation_stds", 0 * each.data.evs) for each in results])
     data = DataBin(
         evs=evs,
-        stds=np.asarray(np.sqrt(statistical**2 + model**2 + misfit**2)),
+        stds=np.asarray(np.sqrt(statistical**2 + model**2 + misfit**2 + own**2)),
         bias_bounds=mean([result.data.bias_bounds for result in results]),
         shape=results[0].data.shape,
     )
@@ -102,6 +107,9 @@ def merge_results(runs: Sequence[RunResult]) -> PubResult:
         "statistical_stds": statistical,
         "model_stds": model,
         "misfit_stds": misfit,
+        "extrapolation_stds": own,
+        "method": "extrapolation" if "extrapolation" in methods else "cancellation",
+        "extrapolation": None,
         "bias_estimates": biases,
         "shading": shading,
         "checks": _merge_checks(field("checks"), shots),

@@ -10,6 +10,7 @@ import numpy as np
 from .._pickling import Pickled
 from ..logical.noise import LogicalNoise
 from ..logical.strategy import Order
+from .extrapolation import Method
 from .tables import ROWS_SHOWN, bill_table, count, duration, paragraph, value_table
 
 _NAME_WIDTH = 22
@@ -56,6 +57,8 @@ class Plan(Pickled):
         notes: What the plan assumes, and what the pass manager compared.
         symmetries: The symmetries that each value uses, with "; " between them.
         symmetry_savings: Γ without those over Γ with them, in the same bases and at the same order.
+        method: "cancellation" or "extrapolation". Under extrapolation the overheads are those that
+            cancellation would have, and the worst case is an allowance and no bound.
     """
 
     gamma: np.ndarray
@@ -88,6 +91,7 @@ class Plan(Pickled):
     expected_qpu_seconds: float
     advice: list[str]
     expected_stds: np.ndarray = field(default_factory=lambda: np.array(np.nan))
+    method: Method = "cancellation"
 
     def __repr__(self) -> str:
         (names, rows), columns = _rows_shown(self), _columns(self)
@@ -130,7 +134,7 @@ class Plan(Pickled):
 
 
 def _summary(plan: Plan) -> str:
-    return (
+    return "extrapolation, " * (plan.method == "extrapolation") + (
         f"order {plan.order}, {len(plan.checks)} checks, {plan.num_unique_layers} distinct layers"
     )
 
@@ -147,7 +151,7 @@ def _columns(plan: Plan) -> dict[str, np.ndarray]:
         "error bar ≤": plan.stds,
         "expected": np.broadcast_to(plan.expected_stds, np.shape(plan.stds)),
     }
-    if (plan.bias_estimates < plan.bias_bounds).any():
+    if plan.method == "cancellation" and (plan.bias_estimates < plan.bias_bounds).any():
         columns["bias est."] = plan.bias_estimates
     if (plan.symmetries != "").any():
         columns["symmetry saves (×)"] = plan.symmetry_savings

@@ -23,6 +23,7 @@ from ..logical.whole import CircuitFaults
 from ..noise.layer import kind_of
 from ..noise.model import Source
 from ..parts.kinds import Bill
+from ..rounds.methods import offers
 from ..rounds.sizing import Sizer
 from ..rounds.timing import Quote, jobs_for
 from ..spacetime.faults import Kind, list_faults
@@ -33,6 +34,7 @@ from ..strategy.design import Design
 from ..strategy.models import describe_lacking
 from ..strategy.setting import Setting
 from .advice import advise, fitting_precision
+from .extrapolation import bounded, describe_gains, describe_offer, method_of
 from .plan import Plan
 from .plans import Plans
 from .result import describe_left_out
@@ -40,7 +42,10 @@ from .savings import checks_used, symmetries_used, symmetry_savings
 from .shading import describe_shading, shading_used
 from .tables import ROWS_SHOWN, count, duration
 
-_AHEAD = "A short round comes first, which measures the angles of the rzz gates."
+_AHEAD = {
+    "angles": "A short round comes first, which measures the angles of the rzz gates.",
+    "learning": "The noise is learned in a round of its own, before the circuit is run.",
+}
 
 
 def write_plans(sizer: Sizer, surveys: Sequence[Survey]) -> Plans:
@@ -51,21 +56,22 @@ def write_plans(sizer: Sizer, surveys: Sequence[Survey]) -> Plans:
     on_run, under_cap = list(_notes_on_run(sizer, likely)), []
     if not sizer.policy.budget_qpu_seconds:
         under_cap = fitting_precision(sizer.unlimited(), sizer.room)
-    ahead = {
-        pub for p in likely.pieces if (part := likely.parts.of(p)).goes_first for pub in part.pubs
-    }
+    ahead = [p for p in dict.fromkeys(map(likely.parts.of, likely.pieces)) if p.goes_first]
+    offered = cache(lambda: offers(sizer))
     plans = Plans()
     for pub, (design, survey) in enumerate(zip(sizer.designs, surveys, strict=True)):
         shots = bills[pub].shots
         figures = _figures(design, survey)
         biases = figures["bias_bounds"], figures["bias_estimates"]
-        held = describe_shading(shading_used(design), *biases)
+        held = describe_shading(shading_used(design), *biases) * (not design.gains)
+        figures["bias_bounds"] = bounded(design, figures["bias_bounds"])
         plans.append(
             Plan(
                 **figures,
                 stds=worst_stds[pub],
                 expected_stds=expected_stds[pub],
                 order=design.order,
+                method=method_of(design),
                 shots=shots[Account.CIRCUIT],
                 calibration_shots=shots[Account.CALIBRATION],
                 num_randomizations=shots[Account.CIRCUIT] // design.shots_per_randomization,
@@ -80,8 +86,9 @@ def write_plans(sizer: Sizer, surveys: Sequence[Survey]) -> Plans:
                 notes=[held] * bool(held)
                 + describe_changes(design.task)
                 + list(_notes(design, sizer, expected[pub], figures))
-                + [_AHEAD] * (pub in ahead)
-                + _left_out(sizer, pub)
+                + list(describe_gains(design))
+                + [_AHEAD[part.kind] for part in ahead if pub in part.pubs]
+                + [text + describe_offer(offered()[pub]) for text in _left_out(sizer, pub)]
                 + on_run,
                 advice=advise(sizer, pub) + under_cap,
             )

@@ -42,7 +42,8 @@ class Plans(Pickled, list[Plan]):
         return bill_rows([p.expected_qpu_seconds for p in self], [p.expected_stds for p in self])
 
     def _summary(self) -> str:
-        return (
+        fitted = [pub for pub, plan in enumerate(self) if plan.method == "extrapolation"]
+        return f"Extrapolated: PUBs {fitted}. " * bool(fitted) + (
             f"Expected: {count(self.expected_shots)} shots. Worst case: {count(self.total_shots)} "
             f"shots, or {duration(self.qpu_seconds)}. Print one PUB's plan for its details."
         )

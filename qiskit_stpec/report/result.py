@@ -20,6 +20,14 @@ from ..statistics.diagnosis import ALL, survival
 from ..statistics.estimates import Estimates
 from ..statistics.tallies import Tallies
 from .display import EDPECPubResult
+from .extrapolation import (
+    OWN_ERROR,
+    bounded,
+    describe_damping,
+    describe_offer,
+    method_of,
+    write_curves,
+)
 from .savings import checks_used, symmetries_used, symmetry_savings
 from .shading import describe_overrun, shading_used
 from .tables import duration
@@ -93,6 +101,8 @@ def write_result(
         "gamma": float(np.sqrt(gammas.max(initial=1))),
         "overhead": overheads,
         "order": design.order,
+        "method": method_of(design),
+        "extrapolation": write_curves(estimates),
         "shots": counted[Account.CIRCUIT],
         "calibration_shots": counted[Account.CALIBRATION],
         "learning_shots": bill.shots[Account.LEARNING],
@@ -106,6 +116,7 @@ def write_result(
         "statistical_stds": estimates.statistical_stds,
         "model_stds": estimates.model_stds,
         "misfit_stds": estimates.misfit_stds,
+        "extrapolation_stds": estimates.extrapolation_stds,
         "second_order_bounds": second_order,
         "bias_estimates": tallies.bound("bias_estimates"),
         "shading": shading_used(design),
@@ -118,6 +129,7 @@ def write_result(
         "circuit_metadata": design.task.metadata,
         "runs": [],
     }
+    bounds = bounded(design, bounds)
     data = DataBin(evs=estimates.evs, stds=estimates.stds, bias_bounds=bounds, shape=shown.shape)
     guessed = design.learns and any(s.noise.source is Source.GUESS for s in design.settings)
     # At order 0 the bias is what the user asked to see.
@@ -127,10 +139,11 @@ def write_result(
     tolerance = reduction.manifest.policy.bias_tolerance
     overrun = describe_overrun(design, metadata["bias_estimates"], tolerance)
     doubts = [*_sampling_doubts(tallies, estimates, lambda: reasons()[pub]), bias, overrun]
-    doubts.append(_describe_overspending(reduction, pub))
+    doubts += [_describe_overspending(reduction, pub), describe_damping(design)]
     if reduction.manifest.prices and design.settings and _got_nothing(reduction, pub):
-        limit = reasons()[pub]
-        doubts = [f"it {describe_left_out('got', limit, reduction.manifest.prices[pub])}"]
+        limit, offers = reasons()[pub], reduction.manifest.offers
+        offer = describe_offer(offers[pub] if offers else None)
+        doubts = [f"it {describe_left_out('got', limit, reduction.manifest.prices[pub])}{offer}"]
     about_model, rest = (
         [f"{label}: {t}" for t in texts if t] for texts in ([*notices, *violations], doubts)
     )
@@ -221,13 +234,18 @@ def _sampling_doubts(
     missed = (estimates.stds_if_modelled > _MISSED * precision) & (~wide | design.learns)
     if design.aimed and missed.any():
         why = reason()
+        causes = _WHY_MISSED
+        if (estimates.extrapolation_stds > estimates.model_stds)[missed].any():
+            causes = causes | dict.fromkeys(
+                (Stop.PRECISION, Stop.MODEL_ERROR, Stop.NO_GAIN), OWN_ERROR
+            )
         yield (
             f"{missed.sum()} error bar(s) miss the precision (up to "
             f"{estimates.stds[missed].max():.2g}), as "
         ) + (
             f"the run was stopped early: {why.reason}. {why.remedy}"
             if isinstance(why, Limit)
-            else _WHY_MISSED[why]
+            else causes[why]
         )
     yield _describe_unreliable(tallies, estimates)
 

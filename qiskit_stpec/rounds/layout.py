@@ -15,8 +15,10 @@ from ..execution.experiment import Billing, Device
 from ..learning.guess import Hint
 from ..parts.manifest import Manifest
 from ..parts.part import Purchase
+from ..parts.probes import StudyPart
 from ..strategy.planner import redraw
 from ..strategy.policy import DEFAULT_MAX_SHOTS
+from .methods import offers, with_methods
 from .reduction import Reduction
 from .repair import repaired
 from .sharing import share_out
@@ -85,7 +87,7 @@ def _smallest(sizer: Sizer) -> Quote:
 def first_round(sizer: Sizer, at_once: bool = False) -> Purchase | Reason:
     """Return a round that no counting shot precedes, or the limit that leaves too little for one.
 
-    If some parts go first, the round holds only those, unless all are wanted ``at_once``. A new
+    If a part goes first, the round holds only that, unless all are wanted ``at_once``. A new
     run whose budget buys no useful value gets a round without pieces.
     """
     manifest, floor = sizer.manifest, np.minimum(sizer.least, sizer.plan)
@@ -101,6 +103,8 @@ def first_round(sizer: Sizer, at_once: bool = False) -> Purchase | Reason:
     if sizer.policy.shares_limits:
         # The limit is what the user was told, and a PUB's share of it changes between rounds.
         plans, prices = np.full(len(sizer.designs), np.inf), tuple(sizer.shares.prices.tolist())
+        if not manifest.rounds and len(sizer.shares.standings) < len(sizer.designs):
+            manifest = replace(manifest, offers=offers(sizer))
     else:
         # A first round that is sized in full is the PUB's plan, since a second costs another job.
         starts_small = sizer.in_rounds and len(sizer.recalled) < len(sizer.designs)
@@ -110,9 +114,12 @@ def first_round(sizer: Sizer, at_once: bool = False) -> Purchase | Reason:
     if manifest.rounds and not pieces:
         return sizer.shares.limit or Stop.PRECISION
     manifest = replace(manifest, plans=plans, prices=prices, stepwise=sizer.in_rounds)
-    if ahead := [piece for piece in pieces if parts.of(piece).goes_first and not at_once]:
-        return Purchase(manifest, ahead)
-    return Purchase(replace(manifest, study=parts.manifest.study), pieces)
+    first = None if at_once else next((p for p in map(parts.of, pieces) if p.goes_first), None)
+    if first is None or isinstance(first, StudyPart):
+        manifest = replace(manifest, study=parts.manifest.study)
+    if first is not None:
+        pieces = [piece._replace(weight=0.0) for piece in pieces if piece.part == first.name]
+    return Purchase(manifest, pieces)
 
 
 def _expected_seconds(sizer: Sizer) -> tuple[float, ...]:
@@ -133,7 +140,7 @@ def next_round(reduction: Reduction, device: Device, room: Room) -> Purchase | R
     if revised.begun and not manifest.policy.num_randomizations:
         revised = repaired(revised, reduction, device)
     if not revised.begun:
-        sizer = Sizer(revised, device, room)
+        sizer = with_methods(Sizer(revised, device, room))
         # A restart gives up the answer so far, so it must be able to buy as good a one.
         again = reduction.parts.cost(piece for piece in manifest.pieces if piece.weight)
         if not (room.passed_by(again) and room.passed_by(sizer.bill(sizer.expected).cost)):

@@ -21,6 +21,7 @@ from ..parts.raw import RawCircuit, RawPart, RawReadout
 from ..statistics.tallies import Tallies
 from ..strategy.angles import estimate_slopes
 from ..strategy.design import Design
+from ..strategy.gains import Dampings
 from ..strategy.models import require_angles
 from ..strategy.stand_ins import StandIns
 from ..strategy.task import Observables, Task, list_terms
@@ -67,11 +68,11 @@ def reanalyse(reduction: Reduction, pub: int, question: Question) -> Analysis:
     tallied |= {part.name: [] for part in serving if isinstance(part, PubPart)}
     for shots in _own_shots(reduction, pub, design) if places else ():
         if shots.corrections is not None:
-            setting, point = shots.piece.place
+            setting, *rest = shots.piece.place
             if setting not in places:
                 continue
             shots = shots._replace(
-                piece=shots.piece._replace(place=(places[setting], point)),
+                piece=shots.piece._replace(place=(places[setting], *rest)),
                 corrections=shots.corrections._replace(weights=None),
             )
         piece, tally = shots.piece, parts.of(shots.piece).tally(shots, blank.model)
@@ -108,15 +109,29 @@ def _redesigned(
             "Keep post_select, add order=0 for the raw values, or start a new run with "
             "post_select=False."
         )
+    if (
+        old.gains
+        and design.order != 0
+        and (design.order, design.post_select) != (old.order, old.post_select)
+    ):
+        raise EDPECError(
+            "The run was extrapolated, and its gains scale the noise that its own order and checks "
+            "leave. Keep order and post_select, use order=0, or start a new run."
+        )
     bought = _pieces(reduction, pub, Circuit)
-    cells = {(old.settings[setting].group, point) for setting, point in bought}
+    cells = {(old.settings[setting].group, point) for setting, point, *_ in bought}
     raw = design.order == 0 and not design.post_select
     if raw and cells and not _pieces(reduction, pub, Calibration, RawReadout):
         design = replace(design, measure_mitigation=False)
     settings = StandIns(
         design, cells, order if order in (0, 1) else None, old.post_select, tolerance
     ).assign()
-    design = replace(design, settings=list(settings.values()))
+    design = replace(design, settings=list(settings.values()), gains=None)
+    if old.gains and design.order != 0 and settings:
+        dampings = old.gains.dampings
+        if observables is not None:
+            dampings = Dampings.of(design.task, design.current)
+        design = replace(design, gains=replace(old.gains, dampings=dampings))
     if design.angles and settings:
         slopes = estimate_slopes(design.task, design.settings[0].term_faults.frame)
         design = replace(design, angles=replace(design.angles, slopes=slopes))

@@ -33,9 +33,9 @@ class RecentVariances:
         if manifest.policy.num_randomizations or len(reduction.slots) < len(manifest.jobs):
             return
         for pub, measured in enumerate(measure_standings(reduction, stalls=False)):
-            if manifest.designs[pub].settings and np.all(
-                np.asarray(measured.effective) >= tuning.TRUSTED_BEYOND_PLAN
-            ):
+            design, effective = manifest.designs[pub], np.asarray(measured.effective)
+            trusted = np.all(effective >= tuning.TRUSTED_BEYOND_PLAN)
+            if design.settings and trusted and not design.gains:
                 shares = [part.predict(pub, typical=False) for part in parts.serving(pub)]
                 worst = _by_account(parts.standing(pub, shares))
                 ratios = np.divide(

@@ -62,7 +62,7 @@ def share_out(
         device: Where the run goes.
     """
     whole = price(goals_of(standings))
-    prices = _own_seconds(whole.parts, whole.pieces)
+    prices = own_seconds(whole.parts, whole.pieces)
     if not whole.pieces or _seconds_for(whole, room, device) >= whole.cost.seconds:
         return Shares(standings, prices)
     kept, limit = dict(standings), room.tightest(whole.cost)
@@ -90,7 +90,7 @@ def _equal_shares(
     """
     pubs, parts = list(standings), whole.parts
     spent, left = (
-        _own_seconds(parts, parts.manifest.pieces)[pubs],
+        own_seconds(parts, parts.manifest.pieces)[pubs],
         _seconds_for(whole, room, device),
     )
     pace = whole.cost.seconds / max(whole.cost.total, 1)
@@ -104,7 +104,7 @@ def _equal_shares(
             [np.all(aims[pub].precision == standings[pub].precision) for pub in pubs]
         )
         costs = np.maximum(spent + further, 1e-300)
-        level = _water_level(
+        level = water_level(
             spent.sum() + (1 - _SETTLED) * left, spent, np.where(reached, costs, np.inf)
         )
         steps = np.where(reached, np.minimum(level / costs, 1), level / costs)
@@ -130,7 +130,7 @@ def _widened(standing: Standing, shots: float) -> Standing:
     return replace(standing, precision=np.where(wider, reachable, standing.precision))
 
 
-def _water_level(total: float, lows: np.ndarray, highs: np.ndarray) -> float:
+def water_level(total: float, lows: np.ndarray, highs: np.ndarray) -> float:
     """Return the level at which the costs, each held between its bounds, add up to ``total``."""
     levels = np.sort(np.r_[0, lows, np.minimum(highs, total), total])
     sums = np.clip(levels[:, None], lows, highs).sum(axis=1)
@@ -157,11 +157,11 @@ def _seconds_for(quote: Quote, room: Room, device: Device) -> float:
 
 def _seconds_by_pub(quote: Quote, pubs: Sequence[int]) -> np.ndarray:
     """Return some PUBs' parts of a quote's seconds. What they share goes with their own shots."""
-    own = _own_seconds(quote.parts, quote.pieces)[pubs]
+    own = own_seconds(quote.parts, quote.pieces)[pubs]
     return own / max(own.sum(), 1e-300) * quote.cost.seconds
 
 
-def _own_seconds(parts: Parts, pieces: Sequence[Piece]) -> np.ndarray:
+def own_seconds(parts: Parts, pieces: Sequence[Piece]) -> np.ndarray:
     """Return the seconds of the pieces that each PUB has for itself, shaped (PUBs,)."""
     seconds = np.zeros(len(parts.manifest.designs))
     for piece in pieces:

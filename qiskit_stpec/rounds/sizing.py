@@ -45,7 +45,9 @@ class Sizer:
         prospects: Prospects | None = None,
         recalled: Mapping[int, np.ndarray] | None = None,
     ) -> None:
-        self.recalled = recalled or {}
+        # What cancellation has measured says nothing of a fit.
+        known = (recalled or {}).items()
+        self.recalled = {pub: ratios for pub, ratios in known if not manifest.designs[pub].gains}
         self.manifest, self.device, self.room = manifest, device, room
         self.designs, self.policy, most = (
             manifest.designs,
@@ -182,8 +184,7 @@ class Sizer:
         if not self.in_rounds:
             return self.expected
         standings = dict(enumerate(self.worst))
-        # A V that was measured needs no small round to show it.
-        for pub in self.recalled:
+        for pub in self._sized_in_full:
             standings[pub] = replace(
                 self.typical[pub], precision=self._aim(pub), free_randomizations=np.inf
             )
@@ -193,7 +194,18 @@ class Sizer:
         # Whether what a unit has had before is enough, as for a kept model, shows in that round.
         for pub, each in standings.items():
             standings[pub] = replace(each, variances=each.variances.multiply(each.had == 0).tocsr())
-        return self._counts_for(standings, start_small=True)
+        counts = self._counts_for(standings, start_small=True)
+        # The other parts rest on one that goes first, so it buys all that it is expected to need.
+        for units in (
+            own for part, own in self.parts.units.items() if part.goes_first and len(own)
+        ):
+            counts[units] = self.expected[units]
+        return counts
+
+    @property
+    def _sized_in_full(self) -> set[int]:
+        """The PUBs that need no small round: their V was measured, or only shows in a full fit."""
+        return {*self.recalled, *(pub for pub, design in enumerate(self.designs) if design.gains)}
 
     def expected_stds(self, quote: Quote) -> list[np.ndarray]:
         """Return the error bars that a quote's pieces will probably give, shaped like each ``evs``.
@@ -256,6 +268,6 @@ class Sizer:
         growths = (
             each.on_circuit(counts[each.units.indices]) / max(each.smallest_ceiling, 1)
             for pub, each in enumerate(self.worst)
-            if pub not in self.recalled
+            if pub not in self._sized_in_full
         )
         return self.quote(counts, ceil(log(max([1, *growths]), tuning.GROWTH)))

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..budget.limits import Cost
 from ..execution.experiment import Device
-from ..execution.splitting import count_jobs
+from ..execution.splitting import Demand, count_jobs
 from ..parts.kinds import Bill, Parts
 from ..parts.manifest import Piece
 
@@ -63,8 +63,9 @@ def with_seconds(pieces: Sequence[Piece], each_shot: np.ndarray, overhead: float
 
 def jobs_for(parts: Parts, pieces: Sequence[Piece], device: Device) -> int:
     """Return the number of jobs that some pieces take. Parts that go first have their own."""
-    rule, total = parts.manifest.policy.leakage_filter, 0
-    for first in True, False:
-        own = (piece for piece in pieces if parts.of(piece).goes_first == first)
-        total += count_jobs([parts.of(piece).demand(piece) for piece in own], device, rule)
-    return total
+    rounds: dict[str, list[Demand]] = {}
+    for piece in pieces:
+        part = parts.of(piece)
+        rounds.setdefault(part.name * part.goes_first, []).append(part.demand(piece))
+    rule = parts.manifest.policy.leakage_filter
+    return sum(count_jobs(demands, device, rule) for demands in rounds.values())

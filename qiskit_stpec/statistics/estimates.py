@@ -9,12 +9,29 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..extrapolation.prior import Prior
 from .rare_events import rare_event_variance, rare_weight_variance
 from .tallies import Tallies
 
 # A model error that is lost in the sampling noise of its own estimate is not known to be zero. It
 # is given this share of that noise, which is about the least that the two folds can tell.
 _LEAST_MODEL_SHARE = 0.1
+
+
+class Curves(NamedTuple):
+    """What an extrapolated PUB has measured.
+
+    Attributes:
+        prior: What was known of its values' curves before.
+        gains: Shaped (gains,).
+        values: The value at each gain, or NaN, shaped (values, gains).
+        stds: Their errors from the circuit's shots alone, in the same shape.
+    """
+
+    prior: Prior
+    gains: np.ndarray
+    values: np.ndarray
+    stds: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +49,8 @@ class Estimates:
         calibration_variances: What the calibration adds.
         angle_variances: From the uncertainty of the rzz gates' angles.
         misfit_variances: From the device's departures from the model, as far as they were seen.
+        extrapolation_variances: The extrapolation's own, if the values are extrapolated.
+        curves: What they are extrapolated from.
     """
 
     evs: np.ndarray
@@ -44,6 +63,8 @@ class Estimates:
     calibration_variances: np.ndarray
     angle_variances: np.ndarray | float = 0.0
     misfit_variances: np.ndarray | float = 0.0
+    extrapolation_variances: np.ndarray | float = 0.0
+    curves: Curves | None = None
 
     @cached_property
     def model_stds(self) -> np.ndarray:
@@ -53,7 +74,13 @@ class Estimates:
     @cached_property
     def stds_if_modelled(self) -> np.ndarray:
         """The standard error if the device obeys the model."""
-        return np.asarray(np.hypot(self.statistical_stds, self.model_stds))
+        measured = np.hypot(self.statistical_stds, self.model_stds)
+        return np.asarray(np.hypot(measured, self.extrapolation_stds))
+
+    @cached_property
+    def extrapolation_stds(self) -> np.ndarray:
+        """The extrapolation's own error, which is 0 under cancellation."""
+        return np.asarray(np.sqrt(self.extrapolation_variances) + np.zeros(self.evs.shape))
 
     @cached_property
     def misfit_stds(self) -> np.ndarray:
@@ -131,7 +158,6 @@ def _at_point(tallies: Tallies, point: int) -> _AtPoint:
         )
 
     factors, (prepared, prepared_errors) = tallies.factors[:num_terms], tallies.prepared
-    shifts = np.zeros((2, *prepared_errors.shape))
     entries = [np.zeros((4, 0))]
     for setting in design.current:
         if (tally := tallies.cells.get((setting.group, point))) is None:
@@ -139,8 +165,6 @@ def _at_point(tallies: Tallies, point: int) -> _AtPoint:
         terms = setting.terms
         scale = prepared[terms] / factors[terms]
         values[terms], scale = scale * tally.means, np.nan_to_num(scale)
-        moved = scale[:, None] * tally.shifts()
-        shifts[:, terms, : moved.shape[2]] = moved
         rows, block = observables.block(terms)
         slopes = block * scale
         seen = tally.variance(slopes)
@@ -162,15 +186,31 @@ def _at_point(tallies: Tallies, point: int) -> _AtPoint:
     effective = np.divide(variance**2, doubt, fewest.copy(), where=doubt > 0)
     variance[np.isnan(evs) | (fewest < 2)] = np.nan
     if prepared_errors.shape[1]:
-        by_fold = shifts + np.nan_to_num(values)[:, None] * prepared_errors
-        model = _model_variances(*(observables.coefficients @ fold for fold in by_fold))
+        by_fold = model_shifts(tallies, np.nan_to_num(values), point)
+        model = model_variances(*(observables.coefficients @ fold for fold in by_fold))
     rows, groups, *parts = np.hstack(entries)
     places = rows.astype(int), groups.astype(int)
     whole, allowed = (sparse.coo_array((p, places), (size, len(design.latest))) for p in parts)
     return _AtPoint(evs, variance, model, calibration, effective, values, whole, allowed)
 
 
-def _model_variances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def model_shifts(tallies: Tallies, values: np.ndarray, point: int) -> np.ndarray:
+    """Return how each error of the model moves each term in each fold: (2, terms, errors).
+
+    ``values`` are the terms' estimates at that point, shaped (terms,).
+    """
+    prepared, errors = tallies.prepared
+    shifts = np.zeros((2, *errors.shape))
+    for setting in tallies.design.current:
+        if (tally := tallies.cells.get((setting.group, point))) is not None:
+            terms = setting.terms
+            scale = np.nan_to_num(prepared[terms] / tallies.factors[terms])
+            moved = scale[:, None] * tally.shifts()
+            shifts[:, terms, : moved.shape[2]] = moved
+    return shifts + values[:, None] * errors
+
+
+def model_variances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return the variance that the model's errors give each observable, shaped (observables,).
 
     The arguments are what each error does to each observable, as each fold sees it, shaped

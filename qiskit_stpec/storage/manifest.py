@@ -15,7 +15,7 @@ from ..logical.strategy import Order
 from ..noise.file import read_tree, write_tree
 from ..noise.model import NoiseModel
 from ..noise.schema import check_version
-from ..parts.manifest import Manifest, Piece, Round
+from ..parts.manifest import Manifest, Offer, Piece, Round
 from ..strategy.policy import Policy
 from .circuits import KeyRow, StoredGates, with_gates, write_gates
 from .learning import GivenFilter, StoredStudy, write_study
@@ -29,6 +29,7 @@ _write_piece = attrgetter("part", "place", "randomizations", "shots", "weight", 
 PieceRow = Annotated[
     Piece, read_by(tuple[str, tuple[int, ...], Count, Count, float, float], Piece._make)
 ]
+OfferRow = Annotated[Offer, read_by(tuple[float, float], Offer._make)]
 RoundRow = Annotated[Round, read_by(tuple[str, list[list[PieceRow]], float], Round._make)]
 
 
@@ -50,6 +51,7 @@ class StoredPolicy(Stored):
     bias_tolerance: float | None
     average: bool = False
     budget_qpu_seconds: float | None = None
+    extrapolation: bool | Literal["auto"] = False
     default_seconds: float | None = None
     default_total_shots: int | None = None
 
@@ -72,6 +74,7 @@ class StoredManifest(Stored):
     expected_seconds: tuple[float, ...] = ()
     billed: bool = False
     prices: tuple[float, ...] = ()
+    offers: tuple[OfferRow | None, ...] = ()
     gates: tuple[StoredGates, ...] = ()
     noises: list[Annotated[NoiseModel, read_by(Any, read_tree)]]
     version: int
@@ -104,6 +107,7 @@ def write_manifest(manifest: Manifest, whole: bool = False) -> np.ndarray:
             [each.name, [list(map(_write_piece, job)) for job in each.jobs], each.overhead]
             for each in manifest.rounds
         ],
+        offers=[offer and list(offer) for offer in manifest.offers],
         gates=write_gates(manifest.designs, whole),
         noises=[write_tree(noise.without_notes()) for noise in noises],
         version=VERSION,

@@ -20,6 +20,7 @@ from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.requests import read_check, write_check
 from ..strategy.angles import AngleDesign, Slopes
 from ..strategy.design import Design
+from ..strategy.gains import Dampings, GainDesign
 from ..strategy.setting import DrawnRows, Setting, ShadedRows
 from ..strategy.task import Task
 from ..strategy.twins import Twin
@@ -155,6 +156,27 @@ def _write_angles(angles: AngleDesign) -> Tree:
     return StoredAngles.write(angles.slopes, layers=layers)
 
 
+class StoredDampings(Stored):
+    """The typical dampings that a PUB's fit takes, and whether its circuit is a mirror."""
+
+    points: Array
+    typical: Array
+    mirror: Array
+
+
+class StoredGains(Stored):
+    """The gains of an extrapolated PUB. The settings at those gains are derived."""
+
+    gains: Array
+    shares: Array
+    shots: float
+    dampings: Annotated[Dampings, StoredDampings.read_as(Dampings)]
+
+
+def _write_gains(gains: GainDesign) -> Tree:
+    return StoredGains.write(gains, dampings=StoredDampings.write(gains.dampings))
+
+
 class StoredDesign(Stored):
     """How one PUB is measured."""
 
@@ -172,6 +194,7 @@ class StoredDesign(Stored):
     shading: Shading | Literal[False]
     forecast: StoredForecast | None
     angles: Annotated[AngleDesign, read_by(StoredAngles, StoredAngles.read)] | None
+    gains: Annotated[GainDesign, StoredGains.read_as(GainDesign)] | None = None
 
     def read(self, noises: Sequence[NoiseModel]) -> Design:
         """Return the design."""
@@ -195,4 +218,5 @@ def write_design(design: Design, noises: Sequence[NoiseModel]) -> Tree:
         twins=[_write_twin(twin, design.task) for twin in design.twins],
         forecast=forecast and StoredForecast.write(forecast, noise=noises.index(forecast.noise)),
         angles=design.angles and _write_angles(design.angles),
+        gains=design.gains and _write_gains(design.gains),
     )

@@ -13,6 +13,7 @@ from ..logical.forecast import Forecast
 from ..logical.shade import Shading
 from ..logical.strategy import Order
 from .angles import AngleDesign
+from .gains import GainDesign
 from .setting import Setting
 from .task import Task
 from .twins import Twin
@@ -36,6 +37,8 @@ class Design:
         shading: What the tolerance is held to, if the cones may be shaded.
         forecast: What the corrections are predicted to do. A plan that is not run has none.
         angles: What it needs to know of its rzz gates' angles, if those are compensated.
+        gains: Those that it is extrapolated from, or ``None`` under cancellation. The settings are
+            those at a gain of 0 in either case.
     """
 
     task: Task
@@ -52,6 +55,7 @@ class Design:
     shading: Shading | Literal[False] = False
     forecast: Forecast | None = None
     angles: AngleDesign | None = None
+    gains: GainDesign | None = None
 
     @cached_property
     def latest(self) -> list[int]:

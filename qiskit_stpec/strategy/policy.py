@@ -37,6 +37,7 @@ class Policy:
     bias_tolerance: float | None = None
     average: bool = False
     budget_qpu_seconds: float | None = None
+    extrapolation: bool | Literal["auto"] = False
     default_seconds: float | None = None
     default_total_shots: int | None = None
 

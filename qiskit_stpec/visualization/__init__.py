@@ -2,12 +2,14 @@
 
 from .checks import plot_checks
 from .faults import plot_noise
+from .gains import plot_gains
 from .run import plot_values
 from .twins import plot_twins
 from .values import plot_methods, plot_overhead, plot_predictions
 
 __all__ = [
     "plot_checks",
+    "plot_gains",
     "plot_methods",
     "plot_noise",
     "plot_overhead",

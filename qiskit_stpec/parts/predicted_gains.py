@@ -1,0 +1,128 @@
+"""The variances that a PUB's circuit is predicted to leave at each gain, and after the fit."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from ..budget import tuning
+from ..extrapolation.choice import GAINS, predicted_stds
+from ..extrapolation.prior import USUAL
+from ..logical.gain import at_gain
+from ..strategy.design import Design
+from ..strategy.gains import Dampings
+from ..strategy.setting import Setting
+from .predicted import Predicted, covariances, readout_factors
+
+# No state is the worst for a fit. Its plan allows this many times the expected shots.
+_WORST_OVER_TYPICAL = 3
+# Keeps the squares of overheads within floating point.
+_MAX_LOG = 200
+
+
+class GainVariances:
+    """A and B of a PUB's observables at each of ``GAINS``, for terms of guessed size.
+
+    Args:
+        design: The PUB's design, with or without gains.
+        dampings: Those of its terms.
+        cancelled: Its prediction for typical values at a gain of 0.
+
+    Attributes:
+        dampings: As given.
+        prior: That of each observable, over the whole sweep.
+    """
+
+    def __init__(self, design: Design, dampings: Dampings, cancelled: Predicted) -> None:
+        assert cancelled.values is not None
+        self.dampings, self.prior = dampings, dampings.over_sweep(design.task)
+        self._cancelled, self._points = cancelled, design.task.reported_points
+        observables, typical = design.task.observables, dampings.typical.mean(axis=0)
+        rows, groups, blocks = [], [], []
+        for setting in design.current:
+            own, block = observables.block(setting.terms)
+            known = cancelled.values[setting.terms], typical[setting.terms]
+            blocks.append(_in_basis(design, setting, block, *known))
+            rows += own.tolist()
+            groups += [setting.group] * len(own)
+        shape = cancelled.per_shot.shape
+        self._parts = [cancelled[:2]] + [
+            (
+                sparse.csr_array((a, (rows, groups)), shape),
+                sparse.csr_array((b, (rows, groups)), shape),
+            )
+            for a, b in np.concatenate(blocks, axis=2)[1:]
+        ]
+
+    def of_one_shot(self, shots: int) -> np.ndarray:
+        """Return what one of the circuit's shots leaves, shaped (observables, len(GAINS)).
+
+        A randomization has ``shots`` shots. The points share all shots equally, and the bases as
+        the root of their largest variance.
+        """
+        columns = []
+        for per_shot, per_randomization in self._parts:
+            variances = per_shot + shots * per_randomization
+            roots = np.sqrt(np.maximum(variances.max(axis=0).toarray().ravel(), 1e-300))
+            columns.append(variances @ (roots.sum() / roots) * self._points)
+        return np.stack(columns, axis=1)
+
+    def after_fit(self, design: Design, typical: bool) -> Predicted:
+        """Return the A and B that give the fit's whole variance, at the shots of a design's gains.
+
+        At other shots they overstate the change, since that variance falls more slowly than 1/n.
+        """
+        assert design.gains is not None
+        chosen, places = design.gains, np.searchsorted(GAINS, design.gains.gains)
+        one_shot = self.of_one_shot(design.shots_per_randomization)[:, places]
+        stds = predicted_stds(
+            self.prior,
+            np.broadcast_to(chosen.gains, one_shot.shape),
+            one_shot / (chosen.shots * chosen.shares),
+        )
+        scale = stds**2 * chosen.shots / np.maximum(one_shot[:, 0], 1e-300)
+        scale *= 1 if typical else _WORST_OVER_TYPICAL
+        a, b = (sparse.csr_array(each.multiply(scale[:, None])) for each in self._parts[places[0]])
+        return self._cancelled._replace(per_shot=a, per_randomization=b)
+
+
+def _in_basis(
+    design: Design,
+    setting: Setting,
+    coefficients: np.ndarray,
+    values: np.ndarray,
+    typical: np.ndarray,
+) -> np.ndarray:
+    """Return A and B of one basis's part of some sums, shaped (len(GAINS), 2, sums).
+
+    ``coefficients`` is shaped (sums, terms). The terms' guessed ``values`` and their ``typical``
+    dampings are shaped (terms,).
+    """
+    gains, damping = GAINS[:, None], USUAL.ratio * typical
+    # Both logarithms are linear in the gain on either side of 1.
+    below, middle, above = (
+        np.array([each.log_overhead, 2 * each.log_gamma])[:, None]
+        for each in (at_gain(setting.strategy, setting.term_faults.table, g) for g in (0.5, 1, 2))
+    )
+    logs = middle + np.where(
+        gains < 1, 2 * (1 - gains) * (below - middle), (gains - 1) * (above - middle)
+    )
+    overheads, squares = np.exp(np.minimum(logs, _MAX_LOG))
+    # A randomization's mean has the device's own damping. Amplification scatters it further.
+    raw, means = values * np.exp(-damping), values * np.exp(-damping * np.maximum(gains, 1))
+    per_shot = overheads * np.maximum(readout_factors(design, setting) ** -2.0 - raw**2, 0)
+    left = tuning.TYPICAL_SIGNS + tuning.RZZ_FIT_SIGNS * (
+        design.learns and design.task.circuit.has_rzz
+    )
+    signs = (squares - 1) / 4 * left * bool(len(design.task.circuit.rotations))
+    flipped = coefficients * raw * np.sqrt(-np.expm1(-2 * damping))
+    return np.array(
+        [
+            [
+                coefficients**2 @ part
+                + np.maximum(covariances(setting, flipped * np.sqrt(part)), 0)
+                for part in parts
+            ]
+            for parts in zip(per_shot / design.survival, signs + raw**2 - means**2, strict=True)
+        ]
+    )

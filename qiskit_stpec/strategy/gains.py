@@ -1,0 +1,112 @@
+"""What an extrapolated PUB adds to its design: its gains, and what is known of its curves."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial.distance import cdist
+
+from ..errors import EDPECError
+from ..extrapolation.prior import Prior
+from ..logical.damping import is_mirror
+from .setting import Setting
+from .task import Task
+
+# T takes a propagation at each point. The other points of a longer sweep take the nearest one's.
+_MOST_POINTS = 8
+# Bases are propagated, largest first, until their terms have passed about this many rotations. The
+# rest take T in the same ratio to ln γ. To start on a term takes as long as the second number.
+_MOST_STEPS, _STEPS_TO_START = 200_000, 20
+# Each entry dies with its setting.
+_AT_GAIN: WeakKeyDictionary[Setting, dict[float, Setting]] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True, eq=False)
+class Dampings:
+    """The typical damping T of a PUB's terms, at a few of its points.
+
+    Attributes:
+        points: The indices of those points, shaped (samples,).
+        typical: T, shaped (samples, terms).
+        mirror: Whether the circuit undoes itself at each of them, shaped (samples,).
+    """
+
+    points: np.ndarray
+    typical: np.ndarray
+    mirror: np.ndarray
+
+    @classmethod
+    def of(cls, task: Task, settings: Sequence[Setting]) -> Dampings:
+        """Return the dampings under the model of some settings, which hold all a task's terms."""
+        count = len(task.angles)
+        points = np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(int)
+        squares = task.observables.sizes.power(2).sum(axis=0)
+        typical = np.zeros((len(points), len(squares)))
+        steps, found, logs = 0, np.zeros(len(points)), 1e-300
+        for setting in sorted(settings, key=lambda each: -squares[each.terms].max()):
+            log_gamma = setting.prediction.log_gamma
+            if steps > _MOST_STEPS:
+                typical[:, setting.terms] = np.outer(found / logs, log_gamma)
+                continue
+            own = np.array([setting.damping(task.angles[k]).typical for k in points])
+            typical[:, setting.terms] = own
+            steps += own.size * (len(task.circuit.rotations) + _STEPS_TO_START)
+            found, logs = found + own.sum(axis=1), logs + log_gamma.sum()
+        frame = settings[0].term_faults.frame
+        return cls(points, typical, np.array([is_mirror(frame, task.angles[k]) for k in points]))
+
+    def over_sweep(self, task: Task) -> Prior:
+        """Return the prior of each observable's mean over the points, shaped (observables,)."""
+        observables, count = task.observables, len(self.points)
+        tiled = sparse.hstack([observables.coefficients / count] * count, "csr")
+        return Prior.of(tiled, self.typical.ravel(), observables.constants, bool(self.mirror.all()))
+
+    def prior(self, task: Task) -> Prior:
+        """Return the prior of each value, in the order of the flattened ``evs``."""
+        observables, (rows, points) = task.observables, (part.ravel() for part in task.entries)
+        if task.averaged:
+            return self.over_sweep(task).take(rows)
+        nearest = cdist(task.angles, task.angles[self.points]).argmin(axis=1)[points]
+        priors = (
+            Prior.of(observables.coefficients, typical, observables.constants, mirror)
+            for typical, mirror in zip(self.typical, self.mirror, strict=True)
+        )
+        return Prior._make(np.array(field)[nearest, rows] for field in zip(*priors, strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class GainDesign:
+    """The gains at which a PUB is run. They are fixed once its circuit has shots.
+
+    Attributes:
+        gains: In ascending order, shaped (gains,).
+        shares: Their shares of the circuit's shots, shaped (gains,).
+        shots: The circuit's shots that they were chosen for, over all bases and points.
+        dampings: What the fit knows of the curves.
+    """
+
+    gains: np.ndarray
+    shares: np.ndarray
+    shots: float
+    dampings: Dampings
+
+
+def setting_at(setting: Setting, gain: float, trex: bool) -> Setting:
+    """Return a cancelling setting at a gain. It is made once, and so keeps its weighers.
+
+    Raises:
+        EDPECError: If the setting is outdated, since the γ of its gains is not stored.
+    """
+    known = _AT_GAIN.setdefault(setting, {})
+    if gain not in known:
+        if setting.outdated:
+            raise EDPECError(
+                "The run was extrapolated by a release that draws its corrections differently. "
+                "Its saved results hold. To analyse or continue it, use that release."
+            )
+        known[gain] = setting.at_gain(gain, trex)
+    return known[gain]
