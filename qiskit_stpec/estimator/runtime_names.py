@@ -19,7 +19,8 @@ INSTEAD = {
     ),
     "resilience": (
         "Use order for PEC, measure_mitigation for TREX, noise for a stored model, learning for "
-        "the learning's budget, and max_shots to cap the overhead. In place of ZNE, set extrapolation."
+        "the learning's budget, and max_shots to cap the overhead. In place of ZNE, set "
+        "extrapolation."
     ),
     "seed_estimator": "Use seed.",
 }

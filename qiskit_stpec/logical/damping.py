@@ -38,8 +38,17 @@ class Damping:
     shares: np.ndarray
 
     @classmethod
-    def of(cls, term_faults: TermFaults, strategy: Strategy, angles: np.ndarray) -> Damping:
-        """Return the damping at one point, whose ``angles`` are shaped (rotations,)."""
+    def of(
+        cls,
+        term_faults: TermFaults,
+        strategy: Strategy,
+        angles: np.ndarray,
+        chosen: np.ndarray | bool = True,
+    ) -> Damping:
+        """Return the damping at one point, whose ``angles`` are shaped (rotations,).
+
+        Only the terms that ``chosen`` marks are propagated. The others get p = 1 in their cones.
+        """
         table, rows, strategy = term_faults.table, term_faults.faults.rows, strategy.cancelling
         centred = centre(term_faults.frame, angles[None])
         images = table.combine(centred.frame.images)[rows]
@@ -47,7 +56,8 @@ class Damping:
         propagator = Propagator(centred.frame, _PAULIS)
         # A fault that spans several locations is taken to flip every term whose cone it is in.
         shares = np.asfortranarray(strategy.cones, np.float32)
-        for column, term in zip(shares.T, term_faults.terms, strict=True):
+        for place in np.flatnonzero(np.broadcast_to(chosen, len(term_faults.terms))):
+            column, term = shares[:, place], term_faults.terms[place]
             felt = np.flatnonzero((column > 0) & (locations >= 0))
             found = propagator.estimate(term, centred.angles[0], images[felt], locations[felt])
             column[felt] = found.shares

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ..budget import tuning
 from ..extrapolation.choice import GAINS, predicted_stds
 from ..extrapolation.prior import USUAL
 from ..logical.gain import at_gain
@@ -108,21 +107,26 @@ def _in_basis(
         gains < 1, 2 * (1 - gains) * (below - middle), (gains - 1) * (above - middle)
     )
     overheads, squares = np.exp(np.minimum(logs, _MAX_LOG))
-    # A randomization's mean has the device's own damping. Amplification scatters it further.
-    raw, means = values * np.exp(-damping), values * np.exp(-damping * np.maximum(gains, 1))
+    # A correction flips a term or leaves it, so a randomization's mean is ±``raw``. Over all
+    # randomizations, without their signs, it is ``means``.
+    raw, inserted = values * np.exp(-damping), 2 * damping * np.abs(1 - gains)
+    means = raw * np.exp(-inserted / 2)
+    # In a Clifford circuit a correction that flips a term undoes its own sign.
+    squares *= (gains > 1) | bool(len(design.task.circuit.rotations))
+    overheads /= design.survival
     per_shot = overheads * np.maximum(readout_factors(design, setting) ** -2.0 - raw**2, 0)
-    left = tuning.TYPICAL_SIGNS + tuning.RZZ_FIT_SIGNS * (
-        design.learns and design.task.circuit.has_rzz
+    # Two terms are correlated by the faults that flip both. Each flips this share of their paths.
+    share = np.minimum(damping / np.maximum(setting.prediction.log_gamma, 1e-300), 1)
+    parts = (
+        (per_shot, means * np.sqrt(overheads * np.expm1(np.minimum(2 * damping * share, 50)))),
+        (
+            squares * (raw**2 - means**2),
+            means * np.sqrt(squares * np.expm1(np.minimum(inserted * share, 50))),
+        ),
     )
-    signs = (squares - 1) / 4 * left * bool(len(design.task.circuit.rotations))
-    flipped = coefficients * raw * np.sqrt(-np.expm1(-2 * damping))
-    return np.array(
-        [
-            [
-                coefficients**2 @ part
-                + np.maximum(covariances(setting, flipped * np.sqrt(part)), 0)
-                for part in parts
-            ]
-            for parts in zip(per_shot / design.survival, signs + raw**2 - means**2, strict=True)
-        ]
-    )
+    sums = [
+        own @ coefficients.T**2
+        + [np.maximum(covariances(setting, coefficients * row), 0) for row in common]
+        for own, common in parts
+    ]
+    return np.stack(sums, axis=1)

@@ -14,6 +14,7 @@ from ..parts.manifest import Offer
 from ..strategy.design import Design
 from ..strategy.gains import GainDesign
 from .sharing import own_seconds, water_level
+from .shots import with_cheapest_shots
 from .sizing import Sizer
 
 # Gains are first chosen as if the circuit had this share of a value's variance, or of its PUB's
@@ -66,18 +67,22 @@ def _chosen(sizer: Sizer, wherever_cheaper: bool) -> Sizer:
     # A new run under a cap is sized for its precision, and is refused if that is too much.
     stops = sizer.policy.shares_limits or bool(sizer.manifest.rounds)
 
-    def first_choice(pub: int) -> GainDesign | None:
+    def first_choice(run: Sizer, pub: int) -> GainDesign | None:
         each = sizer.device.shot_seconds(
             sizer.designs[pub].task.circuit, sizer.policy.leakage_filter
         )
-        return _gains_for(plain, pub, _TIME_SHARE * level / each if stops else np.inf)
+        return _gains_for(run, pub, _TIME_SHARE * level / each if stops else np.inf)
 
     dear = [pub for pub in pubs if wherever_cheaper or prices[pub] > level]
-    trial = _with_gains(plain, {pub: first_choice(pub) for pub in dear})
+    trial = _with_gains(plain, {pub: first_choice(plain, pub) for pub in dear})
+    if (reloaded := _with_own_shots(trial)) is not trial:
+        trial = _with_gains(reloaded, {pub: first_choice(reloaded, pub) for pub in dear})
     if sizer.policy.shares_limits:
         return _within_shares(trial, pubs)
     if len(dear) < len(pubs) and room.passed_by(trial.bill(trial.expected).cost):
-        return _with_gains(trial, {pub: first_choice(pub) for pub in pubs if pub not in dear})
+        return _with_gains(
+            trial, {pub: first_choice(trial, pub) for pub in pubs if pub not in dear}
+        )
     return trial
 
 
@@ -114,6 +119,16 @@ def _gains_for(sizer: Sizer, pub: int, most: float, may_stop: bool = True) -> Ga
     if not choice.gains[0] or given[1][:, 0].max() / aim**2 < least:
         return None
     return GainDesign(choice.gains, choice.shares, float(choice.shots), predicted.dampings)
+
+
+def _with_own_shots(sizer: Sizer) -> Sizer:
+    """Return a run's sizer with the shots per randomization that suit its gains."""
+    prospects = sizer.parts.prospects
+    manifest = with_cheapest_shots(sizer.manifest, prospects, sizer.device, sizer.recalled)
+    pairs = zip(manifest.designs, sizer.designs, strict=True)
+    if all(new.shots_per_randomization == old.shots_per_randomization for new, old in pairs):
+        return sizer
+    return Sizer(manifest, sizer.device, sizer.room, prospects.with_gains(manifest), sizer.recalled)
 
 
 def _without_gains(sizer: Sizer) -> Sizer:

@@ -18,9 +18,11 @@ from .task import Task
 
 # T takes a propagation at each point. The other points of a longer sweep take the nearest one's.
 _MOST_POINTS = 8
-# Bases are propagated, largest first, until their terms have passed about this many rotations. The
-# rest take T in the same ratio to ln γ. To start on a term takes as long as the second number.
-_MOST_STEPS, _STEPS_TO_START = 200_000, 20
+# All terms together are carried through this many rotations, which takes a few seconds. To start
+# on a term takes as long as the second number of them.
+_MOST_STEPS, _STEPS_TO_START = 60_000, 20
+# At least this many are propagated. Any others take T in the same ratio to their ln γ.
+_LEAST_TERMS = 4
 # Each entry dies with its setting.
 _AT_GAIN: WeakKeyDictionary[Setting, dict[float, Setting]] = WeakKeyDictionary()
 
@@ -44,18 +46,19 @@ class Dampings:
         """Return the dampings under the model of some settings, which hold all a task's terms."""
         count = len(task.angles)
         points = np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(int)
-        squares = task.observables.sizes.power(2).sum(axis=0)
-        typical = np.zeros((len(points), len(squares)))
-        steps, found, logs = 0, np.zeros(len(points)), 1e-300
-        for setting in sorted(settings, key=lambda each: -squares[each.terms].max()):
-            log_gamma = setting.prediction.log_gamma
-            if steps > _MOST_STEPS:
-                typical[:, setting.terms] = np.outer(found / logs, log_gamma)
-                continue
-            own = np.array([setting.damping(task.angles[k]).typical for k in points])
-            typical[:, setting.terms] = own
-            steps += own.size * (len(task.circuit.rotations) + _STEPS_TO_START)
-            found, logs = found + own.sum(axis=1), logs + log_gamma.sum()
+        size, steps = len(task.observables.terms), len(task.circuit.rotations) + _STEPS_TO_START
+        most = max(_MOST_STEPS // (len(points) * steps), _LEAST_TERMS)
+        # Ranks that are evenly spread keep terms of equal weight from all lying side by side.
+        ranks = np.linspace(0, size - 1, min(size, most)).round().astype(int)
+        chosen = np.isin(np.arange(size), task.observables.largest_first[ranks])
+        typical, logs = np.zeros((len(points), size)), np.zeros(size)
+        for setting in settings:
+            logs[setting.terms] = setting.prediction.log_gamma
+            if (own := chosen[setting.terms]).any():
+                found = (setting.damping(task.angles[k], own).typical for k in points)
+                typical[:, setting.terms] = list(found)
+        ratios = typical[:, chosen].sum(axis=1) / max(logs[chosen].sum(), 1e-300)
+        typical[:, ~chosen] = np.outer(ratios, logs[~chosen])
         frame = settings[0].term_faults.frame
         return cls(points, typical, np.array([is_mirror(frame, task.angles[k]) for k in points]))
 

@@ -238,9 +238,9 @@ class Setting:
         strategy = at_gain(cancelling.strategy, self.term_faults.table, gain)
         return replace(cancelling, gain=gain, prediction=predict(self.term_faults, strategy, trex))
 
-    def damping(self, angles: np.ndarray) -> Damping:
-        """Return how the terms fall with the gain, at one point's angles: shaped (rotations,)."""
-        return Damping.of(self.term_faults, self.strategy, angles)
+    def damping(self, angles: np.ndarray, chosen: np.ndarray | bool = True) -> Damping:
+        """Return how the terms fall with the gain. The arguments are as for ``Damping.of``."""
+        return Damping.of(self.term_faults, self.strategy, angles, chosen)
 
     @property
     def term_faults(self) -> TermFaults:

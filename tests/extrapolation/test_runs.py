@@ -1,0 +1,251 @@
+"""Extrapolation through the Estimator, against exact values."""
+
+import pickle
+from functools import cache
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
+from qiskit_ibm_runtime import Batch
+
+from qiskit_stpec import (
+    EDPECError,
+    EDPECEstimator,
+    EDPECJob,
+    PauliNoiseSimulator,
+    generate_edpec_pass_manager,
+)
+from qiskit_stpec.library import synthetic_noise
+from qiskit_stpec.visualization import plot_gains
+from tests.support import symmetric
+from tests.support.cloud import Chip
+from tests.support.common import (
+    RAW,
+    exact,
+    gadget,
+    gate_noise,
+    quiet,
+    quietly,
+    quietly_all,
+    sigmas,
+    simulated,
+)
+from tests.support.devices import altered
+from tests.support.hardware import fresh_service
+from tests.support.small_cases import pauli
+
+SITES = [pauli("Z", [0], 3), pauli("Z", [1], 3), pauli("Z", [2], 3) + 2 * pauli("I", [0], 3)]
+ON = {"extrapolation": True, "default_precision": 0.05}
+
+
+def chain(steps, field=0.3, coupling=0.7):
+    circuit = QuantumCircuit(3)
+    for _ in range(steps):
+        circuit.rx(field, range(3))
+        circuit.rzz(coupling, [0, 1], [1, 2])
+    return circuit
+
+
+def compiled(circuit, **options):
+    return generate_edpec_pass_manager(**options).run(circuit)
+
+
+DEEP = compiled(chain(16))
+NOISE, TRUTH = synthetic_noise(DEEP, 10), exact(chain(16), SITES)
+
+
+@cache
+def learned(seed=1):
+    """An Estimator that has learned its noise, and its finished job."""
+    options = {"seed": seed, "extrapolation": "auto", "budget_qpu_seconds": 12}
+    estimator = EDPECEstimator(PauliNoiseSimulator(NOISE, seed), options)
+    with quiet():
+        job = estimator.run([(DEEP, SITES)])
+        job.result()
+    return estimator, job
+
+
+def test_a_budget_buys_an_extrapolated_value_whose_error_bar_has_all_its_parts():
+    estimator, job = learned()
+    (result,) = job.result()
+    found, data = result.metadata, result.data
+    assert found["method"] == "extrapolation" and found["qpu_seconds"] <= 12
+    assert (sigmas(result, TRUTH) < 3).all() and np.isinf(data.bias_bounds).all()
+    parts = [found[f"{name}_stds"] for name in ("statistical", "model", "misfit", "extrapolation")]
+    assert np.linalg.norm(parts, axis=0) == pytest.approx(data.stds)
+    assert np.min([parts[0], parts[1], parts[3]]) > 0
+    assert (np.abs(data.evs - [0, 0, 2]) <= 1).all()
+    curves = found["extrapolation"]
+    assert curves["values"].shape == curves["stds"].shape == (3, len(curves["gains"]))
+    # The noise was learned in a round of its own, and serves the next run.
+    assert {piece.part for piece in job._run.manifest.rounds[0].pieces} == {"learning"}
+    assert not estimator.plan([(DEEP, SITES)])[0].rough
+
+
+def test_a_saved_run_gives_the_same_values_and_answers_other_questions(tmp_path):
+    (result,) = (job := learned()[1]).result()
+    job.save(tmp_path / "run.stpec")
+    loaded = EDPECJob.load(tmp_path / "run.stpec")
+    with quiet():
+        kept, again = loaded.result()[0], loaded.reanalyse(SITES)
+        other = loaded.reanalyse(pauli("ZZ", [0, 1], 3), bias_tolerance=0.1)
+        raw = loaded.reanalyse(**RAW)
+    for each in kept, again, pickle.loads(pickle.dumps(result)):
+        assert each.data.evs == pytest.approx(result.data.evs, abs=1e-3)
+        assert each.data.stds == pytest.approx(result.data.stds, rel=0.02)
+    assert other.metadata["method"] == "extrapolation"
+    assert sigmas(other, exact(chain(16), [pauli("ZZ", [0, 1], 3)])) < 3
+    device = quietly(simulated(NOISE, 5, **RAW), (DEEP, SITES), 0.01)
+    gaps = np.abs(raw.data.evs - device.data.evs) / np.hypot(raw.data.stds, device.data.stds)
+    assert (gaps < 4).all() and (raw.data.stds < 0.1).all()
+    with pytest.raises(EDPECError, match="was extrapolated"):
+        loaded.reanalyse(post_select=False)
+
+
+def test_merging_averages_the_shots_and_not_the_extrapolations_own_error():
+    with quiet():
+        jobs = [simulated(NOISE, seed, **ON).run([(DEEP, SITES)], precision=0.2) for seed in (1, 2)]
+        (merged,), runs = EDPECJob.merge(jobs), [job.result()[0].metadata for job in jobs]
+    assert merged.metadata["method"] == "extrapolation" and np.isinf(merged.data.bias_bounds).all()
+    least = {name: np.minimum(*(run[name] for run in runs)) for name in runs[0] if "stds" in name}
+    assert (merged.metadata["extrapolation_stds"] >= least["extrapolation_stds"] - 1e-12).all()
+    assert (merged.data.stds > merged.metadata["extrapolation_stds"]).all()
+    assert (sigmas(merged, TRUTH) < 3).all()
+
+
+def test_each_gain_measures_the_value_under_that_much_noise():
+    """A Bell pair's XX falls as exp(−2λ) at each gate, and its readout stays corrected."""
+    circuit = QuantumCircuit(2)
+    circuit.h([0, 1])
+    for _ in range(20):
+        circuit.cz(0, 1)
+        circuit.barrier()
+    rates = {"ZI": 0.02, "XI": 0.1}
+    noise = gate_noise([(0, 1)], rates, readout={0: 0.05, 1: 0.05})
+    estimator = simulated(noise, extrapolation=True, light_cone=False, post_select=False)
+    result = quietly(estimator, (circuit, "IX"), 0.1)
+    found = result.metadata["extrapolation"]
+    expected = np.exp(-2 * 20 * rates["ZI"] * found["gains"])
+    assert found["prior"]["typical"] == pytest.approx(2 * 20 * rates["ZI"])
+    assert (np.abs(found["values"] - expected) < 4 * found["stds"] + 0.01).all()
+    assert found["stds"].max() < 0.1 and sigmas(result, 1) < 3
+
+
+def test_the_models_error_passes_through_the_fit():
+    """Weighed by rates that are a tenth too low, a value falls as cancellation's would."""
+    with quiet():
+        job = simulated(NOISE, shading=False, **ON).run([(DEEP, SITES[:1])], precision=0.1)
+        right, low = job.result()[0], job.reanalyse(noise=altered(NOISE, 0.9))
+    curves = [each.metadata["extrapolation"] for each in (right, low)]
+    moved = (curves[1]["values"] - curves[0]["values"])[0]
+    # They cancel less below a gain of 1, and amplify less above it.
+    assert moved[0] <= 0 < moved[-1]
+    assert low.data.evs < right.data.evs
+
+
+@pytest.mark.parametrize("average", [False, True])
+def test_a_sweep_is_extrapolated_at_each_point_or_as_a_mean(average):
+    circuit, fields = chain(16, Parameter("h")), [[0.1], [0.3]]
+    truth = np.array([exact(chain(16, h), SITES[:1])[0] for (h,) in fields])
+    estimator = simulated(NOISE, average=average, **ON)
+    result = quietly(estimator, (compiled(circuit), SITES[0], fields), 0.15)
+    assert result.metadata["method"] == "extrapolation"
+    assert (sigmas(result, truth.mean() if average else truth) < 3).all()
+    assert (result.data.stds < 0.25).all()
+
+
+def with_checks():
+    circuit = compiled(gadget(0.2, 0.3, 10))
+    return circuit, pauli("X", [0], 3), gadget(0.2, 0.3, 10), 16
+
+
+def with_symmetry():
+    circuit, observable = symmetric.ising_chain(4, 8, 0.2, 0.9)
+    return compiled(circuit), observable, circuit, 13
+
+
+def with_rzz():
+    return compiled(chain(20), fractional=True), SITES[1], chain(20), 15
+
+
+@pytest.mark.parametrize("case", [with_checks, with_symmetry, with_rzz])
+def test_it_works_with_what_cancellation_uses(case):
+    isa, observable, circuit, scale = case()
+    estimator = simulated(synthetic_noise(isa, scale), extrapolation="auto", budget_qpu_seconds=4)
+    with quiet():
+        job = estimator.run([(isa, observable)])
+        (result,), raw = job.result(), job.reanalyse(**RAW)
+    truth = exact(circuit, [observable])
+    assert result.metadata["method"] == "extrapolation"
+    assert sigmas(result, truth) < 3 and result.data.stds < abs(raw.data.evs - truth)
+    assert not result.metadata["validation"]["warnings"]
+
+
+def test_a_run_on_the_service_is_recovered_from_one_job():
+    backend, _ = fresh_service(Chip(scale=20), seed=1)
+    options = {"initial_layout": range(3), "optimization_level": 0}
+    isa = generate_edpec_pass_manager(backend, **options).run(chain(4, np.pi, np.pi / 2))
+    pub = isa, SITES[1].apply_layout(isa.layout)
+    options = {"seed": 1, "light_cone": False, "post_select": False, "shots_per_randomization": 64}
+    options |= {"extrapolation": "auto", "budget_qpu_seconds": 14}
+    with quiet():
+        job = EDPECEstimator(Batch(backend), options).run([pub])
+        (result,) = job.result()
+        (again,) = EDPECJob.recover(job.job_ids[-1:], backend.service).result()
+    assert result.metadata["method"] == "extrapolation" and sigmas(result, 1) < 3
+    assert again.data.evs == pytest.approx(result.data.evs)
+
+
+def test_auto_keeps_cancellation_where_it_fits_and_true_only_where_it_is_cheaper():
+    pubs = [(compiled(chain(1)), SITES), (DEEP, SITES)]
+
+    def plans(**options):
+        return simulated(NOISE, **options).plan(pubs, 0.1)
+
+    def methods(**options):
+        return [plan.method[0] for plan in plans(**options)]
+
+    assert methods(extrapolation="auto", max_shots=None) == ["c", "c"]
+    assert methods(extrapolation="auto", max_qpu_seconds=100) == ["c", "e"]
+    assert methods(extrapolation=True, max_shots=None) == ["c", "e"]
+    cheap, dear = plans(extrapolation=True), plans()
+    assert cheap.expected_shots < dear.expected_shots / 2
+    assert "extrapolated from the gains" in repr(cheap[1]) and np.isinf(cheap[1].bias_bounds).all()
+    assert pickle.loads(pickle.dumps(cheap[1])).method == "extrapolation"
+
+
+def test_a_refusal_and_a_pub_that_is_left_out_name_extrapolation_with_its_price(tmp_path):
+    offer = 'With extrapolation="auto", it would take about .* s of QPU time, for an error bar of'
+    with pytest.raises(EDPECError, match=offer):
+        simulated(NOISE, max_qpu_seconds=100).run([(DEEP, SITES)], precision=0.1)
+    estimator, pubs = simulated(NOISE, budget_qpu_seconds=1), [(DEEP, SITES[1])]
+    offer = 'With extrapolation="auto" it would get an error bar of about 0.'
+    assert offer in repr(estimator.plan(pubs)[0])
+    with quiet():
+        estimator.run(pubs).save(tmp_path / "run.stpec")
+        (result,) = EDPECJob.load(tmp_path / "run.stpec").result()
+    assert np.isnan(result.data.evs) and offer in result.metadata["warnings"][0]
+
+
+def test_without_the_option_a_result_has_no_extrapolation():
+    (result,) = quietly_all(simulated(NOISE), [(compiled(chain(1)), SITES)], 0.1)
+    found = result.metadata
+    assert found["method"] == "cancellation" and found["extrapolation"] is None
+    assert not found["extrapolation_stds"].any()
+    with pytest.raises(EDPECError, match="no values at gains"):
+        plot_gains(result)
+
+
+@pytest.mark.parametrize("other", [{"order": 0}, {"default_shots": 99}, {"num_randomizations": 9}])
+def test_options_that_leave_it_no_choice_are_refused(other):
+    with pytest.raises(EDPECError, match="extrapolation"):
+        simulated(NOISE, extrapolation="auto", **other).run([(DEEP, SITES)])
+
+
+def test_the_plot_has_the_measured_values_and_a_curve_that_ends_at_the_result():
+    (result,) = learned()[1].result()
+    (ax,) = plot_gains(result, 2, exact=TRUTH[2]).axes
+    curve, measured = ax.lines[0], ax.containers[0].lines[0]
+    assert curve.get_xydata()[0] == pytest.approx([0, result.data.evs[2]])
+    assert measured.get_ydata() == pytest.approx(result.metadata["extrapolation"]["values"][2])
