@@ -17,6 +17,7 @@ from .gauge import Target, choose_gauge
 from .goodness import judge_fit
 from .readings import Readings, of_layers, pool
 from .scope import Scope, Support
+from .smoothing import belief
 from .solution import Solution
 from .turns import TURN
 from .unknowns import unknowns_of
@@ -88,6 +89,21 @@ class NoiseFit:
     def smooth(self) -> NoiseModel:
         """The model to draw from and to plan with."""
         return self.solution.unknowns.to_noise(self.solution.smooth, provenance=self._provenance)
+
+    @cached_property
+    def steady(self) -> NoiseModel:
+        """The fit, with each rate moved toward the smooth one as far as it is in doubt.
+
+        An extrapolated PUB is weighed by this. Weights from the smooth rates to ``model``'s would
+        scatter exponentially in the gain. What the move shifts is added to the model's errors.
+        """
+        solution = self.solution
+        believed = belief(solution.smooth, (solution.deviations**2).mean(axis=1))
+        shifts = (1 - believed) * (solution.smooth - solution.rates)
+        signs = (-1) ** np.arange(solution.deviations.shape[1])
+        deviations = solution.deviations + np.outer(shifts, signs)
+        model = solution.unknowns.to_noise(solution.rates + shifts, deviations, self._provenance)
+        return replace(model, angle_errors=self.angle_errors)
 
     @cached_property
     def noise(self) -> PhysicalNoise:

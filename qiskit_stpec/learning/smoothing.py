@@ -37,8 +37,8 @@ def smoothed(
     sorts, means = unknowns.sorts, _means_by_sort(unknowns, rates, deviations, seen)
     variances, gaps = (deviations**2).mean(axis=1), rates - means[sorts]
     standing_out = 1 - _STANDS_OUT**2 * variances / np.maximum(gaps**2, 1e-100)
-    belief = np.maximum(_belief(means[sorts], variances), standing_out)
-    positive = np.maximum(means[sorts] + belief * gaps, 0)
+    believed = np.maximum(belief(means[sorts], variances), standing_out)
+    positive = np.maximum(means[sorts] + believed * gaps, 0)
     held = sort_means(unknowns, positive, np.ones(unknowns.size, bool))
     # The even share stays near the usual rates, however large a few others are.
     even = _EVEN_SHARE * np.minimum(means, 20 * USUAL_RATES)
@@ -64,14 +64,14 @@ def _means_by_sort(
     variances = (sort_means(unknowns, deviations, everything) ** 2).mean(axis=1)
     fitted = sort_means(unknowns, rates, everything)
     standing_out = 1 - _STANDS_OUT**2 * variances / np.maximum((fitted - expected) ** 2, 1e-100)
-    belief = np.maximum(_belief(expected, variances), standing_out)
-    means = np.maximum(expected + belief * (fitted - expected), 0)
+    believed = np.maximum(belief(expected, variances), standing_out)
+    means = np.maximum(expected + believed * (fitted - expected), 0)
     # Too low a rate costs more than too high a one.
     return np.asarray(
-        np.hypot(means, np.sqrt(belief * np.minimum(variances, expected**2))) + 0.02 * USUAL_RATES
+        np.hypot(means, np.sqrt(believed * np.minimum(variances, expected**2))) + 0.02 * USUAL_RATES
     )
 
 
-def _belief(expected: np.ndarray, variances: np.ndarray) -> np.ndarray:
+def belief(expected: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Return the weight of estimates with these variances, beside their expected values."""
     return np.asarray(expected**2 / (expected**2 + _DOUBT * variances))

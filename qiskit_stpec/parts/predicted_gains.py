@@ -79,9 +79,13 @@ class GainVariances:
             np.broadcast_to(chosen.gains, one_shot.shape),
             one_shot / (chosen.shots * chosen.shares),
         )
-        scale = stds**2 * chosen.shots / np.maximum(one_shot[:, 0], 1e-300)
+        scale = stds**2 * chosen.shots / np.maximum(one_shot @ chosen.shares, 1e-300)
         scale *= 1 if typical else _WORST_OVER_TYPICAL
-        a, b = (sparse.csr_array(each.multiply(scale[:, None])) for each in self._parts[places[0]])
+        mixed = (
+            sum(share * part for share, part in zip(chosen.shares, by_gain, strict=True))
+            for by_gain in zip(*(self._parts[k] for k in places), strict=True)
+        )
+        a, b = (sparse.csr_array(sparse.diags_array(scale) @ each) for each in mixed)
         return self._cancelled._replace(per_shot=a, per_randomization=b)
 
 

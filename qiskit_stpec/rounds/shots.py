@@ -49,12 +49,13 @@ def with_cheapest_shots(
 
 
 def _most_under_budget(manifest: Manifest, device: Device) -> float:
-    """Return the most shots at which a budget still buys each point a first round's worth."""
+    """Return the most shots at which a budget still buys each point and gain a first round."""
     if not (budget := manifest.policy.budget_qpu_seconds):
         return np.inf
-    tasks = (design.task for design in manifest.designs if design.settings)
-    rule = manifest.policy.leakage_filter
-    each = sum(task.reported_points * device.shot_seconds(task.circuit, rule) for task in tasks)
+    rule, each = manifest.policy.leakage_filter, 0.0
+    for design in (design for design in manifest.designs if design.settings):
+        experiments = design.task.reported_points * (len(design.gains.gains) if design.gains else 1)
+        each += experiments * device.shot_seconds(design.task.circuit, rule)
     return budget / max(each * tuning.FIRST_RANDOMIZATIONS, 1e-300)
 
 

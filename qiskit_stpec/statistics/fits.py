@@ -117,7 +117,8 @@ class Fits:
             # A given model's own failed test stands, whatever is learned beside it.
             stated = fit.scope.given.goodness if fit.scope.given else None
             goodness = stated if stated and not stated["passed"] else fit.goodness
-            fitted = replace(tallies, model=fit.model, smooth=fit.smooth, goodness=goodness)
+            model = fit.steady if design.gains else fit.model
+            fitted = replace(tallies, model=model, smooth=fit.smooth, goodness=goodness)
             return replace(fitted, lost_qubits=fit.solution.lost)
         if self.shares[pub].any():
             raise EDPECError(

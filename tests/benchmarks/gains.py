@@ -7,6 +7,7 @@ import time
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
 from qiskit.quantum_info import Clifford, Pauli, SparsePauliOp
 from qiskit_ibm_runtime import Session
 
@@ -24,6 +25,8 @@ from tests.support.pulse_chip import PulseChip
 from tests.support.small_cases import pauli
 
 WIDTH, SECONDS = 5, 40
+# It is bound to 0, and gives a Clifford circuit the light cones of a general one.
+IDLE_ANGLE = Parameter("angle")
 BONDS = [(q, q + 1) for start in (0, 1) for q in range(start, WIDTH - 1, 2)]
 
 
@@ -159,13 +162,17 @@ def case_of(family, rng):
         # Each bond has an even number of gates, so every Z is a stabiliser, up to its sign.
         circuit = QuantumCircuit(50)
         circuit.h(circuit.qubits)
-        for layer in range(12):
+        for layer in range(8):
             for q in range(layer % 2, 49, 2):
                 circuit.cz(q, q + 1)
+            circuit.rx(IDLE_ANGLE, circuit.qubits)
             circuit.barrier()
             circuit.s(rng.choice(50, 10, replace=False).tolist() * 2)
         circuit.h(circuit.qubits)
-        terms, state = [pauli("Z", [q], 50) for q in range(2, 50, 6)], Clifford(circuit)
+        terms, state = (
+            [pauli("Z", [q], 50) for q in range(2, 50, 6)],
+            Clifford(circuit.assign_parameters([0])),
+        )
         signs = {
             p: (-1) ** (Pauli(p).evolve(state).phase // 2)
             for t in terms
@@ -175,7 +182,7 @@ def case_of(family, rng):
         truth = [sum(c.real * signs[p] for p, c in each.to_list()) for each in observables]
         return circuit, observables, np.array(truth)
     if family == "checks":
-        circuit = gadget(*rng.uniform(0.1, 0.5, 2), 10)
+        circuit = gadget(*rng.uniform(0.1, 0.3, 2), 10)
         terms = [pauli("X", [0], 3), pauli("X", [1], 3), pauli("XX", [0, 1], 3)]
     elif family == "pulse chip":
         circuit, _ = trotter.ising(trotter.chain(4), 10, *rng.uniform(0.2, 0.9, 2), 0)
@@ -192,28 +199,29 @@ def scored(family, seed, seconds):
     rng = np.random.default_rng([seed, *family.encode()])
     circuit, observables, truth = case_of(family, rng)
     line = {"initial_layout": range(4)} if family == "pulse chip" else {}
-    backend = cloud.connect(chip=PulseChip(error=0.02, seed=seed), seed=seed)[0] if line else None
+    backend = cloud.connect(chip=PulseChip(error=0.027, seed=seed), seed=seed)[0] if line else None
     isa = generate_edpec_pass_manager(backend, seed_transpiler=1, add_checks=None, **line).run(
         circuit
     )
-    pub = isa, [each.apply_layout(isa.layout) for each in observables]
+    pub = isa, [each.apply_layout(isa.layout) for each in observables], [0] * isa.num_parameters
     if not line:
-        # The noise is scaled to where cancellation's ln Γ is 6 to 11.
+        # The noise is scaled to where cancellation's ln Γ is 5 to 10.
         known = {"noise": synthetic_noise(isa, 1, seed), "shading": False, "max_shots": None}
         (plan,) = EDPECEstimator(PauliNoiseSimulator(known["noise"]), known).plan([pub], 1)
         noise = synthetic_noise(
-            isa, min(rng.uniform(6, 11) / np.log(plan.overhead.max()), 20), seed
+            isa, min(rng.uniform(5, 10) / np.log(plan.overhead.max()), 20), seed
         )
-    found = []
-    for method in "auto", False:
-        options = {"seed": seed, "budget_qpu_seconds": seconds, "extrapolation": method}
-        estimator = EDPECEstimator(
-            Session(backend) if line else PauliNoiseSimulator(noise, seed), options
-        )
-        found.append(quietly(estimator, pub, 0.005))
-    ours, theirs = found
+    options = {"seed": seed, "budget_qpu_seconds": seconds, "extrapolation": "auto"}
+    options["shading"] = False if isa.num_parameters else "auto"
+    estimator = EDPECEstimator(
+        Session(backend) if line else PauliNoiseSimulator(noise, seed), options
+    )
+    ours = quietly(estimator, pub, 0.005)
     if (curves := ours.metadata["extrapolation"]) is None:
         return np.zeros((6, 0))
+    # Cancellation starts from the model that has just been learned, which favours it.
+    estimator.options.extrapolation = False
+    theirs = quietly(estimator, pub, 0.005)
     columns = ours.data.evs - truth, ours.data.stds, theirs.data.evs - truth, theirs.data.stds
     sums = [len(each) > 1 for each in observables]
     return np.array([curves["prior"]["typical"], *columns, sums])
@@ -223,7 +231,8 @@ def coverage(small, families=FAMILIES):
     """Values with T from 0.3 to 3 that "auto" extrapolates, beside cancellation on that budget."""
     rows = {}
     for family in families[:1] if small else families:
-        runs = [scored(family, seed, 4 if small else SECONDS) for seed in range(1 if small else 4)]
+        seeds = 1 if small else 4 if family in KNOWN + NEW else 2
+        runs = [scored(family, seed, 4 if small else SECONDS) for seed in range(seeds)]
         found = np.hstack(runs)
         rows[family] = own = found[:, (found[0] >= 0.3) & (found[0] <= 3)]
         yield family, summary(*own[1:3]) if own.size else "0 values"

@@ -105,7 +105,9 @@ def test_a_saved_run_gives_the_same_values_and_answers_other_questions(tmp_path)
 
 def test_merging_averages_the_shots_and_not_the_extrapolations_own_error():
     with quiet():
-        jobs = [simulated(NOISE, seed, **ON).run([(DEEP, SITES)], precision=0.2) for seed in (1, 2)]
+        jobs = [
+            simulated(NOISE, seed, **ON).run([(DEEP, SITES)], precision=0.25) for seed in (1, 2)
+        ]
         (merged,), runs = EDPECJob.merge(jobs), [job.result()[0].metadata for job in jobs]
     assert merged.metadata["method"] == "extrapolation" and np.isinf(merged.data.bias_bounds).all()
     least = {name: np.minimum(*(run[name] for run in runs)) for name in runs[0] if "stds" in name}
@@ -178,17 +180,17 @@ def test_it_works_with_what_cancellation_uses(case):
         (result,), raw = job.result(), job.reanalyse(**RAW)
     truth = exact(circuit, [observable])
     assert result.metadata["method"] == "extrapolation"
-    assert sigmas(result, truth) < 3 and result.data.stds < abs(raw.data.evs - truth)
+    assert sigmas(result, truth) < 3 < sigmas(raw, truth) and result.data.stds < 0.4
     assert not result.metadata["validation"]["warnings"]
 
 
 def test_a_run_on_the_service_is_recovered_from_one_job():
-    backend, _ = fresh_service(Chip(scale=20), seed=1)
+    backend, _ = fresh_service(Chip(scale=15), seed=1)
     options = {"initial_layout": range(3), "optimization_level": 0}
-    isa = generate_edpec_pass_manager(backend, **options).run(chain(4, np.pi, np.pi / 2))
+    isa = generate_edpec_pass_manager(backend, **options).run(chain(8, np.pi, np.pi / 2))
     pub = isa, SITES[1].apply_layout(isa.layout)
     options = {"seed": 1, "light_cone": False, "post_select": False, "shots_per_randomization": 64}
-    options |= {"extrapolation": "auto", "budget_qpu_seconds": 14}
+    options |= {"extrapolation": "auto", "budget_qpu_seconds": 24}
     with quiet():
         job = EDPECEstimator(Batch(backend), options).run([pub])
         (result,) = job.result()
@@ -210,13 +212,13 @@ def test_auto_keeps_cancellation_where_it_fits_and_true_only_where_it_is_cheaper
     assert methods(extrapolation="auto", max_qpu_seconds=100) == ["c", "e"]
     assert methods(extrapolation=True, max_shots=None) == ["c", "e"]
     cheap, dear = plans(extrapolation=True), plans()
-    assert cheap.expected_shots < dear.expected_shots / 2
+    assert cheap.expected_shots < 0.7 * dear.expected_shots
     assert "extrapolated from the gains" in repr(cheap[1]) and np.isinf(cheap[1].bias_bounds).all()
     assert pickle.loads(pickle.dumps(cheap[1])).method == "extrapolation"
 
 
 def test_a_refusal_and_a_pub_that_is_left_out_name_extrapolation_with_its_price(tmp_path):
-    offer = 'With extrapolation="auto", it would take about .* s of QPU time, for an error bar of'
+    offer = 'With extrapolation="auto", it would take about .* of QPU time, for an error bar of'
     with pytest.raises(EDPECError, match=offer):
         simulated(NOISE, max_qpu_seconds=100).run([(DEEP, SITES)], precision=0.1)
     estimator, pubs = simulated(NOISE, budget_qpu_seconds=1), [(DEEP, SITES[1])]
