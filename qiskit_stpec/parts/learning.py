@@ -46,12 +46,14 @@ class Learning(StudyPart):
             )
 
     def _alone_in(self, pieces: Sequence[Piece]) -> bool:
-        return all(piece.part == self.name for piece in pieces)
+        return {piece.part for piece in pieces} == {self.name}
 
     def revise(self, manifest: Manifest, evidence: Evidence) -> Manifest:
         """Return the run with the learning that has just gone first kept, and drawn from."""
         last, study, policy = len(manifest.rounds) - 1, manifest.study, manifest.policy
-        if self.manifest.begun or study is None or not self._alone_in(manifest.rounds[last].pieces):
+        if self.manifest.begun or study is None or not manifest.rounds:
+            return manifest
+        if not self._alone_in(manifest.rounds[last].pieces):
             return manifest
         own = (each for each in evidence.shots_of([self]) if manifest.round_of[each.slot] == last)
         learned = [Learned(0, self.tally(each, None)) for each in own]

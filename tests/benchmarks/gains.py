@@ -16,7 +16,7 @@ from qiskit_stpec.extrapolation.fit import extrapolate
 from qiskit_stpec.library import synthetic_noise
 from qiskit_stpec.report.tables import duration
 from qiskit_stpec.rounds.methods import with_methods
-from tests.benchmarks import budget
+from tests.benchmarks import budget, extrapolation
 from tests.benchmarks.common import main
 from tests.benchmarks.curves import summary
 from tests.support import cloud, trotter
@@ -32,7 +32,7 @@ BONDS = [(q, q + 1) for start in (0, 1) for q in range(start, WIDTH - 1, 2)]
 
 def curve(small):
     """The `budget` benchmark's curve, with and without extrapolation, for five seeds."""
-    times, seconds = ([30], 5) if small else (range(3, 31, 3), 300)
+    times, seconds = ([24], 20) if small else (range(3, 31, 3), 300)
     sites = [pauli("Z", [q], 4) for q in range(4)]
     pubs, truths = budget.compiled([budget.kicked(4, n) for n in times], sites)
     noise = synthetic_noise(pubs[-1][0], scale=3)
@@ -129,7 +129,7 @@ def circuit_of(family, rng):
         "annealing": (8, 0, lambda s: (each("rx", 1.5 * b * np.sin(np.pi * s)), each("rz", a * fields * s), bonds(("rzz", 2 * a * s)))),
         "tilted hopping": (7, 1, lambda _: (bonds(("rxx", a), ("ryy", a)), each("rz", b * np.arange(WIDTH)))),
         "cross resonance": (8, 0, lambda _: (bonds(("rzx", a)), each("ry", b / 2), each("rz", fields / 3))),
-        "quasiperiodic drive": (8, 0, lambda s: (each("ry", 2 * b * np.cos(31 * s + np.arange(WIDTH))), bonds(("ryy", a)))),
+        "quasiperiodic drive": (8, 0, lambda s: (each("ry", 0.7 * b * np.cos(31 * s + np.arange(WIDTH))), bonds(("rzz", 2 * a)))),
     }[family]  # fmt: skip
     if neel:
         circuit.x(sites[::2])
@@ -199,7 +199,7 @@ def scored(family, seed, seconds):
     rng = np.random.default_rng([seed, *family.encode()])
     circuit, observables, truth = case_of(family, rng)
     line = {"initial_layout": range(4)} if family == "pulse chip" else {}
-    backend = cloud.connect(chip=PulseChip(error=0.027, seed=seed), seed=seed)[0] if line else None
+    backend = cloud.connect(chip=PulseChip(error=0.038, seed=seed), seed=seed)[0] if line else None
     isa = generate_edpec_pass_manager(backend, seed_transpiler=1, add_checks=None, **line).run(
         circuit
     )
@@ -247,7 +247,23 @@ def coverage(small, families=FAMILIES):
         yield "Cancellation there", summary(*both[3:5])
 
 
-PARTS = {part.__name__: part for part in (curve, reach, speed, coverage)}
+def beside_zne(small):
+    """The rows of the `extrapolation` benchmark with ``extrapolation=True``, five times each."""
+    for name, (steps, error, precision) in list(extrapolation.CASES.items())[: 1 if small else 8]:
+        circuit, observables = extrapolation.task(steps)
+        backend, api = cloud.connect(chip=PulseChip(error=error))
+        isa = generate_edpec_pass_manager(**extrapolation.LINE).run(circuit)
+        pub, options = extrapolation.placed(isa, observables), {"extrapolation": True}
+        results = [
+            quietly(EDPECEstimator(Session(backend), options | {"seed": k}), pub, precision)
+            for k in range(1 if small else 5)
+        ]
+        fitted = sum(each.metadata["method"] == "extrapolation" for each in results)
+        text = extrapolation.describe(results, exact(circuit, observables), api.shots)
+        yield name, f"{fitted} of {len(results)} runs extrapolated, {text}"
+
+
+PARTS = {part.__name__: part for part in (curve, reach, speed, coverage, beside_zne)}
 
 
 def measure(small):

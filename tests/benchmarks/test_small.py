@@ -14,6 +14,7 @@ from tests.benchmarks import (
     error_bars,
     extrapolation,
     false_alarms,
+    gains,
     hamiltonians,
     headline,
     learning,
@@ -57,3 +58,9 @@ def test_it_reports_a_figure_in_each_row(module, rows):
     figures = [figure for _, figure in module.measure(small=True)]
     assert len(figures) >= rows
     assert all(any(map(str.isdigit, figure)) and "nan" not in figure for figure in figures)
+
+
+@pytest.mark.parametrize("part", gains.PARTS.values())
+def test_each_part_on_extrapolation_reports_its_figures(part):
+    figures = [figure for _, figure in part(small=True)]
+    assert figures and all(any(map(str.isdigit, each)) and "nan" not in each for each in figures)

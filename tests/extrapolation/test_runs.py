@@ -31,7 +31,7 @@ from tests.support.common import (
     sigmas,
     simulated,
 )
-from tests.support.devices import altered
+from tests.support.devices import Drifting, altered
 from tests.support.hardware import fresh_service
 from tests.support.small_cases import pauli
 
@@ -182,6 +182,35 @@ def test_it_works_with_what_cancellation_uses(case):
     assert result.metadata["method"] == "extrapolation"
     assert sigmas(result, truth) < 3 < sigmas(raw, truth) and result.data.stds < 0.4
     assert not result.metadata["validation"]["warnings"]
+
+
+def test_angles_and_then_the_noise_are_measured_before_the_gains():
+    isa, options = compiled(chain(20), fractional=True), {"seed": 1, "extrapolation": "auto"}
+    device = PauliNoiseSimulator(synthetic_noise(isa, 12), 1)
+    with quiet():
+        job = EDPECEstimator(device, options | {"budget_qpu_seconds": 12}).run([(isa, SITES[0])])
+        (result,) = job.result()
+    rounds = [{piece.part for piece in each.pieces} for each in job._run.manifest.rounds]
+    assert rounds[:2] == [{"angles"}, {"learning"}] and result.metadata["method"] == "extrapolation"
+    assert sigmas(result, exact(chain(20), SITES[:1])) < 3 and result.data.stds < 0.3
+
+
+def test_a_drift_after_the_learning_is_not_hidden():
+    options = {"seed": 1, "extrapolation": "auto", "budget_qpu_seconds": 12}
+    result = quietly(EDPECEstimator(Drifting(NOISE, [1, 1.4], 1), options), (DEEP, SITES))
+    assert result.metadata["method"] == "extrapolation" and (sigmas(result, TRUTH) < 3).all()
+    assert any("the noise has changed" in text for text in result.metadata["warnings"])
+
+
+def test_a_run_without_shots_of_its_circuit_has_no_values_but_its_constants():
+    options = {"seed": 1, "extrapolation": True}
+    estimator = EDPECEstimator(PauliNoiseSimulator(NOISE, 1), options | {"noise": NOISE})
+    with quiet():
+        job = estimator.run([(DEEP, [SITES[0], 3 * pauli("I", [0], 3)])], precision=0.1)
+        job.cancel()
+        (result,) = job.result(partial=True)
+    assert result.metadata["method"] == "extrapolation" and not result.metadata["shots"]
+    assert np.isnan(result.data.evs[0]) and result.data.evs[1] == 3
 
 
 def test_a_run_on_the_service_is_recovered_from_one_job():
