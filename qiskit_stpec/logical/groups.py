@@ -51,7 +51,9 @@ class Groups:
 
         joint = (faults.classes > 0) & (strategy.joint is not None)
         fault, term = np.nonzero(strategy.wanted | joint[:, None])
-        tags = fixed_generator().integers(1 << 64, size=by_fault.shape[1], dtype=np.uint64)
+        # The checks' tags are the generator's own first numbers, and would cancel these.
+        (rng,) = fixed_generator().spawn(1)
+        tags = rng.integers(1 << 64, size=by_fault.shape[1], dtype=np.uint64)
         keys = (by_fault[fault, term] + tags[term]) ^ (faults.keys[faults.classes] * joint)[fault]
         keys += _MARK_TAG * term_faults.marks[fault].astype(np.uint64)
         if strategy.shade is not None:

@@ -36,7 +36,7 @@ def test_runtimes_usual_options_reach_the_service(cloud):
     for estimator in assigned, updated, EDPECEstimator(backend, theirs):
         assert estimator.options == assigned.options
         assert estimator.backend() is backend
-    assigned.options.update(**RAW)
+    assigned.options.update(**RAW, max_qpu_seconds=None)
     circuit = PUB[0].copy()
     circuit.metadata = {"step": 3}
     metadata = assigned.run([(circuit, PUB[1])]).result()[0].metadata

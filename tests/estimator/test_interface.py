@@ -105,10 +105,10 @@ def test_several_pubs_with_their_own_precisions():
         EstimatorPub.coerce((gadget(), "IXI")),
     ]
     for precision, expected in (None, [0.04, 0.005, 0.04]), (0.02, [0.02, 0.005, 0.02]):
+        plans = estimator.plan(given, precision)
         results = estimator.run(iter(given), precision=precision).result()
         assert [result.metadata["target_precision"] for result in results] == expected
         assert (np.array([result.data.stds for result in results]) < 1.1 * np.array(expected)).all()
-        plans = estimator.plan(given, precision)
         for plan, result in zip(plans, results, strict=True):
             assert plan.total_shots / 4 < result.metadata["total_shots"] <= plan.total_shots
 
@@ -154,7 +154,7 @@ class Untouchable(PauliNoiseSimulator):
         (
             [(gadget(), "IIX")],
             {"max_shots": 10_000, "noise": None, "learning": {"num_randomizations": 32}},
-            "Learning the noise takes",
+            "shots for learning, above max_shots=10000",
         ),
         ([(gadget(), "IIX", None, 1e-5)], {"noise": None}, "above max_shots"),
         ([(gadget(), "IIX", None, 1e-200)], {}, "precision"),

@@ -21,7 +21,16 @@ from qiskit_stpec import (
 )
 from qiskit_stpec.execution.simulator import device as simulator
 from qiskit_stpec.library import IsingLattice, synthetic_noise
-from tests.support.common import RAW, budget, exact, gadget, gate_noise, sigmas, simulated
+from tests.support.common import (
+    RAW,
+    budget,
+    exact,
+    gadget,
+    gate_noise,
+    overspends,
+    sigmas,
+    simulated,
+)
 
 PAIRS = [(0, 2), (1, 2)]
 
@@ -66,6 +75,7 @@ def test_abstract_operations_are_synthesised_and_opaque_ones_refused():
         generate_edpec_pass_manager().run(circuit)
 
 
+@overspends
 def test_poor_readout_is_budgeted_for_or_warned_of():
     device = PauliNoiseSimulator(PhysicalNoise(readout=dict.fromkeys(range(4), 0.1)), 1)
     circuit = QuantumCircuit(4)

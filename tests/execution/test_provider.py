@@ -29,7 +29,7 @@ from qiskit_stpec.execution.devices import as_device
 from qiskit_stpec.spacetime.circuit import Layer
 from tests.execution.cases import CZ, flipped, random_experiment, random_skeleton, unpacked
 from tests.execution.test_program import misfit
-from tests.support.common import RAW, budget, exact, sigmas
+from tests.support.common import RAW, budget, exact, overspends, sigmas
 from tests.support.vendor import R, Vendor, own_noise
 
 ANY = Parameter("angle")
@@ -83,6 +83,7 @@ def test_twirled_circuits_give_their_exact_answer(name):
     assert min(map(misfit, experiments, outcomes)) > 1e-6 > misfit(experiments[0], outcomes[1])
 
 
+@overspends
 def test_the_default_run_is_right_and_every_shot_goes_through_run(tmp_path):
     vendor = Vendor(noise=own_noise())
     pub, truth = pub_for(vendor)

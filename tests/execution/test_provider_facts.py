@@ -21,7 +21,7 @@ from qiskit_stpec.execution.devices import as_device
 from qiskit_stpec.execution.experiment import Billing, JobFailed
 from tests.execution.cases import flipped
 from tests.execution.test_provider import SMALL, pub_for
-from tests.support.common import RAW, budget, sigmas
+from tests.support.common import RAW, budget, overspends, sigmas
 from tests.support.vendor import BraketAwsBackend, IonQQPUBackend, Vendor, own_noise
 
 BARE = {**RAW, "measure_mitigation": False, "seed": 1}
@@ -76,6 +76,7 @@ def test_a_braket_job_whose_tasks_all_fail_gives_their_reason(sets):
         run(braket, 2, 8)[0].result()
 
 
+@overspends
 def test_circuits_that_fail_at_random_leave_a_mitigated_value_right():
     vendor = Vendor(noise=own_noise(), circuits=2000)
     vendor.failing_circuits = set(np.flatnonzero(np.random.default_rng(1).random(2000) < 0.3))

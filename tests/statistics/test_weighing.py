@@ -12,6 +12,7 @@ from qiskit_stpec import (
     learn_noise,
 )
 from qiskit_stpec.library import IsingLattice, load_workload, synthetic_noise
+from qiskit_stpec.logical.groups import Groups
 from tests.benchmarks.tasks import clifford_mean
 from tests.support.common import (
     budget,
@@ -186,3 +187,16 @@ def test_error_bars_cover_large_weights_that_were_not_drawn():
     job = EDPECEstimator(PauliNoiseSimulator(noise, 1), options).run([pub] * 40)
     scores = [sigmas(job.reanalyse(pub=k, noise=noise), 1) for k in range(40)]
     assert max(scores) < 4 < max(sigmas(result, 1) for result in job.result())
+
+
+@pytest.mark.parametrize("light_cone", [False, True])
+def test_no_group_mixes_terms_or_syndromes(light_cone):
+    lattice = IsingLattice.from_edges([(0, 1), (1, 2), (2, 3), (3, 4)])
+    pub = lattice.circuit(1), lattice.site_observables()
+    estimator = simulated(synthetic_noise(pub[0]), order=2, light_cone=light_cone)
+    (setting,) = estimator._size([pub], 0.1, running=False).designs[0].settings
+    groups = Groups(setting.term_faults, setting.strategy)
+    faults, terms = np.nonzero(groups.labels)
+    labels, syndromes = groups.labels[faults, terms], setting.strategy.faults.classes[faults]
+    assert syndromes.any()
+    assert len(set(zip(labels, terms, syndromes, strict=True))) == len(set(labels))

@@ -18,6 +18,7 @@ from qiskit_stpec import (
     _pickling,
     learn_noise,
 )
+from qiskit_stpec.rounds.recent import RecentVariances
 from tests.data import make_pickles as samples
 from tests.data.make_pickles import PUBS, values_of
 from tests.support import hardware
@@ -63,6 +64,8 @@ def test_a_finished_job_and_a_plan_are_copied(duplicate):
 def test_a_loaded_estimator_draws_what_its_original_would(things):
     original = things["estimator"]
     loaded = again(original)
+    # The variances that its last runs measured are not stored.
+    original._recent = RecentVariances()
     assert values_of(loaded.run(PUBS)) == values_of(original.run(PUBS))
 
 

@@ -17,7 +17,7 @@ from qiskit_stpec import (
 )
 from qiskit_stpec.library import IsingLattice, load_workload, synthetic_noise
 from tests.support.cloud import Chip, connect
-from tests.support.common import budget, exact, sigmas, simulated, with_zeros
+from tests.support.common import budget, exact, overspends, sigmas, simulated, with_zeros
 from tests.support.symmetric import bonds, ising_chain, operator
 
 # The least overhead at Λ, for η = 1 and 0.5, from a direct solution with 24 counts and 40 powers.
@@ -169,6 +169,7 @@ def test_a_learned_model_weighs_the_shots_in_rounds(tmp_path):
     assert sigmas(loaded.reanalyse(order=0), truth) > 8
 
 
+@overspends
 def test_a_learned_model_is_right_through_the_service():
     phi, theta = Parameter("phi"), Parameter("theta")
     circuit, mean = ising_chain(4, 8, phi, theta)

@@ -5,6 +5,7 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_aer import AerSimulator
@@ -149,3 +150,7 @@ def aer(errors, readout=None):
 
 def aer_seed(seed):
     return {"seed": seed, "executor": {"simulator": {"seed_simulator": seed}}}
+
+
+# For tests on a device that is much noisier than its calibration data.
+overspends = pytest.mark.filterwarnings("ignore:.*over twice its expected bill")
