@@ -88,7 +88,9 @@ class Circuit(PubPart):
         is exp(excess) times the least. The next round draws from a better fit, and the excess falls
         as the learning grows, which is about as the variance has yet to fall.
         """
-        widest = np.fmax.reduce(estimates.stds.ravel() / self.design.task.precision, initial=1)
+        widest = np.fmax.reduce(
+            estimates.stds_if_modelled.ravel() / self.design.task.precision, initial=1
+        )
         removed, had = (1 - widest**-2.0) * self.design.learns, np.zeros(self._shape)
         for (group, point), tally in tallies.cells.items():
             excess = min(tally.mean_log_excess, _MOST_LOG_EXCESS)
@@ -164,7 +166,10 @@ def lasting_variances(estimates: Estimates, precision: float) -> sparse.csr_arra
     The result is shaped (values, cells).
     """
     allowances = np.nan_to_num(estimates.cell_allowances.sum(axis=1)) / precision**2
-    ratios = np.clip(np.nan_to_num(estimates.stds.ravel() / precision), 0, tuning.ABSURD) ** 2
+    ratios = (
+        np.clip(np.nan_to_num(estimates.stds_if_modelled.ravel() / precision), 0, tuning.ABSURD)
+        ** 2
+    )
     rest = np.maximum(ratios - allowances, 0)
     growth = np.maximum((rest + np.sqrt(rest**2 + 4 * np.minimum(allowances, ratios))) / 2, 1)
     fading = estimates.cell_allowances.multiply((1 - 1 / growth)[:, None])

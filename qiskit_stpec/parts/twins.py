@@ -17,6 +17,9 @@ from ..statistics.tally import Tally, tally_twin
 from .manifest import Piece
 from .part import Evidence, PieceShots, PubPart, Purchase, Share, Tallied
 
+# Settling a doubt about doubles the bill, so it must widen an error bar to this many precisions.
+_WORTH_A_ROUND = 1.5
+
 
 class Twins(PubPart):
     """Each twin is a unit, and the place of a piece is (twin,).
@@ -39,8 +42,10 @@ class Twins(PubPart):
         known = np.nan_to_num(evidence.estimates[pub].stds_if_modelled.ravel()) ** 2
         lasting = 1 / np.maximum(known / self.design.task.precision**2, 1)
         doubt = (judgement.variances - judgement.confirmed) * lasting
-        # A doubt that leaves the error bar a near miss is not worth a round.
-        doubt = np.maximum(doubt - (tuning.SLACK**2 - 1) * self.design.task.precision**2, 0)
+        # A doubt falls much faster than 1/n, since a few times the shots dispel it or confirm it.
+        # So each one that is worth a round counts alike.
+        worth = (_WORTH_A_ROUND**2 - 1) * self.design.task.precision**2
+        doubt = worth * (doubt > worth)
         return Share(sparse.csr_array(np.outer(doubt, had) / max(len(tallies), 1)), had)
 
     def buy(self, counts: np.ndarray, purchase: Purchase) -> Purchase:

@@ -51,9 +51,9 @@ class Departure(NamedTuple):
 
     @property
     def variances(self) -> np.ndarray:
-        """What it adds to each value's variance: the squared shift, less what chance explains."""
+        """What it adds to each value's variance: the square of the shift beyond chance."""
         by_chance = (ONSET / np.fmax(np.abs(self.scores), ONSET)) ** 2
-        return np.nan_to_num(self.sizes) ** 2 * (1 - by_chance)
+        return (np.nan_to_num(self.sizes) * (1 - by_chance)) ** 2
 
 
 class Finding(NamedTuple):

@@ -33,6 +33,7 @@ from tests.support.common import (
     exact,
     gadget,
     gate_noise,
+    overspends,
     quietly,
     sigmas,
 )
@@ -147,9 +148,10 @@ def test_mid_circuit_flips_and_idle_noise_are_learned():
     truth = exact(gadget(steps=2), OBSERVABLES)
     assert sigmas(mitigated(device, noise, circuit), truth).max() < 4
     silent = PhysicalNoise([*LOPSIDED.layers, idle | {"generators": []}], **FLIPS)
-    assert sigmas(mitigated(device, silent, circuit), truth).max() > 6
+    assert sigmas(mitigated(device, silent, circuit, adaptive=False), truth).max() > 6
 
 
+@overspends
 def test_only_a_mode_is_needed_on_aer_and_nothing_is_learned_twice(capsys, tmp_path):
     circuit = QuantumCircuit(2)
     circuit.ry(Parameter("a"), 0)

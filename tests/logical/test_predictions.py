@@ -124,7 +124,9 @@ def test_predictions_match_a_stim_circuit():
 def test_the_workloads_figures(name):
     workload = load_workload(name)
     for steps, known in figures(name).items():
-        model = LogicalNoise(workload.lattice.circuit(steps), workload.noise)
+        # The figures count no flips of the preparation, which are all 0.
+        noise = PhysicalNoise(workload.noise.layers, readout=workload.noise.readout)
+        model = LogicalNoise(workload.lattice.circuit(steps), noise)
         checks = len(workload.lattice.bonds)
         assert model.num_faults == known["gate_faults"] + checks
         assert model.num_detected_faults == known["detected_gate_faults"] + checks

@@ -7,7 +7,17 @@ from qiskit.circuit import Parameter
 from qiskit_stpec import EDPECError, EDPECEstimator, EDPECJob, PauliNoiseSimulator
 from qiskit_stpec.execution import splitting
 from qiskit_stpec.library import synthetic_noise
-from tests.support.common import RAW, budget, exact, gadget, quiet, quietly, sigmas, simulated
+from tests.support.common import (
+    RAW,
+    budget,
+    exact,
+    gadget,
+    modelled_stds,
+    quiet,
+    quietly,
+    sigmas,
+    simulated,
+)
 
 CIRCUIT = gadget(Parameter("theta"), steps=2)
 NOISE = synthetic_noise(CIRCUIT, 3)
@@ -45,7 +55,7 @@ def test_the_mean_is_right_costs_about_one_value_and_is_saved(tmp_path):
     (job := EDPECEstimator(device, options).run([PUB], precision=0.015)).save(tmp_path / "run")
     one = quietly(EDPECEstimator(device, options), (CIRCUIT, LABELS, POINTS[12]), 0.015)
     (result,) = job.result()
-    assert sigmas(result, TRUTH).max() < 4 and result.data.stds.max() < 0.0165
+    assert sigmas(result, TRUTH).max() < 4 and modelled_stds(result).max() < 0.0165
     assert result.metadata["total_shots"] < 2 * one.metadata["total_shots"]
     assert (result.metadata["model_stds"] > 0).all()
     assert sigmas(EDPECJob.load(tmp_path / "run").reanalyse(**RAW), TRUTH).max() > 4

@@ -12,7 +12,7 @@ from qiskit_stpec.library import synthetic_noise
 from qiskit_stpec.parts import kinds
 from qiskit_stpec.parts.part import PubPart, Share
 from qiskit_stpec.spacetime.circuit import LayeredCircuit
-from tests.support.common import exact, gadget, simulated
+from tests.support.common import exact, gadget, overspends, simulated
 
 PUB, PRECISION = (gadget(), "IIX"), 0.02
 
@@ -54,6 +54,7 @@ class Coin(PubPart):
         )
 
 
+@overspends
 def test_a_new_kind_needs_only_its_place_in_the_list(monkeypatch, tmp_path):
     estimator = simulated(synthetic_noise(PUB[0]), measure_mitigation=True)
     (plain,) = estimator.plan([PUB], PRECISION)

@@ -123,7 +123,8 @@ def test_drift_between_rounds_cancels():
     values = []
     for seed in range(3):
         device = Drifting(NOISE, (1, 2.2, 1.3), seed)
-        result = EDPECEstimator(device, {"seed": seed}).run([PUB], precision=0.003).result()[0]
+        # Pooled over the rounds, the checks seem to fire in bunches, which may warn.
+        result = quietly(EDPECEstimator(device, {"seed": seed}), PUB, 0.003)
         assert device.jobs > 1
         values.append(sigmas(result, TRUTH))
     assert max(values) < 4

@@ -17,7 +17,16 @@ from qiskit_stpec import (
 from qiskit_stpec.budget import tuning
 from qiskit_stpec.library import synthetic_noise
 from tests.support.cloud import Chip
-from tests.support.common import exact, quiet, quietly, quietly_all, sigmas, simulated
+from tests.support.common import (
+    exact,
+    modelled_stds,
+    overspends,
+    quiet,
+    quietly,
+    quietly_all,
+    sigmas,
+    simulated,
+)
 from tests.support.hardware import GIVEN, PUB, estimator_on, right
 from tests.support.runs import shots_so_far
 
@@ -55,7 +64,8 @@ def test_error_bars_that_rest_on_rare_events_reach_the_precision():
     isa = generate_edpec_pass_manager().run(circuit)
     sites = [SparsePauliOp.from_sparse_list([(p, [q], 1)], 3) for p in "XZ" for q in range(3)]
     estimator = simulated(synthetic_noise(isa))
-    assert max(quietly(estimator, (isa, sites), 0.015).data.stds.max() for _ in range(8)) < 0.0165
+    results = [quietly(estimator, (isa, sites), 0.015) for _ in range(8)]
+    assert np.max([modelled_stds(result) for result in results]) < 0.0165
 
 
 def test_a_plan_with_too_little_left_for_a_round_does_not_end_the_run(monkeypatch):
@@ -100,6 +110,7 @@ def test_resubmit_goes_on_after_the_most_rounds(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:.*disagree")
 @pytest.mark.parametrize("adaptive", ["auto", False])
+@overspends
 def test_a_run_in_job_mode_is_topped_up_only_if_asked_and_allowed(cloud, adaptive):
     backend, api = cloud
     # The model is right for the shots that the filter keeps, and the plan does not know how few.

@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_stpec import EDPECEstimator, PauliNoiseSimulator, PhysicalNoise
@@ -125,7 +126,7 @@ def a_value_is_given_up_only_if_it_is_far_beyond_the_cap():
 
 @without(ABSURD=np.inf)
 def a_dead_qubit_stops_even_a_run_that_may_spend_its_cap():
-    job = simulated(NOISE, adaptive=True).run([PUB], precision=0.01)
+    job = simulated(NOISE, adaptive=True, validation=False).run([PUB], precision=0.01)
     job.result()
     reduction = job._run.reduction
     (estimates,) = reduction.estimates
@@ -205,7 +206,9 @@ def having_learned():
 
 def probes(kind, more, beside):
     """The randomizations of one kind of probe, for more learning beside so many of the circuit."""
-    parts, pieces, _ = having_learned().quote(np.array([beside, 0, more]))
+    counts = np.zeros(len(having_learned().least))
+    counts[[0, -1]] = beside, more
+    parts, pieces, _ = having_learned().quote(counts)
     return sum(piece.randomizations for piece in of_kind(parts.manifest, pieces, kind))
 
 
@@ -410,6 +413,14 @@ def a_deep_probe_shows_the_spread_of_its_twirl():
 @without(ANGLE_CAP_SHARE=np.inf)
 def the_angles_leave_most_of_a_cap_to_the_circuit():
     return 2 * sum(angle_shots("angles", 1e-4, max_shots=100_000, adaptive=True)[0]) < 25_000
+
+
+@without(LEAST_FOR_POINT=0)
+def each_point_of_a_mean_shows_its_spread():
+    circuit = gadget()
+    circuit.rx(Parameter("angle"), 0)
+    pub = circuit, "IIX", np.linspace(0, 1, 200)[:, None]
+    return min(counts("circuit", pub, 0.1, average=True, shots_per_randomization=64)) >= 2
 
 
 def test_every_tuned_number_has_a_purpose():

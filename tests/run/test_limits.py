@@ -24,7 +24,7 @@ from qiskit_stpec.execution import splitting, waiting
 from qiskit_stpec.execution.devices import as_device
 from qiskit_stpec.spacetime.circuit import Layer, LayeredCircuit
 from tests.support.cloud import Chip, connect
-from tests.support.common import RAW, budget, quiet
+from tests.support.common import RAW, budget, overspends, quiet
 from tests.support.hardware import GIVEN, PUB, chain, estimator_on, fresh_service, right
 from tests.support.rzz import chain_pub
 
@@ -202,7 +202,9 @@ def test_a_run_goes_on_if_the_service_cannot_be_asked(billing, mode):
 def test_the_plan_and_the_result_follow_ibms_formula(name, delay):
     backend, api = connect(name)
     options = {"execution": {"rep_delay": delay}, "adaptive": False, "shots_per_randomization": 512}
-    estimator = EDPECEstimator(backend, options | {"max_execution_time": 1000})
+    estimator = EDPECEstimator(
+        backend, options | {"max_execution_time": 1000, "max_qpu_seconds": None}
+    )
     pubs = [chain(12), chain(1)]
     plans = estimator.plan(pubs, 0.004)
     with quiet():
@@ -222,6 +224,7 @@ def test_a_cap_below_one_jobs_overhead_is_refused(cloud, mode):
     assert not api.jobs
 
 
+@overspends
 def test_where_shots_are_cheap_beside_a_job_there_are_fewer_rounds_and_jobs(cloud):
     backend, api = cloud
     jobs = []

@@ -25,7 +25,7 @@ from qiskit_stpec.execution import journal, splitting
 from qiskit_stpec.execution.runtime import calls
 from qiskit_stpec.library import IsingLattice
 from tests.support.cloud import Chip, connect
-from tests.support.common import RAW, budget, sigmas
+from tests.support.common import RAW, budget, overspends, sigmas
 from tests.support.hardware import GIVEN, PUB, estimator_on, fresh_service, numbers, right
 
 pytestmark = pytest.mark.usefixtures("several_jobs")
@@ -68,6 +68,7 @@ def test_a_run_that_learns_outlives_its_batch_and_its_client(cloud, tmp_path):
         for seed in range(4)
     ],
 )
+@overspends
 def test_noise_that_changes_from_job_to_job_leaves_the_values_right(monkeypatch, most, seed):
     monkeypatch.setattr(splitting, "MAX_EXECUTIONS", most)
     backend, api = fresh_service(Chip(scale=2, by_job=(1, 1.6, 1.3)), seed)
@@ -120,6 +121,7 @@ def test_a_run_that_learns_survives_an_empty_job_and_merges(cloud, tmp_path):
 def test_resubmitting_keeps_the_options_and_the_device(cloud, recovered):
     backend, api = cloud
     options = {"execution": {"rep_delay": 3e-4}, "max_execution_time": 900}
+    options["max_qpu_seconds"] = None
     options["environment"] = {"job_tags": ["mine"], "private": True}
     job = estimator_on(backend, **QUICK, **options).run([PUB])
     api.jobs["job1"]["state"] = "FAILED"

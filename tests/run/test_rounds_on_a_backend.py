@@ -23,6 +23,7 @@ from qiskit_stpec import (
 from qiskit_stpec.execution import waiting
 from qiskit_stpec.execution.simulator.simulation import Simulation
 from tests.support.cloud import Chip
+from tests.support.common import overspends
 from tests.support.hardware import GIVEN, MODEL, PUB, chain, estimator_on, numbers, right
 
 ROUNDS = {**GIVEN, "default_precision": 0.007, "validation": False, "shots_per_randomization": 32}
@@ -197,6 +198,7 @@ def test_a_backends_own_measurement_is_run_and_learned(cloud, decoupling, tmp_pa
     assert len(api.jobs) == 2
 
 
+@overspends
 def test_the_edge_rule_filters_a_run_and_its_budget_allows_for_it(cloud):
     backend, api = cloud
     api.chip = Chip(scale=3, leakage={2: 0.3, 3: 1})

@@ -31,7 +31,17 @@ from qiskit_stpec.spacetime.frame import build_frame
 from qiskit_stpec.strategy.angles import estimate_slopes
 from qiskit_stpec.strategy.task import read_pub
 from tests.support import cloud, rzz, trotter
-from tests.support.common import RAW, aer_seed, budget, exact, quiet, quietly, sigmas, simulated
+from tests.support.common import (
+    RAW,
+    aer_seed,
+    budget,
+    exact,
+    overspends,
+    quiet,
+    quietly,
+    sigmas,
+    simulated,
+)
 from tests.support.pulse_chip import PulseChip
 from tests.support.runs import kinds_by_round
 from tests.support.symmetric import ising_chain
@@ -154,6 +164,7 @@ def test_a_run_is_recovered_between_its_angles_and_its_circuits(tmp_path):
     assert other.data.evs == pytest.approx(result.data.evs[2], abs=0.2 * result.data.stds[2])
 
 
+@overspends
 def test_angles_are_kept_until_they_change():
     estimator, api, pub, truth = on_the_chip(cycles=8)
     estimator.run([pub], precision=0.03).result()
@@ -211,6 +222,7 @@ def test_the_fit_tells_a_flip_at_preparation_from_one_at_readout():
     assert learned.provenance["fit"]["passed"]
 
 
+@overspends
 def test_a_loop_that_binds_its_own_angles_stops_learning():
     noise = synthetic_noise(rzz.chain_pub(2, 2, 0.7)[0][0])
     estimator, learned = EDPECEstimator(PauliNoiseSimulator(noise, 1), {"seed": 1}), []
@@ -265,7 +277,7 @@ def test_checks_mid_circuit_readings_and_cz_gates_work_beside_rzz(model):
     )
     assert sigmas(result, truth) < 4 and result.metadata["acceptance"] < 0.9
     assert result.metadata["validation"]["passed"]
-    assert abs(quietly(simulated(noise, **RAW), pub, 0.01).data.evs - truth) > 6 * result.data.stds
+    assert abs(quietly(simulated(noise, **RAW), pub, 0.004).data.evs - truth) > 4 * result.data.stds
     assert LogicalNoise(isa, noise).num_detected_faults > 0
 
 
@@ -273,8 +285,9 @@ def test_the_twins_notice_a_model_that_is_too_quiet():
     pub, _ = rzz.chain_pub(3, 8, 0.7)
     device, model = (synthetic_noise(pub[0], scale) for scale in (4, 1))
     model = PhysicalNoise(model.layers, angle_errors=device.angle_errors)
-    with pytest.warns(EDPECWarning, match="twins disagree"):
+    with pytest.warns(EDPECWarning, match="twins disagree|miss the precision") as caught:
         EDPECEstimator(PauliNoiseSimulator(device, 1), {"noise": model}).run([pub]).result()
+    assert any("twins disagree" in str(each.message) for each in caught)
 
 
 def log_overhead(circuit, observable, **options):

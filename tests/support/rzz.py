@@ -20,7 +20,7 @@ from qiskit_stpec.noise.angle_errors import AngleErrors
 from qiskit_stpec.noise.layer import at_angle
 from qiskit_stpec.parts import part, probes
 from tests.support import cloud
-from tests.support.common import exact
+from tests.support.common import exact, modelled_stds
 from tests.support.pulse_chip import PAULIS, ZZ, _turn, expm
 
 ANGLE = Parameter("angle")
@@ -96,7 +96,7 @@ def scored(mode, pub, truth, precision, seed=0, **options):
     with warnings.catch_warnings(action="ignore"):
         estimator = EDPECEstimator(mode, {"seed": seed, **options})
         result = estimator.run([pub], precision=precision).result()[0]
-    return result, (result.data.evs - truth) / result.data.stds
+    return result, (result.data.evs - truth) / modelled_stds(result)
 
 
 # Exact calculation, with transfer matrices in the chip's order of Paulis.
