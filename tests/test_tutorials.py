@@ -81,7 +81,7 @@ def test_plan_and_budget(run):
     found = run("plan_and_budget", 4)
     assert "max_qpu_seconds=600" in found.refusal
     assert min(found.seconds[6]) < 600 < max(found.seconds[6])
-    assert found.result.metadata["qpu_seconds"] <= 10 < found.plan.qpu_seconds
+    assert found.result.metadata["qpu_seconds"] <= found.plan.qpu_seconds <= 10
     assert off_by(found.result, found.exact) < 4
 
 
@@ -124,7 +124,7 @@ def test_your_own_checks_and_noise(run):
 
 
 def test_deep_time_evolution(run):
-    found = run("deep_time_evolution", 2, WIDE=8, DEPTHS=[12], SPINS=4, STEPS=[16], PRECISION=0.02)
+    found = run("deep_time_evolution", 2, WIDE=8, DEPTHS=[12], SPINS=4, STEPS=[16], PRECISION=0.015)
     unshaded, bounded, estimated, native = (times[-1] for times in found.seconds.values())
     assert unshaded > bounded > estimated > native
     assert off_by(found.results[-1], found.exact[-1]) < 4 < off_by(found.raw[-1], found.exact[-1])

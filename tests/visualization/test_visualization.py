@@ -41,7 +41,7 @@ def job():
 @pytest.fixture(scope="module")
 def failed():
     with pytest.warns(UserWarning, match="disagree|has left the noise model"):
-        return estimator(scale=8).run([PUB], precision=0.02).result()[0]
+        return estimator(scale=8).run([PUB], precision=0.01).result()[0]
 
 
 def rows(figure):
