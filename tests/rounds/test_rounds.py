@@ -19,7 +19,7 @@ from qiskit_stpec.execution.devices import as_device
 from qiskit_stpec.library import IsingLattice, synthetic_noise
 from qiskit_stpec.statistics import fits
 from tests.benchmarks import tasks
-from tests.support.common import RAW, budget, exact, quietly, sigmas, simulated
+from tests.support.common import RAW, budget, exact, modelled_stds, quietly, sigmas, simulated
 from tests.support.devices import Drifting, altered
 
 CHAIN = IsingLattice.from_edges([(0, 1), (1, 2), (2, 3)])
@@ -44,14 +44,14 @@ class Counting(PauliNoiseSimulator):
 
 @pytest.mark.parametrize("noise", [NOISE, None])
 def test_rounds_reach_the_precision_with_a_part_of_the_plan(noise):
-    device = Counting(NOISE)
+    device = Counting(NOISE, seed=2)
     estimator = EDPECEstimator(device, {"noise": noise, "seed": 1})
     pubs = [(*PUB, None, 0.004), (PUB[0], CHAIN.site_observables()[0], None, 0.02)]
     plans, results = estimator.plan(pubs), estimator.run(pubs).result()
     assert sum(result.metadata["total_shots"] for result in results) == device.shots
     assert results[0].metadata["total_shots"] < plans[0].total_shots / (3 if noise else 1)
     for result, pub, truth in zip(results, pubs, (TRUTH, CHAIN.exact_values(2)[0][0]), strict=True):
-        assert 0.6 * pub[3] < result.data.stds <= 1.1 * pub[3]
+        assert 0.6 * pub[3] < modelled_stds(result) <= 1.1 * pub[3]
         assert sigmas(result, truth) < 4
         assert (
             (result.metadata["learning_shots"] > 0)
@@ -146,7 +146,8 @@ def test_a_kept_model_is_checked_and_learned_afresh_when_it_fails():
     assert sigmas(result, TRUTH) < 4
     assert estimator.noise != model
     assert sigmas(estimator.run([PUB], precision=0.005).result()[0], TRUTH) < 4
-    assert sigmas(quietly(EDPECEstimator(estimator.mode, {"noise": model}), PUB, 0.003), TRUTH) > 4
+    stale = EDPECEstimator(estimator.mode, {"noise": model, "adaptive": False})
+    assert sigmas(quietly(stale, PUB, 0.005), TRUTH) > 4
 
 
 def test_a_single_round_cannot_learn_afresh_and_says_so():

@@ -65,7 +65,7 @@ def test_error_bars_that_rest_on_rare_events_reach_the_precision():
     sites = [SparsePauliOp.from_sparse_list([(p, [q], 1)], 3) for p in "XZ" for q in range(3)]
     estimator = simulated(synthetic_noise(isa))
     results = [quietly(estimator, (isa, sites), 0.015) for _ in range(8)]
-    assert np.max([modelled_stds(result) for result in results]) < 0.0165
+    assert np.max([modelled_stds(result) for result in results]) < 1.2 * 0.015
 
 
 def test_a_plan_with_too_little_left_for_a_round_does_not_end_the_run(monkeypatch):

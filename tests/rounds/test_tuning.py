@@ -126,7 +126,7 @@ def a_value_is_given_up_only_if_it_is_far_beyond_the_cap():
 
 @without(ABSURD=np.inf)
 def a_dead_qubit_stops_even_a_run_that_may_spend_its_cap():
-    job = simulated(NOISE, adaptive=True, validation=False).run([PUB], precision=0.01)
+    job = simulated(NOISE, adaptive=True, validation=False).run([PUB], precision=0.004)
     job.result()
     reduction = job._run.reduction
     (estimates,) = reduction.estimates
@@ -412,7 +412,7 @@ def a_deep_probe_shows_the_spread_of_its_twirl():
 
 @without(ANGLE_CAP_SHARE=np.inf)
 def the_angles_leave_most_of_a_cap_to_the_circuit():
-    return 2 * sum(angle_shots("angles", 1e-4, max_shots=100_000, adaptive=True)[0]) < 25_000
+    return 0 < 2 * sum(angle_shots("angles", 1e-4, max_shots=100_000, adaptive=True)[0]) < 25_000
 
 
 @without(LEAST_FOR_POINT=0)

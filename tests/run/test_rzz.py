@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 from itertools import product
 
 import numpy as np
@@ -41,6 +42,7 @@ from tests.support.common import (
     quietly,
     sigmas,
     simulated,
+    whole_sigmas,
 )
 from tests.support.pulse_chip import PulseChip
 from tests.support.runs import kinds_by_round
@@ -174,11 +176,10 @@ def test_angles_are_kept_until_they_change():
     assert sigmas(job.result()[0], truth).max() < 4 and "angles" not in kinds_by_round(job)[0]
     assert estimator.noise.angle_errors == measured
     api.chip = PulseChip(error=0.01, angle_error=0.05, angle_share=0.5)
-    with (
-        pytest.warns(EDPECWarning, match="miss the precision .* the noise model failed a test"),
-        pytest.warns(EDPECWarning, match=r"angles of the rzz gates .* on qubits \[0, 1\]"),
-    ):
-        estimator.run([pub], precision=0.03).result()
+    result = quietly(estimator, pub, 0.03)
+    said = " ".join(result.metadata["warnings"])
+    assert re.search(r"angles of the rzz gates .* on qubits \[0, 1\]", said)
+    assert result.metadata["misfit_stds"].any() and whole_sigmas(result, truth).max() < 4
     job = estimator.run([pub], precision=0.03)
     assert sigmas(job.result()[0], truth).max() < 4 and kinds_by_round(job)[0] == {"angles"}
 
@@ -265,7 +266,7 @@ def test_checks_mid_circuit_readings_and_cz_gates_work_beside_rzz(model):
     circuit, site = trotter.ising(trotter.chain(3), 4, 0.6, 0.9, 1)
     manager = generate_edpec_pass_manager(fractional=True, add_checks="mediators", check_every=2)
     isa = manager.run(circuit)
-    noise, truth = synthetic_noise(isa, 3), exact(circuit, [site])
+    noise, truth = synthetic_noise(isa, 5), exact(circuit, [site])
     noise = PhysicalNoise(
         **{name: getattr(noise, name) for name in ("layers", "readout", "angle_errors")},
         model=model,

@@ -19,7 +19,15 @@ from qiskit_stpec.execution.simulator.stim_engine import write_segments
 from qiskit_stpec.library import IsingLattice, synthetic_noise
 from qiskit_stpec.noise.physical import model_of
 from qiskit_stpec.spacetime.faults import list_faults
-from tests.support.common import budget, quiet, quietly, sigmas, simulated, whole_sigmas
+from tests.support.common import (
+    budget,
+    modelled_stds,
+    quiet,
+    quietly,
+    sigmas,
+    simulated,
+    whole_sigmas,
+)
 from tests.support.devices import altered, with_crosstalk, with_joint_readout
 
 RING = IsingLattice.hexagonal(1, 1)
@@ -166,7 +174,7 @@ def test_readout_flips_that_come_together_are_learned():
 def test_a_run_learns_the_distant_pairs_that_its_fit_names_and_keeps_them():
     estimator = EDPECEstimator(with_crosstalk(NOISE, [(0, 9)], 0.008, 1), {"seed": 1})
     (result,) = estimator.run([PUB], precision=0.01).result()
-    assert whole_sigmas(result, TRUTH).max() < 4 and result.data.stds.max() < 0.012
+    assert whole_sigmas(result, TRUTH).max() < 4 and modelled_stds(result).max() < 0.012
     assert result.metadata["validation"]["fit"]["passed"]
     generators = estimator.noise.layers[0]["generators"]
     assert sum(rate for _, on, rate in generators if sorted(on) == [0, 9]) > 0.004

@@ -192,11 +192,11 @@ def test_error_bars_cover_large_weights_that_were_not_drawn():
 @pytest.mark.parametrize("light_cone", [False, True])
 def test_no_group_mixes_terms_or_syndromes(light_cone):
     lattice = IsingLattice.from_edges([(0, 1), (1, 2), (2, 3), (3, 4)])
-    pub = lattice.circuit(1), lattice.site_observables()
-    estimator = simulated(synthetic_noise(pub[0]), order=2, light_cone=light_cone)
+    pub = lattice.circuit(4), lattice.site_observables()
+    estimator = simulated(synthetic_noise(pub[0], 3), order=2, light_cone=light_cone)
     (setting,) = estimator._size([pub], 0.1, running=False).designs[0].settings
     groups = Groups(setting.term_faults, setting.strategy)
     faults, terms = np.nonzero(groups.labels)
     labels, syndromes = groups.labels[faults, terms], setting.strategy.faults.classes[faults]
-    assert syndromes.any()
+    assert setting.strategy.joint is not None
     assert len(set(zip(labels, terms, syndromes, strict=True))) == len(set(labels))
