@@ -23,8 +23,9 @@ PLAIN_PEC = {"post_select": False, "light_cone": False}
 ESTIMATED = {"shading": "estimated"}
 # The gate noise of ising49 over that which IBM's tutorial for the paper measured on ibm_boston.
 ABOVE_BOSTON = 1.64
-# For each number of cycles, QESEM's error bar and QPU seconds on ibm_boston (arXiv:2607.24937).
-QESEM = {4: (0.0074, 12), 8: (0.0048, 30), 16: (0.021, 81 * 60)}
+# For each number of cycles, QESEM's QPU seconds on ibm_boston (arXiv:2607.24937). They are
+# published for this error bar, to which its authors scaled them.
+QESEM, QESEM_ERROR_BAR = {4: 12, 8: 30, 16: 81 * 60}, 0.02
 
 
 def bill(backend, pub, options, precision=None, guess=None):
@@ -78,14 +79,11 @@ def _on_boston(circuit, observable, precision, **layout):
     bills = {}
     for fractional in False, True:
         backend, _ = cloud.connect(fractional=fractional)
-        manager = generate_edpec_pass_manager(
-            backend, fractional=fractional, seed_transpiler=1, **layout
-        )
-        isa = manager.run(circuit)
+        isa = generate_edpec_pass_manager(backend, seed_transpiler=1, **layout).run(circuit)
         pub = isa, observable.apply_layout(isa.layout)
-        methods = {"rzz": {}, "rzz, estimated": ESTIMATED}
+        methods = {"defaults": {}, "estimated": ESTIMATED}
         for name, options in (
-            methods if fractional else {"plain PEC": PLAIN_PEC, "defaults": {}}
+            methods if fractional else {"plain PEC": PLAIN_PEC, "without rzz": {}}
         ).items():
             bills[name] = bill(backend, pub, options, precision)
     return "; ".join(f"{name} {text}" for name, text in bills.items())
@@ -103,10 +101,10 @@ def small_angles(small):
 
 
 def floquet(small):
-    """The Floquet circuit's magnetisation, to the error bars that QESEM reports."""
-    for cycles, (precision, theirs) in ({1: (0.05, 0)} if small else QESEM).items():
-        ours = _on_boston(*trotter.floquet(cycles), precision)
-        yield f"Floquet, {cycles} cycles, ±{precision}", f"{ours}; QESEM measured {theirs} s"
+    """The Floquet circuit's magnetisation, to the error bar of QESEM's published times."""
+    for cycles, theirs in ({1: 0} if small else QESEM).items():
+        ours = _on_boston(*trotter.floquet(cycles), QESEM_ERROR_BAR)
+        yield f"Floquet, {cycles} cycles, ±{QESEM_ERROR_BAR}", f"{ours}; QESEM published {theirs} s"
 
 
 def checks(small):
