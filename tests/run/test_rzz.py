@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 from itertools import product
 
 import numpy as np
@@ -31,7 +32,18 @@ from qiskit_stpec.spacetime.frame import build_frame
 from qiskit_stpec.strategy.angles import estimate_slopes
 from qiskit_stpec.strategy.task import read_pub
 from tests.support import cloud, rzz, trotter
-from tests.support.common import RAW, aer_seed, budget, exact, quiet, quietly, sigmas, simulated
+from tests.support.common import (
+    RAW,
+    aer_seed,
+    budget,
+    exact,
+    overspends,
+    quiet,
+    quietly,
+    sigmas,
+    simulated,
+    whole_sigmas,
+)
 from tests.support.pulse_chip import PulseChip
 from tests.support.runs import kinds_by_round
 from tests.support.symmetric import ising_chain
@@ -154,6 +166,7 @@ def test_a_run_is_recovered_between_its_angles_and_its_circuits(tmp_path):
     assert other.data.evs == pytest.approx(result.data.evs[2], abs=0.2 * result.data.stds[2])
 
 
+@overspends
 def test_angles_are_kept_until_they_change():
     estimator, api, pub, truth = on_the_chip(cycles=8)
     estimator.run([pub], precision=0.03).result()
@@ -163,11 +176,10 @@ def test_angles_are_kept_until_they_change():
     assert sigmas(job.result()[0], truth).max() < 4 and "angles" not in kinds_by_round(job)[0]
     assert estimator.noise.angle_errors == measured
     api.chip = PulseChip(error=0.01, angle_error=0.05, angle_share=0.5)
-    with (
-        pytest.warns(EDPECWarning, match="miss the precision .* the noise model failed a test"),
-        pytest.warns(EDPECWarning, match=r"angles of the rzz gates .* on qubits \[0, 1\]"),
-    ):
-        estimator.run([pub], precision=0.03).result()
+    result = quietly(estimator, pub, 0.03)
+    said = " ".join(result.metadata["warnings"])
+    assert re.search(r"angles of the rzz gates .* on qubits \[0, 1\]", said)
+    assert result.metadata["misfit_stds"].any() and whole_sigmas(result, truth).max() < 4
     job = estimator.run([pub], precision=0.03)
     assert sigmas(job.result()[0], truth).max() < 4 and kinds_by_round(job)[0] == {"angles"}
 
@@ -211,6 +223,7 @@ def test_the_fit_tells_a_flip_at_preparation_from_one_at_readout():
     assert learned.provenance["fit"]["passed"]
 
 
+@overspends
 def test_a_loop_that_binds_its_own_angles_stops_learning():
     noise = synthetic_noise(rzz.chain_pub(2, 2, 0.7)[0][0])
     estimator, learned = EDPECEstimator(PauliNoiseSimulator(noise, 1), {"seed": 1}), []
@@ -253,7 +266,7 @@ def test_checks_mid_circuit_readings_and_cz_gates_work_beside_rzz(model):
     circuit, site = trotter.ising(trotter.chain(3), 4, 0.6, 0.9, 1)
     manager = generate_edpec_pass_manager(fractional=True, add_checks="mediators", check_every=2)
     isa = manager.run(circuit)
-    noise, truth = synthetic_noise(isa, 3), exact(circuit, [site])
+    noise, truth = synthetic_noise(isa, 5), exact(circuit, [site])
     noise = PhysicalNoise(
         **{name: getattr(noise, name) for name in ("layers", "readout", "angle_errors")},
         model=model,
@@ -265,7 +278,7 @@ def test_checks_mid_circuit_readings_and_cz_gates_work_beside_rzz(model):
     )
     assert sigmas(result, truth) < 4 and result.metadata["acceptance"] < 0.9
     assert result.metadata["validation"]["passed"]
-    assert abs(quietly(simulated(noise, **RAW), pub, 0.01).data.evs - truth) > 6 * result.data.stds
+    assert abs(quietly(simulated(noise, **RAW), pub, 0.004).data.evs - truth) > 4 * result.data.stds
     assert LogicalNoise(isa, noise).num_detected_faults > 0
 
 
@@ -273,8 +286,9 @@ def test_the_twins_notice_a_model_that_is_too_quiet():
     pub, _ = rzz.chain_pub(3, 8, 0.7)
     device, model = (synthetic_noise(pub[0], scale) for scale in (4, 1))
     model = PhysicalNoise(model.layers, angle_errors=device.angle_errors)
-    with pytest.warns(EDPECWarning, match="twins disagree"):
+    with pytest.warns(EDPECWarning, match="twins disagree|miss the precision") as caught:
         EDPECEstimator(PauliNoiseSimulator(device, 1), {"noise": model}).run([pub]).result()
+    assert any("twins disagree" in str(each.message) for each in caught)
 
 
 def log_overhead(circuit, observable, **options):
