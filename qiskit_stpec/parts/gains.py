@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from ..budget import tuning
 from ..execution.experiment import Experiment
 from ..noise.model import NoiseModel
 from ..statistics.counts import Corrections
@@ -25,6 +26,9 @@ from .sweep import AveragedCircuit
 # More shots also lower the extrapolation's own error, though slowly. Up to this many times the
 # shots' variance is taken to fall with them. The rest counts as fixed, and so buys nothing.
 _OWN_THAT_FALLS = 1.0
+# An awkward curve could take any number of shots. So unless the run spends up to its limits, the
+# circuit gets at most this many times the shots that its gains were chosen for.
+_MOST_GROWTH = 3
 
 
 class Gains(Circuit):
@@ -43,6 +47,7 @@ class Gains(Circuit):
         super().__init__(context, pub)
         assert self.design.gains is not None
         self.gains, self.shares = self.design.gains.gains, self.design.gains.shares
+        self._most_shots = _MOST_GROWTH * self.design.gains.shots
         self._plain = (AveragedCircuit if self.design.task.averaged else Circuit)(context, pub)
 
     def _at(self, index: int, places: Iterable[int]) -> Circuit:
@@ -55,6 +60,14 @@ class Gains(Circuit):
         part.design = replace(design, settings=settings, forecast=None, gains=None)
         return part
 
+    @property
+    def _left(self) -> float:
+        """The randomizations that it may still buy, or 0 if they are not worth a round."""
+        if self.manifest.policy.shares_limits:
+            return np.inf
+        had = sum(p.total for p in self.manifest.pieces if p.part == self.name and p.weight)
+        return (self._most_shots - had) / self.shots * (had < tuning.SPENT * self._most_shots)
+
     def least(self) -> np.ndarray:
         return len(self.gains) * self._plain.least()
 
@@ -64,6 +77,8 @@ class Gains(Circuit):
         estimates = evidence.estimates[pub]
         own = np.nan_to_num(np.ravel(estimates.extrapolation_variances))
         from_shots = np.maximum(np.nan_to_num(estimates.cell_variances.sum(axis=1)), 1e-300)
+        if not self._left:
+            return Share(0 * variances, had, fixed + own + from_shots)
         falling = np.minimum(own, _OWN_THAT_FALLS * from_shots)
         variances = sparse.csr_array(variances.multiply((1 + falling / from_shots)[:, None]))
         return Share(variances, had, fixed + own - falling)
@@ -71,6 +86,8 @@ class Gains(Circuit):
     def buy(self, counts: np.ndarray, purchase: Purchase) -> Purchase:
         least = self._plain.least() * (counts > 0)
         spare = np.maximum(counts - len(self.gains) * least, 0)
+        room = max(self._left - len(self.gains) * least.sum(), 0)
+        spare *= room / spare.sum() if spare.sum() > room else 1
         pieces = (
             piece._replace(place=(*piece.place, index))
             for index, share in enumerate(self.shares)

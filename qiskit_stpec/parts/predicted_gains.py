@@ -13,8 +13,8 @@ from ..strategy.gains import Dampings
 from ..strategy.setting import Setting
 from .predicted import Predicted, covariances, readout_factors
 
-# No state is the worst for a fit. Its plan allows this many times the expected shots.
-_WORST_OVER_TYPICAL = 3
+# No state is the worst for a fit. Its plan is for twice the usual error bar.
+_WORST_OVER_TYPICAL = 4
 # Keeps the squares of overheads within floating point.
 _MAX_LOG = 200
 

@@ -18,8 +18,9 @@ Method = Literal["cancellation", "extrapolation"]
 _MOST_DAMPING = 3
 _CALIBRATED = "error bar is calibrated and not proved, and nothing bounds its bias"
 OWN_ERROR = (
-    "the extrapolation's own error is most of them, and more shots at these gains would hardly "
-    "narrow it. A new run with a finer precision or a larger budget takes lower gains."
+    "their curves leave the extrapolation in more doubt than was planned for, and more shots at "
+    "these gains would help only slowly. A new run with a finer precision or a larger budget takes "
+    "lower gains."
 )
 
 

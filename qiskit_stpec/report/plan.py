@@ -58,7 +58,7 @@ class Plan(Pickled):
         symmetries: The symmetries that each value uses, with "; " between them.
         symmetry_savings: Γ without those over Γ with them, in the same bases and at the same order.
         method: "cancellation" or "extrapolation". Under extrapolation the overheads are those that
-            cancellation would have, and the worst case is an allowance and no bound.
+            cancellation would have, and an awkward curve may miss its precision on all the shots.
     """
 
     gamma: np.ndarray

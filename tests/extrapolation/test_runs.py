@@ -17,6 +17,7 @@ from qiskit_stpec import (
     generate_edpec_pass_manager,
 )
 from qiskit_stpec.library import synthetic_noise
+from qiskit_stpec.statistics import gains
 from qiskit_stpec.visualization import plot_gains
 from tests.support import symmetric
 from tests.support.cloud import Chip
@@ -116,6 +117,21 @@ def test_merging_averages_the_shots_and_not_the_extrapolations_own_error():
     assert (sigmas(merged, TRUTH) < 3).all()
 
 
+def test_a_fit_that_never_narrows_stops_at_its_plan(monkeypatch):
+    fit = gains.extrapolate
+    monkeypatch.setattr(
+        gains,
+        "extrapolate",
+        lambda *given: fit(*given)._replace(
+            own_stds=np.ones(1), sensitivities=np.full((1, 4), 30.0)
+        ),
+    )
+    estimator, pub = simulated(NOISE, **ON), (DEEP, SITES[0])
+    (plan,), result = estimator.plan([pub], 0.15), quietly(estimator, pub, 0.15)
+    assert plan.expected_shots < result.metadata["shots"] < 1.1 * plan.shots
+    assert "leave the extrapolation in more doubt" in result.metadata["warnings"][0]
+
+
 def test_each_gain_measures_the_value_under_that_much_noise():
     """A Bell pair's XX falls as exp(−2λ) at each gate, and its readout stays corrected."""
     circuit = QuantumCircuit(2)
@@ -182,6 +198,7 @@ def test_it_works_with_what_cancellation_uses(case):
     assert result.metadata["method"] == "extrapolation"
     assert sigmas(result, truth) < 3 < sigmas(raw, truth) and result.data.stds < 0.4
     assert not result.metadata["validation"]["warnings"]
+    assert (len(result.metadata["checks"]) > 1) == (case is not with_rzz)
 
 
 def test_angles_and_then_the_noise_are_measured_before_the_gains():
