@@ -13,8 +13,10 @@ from ..strategy.gains import Dampings
 from ..strategy.setting import Setting
 from .predicted import Predicted, covariances, readout_factors
 
-# No state is the worst for a fit. Its plan is for twice the usual error bar.
-_WORST_OVER_TYPICAL = 4
+# No state is the worst for a fit. Its plan is for this many times the usual variance.
+_WORST_OVER_TYPICAL = 5
+# Error bars vary with their curves. The widest of very many is this share above the usual one.
+_WIDEST = 0.4
 # Keeps the squares of overheads within floating point.
 _MAX_LOG = 200
 
@@ -26,15 +28,20 @@ class GainVariances:
         design: The PUB's design, with or without gains.
         dampings: Those of its terms.
         cancelled: Its prediction for typical values at a gain of 0.
+        for_all: Whether every value has to reach a precision, and no budget ends the run.
 
     Attributes:
         dampings: As given.
         prior: That of each observable, over the whole sweep.
+        margin: The factor on a fit's usual error bar that the run is sized for.
     """
 
-    def __init__(self, design: Design, dampings: Dampings, cancelled: Predicted) -> None:
+    def __init__(
+        self, design: Design, dampings: Dampings, cancelled: Predicted, for_all: bool
+    ) -> None:
         assert cancelled.values is not None
         self.dampings, self.prior = dampings, dampings.over_sweep(design.task)
+        self.margin = 1 + for_all * _WIDEST * (1 - design.task.entries[0].size ** -0.5)
         self._cancelled, self._points = cancelled, design.task.reported_points
         observables, typical = design.task.observables, dampings.typical.mean(axis=0)
         rows, groups, blocks = [], [], []
@@ -74,7 +81,7 @@ class GainVariances:
         assert design.gains is not None
         chosen, places = design.gains, np.searchsorted(GAINS, design.gains.gains)
         one_shot = self.of_one_shot(design.shots_per_randomization)[:, places]
-        stds = predicted_stds(
+        stds = self.margin * predicted_stds(
             self.prior,
             np.broadcast_to(chosen.gains, one_shot.shape),
             one_shot / (chosen.shots * chosen.shares),

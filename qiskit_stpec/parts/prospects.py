@@ -51,7 +51,8 @@ class Prospects:
             design = self._designs[pub]
             known = design.gains and design.gains.dampings
             dampings = known or Dampings.of(design.task, design.current)
-            self._at_gains[pub] = GainVariances(design, dampings, self._cancelled(pub, True))
+            cancelled, for_all = self._cancelled(pub, True), not self._policy.shares_limits
+            self._at_gains[pub] = GainVariances(design, dampings, cancelled, for_all)
         return self._at_gains[pub]
 
     def _cancelled(self, pub: int, typical: bool) -> Predicted:

@@ -109,14 +109,18 @@ def _gains_for(sizer: Sizer, pub: int, most: float, may_stop: bool = True) -> Ga
     If it ``may_stop``, and fewer shots reach its precision, they are the cheapest gains that do.
     """
     design, predicted = sizer.designs[pub], sizer.parts.prospects.at_gains(pub)
-    given = predicted.prior, predicted.of_one_shot(design.shots_per_randomization)
+    variances = predicted.of_one_shot(design.shots_per_randomization)
     aim = design.task.precision * (_VARIANCE_SHARE / tuning.EXPECTED_MARGIN) ** 0.5
+    # A fit aims lower by its margin. Cancellation needs none, so its variance is lowered as much.
+    aim /= predicted.margin
+    variances[:, 0] /= predicted.margin**2
+    given = predicted.prior, variances
     choice = choose_for_shots(*given, max(most, 1)) if np.isfinite(most) else None
     if choice is None or (may_stop and choice.stds.max() < aim):
         choice = choose_for_precision(*given, aim)
     # Cancellation's smallest round is that of one gain.
     least = len(choice.gains) * tuning.LEAST_FOR_VALUE * design.shots_per_randomization
-    if not choice.gains[0] or given[1][:, 0].max() / aim**2 < least:
+    if not choice.gains[0] or variances[:, 0].max() / aim**2 < least:
         return None
     return GainDesign(choice.gains, choice.shares, float(choice.shots), predicted.dampings)
 

@@ -124,13 +124,40 @@ def circuit_of(family, rng):
         "floquet": (7, 0, lambda _: (each("rx", 1 + b), each("rz", 0.3), bonds(("rzz", 1.05)))),
         "heisenberg": (5, 1, lambda _: bonds(("rxx", a / 2), ("ryy", a / 2), ("rzz", a / 2))),
         "ansatz": (12, 1, lambda _: (each("ry", rng.normal(0, b / 2, WIDTH)), cz())),
-        "time crystal": (8, 1, lambda _: (each("rx", 3.1 - b), each("rz", fields), bonds(("rzz", 1 + a)))),
+        "time crystal": (
+            8,
+            1,
+            lambda _: (each("rx", 3.1 - b), each("rz", fields), bonds(("rzz", 1 + a))),
+        ),
         "mirror": (4, 0, lambda _: (each("rx", 2 * b), bonds(("rzz", 2 * a)))),
-        "annealing": (8, 0, lambda s: (each("rx", 1.5 * b * np.sin(np.pi * s)), each("rz", a * fields * s), bonds(("rzz", 2 * a * s)))),
-        "tilted hopping": (7, 1, lambda _: (bonds(("rxx", a), ("ryy", a)), each("rz", b * np.arange(WIDTH)))),
-        "cross resonance": (8, 0, lambda _: (bonds(("rzx", a)), each("ry", b / 2), each("rz", fields / 3))),
-        "quasiperiodic drive": (8, 0, lambda s: (each("ry", 0.7 * b * np.cos(31 * s + np.arange(WIDTH))), bonds(("rzz", 2 * a)))),
-    }[family]  # fmt: skip
+        "annealing": (
+            8,
+            0,
+            lambda s: (
+                each("rx", 1.5 * b * np.sin(np.pi * s)),
+                each("rz", a * fields * s),
+                bonds(("rzz", 2 * a * s)),
+            ),
+        ),
+        "tilted hopping": (
+            7,
+            1,
+            lambda _: (bonds(("rxx", a), ("ryy", a)), each("rz", b * np.arange(WIDTH))),
+        ),
+        "cross resonance": (
+            8,
+            0,
+            lambda _: (bonds(("rzx", a)), each("ry", b / 2), each("rz", fields / 3)),
+        ),
+        "quasiperiodic drive": (
+            8,
+            0,
+            lambda s: (
+                each("ry", 0.7 * b * np.cos(31 * s + np.arange(WIDTH))),
+                bonds(("rzz", 2 * a)),
+            ),
+        ),
+    }[family]
     if neel:
         circuit.x(sites[::2])
     for k in range(steps):
@@ -182,7 +209,7 @@ def case_of(family, rng):
         truth = [sum(c.real * signs[p] for p, c in each.to_list()) for each in observables]
         return circuit, observables, np.array(truth)
     if family == "checks":
-        circuit = gadget(*rng.uniform(0.1, 0.3, 2), 10)
+        circuit = gadget(*rng.uniform(0.1, 0.3, 2), 20)
         terms = [pauli("X", [0], 3), pauli("X", [1], 3), pauli("XX", [0, 1], 3)]
     elif family == "pulse chip":
         circuit, _ = trotter.ising(trotter.chain(4), 10, *rng.uniform(0.2, 0.9, 2), 0)
@@ -204,14 +231,16 @@ def scored(family, seed, seconds):
         circuit
     )
     pub = isa, [each.apply_layout(isa.layout) for each in observables], [0] * isa.num_parameters
+    # Left to itself, so small a circuit would not use its check.
+    forced = {"light_cone": False, "order": "exact"} if family == "checks" else {}
     if not line:
         # The noise is scaled to where cancellation's ln Γ is 5 to 10.
         known = {"noise": synthetic_noise(isa, 1, seed), "shading": False, "max_shots": None}
-        (plan,) = EDPECEstimator(PauliNoiseSimulator(known["noise"]), known).plan([pub], 1)
+        (plan,) = EDPECEstimator(PauliNoiseSimulator(known["noise"]), known | forced).plan([pub], 1)
         noise = synthetic_noise(
             isa, min(rng.uniform(5, 10) / np.log(plan.overhead.max()), 20), seed
         )
-    options = {"seed": seed, "budget_qpu_seconds": seconds, "extrapolation": "auto"}
+    options = {"seed": seed, "budget_qpu_seconds": seconds, "extrapolation": "auto", **forced}
     options["shading"] = False if isa.num_parameters else "auto"
     estimator = EDPECEstimator(
         Session(backend) if line else PauliNoiseSimulator(noise, seed), options
@@ -227,18 +256,20 @@ def scored(family, seed, seconds):
     return np.array([curves["prior"]["typical"], *columns, sums])
 
 
-def coverage(small, families=FAMILIES):
+def coverage(small):
     """Values with T from 0.3 to 3 that "auto" extrapolates, beside cancellation on that budget."""
     rows = {}
-    for family in families[:1] if small else families:
-        seeds = 1 if small else 4 if family in KNOWN + NEW else 2
-        runs = [scored(family, seed, 4 if small else SECONDS) for seed in range(seeds)]
+    for family in ["checks"] if small else FAMILIES:
+        seeds = 1 if small else 2 if family in FAMILIES[-2:] else 4
+        runs = [scored(family, seed, 6 if small else SECONDS) for seed in range(seeds)]
         found = np.hstack(runs)
         rows[family] = own = found[:, (found[0] >= 0.3) & (found[0] <= 3)]
         yield family, summary(*own[1:3]) if own.size else "0 values"
     every = np.hstack(list(rows.values()))
     if new := [rows[family] for family in NEW if family in rows]:
         yield "New families", summary(*np.hstack(new)[1:3])
+    if not every.size:
+        return
     yield "Sums", summary(*every[1:3, every[5] > 0])
     yield f"All, with T from {every[0].min():.1f} to {every[0].max():.1f}", summary(*every[1:3])
     both = every[:, np.isfinite(every[4])]

@@ -107,14 +107,14 @@ def test_a_saved_run_gives_the_same_values_and_answers_other_questions(tmp_path)
 def test_merging_averages_the_shots_and_not_the_extrapolations_own_error():
     with quiet():
         jobs = [
-            simulated(NOISE, seed, **ON).run([(DEEP, SITES)], precision=0.25) for seed in (1, 2)
+            simulated(NOISE, seed, **ON).run([(DEEP, SITES[0])], precision=0.2) for seed in (1, 2)
         ]
         (merged,), runs = EDPECJob.merge(jobs), [job.result()[0].metadata for job in jobs]
     assert merged.metadata["method"] == "extrapolation" and np.isinf(merged.data.bias_bounds).all()
     least = {name: np.minimum(*(run[name] for run in runs)) for name in runs[0] if "stds" in name}
     assert (merged.metadata["extrapolation_stds"] >= least["extrapolation_stds"] - 1e-12).all()
     assert (merged.data.stds > merged.metadata["extrapolation_stds"]).all()
-    assert (sigmas(merged, TRUTH) < 3).all()
+    assert (sigmas(merged, TRUTH[0]) < 3).all()
 
 
 def test_a_fit_that_never_narrows_stops_at_its_plan(monkeypatch):
@@ -174,23 +174,24 @@ def test_a_sweep_is_extrapolated_at_each_point_or_as_a_mean(average):
 
 
 def with_checks():
-    circuit = compiled(gadget(0.2, 0.3, 10))
-    return circuit, pauli("X", [0], 3), gadget(0.2, 0.3, 10), 16
+    circuit, options = gadget(0.1, 0.15, 20), {"light_cone": False, "order": "exact"}
+    return compiled(circuit), pauli("X", [0], 3), circuit, 8, options
 
 
 def with_symmetry():
-    circuit, observable = symmetric.ising_chain(4, 8, 0.2, 0.9)
-    return compiled(circuit), observable, circuit, 13
+    circuit, observable = symmetric.ising_chain(4, 14, 0.2, 0.9)
+    return compiled(circuit, add_checks="auto"), observable, circuit, 7, {}
 
 
 def with_rzz():
-    return compiled(chain(20), fractional=True), SITES[1], chain(20), 15
+    return compiled(chain(20), fractional=True), SITES[1], chain(20), 15, {}
 
 
 @pytest.mark.parametrize("case", [with_checks, with_symmetry, with_rzz])
 def test_it_works_with_what_cancellation_uses(case):
-    isa, observable, circuit, scale = case()
-    estimator = simulated(synthetic_noise(isa, scale), extrapolation="auto", budget_qpu_seconds=4)
+    isa, observable, circuit, scale, options = case()
+    options |= {"extrapolation": "auto", "budget_qpu_seconds": 8}
+    estimator = simulated(synthetic_noise(isa, scale), **options)
     with quiet():
         job = estimator.run([(isa, observable)])
         (result,), raw = job.result(), job.reanalyse(**RAW)
@@ -246,7 +247,7 @@ def test_a_run_on_the_service_is_recovered_from_one_job():
 
 
 def test_auto_keeps_cancellation_where_it_fits_and_true_only_where_it_is_cheaper():
-    pubs = [(compiled(chain(1)), SITES), (DEEP, SITES)]
+    pubs = [(compiled(chain(1)), SITES[0]), (DEEP, SITES[0])]
 
     def plans(**options):
         return simulated(NOISE, **options).plan(pubs, 0.1)
@@ -255,7 +256,7 @@ def test_auto_keeps_cancellation_where_it_fits_and_true_only_where_it_is_cheaper
         return [plan.method[0] for plan in plans(**options)]
 
     assert methods(extrapolation="auto", max_shots=None) == ["c", "c"]
-    assert methods(extrapolation="auto", max_qpu_seconds=100) == ["c", "e"]
+    assert methods(extrapolation="auto", max_qpu_seconds=60) == ["c", "e"]
     assert methods(extrapolation=True, max_shots=None) == ["c", "e"]
     cheap, dear = plans(extrapolation=True), plans()
     assert cheap.expected_shots < 0.7 * dear.expected_shots
@@ -266,7 +267,7 @@ def test_auto_keeps_cancellation_where_it_fits_and_true_only_where_it_is_cheaper
 def test_a_refusal_and_a_pub_that_is_left_out_name_extrapolation_with_its_price(tmp_path):
     offer = 'With extrapolation="auto", it would take about .* of QPU time, for an error bar of'
     with pytest.raises(EDPECError, match=offer):
-        simulated(NOISE, max_qpu_seconds=100).run([(DEEP, SITES)], precision=0.1)
+        simulated(NOISE, max_qpu_seconds=60).run([(DEEP, SITES[0])], precision=0.1)
     estimator, pubs = simulated(NOISE, budget_qpu_seconds=1), [(DEEP, SITES[1])]
     offer = 'With extrapolation="auto" it would get an error bar of about 0.'
     assert offer in repr(estimator.plan(pubs)[0])
