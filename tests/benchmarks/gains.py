@@ -19,8 +19,8 @@ from qiskit_stpec.rounds.methods import with_methods
 from tests.benchmarks import budget, extrapolation
 from tests.benchmarks.common import main
 from tests.benchmarks.curves import summary
-from tests.support import cloud, trotter
-from tests.support.common import exact, gadget, quiet, quietly, quietly_all
+from tests.support import cloud, symmetric, trotter
+from tests.support.common import exact, quiet, quietly, quietly_all
 from tests.support.pulse_chip import PulseChip
 from tests.support.small_cases import pauli
 
@@ -173,7 +173,7 @@ def circuit_of(family, rng):
 
 KNOWN = "ising", "floquet", "heisenberg", "ansatz", "time crystal", "mirror"
 NEW = "annealing", "tilted hopping", "cross resonance", "quasiperiodic drive"
-FAMILIES = (*KNOWN, *NEW, "checks", "clifford on 50 qubits", "pulse chip")
+FAMILIES = (*KNOWN, *NEW, "symmetry", "clifford on 50 qubits", "pulse chip")
 
 
 def with_sums(terms, rng):
@@ -208,9 +208,9 @@ def case_of(family, rng):
         observables = with_sums(terms, rng)
         truth = [sum(c.real * signs[p] for p, c in each.to_list()) for each in observables]
         return circuit, observables, np.array(truth)
-    if family == "checks":
-        circuit = gadget(*rng.uniform(0.1, 0.3, 2), 20)
-        terms = [pauli("X", [0], 3), pauli("X", [1], 3), pauli("XX", [0, 1], 3)]
+    if family == "symmetry":
+        circuit, _ = symmetric.ising_chain(4, 10, *rng.uniform(0.2, 0.9, 2))
+        terms = [pauli("X", [q], 4) for q in range(4)]
     elif family == "pulse chip":
         circuit, _ = trotter.ising(trotter.chain(4), 10, *rng.uniform(0.2, 0.9, 2), 0)
         terms = [pauli("Z", [q], 4) for q in range(4)] + [pauli("ZZ", [1, 2], 4)]
@@ -225,22 +225,21 @@ def scored(family, seed, seconds):
     """Each value's T, error and error bar, those two of cancellation, and whether it is a sum."""
     rng = np.random.default_rng([seed, *family.encode()])
     circuit, observables, truth = case_of(family, rng)
+    checks = "auto" if family == "symmetry" else None
     line = {"initial_layout": range(4)} if family == "pulse chip" else {}
     backend = cloud.connect(chip=PulseChip(error=0.038, seed=seed), seed=seed)[0] if line else None
-    isa = generate_edpec_pass_manager(backend, seed_transpiler=1, add_checks=None, **line).run(
+    isa = generate_edpec_pass_manager(backend, seed_transpiler=1, add_checks=checks, **line).run(
         circuit
     )
     pub = isa, [each.apply_layout(isa.layout) for each in observables], [0] * isa.num_parameters
-    # Left to itself, so small a circuit would not use its check.
-    forced = {"light_cone": False, "order": "exact"} if family == "checks" else {}
     if not line:
         # The noise is scaled to where cancellation's ln Γ is 5 to 10.
         known = {"noise": synthetic_noise(isa, 1, seed), "shading": False, "max_shots": None}
-        (plan,) = EDPECEstimator(PauliNoiseSimulator(known["noise"]), known | forced).plan([pub], 1)
+        (plan,) = EDPECEstimator(PauliNoiseSimulator(known["noise"]), known).plan([pub], 1)
         noise = synthetic_noise(
             isa, min(rng.uniform(5, 10) / np.log(plan.overhead.max()), 20), seed
         )
-    options = {"seed": seed, "budget_qpu_seconds": seconds, "extrapolation": "auto", **forced}
+    options = {"seed": seed, "budget_qpu_seconds": seconds, "extrapolation": "auto"}
     options["shading"] = False if isa.num_parameters else "auto"
     estimator = EDPECEstimator(
         Session(backend) if line else PauliNoiseSimulator(noise, seed), options
@@ -259,7 +258,7 @@ def scored(family, seed, seconds):
 def coverage(small):
     """Values with T from 0.3 to 3 that "auto" extrapolates, beside cancellation on that budget."""
     rows = {}
-    for family in ["checks"] if small else FAMILIES:
+    for family in ["symmetry"] if small else FAMILIES:
         seeds = 1 if small else 2 if family in FAMILIES[-2:] else 4
         runs = [scored(family, seed, 6 if small else SECONDS) for seed in range(seeds)]
         found = np.hstack(runs)

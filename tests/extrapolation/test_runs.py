@@ -123,7 +123,7 @@ def test_a_fit_that_never_narrows_stops_at_its_plan(monkeypatch):
         gains,
         "extrapolate",
         lambda *given: fit(*given)._replace(
-            own_stds=np.ones(1), sensitivities=np.full((1, 4), 30.0)
+            own_stds=np.ones(1), sensitivities=np.array([[8.0, -8, 8, -8]])
         ),
     )
     estimator, pub = simulated(NOISE, **ON), (DEEP, SITES[0])

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from qiskit_ibm_runtime import Batch, Session
 
 from qiskit_stpec import EDPECError, EDPECEstimator, EDPECJob, EDPECWarning, PauliNoiseSimulator
-from qiskit_stpec.rounds.sharing import _water_level
+from qiskit_stpec.rounds.sharing import water_level
 from tests.benchmarks.budget import varied_run
 from tests.rounds.test_stops import GOOD, NOISE, pair
 from tests.support.common import budget, exact, quiet, quietly_all, sigmas, simulated
@@ -111,5 +111,5 @@ def test_the_plans_are_a_list_with_totals_that_prints_as_a_table():
 def test_the_level_spends_what_there_is_or_all_that_is_wanted(bounds, left):
     lows, more = np.array(bounds).T
     total = lows.sum() + left
-    costs = np.clip(_water_level(total, lows, lows + more), lows, lows + more)
+    costs = np.clip(water_level(total, lows, lows + more), lows, lows + more)
     assert costs.sum() == pytest.approx(min(total, (lows + more).sum()))
