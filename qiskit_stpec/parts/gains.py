@@ -71,6 +71,9 @@ class Gains(Circuit):
     def least(self) -> np.ndarray:
         return len(self.gains) * self._plain.least()
 
+    def limited(self, counts: np.ndarray) -> np.ndarray:
+        return counts * min(max(self._left, 1) / max(counts.sum(), 1), 1)
+
     def measure(self, pub: int, evidence: Evidence) -> Share:
         """Return V = Σ s² V_g over the gains, with s the fit's derivatives, and its own error."""
         variances, had, fixed = super().measure(pub, evidence)
@@ -85,9 +88,7 @@ class Gains(Circuit):
 
     def buy(self, counts: np.ndarray, purchase: Purchase) -> Purchase:
         least = self._plain.least() * (counts > 0)
-        spare = np.maximum(counts - len(self.gains) * least, 0)
-        room = max(self._left - len(self.gains) * least.sum(), 0)
-        spare *= room / spare.sum() if spare.sum() > room else 1
+        spare = np.maximum(self.limited(counts) - len(self.gains) * least, 0)
         pieces = (
             piece._replace(place=(*piece.place, index))
             for index, share in enumerate(self.shares)

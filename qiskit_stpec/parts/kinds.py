@@ -104,6 +104,12 @@ class Parts:
         """Return the lowest counts whose error bars can be trusted."""
         return np.concatenate([[], *(part.least() for part in self)])
 
+    def limited(self, counts: np.ndarray) -> np.ndarray:
+        """Return some counts, lowered to what the parts would buy of them."""
+        return np.concatenate(
+            [[], *(part.limited(counts[own]) for part, own in self.units.items())]
+        )
+
     def counts_in(self, pieces: Iterable[Piece]) -> np.ndarray:
         """Return the counts that some pieces amount to."""
         own: dict[Part, list[Piece]] = {part: [] for part in self}

@@ -173,6 +173,10 @@ class Part(ABC):
         """Return the lowest count of each unit whose error bars can be trusted: (units,)."""
         return np.zeros(len(self.costs))
 
+    def limited(self, counts: np.ndarray) -> np.ndarray:
+        """Return some counts, lowered to what it would buy of them, shaped (units,)."""
+        return counts
+
     def predict(self, pub: int, typical: bool) -> Share:
         """Return its share before any shot, for values of ``typical`` size or for the worst."""
         return self.no_share(pub)

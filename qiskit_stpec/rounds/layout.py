@@ -222,7 +222,7 @@ def _shrunk(sizer: Sizer, counts: np.ndarray, floor: Any = 0, most: Any = np.inf
         floor: No count is shrunk below this.
         most: A further limit on each PUB's shots in the round, shaped (PUBs,).
     """
-    room = sizer.room
+    room, counts = sizer.room, sizer.parts.limited(counts)
     for _ in range(_TRIES):
         quote = sizer.quote(counts)
         cost, by_pub = quote.cost, _fitting(most, quote.parts.shots_by_pub(quote.pieces))
