@@ -244,7 +244,7 @@ class SyndromeStrategy(Strategy):
         """A bound on the absolute bias if no shaded fault could change a term: (terms,).
 
         It is ∏(1 + residual) − 1 over the parities' cut series, plus what the order leaves times
-        the gain of the weights. See docs/method.md, "With other checks".
+        the gain of the weights. See docs/symmetries.md, "With other checks".
         """
         factor, magnitudes, hidden = self._exposure
         norms = [

@@ -23,6 +23,8 @@ from .timing import Quote, jobs_for, shot_seconds, with_seconds
 
 # A calibration's floor is there to show its variance. One whose variance is known needs this share.
 _KNOWN_CALIBRATION = 1 / 4
+# In a budget of fewer jobs' overheads, a small first round would leave too little for a second.
+_FEWEST_OVERHEADS = 10
 
 
 class Sizer:
@@ -91,7 +93,10 @@ class Sizer:
     @property
     def in_rounds(self) -> bool:
         """Whether the run starts with a small round. Where jobs queue, it has to be told to."""
-        return not self.buys_plan and (self.policy.adaptive is True or not self.device.queues)
+        budget = self.policy.budget_qpu_seconds or np.inf
+        if self.buys_plan or budget < _FEWEST_OVERHEADS * self.device.job_overhead:
+            return False
+        return self.policy.adaptive is True or not self.device.queues
 
     @cached_property
     def worst(self) -> list[Standing]:
