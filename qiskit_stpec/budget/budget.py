@@ -85,10 +85,11 @@ class Budget:
         jobs = [charge.job for charge in self._charges.values()]
         return self.charged_before[resource_units] + charged(jobs, resource_units)
 
-    def room(self, policy: Policy, device: Device | None, shots: Cost) -> Room:
+    def room(self, policy: Policy, device: Device | None, shots: Cost, waits: float = 1) -> Room:
         """Return the limits as they stand for a run that has laid out so many ``shots``.
 
         Its seconds are those that its jobs were charged. Without a device, only the caps hold.
+        A session's time between those jobs counts ``waits`` times.
         """
         state, allowance = (device.session_state(), device.allowance()) if device else (None, None)
         timed = policy.timed or (state and isfinite(state.max_seconds))
@@ -100,7 +101,7 @@ class Budget:
             texts = name, f"{name} was spent", remedy
             limits.append(Limit(Holder.ALLOWANCE, "seconds", allowance.seconds, spent, *texts))
         idle = self._idle_before + (self._clock.idle if self._clock else 0.0)
-        limits = [*caps(policy, shots._replace(seconds=spent + idle)), *limits]
+        limits = [*caps(policy, shots._replace(seconds=spent + waits * idle)), *limits]
         return Room(limits, allowance.seconds if allowance and not allowance.firm else inf)
 
     def _seconds(self, policy: Policy) -> float:

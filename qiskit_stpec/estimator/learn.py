@@ -134,7 +134,7 @@ def learn_noise(
         policy = with_default_cap(policy, device.billing, shots_capped=max_shots is not None)
     else:
         policy = replace(policy, max_qpu_seconds=cap)
-    require_budget([*for_angles, *for_rates], options, policy, device)
+    require_budget([for_angles, for_rates], options, policy, device)
     seeds = np.random.default_rng(seed)
 
     def run(probes: Sequence[Probe], errors: AngleErrors) -> list[Readings]:

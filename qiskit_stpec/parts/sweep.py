@@ -37,10 +37,10 @@ class AveragedCircuit(Circuit):
         return np.maximum(least, points * each) * (least > 0)
 
     def buy(self, counts: np.ndarray, purchase: Purchase) -> Purchase:
-        points, bases = (
-            range(len(self.design.task.angles)),
-            zip(self.design.latest, counts, strict=True),
-        )
+        # Jobs are filled in this order. If some fail, the points that remain are a random sample.
+        rng = np.random.default_rng([int(self.manifest.entropy), len(self.manifest.rounds)])
+        points = rng.permutation(len(self.design.task.angles)).tolist()
+        bases = zip(self.design.latest, counts, strict=True)
         pieces = (self.piece(n / len(points), setting, k) for setting, n in bases for k in points)
         return purchase.plus(self, pieces)
 

@@ -25,7 +25,7 @@ class Twins(PubPart):
     """Each twin is a unit, and the place of a piece is (twin,).
 
     They take a fixed share of each round. A misfit that is in doubt is their variance, so the rule
-    buys more of them until it is gone or confirmed.
+    buys more of them, once. Whatever misfit is then left stays in the error bar.
     """
 
     kind, account = "twins", Account.VALIDATION
@@ -45,7 +45,7 @@ class Twins(PubPart):
         # A doubt falls much faster than 1/n, since a few times the shots dispel it or confirm it.
         # So each one that is worth a round counts alike.
         worth = (_WORTH_A_ROUND**2 - 1) * self.design.task.precision**2
-        doubt = worth * (doubt > worth)
+        doubt = worth * (doubt > worth) * (not _beyond_their_share(evidence.tallies[pub]))
         return Share(sparse.csr_array(np.outer(doubt, had) / max(len(tallies), 1)), had)
 
     def buy(self, counts: np.ndarray, purchase: Purchase) -> Purchase:
@@ -72,3 +72,10 @@ class Twins(PubPart):
     def enter(self, pub: int, tallies: Tallies, tallied: Sequence[Tallied]) -> Tallies:
         shots = sum(each.piece.total for each in tallied)
         return replace(tallies, twins=self.pooled(tallied), twin_shots=shots)
+
+
+def _beyond_their_share(tallies: Tallies) -> bool:
+    """Return whether a PUB's twins have had more randomizations than their fixed share."""
+    beside = [*tallies.cells.values(), *filter(None, [tallies.calibration])]
+    own = sum(tally.count for tally in tallies.twins.values())
+    return own > tuning.TWIN_SHARE * sum(tally.count for tally in beside)

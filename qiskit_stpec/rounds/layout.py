@@ -141,11 +141,10 @@ def next_round(reduction: Reduction, device: Device, room: Room) -> Purchase | R
         revised = repaired(revised, reduction, device)
     if not revised.begun:
         sizer = with_methods(Sizer(revised, device, room))
-        # A restart gives up the answer so far, so it must be able to buy as good a one.
         again = reduction.parts.cost(piece for piece in manifest.pieces if piece.weight)
-        if not (room.passed_by(again) and room.passed_by(sizer.bill(sizer.expected).cost)):
-            return first_round(sizer)
-        return room.tightest(again)
+        if room.passed_by(again) and not _can_do_better(sizer, reduction):
+            return room.tightest(again)
+        return first_round(sizer)
     if manifest.policy.num_randomizations:
         return Stop.ONE_ROUND
     standings = measure_standings(reduction)
@@ -161,6 +160,17 @@ def next_round(reduction: Reduction, device: Device, room: Room) -> Purchase | R
         for pub, own in targets.items()
     }
     return _towards(goals, sizer)
+
+
+def _can_do_better(sizer: Sizer, reduction: Reduction) -> bool:
+    """Return whether a restart, which gives up the answer so far, can buy as good a one."""
+    quote = sizer.bill(sizer.expected)
+    if not sizer.policy.shares_limits:
+        return not sizer.room.passed_by(quote.cost)
+    now = np.concatenate([each.stds.ravel() for each in reduction.estimates])
+    new = np.concatenate([each.ravel() for each in sizer.expected_stds(quote)])
+    # A value that would be left out has NaN, which fails the comparison.
+    return bool(np.log(np.maximum(new[now > 0], 1e-300) / now[now > 0]).sum() <= 0)
 
 
 def _shared_round(

@@ -62,7 +62,7 @@ def share_out(
         device: Where the run goes.
     """
     whole = price(goals_of(standings))
-    prices = own_seconds(whole.parts, whole.pieces)
+    prices = np.array([bill.qpu_seconds for bill in whole.bills])
     if not whole.pieces or _seconds_for(whole, room, device) >= whole.cost.seconds:
         return Shares(standings, prices)
     kept, limit = dict(standings), room.tightest(whole.cost)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from itertools import chain
 from typing import NamedTuple
 
 from ..budget.limits import Cost, Room, caps
@@ -29,12 +30,13 @@ _NEEDS, _REMEDY = "Learning the noise takes", "Raise the limit, or lower num_ran
 
 
 def require_budget(
-    probes: Sequence[Probe], options: LearningOptions, policy: Policy, device: Device
+    runs: Sequence[Sequence[Probe]], options: LearningOptions, policy: Policy, device: Device
 ) -> None:
-    """Refuse a learning whose probes would take more than a policy's caps allow."""
+    """Refuse a learning whose runs of probes would together pass a policy's caps."""
+    probes, overhead = list(chain(*runs)), device.job_overhead * sum(map(bool, runs))
     shots = options.num_randomizations * options.shots_per_randomization
     seconds = sum(device.shot_seconds(probe.circuit, policy.leakage_filter) for probe in probes)
-    cost = Cost(learning=len(probes) * shots, seconds=seconds * shots)
+    cost = Cost(learning=len(probes) * shots, seconds=seconds * shots + overhead)
     Room(caps(policy, Cost())).require(cost, _NEEDS, _REMEDY)
 
 

@@ -87,7 +87,7 @@ class Run:
                 if self.stop or not self.complete or self.device is None:
                     return
                 self.device = self.device.reopened()
-                self.take(next_round(self.reduction, self.device, self.room()))
+                self.take(next_round(self.reduction, self.device, self.room(ahead=True)))
 
     def take(self, step: Purchase | Reason) -> None:
         """Lay a purchase out as the jobs of a new round, or stop for a reason."""
@@ -137,7 +137,7 @@ class Run:
     def stop(self) -> Reason | None:
         """Why the run takes no further round, or ``None`` if it may."""
         manifest, policy = self.manifest, self.manifest.policy
-        if self._stopped or (manifest.pieces and not manifest.begun):
+        if self._stopped or not manifest.begun:
             return self._stopped
         # A run of fixed size takes a second round only to replace a kept model.
         fixed = policy.num_randomizations and not (manifest.study and manifest.study.kept)
@@ -149,10 +149,14 @@ class Run:
         """Take no further round, until the run is resumed."""
         self._stopped = self._stopped or Stop.NOT_CONTINUED
 
-    def room(self) -> Room:
-        """Return what the run's limits leave now."""
+    def room(self, ahead: bool = False) -> Room:
+        """Return what the run's limits leave now, or ``ahead``, once a further round is sent.
+
+        A session charges for the wait until then, which is taken to be as long as the earlier ones.
+        """
         spent = self.reduction.parts.cost(self.manifest.pieces)
-        return self.budget.room(self.manifest.policy, self.device, spent)
+        waits = 1 + ahead / max(len(self.manifest.rounds), 1)
+        return self.budget.room(self.manifest.policy, self.device, spent, waits)
 
     def opening_room(self) -> Room:
         """Return what its limits leave to a new run, or refuse a session that has ended."""
@@ -388,7 +392,7 @@ class DryRun(Run):
     def stop(self) -> Reason:
         return self._stopped or Stop.ONE_ROUND
 
-    def room(self) -> Room:
+    def room(self, ahead: bool = False) -> Room:
         """Return only the user's caps, since nothing is charged."""
         return self.budget.room(self.manifest.policy, None, Cost())
 

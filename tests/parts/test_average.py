@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 
 from qiskit_stpec import EDPECError, EDPECEstimator, EDPECJob, PauliNoiseSimulator
@@ -18,6 +19,7 @@ from tests.support.common import (
     sigmas,
     simulated,
 )
+from tests.support.hardware import estimator_on
 
 CIRCUIT = gadget(Parameter("theta"), steps=2)
 NOISE = synthetic_noise(CIRCUIT, 3)
@@ -75,3 +77,21 @@ def test_the_error_bar_is_true_with_two_randomizations_for_each_point(lost, monk
             data = job.result(partial=True)[0].data
         scores.append((data.evs - TRUTH[0]) / data.stds)
     assert 0.7 < np.sqrt(np.mean(np.square(scores))) < 1.3
+
+
+def test_points_that_alternate_do_not_fail_together(cloud):
+    backend, api = cloud
+    circuit = QuantumCircuit(2)
+    circuit.sx(0)
+    circuit.rz(Parameter("angle"), 0)
+    circuit.sx(0)
+    circuit.cz(0, 1)
+    api.hold = True
+    options = {"average": True, "default_precision": 0.05, "max_execution_time": 6}
+    job = estimator_on(backend, **options).run([(circuit, "IZ", np.tile([0, np.pi], 128)[:, None])])
+    assert len(api.jobs) == 4
+    api.jobs["job0"]["state"] = api.jobs["job1"]["state"] = "FAILED"
+    api.hold = False
+    with quiet():
+        (result,) = job.result(partial=True)
+    assert sigmas(result, 0) < 4 and result.data.stds < 0.15

@@ -1,6 +1,8 @@
 """A run on a budget never passes it, is never refused, and shares it among its PUBs."""
 
 import pickle
+import re
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from hypothesis import strategies as st
 from qiskit_ibm_runtime import Batch, Session
 
 from qiskit_stpec import EDPECError, EDPECEstimator, EDPECJob, EDPECWarning, PauliNoiseSimulator
+from qiskit_stpec.rounds.layout import _can_do_better
 from qiskit_stpec.rounds.sharing import water_level
 from tests.benchmarks.budget import varied_run
 from tests.rounds.test_stops import GOOD, NOISE, pair
@@ -113,3 +116,42 @@ def test_the_level_spends_what_there_is_or_all_that_is_wanted(bounds, left):
     total = lows.sum() + left
     costs = np.clip(water_level(total, lows, lows + more), lows, lows + more)
     assert costs.sum() == pytest.approx(min(total, (lows + more).sum()))
+
+
+def test_a_session_that_waits_between_its_jobs_keeps_the_budget(cloud):
+    backend, api = cloud
+    api.charge = lambda job: 2 + 258e-6 * job["shots"]
+
+    def wait(call, _):
+        if call == "run":
+            api.sessions["session"]["elapsed_time"] += 4
+
+    options = {**GIVEN, "default_precision": 1e-4, "budget_qpu_seconds": 24}
+    with Session(backend) as session, quiet():
+        estimator, api.hook = estimator_on(session, **options), wait
+        (job := estimator.run([PUB])).result()
+    assert len(api.jobs) > 1 and 18 < job.usage() <= 24
+
+
+def test_a_left_out_pub_is_priced_with_its_learning():
+    device, pubs = PauliNoiseSimulator(NOISE, 1), [(*GOOD, None, 0.03)]
+    options = {"learning": {"num_randomizations": 64}}
+    whole = EDPECEstimator(device, options).plan(pubs).expected_qpu_seconds
+    (result,) = quietly_all(EDPECEstimator(device, options | {"budget_qpu_seconds": 1}), pubs)
+    price = re.search(r"about ([\d.]+) s of QPU", result.metadata["warnings"][0])[1]
+    assert float(price) == pytest.approx(whole, rel=0.1)
+
+
+def test_a_single_round_that_bought_nothing_can_be_given_a_budget():
+    with quiet():
+        job = simulated(NOISE, budget_qpu_seconds=1e-3, adaptive=False).run([GOOD])
+        assert np.isnan(job.result()[0].data.evs)
+    job.resubmit(budget_qpu_seconds=20)
+    assert sigmas(job.result()[0], exact(GOOD[0], GOOD[1:2])) < 4
+
+
+@pytest.mark.parametrize(("now", "restarts"), [(0.5, True), (1e-4, False)])
+def test_a_restart_on_a_budget_must_promise_a_narrower_error_bar(now, restarts):
+    sizer = simulated(NOISE, budget_qpu_seconds=5)._size([GOOD], 1e-4, running=True)
+    so_far = SimpleNamespace(estimates=[SimpleNamespace(stds=np.array(now))])
+    assert _can_do_better(sizer, so_far) is restarts
