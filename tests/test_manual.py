@@ -61,7 +61,9 @@ def test_the_readmes_recipe():
     )
 
 
-@pytest.mark.parametrize("page", ["budget", "cost", "day-after", "hamiltonians", "variational"])
+@pytest.mark.parametrize(
+    "page", ["budget", "cost", "day-after", "extrapolation", "hamiltonians", "variational"]
+)
 def test_an_example_prints_what_its_comments_say(page, capsys):
     (code,) = examples(page)
     exec(code, {})
