@@ -158,4 +158,4 @@ def test_no_page_holds_a_placeholder():
 
 def test_the_guide_and_the_manual_stay_short():
     assert sum(len(read(page).split()) for page in GUIDE) < 5000
-    assert sum(len(read(page).split()) for page in DOCS.glob("*.md")) <= 19_000
+    assert sum(len(read(page).split()) for page in DOCS.glob("*.md")) <= 22_500

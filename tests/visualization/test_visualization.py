@@ -41,7 +41,8 @@ def job():
 @pytest.fixture(scope="module")
 def failed():
     with pytest.warns(UserWarning, match="disagree|has left the noise model"):
-        return estimator(scale=8).run([PUB], precision=0.01).result()[0]
+        (in_one_round := estimator(scale=8)).options.adaptive = False
+        return in_one_round.run([PUB], precision=0.02).result()[0]
 
 
 def rows(figure):
