@@ -33,8 +33,9 @@ from ..rounds.methods import offers, with_methods
 from ..rounds.recent import RecentVariances
 from ..rounds.shots import with_cheapest_shots
 from ..rounds.sizing import Sizer
+from ..run.dry_run import DryRun
 from ..run.memory import Memory, conditions
-from ..run.run import DryRun, Run
+from ..run.run import Run
 from ..strategy.models import NoiseSources
 from ..strategy.planner import Planner
 from ..strategy.policy import Policy

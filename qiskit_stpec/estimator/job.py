@@ -16,23 +16,21 @@ from .._pickling import Pickled, shallow_copy
 from ..budget.limits import SESSION_REMEDY
 from ..budget.rule import Stop
 from ..errors import EDPECError, warn
-from ..execution.codec import encode
 from ..execution.devices import as_device
 from ..execution.experiment import DeviceJob, Status
 from ..execution.runtime.device import fetch_jobs
 from ..execution.waiting import FINAL_STATES
 from ..logical.strategy import Order, coerce_order
 from ..noise.physical import PhysicalNoise, model_of
-from ..parts.manifest import Manifest
-from ..report.merging import RunResult, merge_results
 from ..report.result import announce, write_result
 from ..rounds.reanalysis import Question, reanalyse
 from ..rounds.reduction import Reduction
 from ..run import archive
+from ..run.dry_run import DryRun
 from ..run.recovery import catch_up, gather
-from ..run.run import TIMEOUT_REMEDY, DryRun, Run, SubmissionStopped
+from ..run.run import TIMEOUT_REMEDY, Run, SubmissionStopped
 from ..storage.archive import reading, stated
-from ..storage.circuits import write_task
+from .merging import merge_runs
 from .options import EDPECOptions
 from .pubs import Answer, restore_pub, write_table
 
@@ -43,8 +41,6 @@ _UNCALIBRATED = (
     "the run has no calibration of the readout, so these raw values include its errors. A new run "
     "would have one."
 )
-# What may differ between runs that are merged. An older run lacks the last two.
-_UNCOMPARED = dict.fromkeys(("precision", "metadata", "placed", "given"))
 
 
 class EDPECJobError(EDPECError):
@@ -379,9 +375,7 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         if any(isinstance(job._run, DryRun) for job in jobs):
             raise EDPECError("A dry run has no shots to merge. Leave it out.")
         results = [job.result(partial=partial) for job in jobs]
-        _check_mergeable(manifests := [job._run.manifest for job in jobs])
-        runs = [_run_results(*pair) for pair in zip(results, manifests, strict=True)]
-        merged = [announce(merge_results(pubs)) for pubs in zip(*runs, strict=True)]
+        merged = merge_runs(results, [job._run.manifest for job in jobs])
         return PrimitiveResult(
             merged, {"version": 2, "job_ids": [i for j in jobs for i in j.job_ids]}
         )
@@ -423,35 +417,3 @@ def finished_jobs(job: EDPECJob) -> list[DeviceJob]:
     """Wait for a run, and return the jobs that hold its raw bits."""
     job._collect(partial=False)
     return list(job._run.slots.finished_jobs.values())
-
-
-def _run_results(results: Iterable[PubResult], manifest: Manifest) -> Iterator[RunResult]:
-    study = manifest.study
-    for result, design in zip(results, manifest.designs, strict=True):
-        yield RunResult(
-            result, bool(design.learns and study and not (study.kept or study.scope.given))
-        )
-
-
-def _check_mergeable(manifests: Sequence[Manifest]) -> None:
-    """Refuse runs that are not independent estimates of the same values."""
-    if not manifests:
-        raise EDPECError("There is nothing to merge. Pass a list of jobs.")
-    if len({manifest.entropy for manifest in manifests}) < len(manifests):
-        raise EDPECError(
-            "Two of the runs are the same run, or drew the same corrections from one seed, so "
-            "merging would shrink the error bars falsely. Give each run its own seed."
-        )
-    questions = {
-        encode(
-            [write_task(d.task) | _UNCOMPARED for d in manifest.designs]
-            + [(d.order == 0, d.order == 0 and d.post_select) for d in manifest.designs]
-            + [d.measure_mitigation for d in manifest.designs]
-        ).tobytes()
-        for manifest in manifests
-    }
-    if len(questions) > 1:
-        raise EDPECError(
-            "The runs differ in their circuits, observables, parameter values or method. Merge "
-            "only runs of the same PUBs, on the same qubits."
-        )

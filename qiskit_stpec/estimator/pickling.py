@@ -8,8 +8,8 @@ from .._pickling import FORMS, Form, Tree
 from ..budget.rule import Stop
 from ..errors import EDPECError
 from ..run import archive
+from ..run.dry_run import DryRun
 from ..run.memory import Memory
-from ..run.run import DryRun
 from ..storage import old_pickles, pickles
 from .estimator import EDPECEstimator
 from .job import EDPECJob

@@ -24,7 +24,8 @@ from ..storage.archive import (
     stated,
     write_archive,
 )
-from .run import DryRun, Run
+from .dry_run import DryRun
+from .run import Run
 
 
 def has_ended(run: Run) -> bool:
