@@ -193,7 +193,7 @@ class LogicalNoise(Pickled):
     def terms(self) -> Iterator[Term]:
         """Return an iterator over the generator terms of a finite order, first order first.
 
-        They are the paper's Eqs. (3) and (4), and those of its Appendix B.6.
+        They are the paper's Eqs. (3) and (4), and those of its Appendix B.6. None has a rate of 0.
         """
         if isinstance(self._joint, ExactInverse):
             raise EDPECError("The exact order has infinitely many terms. List order 4 or lower.")
@@ -201,6 +201,7 @@ class LogicalNoise(Pickled):
         return (
             Term(float(rate), tuple(sorted(part for f in faults for part in self._parts[f])))
             for rate, faults in chain(first, self._joint.terms() if self._joint else ())
+            if rate
         )
 
     @cached_property

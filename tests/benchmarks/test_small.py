@@ -48,7 +48,7 @@ from tests.benchmarks import (
         (symmetries, 2),
         (hamiltonians, 2),
         (shading, 8),
-        (rzz, 8),
+        pytest.param(rzz, 8, marks=pytest.mark.slow),
         (extrapolation, 3),
         (rehearsal, 2),
         (curves, 6),
@@ -64,3 +64,9 @@ def test_it_reports_a_figure_in_each_row(module, rows):
 def test_each_part_on_extrapolation_reports_its_figures(part):
     figures = [figure for _, figure in part(small=True)]
     assert figures and all(any(map(str.isdigit, each)) and "nan" not in each for each in figures)
+
+
+@pytest.mark.parametrize("part", ["remainder", "cost"])
+def test_the_quick_parts_on_rzz_report_their_figures(part):
+    figures = [figure for _, figure in rzz.PARTS[part](small=True)]
+    assert figures and all("nan" not in figure for figure in figures)

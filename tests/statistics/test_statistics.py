@@ -40,7 +40,7 @@ def repeated(noise, pub, runs, precision=None, **options):
     return np.array([r.data.evs for r in results]), np.array([r.data.stds for r in results])
 
 
-@pytest.mark.parametrize("light_cone", [False, True])
+@pytest.mark.parametrize("light_cone", [pytest.param(False, marks=pytest.mark.slow), True])
 @pytest.mark.parametrize(("randomizations", "shots"), [(1500, 1), (120, 160)])
 def test_error_bars_match_the_spread_over_200_runs(randomizations, shots, light_cone):
     lattice = IsingLattice.from_edges([(0, 1), (1, 2), (2, 3)])
