@@ -23,6 +23,7 @@ _ADDED = (
     "total_shots",
     "num_randomizations",
     "qpu_seconds",
+    "expected_qpu_seconds",
     "rounds",
 )
 _SHARES = "acceptance", "predicted_acceptance"
@@ -55,8 +56,8 @@ def merge_results(runs: Sequence[RunResult]) -> PubResult:
     weights = known * np.array(
         [n / r.metadata["overhead"] for n, r in zip(shots, results, strict=True)]
     )
-    methods = [result.metadata.get("method", "cancellation") for result in results]
-    if "extrapolation" in methods:
+    extrapolated = any(result.metadata["method"] == "extrapolation" for result in results)
+    if extrapolated:
         weights = known / np.fmax([result.data.stds for result in results], 1e-100) ** 2
     with np.errstate(invalid="ignore"):
         weights /= weights.sum(axis=0)
@@ -74,11 +75,10 @@ def merge_results(runs: Sequence[RunResult]) -> PubResult:
     errors = weighted(field("model_stds"))
     shared = ~np.outer(alone, alone) | np.eye(len(runs), dtype=bool)
     model = np.asarray(np.sqrt(np.einsum("i...,ij,j...->...", errors, shared, errors)))
-    misfits = [each.metadata.get("misfit_stds", 0 * each.data.evs) for each in results]
     evs = mean([result.data.evs for result in results])
     disagreement, warning = _disagreement(results, weights, evs)
-    misfit = np.asarray(np.maximum(mean(misfits), disagreement))
-    own = mean([each.metadata.get("extrapolation_stds", 0 * each.data.evs) for each in results])
+    misfit = np.asarray(np.maximum(mean(field("misfit_stds")), disagreement))
+    own = mean(field("extrapolation_stds"))
     data = DataBin(
         evs=evs,
         stds=np.asarray(np.sqrt(statistical**2 + model**2 + misfit**2 + own**2)),
@@ -100,22 +100,17 @@ def merge_results(runs: Sequence[RunResult]) -> PubResult:
         **{name: float(np.average(field(name), weights=shots)) for name in _SHARES},
         **{name: mean(field(name)) for name in _AVERAGED},
         **{name: _common(field(name)) for name in _CHOSEN},
-        "expected_qpu_seconds": sum(
-            m.metadata.get("expected_qpu_seconds", np.nan) for m in results
-        ),
         "gamma": max(field("gamma")),
         "statistical_stds": statistical,
         "model_stds": model,
         "misfit_stds": misfit,
         "extrapolation_stds": own,
-        "method": "extrapolation" if "extrapolation" in methods else "cancellation",
+        "method": "extrapolation" if extrapolated else "cancellation",
         "extrapolation": None,
         "bias_estimates": biases,
         "shading": shading,
         "checks": _merge_checks(field("checks"), shots),
-        "unused_checks": _merge_checks(
-            [r.metadata.get("unused_checks", {}) for r in results], shots
-        ),
+        "unused_checks": _merge_checks(field("unused_checks"), shots),
         "symmetries": _all_names(*field("symmetries")),
         "survival": {
             key: float(np.average([each[key] for each in field("survival")], weights=shots))
