@@ -124,3 +124,15 @@ MEASURING_SHARES, TESTING_SHARES = (1 / 16, 1 / 16, 1, 1), (0, 0, 1 / 8, 1 / 2)
 LEAST_ANGLE_SHOTS, LEAST_FOR_ANGLES = 512, 8
 # The most of a cap that the measurement may take, since it alone gives no value.
 ANGLE_CAP_SHARE = 0.15
+
+# Copies side by side.
+
+# A further copy is taken if it saves this share of the bill, and this many seconds. Each one is
+# more to learn and to simulate, and a job's own time is not known any better.
+COPY_SAVES_SHARE, COPY_SAVES_SECONDS = 0.02, 5
+# A copy whose shots are worth less than this share of the best one's is left out. It would add
+# little, and its rates are the likeliest to be beyond what the learning can measure.
+LEAST_COPY_SHARE = 0.1
+# Above about this overhead a PUB is extrapolated if it may be, and a noisier copy then costs far
+# less than its own overhead says.
+EXTRAPOLATED_FROM = 1000

@@ -28,6 +28,7 @@ from ..parts.prospects import Prospects
 from ..report.advice import advise_on_refusal
 from ..report.planning import write_plans
 from ..report.plans import Plans
+from ..rounds.copies import with_copies
 from ..rounds.layout import admit, first_round
 from ..rounds.methods import offers, with_methods
 from ..rounds.recent import RecentVariances
@@ -36,6 +37,7 @@ from ..rounds.sizing import Sizer
 from ..run.dry_run import DryRun
 from ..run.memory import Memory, conditions
 from ..run.run import Run
+from ..spacetime.places import Places
 from ..strategy.models import NoiseSources
 from ..strategy.planner import Planner
 from ..strategy.policy import Policy
@@ -176,12 +178,19 @@ class EDPECEstimator(Pickled, BaseEstimatorV2):
             newest=self._memory.newest(under),
             learning=copy.deepcopy(options.learning),
         )
-        designs, study = self._planner.design_all(pubs, precision, sources, policy, device, running)
-        instructions = own_instructions(design.task.circuit for design in designs if design.learns)
-        manifest = Manifest(policy, designs, study, instructions, device.name, device.settings)
-        prospects, recalled = Prospects(manifest), self._recent.recall(manifest)
-        manifest = with_cheapest_shots(manifest, prospects, device, recalled)
-        return Sizer(manifest, device, Room(caps(policy, Cost())), prospects, recalled)
+        one = self._planner.design_all(pubs, precision, sources, policy, device, running)
+
+        def size(places: Places | None) -> Sizer:
+            designs, study = (
+                self._planner.side_by_side(one, places, sources, policy, device) if places else one
+            )
+            instructions = own_instructions(design.circuit for design in designs if design.learns)
+            manifest = Manifest(policy, designs, study, instructions, device.name, device.settings)
+            prospects, recalled = Prospects(manifest), self._recent.recall(manifest)
+            manifest = with_cheapest_shots(manifest, prospects, device, recalled)
+            return Sizer(manifest, device, Room(caps(policy, Cost())), prospects, recalled)
+
+        return with_copies(size, sources.newest)
 
     def plan(self, pubs: Iterable[Any], precision: float | None = None) -> Plans:
         """Return a list with each PUB's bill and bias, which also has the totals. No shot is spent.

@@ -66,6 +66,8 @@ class EDPECOptions(Pickled, BaseModel):
         extrapolation: Measure under scaled noise, and infer the value without it. "auto" does so
             for each PUB that cancellation cannot bring to its precision within the budget or the
             cap, and ``True`` wherever it is cheaper. Its error bar is calibrated, and not proved.
+        copies: How many copies of the circuits run side by side on the device. "auto" takes a
+            further one wherever that lowers the bill. A number that does not fit is refused.
         average: Return each observable's mean over a PUB's parameter sweep, and hold that mean to
             the precision.
         seed: Fixes everything that the client draws.
@@ -95,6 +97,7 @@ class EDPECOptions(Pickled, BaseModel):
     max_qpu_seconds: _Seconds | Literal["auto"] | None = "auto"
     budget_qpu_seconds: _Seconds | None = None
     extrapolation: bool | Literal["auto"] = False
+    copies: Annotated[int, Field(ge=1, strict=True)] | Literal["auto"] = "auto"
     average: bool = False
     seed: int | None = Field(default=None, ge=0)
     executor: ExecutorOptions = Field(default_factory=ExecutorOptions)

@@ -13,7 +13,7 @@ from qiskit.transpiler import Target
 
 from ..errors import EDPECError
 from ..noise.calibration import readout_errors
-from ..noise.layer import PAIR_GATES
+from ..noise.layer import PAIR_GATES, LayerKey
 from ..spacetime.circuit import LayeredCircuit
 
 Status = Literal["INITIALIZING", "QUEUED", "RUNNING", "DONE", "CANCELLED", "ERROR"]
@@ -329,6 +329,13 @@ class Device(ABC):
     def coupling(self) -> list[tuple[int, int]]:
         """List the pairs of neighbouring qubits, if the device has a coupling map."""
         return []
+
+    def couplers(self, key: LayerKey) -> set[tuple[int, ...]]:
+        """Return the pairs on which the device can run a layer's gate in that same layer.
+
+        A symmetric gate's pairs may have either order.
+        """
+        return set()
 
     def spectators(self, circuit: LayeredCircuit) -> list[tuple[int, int]]:
         """List the (circuit qubit, spectator) edges that the "edge" rule adds to the circuit's."""

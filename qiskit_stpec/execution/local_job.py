@@ -8,23 +8,27 @@ from concurrent.futures import Future, wait
 from typing import Any
 
 from .experiment import JobFailed, Outcomes, Status
+from .side_by_side import Islands
 
 
 class LocalJob:
     """Blocks that each give a list of outcomes.
 
     Args:
-        experiments: The index of the experiment that each of those belongs to, block after block.
+        experiments: For each of those, block after block, its index in ``islands.experiments``.
+        islands: How the job's experiments were divided.
     """
 
     def __init__(
         self,
         blocks: Sequence[Future[list[Outcomes]]],
         experiments: Sequence[int],
+        islands: Islands,
         payload: Mapping[str, Any],
     ) -> None:
         self._id = f"simulated-{uuid.uuid4()}"
         self._blocks, self._experiments, self._payload = blocks, experiments, payload
+        self._islands = islands
 
     def job_id(self) -> str:
         return self._id
@@ -64,4 +68,4 @@ class LocalJob:
         outcomes = (each for block in self._blocks for each in block.result())
         for index, each in zip(self._experiments, outcomes, strict=True):
             parts[index].append(each)
-        return list(map(Outcomes.join, parts)), self._payload
+        return self._islands.together(list(map(Outcomes.join, parts))), self._payload

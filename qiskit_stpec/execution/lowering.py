@@ -90,7 +90,7 @@ def lower(experiment: Experiment) -> Lowered:
     for slot, layer in zip(slots.tolist(), circuit.layers, strict=False):
         if kind_of(layer.gate) not in (RZZ, ECHO):
             continue
-        first, second = np.transpose(layer.pairs)
+        first, second = layer.wires
         sent += [experiment.sent[done : (done := done + len(first))]] * layer.depth
         if layer.gate == RZZ:
             # The letters lie after the opening CX, and have to come before it.

@@ -8,6 +8,7 @@ each of them is a *component*.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -89,6 +90,14 @@ class Prior(NamedTuple):
         mean, square = np.array([first, second]) / np.where(reach > 0, reach, 1)
         spread, size = np.sqrt(np.maximum(square - mean**2, 0)), len(reach)
         return cls(mean, spread, np.full(size, constants, float), reach, np.full(size, mirror))
+
+    @classmethod
+    def mixed(cls, priors: Sequence[Prior], shares: np.ndarray) -> Prior:
+        """Return the prior of a weighted mean of the same observables under different noise."""
+        typical, spread = (np.array([prior[field] for prior in priors]) for field in range(2))
+        mean = shares @ typical
+        variance = shares @ (spread**2 + (typical - mean) ** 2)
+        return priors[0]._replace(typical=mean, spread=np.sqrt(variance))
 
     def take(self, rows: np.ndarray | slice) -> Prior:
         """Return the prior of some of the values."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,6 +67,19 @@ class Scope:
         """Each two-qubit gate, with its pair."""
         layers = (support.layer for support in self.supports)
         return {(gate, pair) for gate, pairs in layers for pair in pairs if len(pair) == 2}
+
+    def on(self, qubits: Iterable[int]) -> Scope:
+        """Return the scope on some of its qubits, with a support for each that it has here."""
+        kept = set(qubits)
+
+        def inside(groups: Edges) -> Edges:
+            return tuple(group for group in groups if kept.issuperset(group))
+
+        supports = tuple(
+            Support((gate, inside(pairs)), tuple(q for q in own if q in kept), inside(edges))
+            for (gate, pairs), own, edges in self.supports
+        )
+        return replace(self, supports=supports, qubits=tuple(q for q in self.qubits if q in kept))
 
     def __or__(self, other: Scope) -> Scope:
         supports, qubits = (

@@ -32,8 +32,8 @@ from .schema import FitReport
 SpacetimeGenerator = tuple[float, tuple[tuple[int, str, tuple[int, ...]], ...]]
 
 FLIPS = ("readout", "preparation", "mid_circuit_readout", "reset")
-# The points of a sweep whose models are kept, so that what was worked out from them is found again.
-_POINTS_KEPT = 256
+# So many derived models are kept, so that what was worked out from them is found again.
+_DERIVED_KEPT = 256
 
 
 class Source(StrEnum):
@@ -79,6 +79,7 @@ class NoiseModel:
         instructions: The mid-circuit instructions, such as "measure_2", that its noise is that of,
             for each qubit where that is known.
         pulses: Only in a model from :meth:`at`. Without them an rzz layer has its typical rates.
+        cut_from: Only in a model from ``stretch_of``: the model that it is a stretch of.
     """
 
     layers: tuple[LayerNoise, ...] = ()
@@ -92,6 +93,17 @@ class NoiseModel:
     angle_errors: AngleErrors = field(default_factory=AngleErrors)
     instructions: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
     pulses: Pulses | None = None
+    cut_from: NoiseModel | None = None
+
+    @property
+    def whole(self) -> NoiseModel:
+        """The model that this one is a stretch of, or else itself."""
+        return self.cut_from or self
+
+    @cached_property
+    def derived(self) -> Cache[NoiseModel]:
+        """The models that were made from this one, for points of a sweep and for copies."""
+        return Cache(_DERIVED_KEPT)
 
     @cached_property
     def parts(self) -> Parts:
@@ -117,10 +129,6 @@ class NoiseModel:
     def _rzz_found(self) -> dict[tuple[LayerKey, frozenset[int]], RzzNoise | None]:
         return {}
 
-    @cached_property
-    def _points(self) -> Cache[NoiseModel]:
-        return Cache(_POINTS_KEPT)
-
     def at(self, pairs: Sequence[Pair], pulses: np.ndarray) -> NoiseModel:
         """Return the model for one circuit, whose rzz gates are compensated to get ``pulses``."""
 
@@ -128,7 +136,7 @@ class NoiseModel:
             zz_rates = self.angle_errors.compensate(pairs, pulses).zz_rates
             return self.with_pulses(Pulses(pulses, zz_rates))
 
-        return self._points.get((tuple(pairs), pulses.tobytes()), compensated)
+        return self.derived.get((tuple(pairs), pulses.tobytes()), compensated)
 
     def with_pulses(self, pulses: Pulses) -> NoiseModel:
         """Return the model for one circuit. It shares what has been looked up of the layers."""
@@ -253,16 +261,36 @@ class NoiseModel:
         An entry without an angle holds at both ends of the range, and so everywhere.
         """
         if (place := ((RZZ, pairs), frozenset(qubits))) not in self._rzz_found:
-            gates = sorted({layer.gate for layer in self.layers if kind_of(layer.gate) == RZZ})
             by_knot = {
                 knot: layer
-                for gate in gates
-                if (layer := self._search((gate, pairs), place[1]))
-                for knot in ((0.0, np.pi / 2) if gate == RZZ else [angle_of(gate)])
+                for layer in self.entries_for([(RZZ, pairs)], place[1])
+                for knot in ((0.0, np.pi / 2) if layer.gate == RZZ else [angle_of(layer.gate)])
             }
             rzz = RzzNoise(pairs, by_knot, self.angle_errors) if by_knot else None
             self._rzz_found[place] = rzz
         return self._rzz_found[place]
+
+    def entries_for(self, keys: Iterable[LayerKey], qubits: Collection[int]) -> list[LayerNoise]:
+        """Return the noise that the model has for some layers, on the active ``qubits``.
+
+        A layer of rzz gates or of echoes gets an entry for each angle that the model states.
+        """
+        angles = {layer.gate for layer in self.layers if kind_of(layer.gate) == RZZ}
+        named = {
+            (name, pairs)
+            for gate, pairs in keys
+            for name in (angles if kind_of(gate) in (RZZ, ECHO) else [gate])
+        }
+        active = frozenset(qubits)
+        return [layer for key in sorted(named) if (layer := self._search(key, active))]
+
+    def pairs_beside(self, key: LayerKey) -> set[Pair]:
+        """Return the gates that the model has in one layer with those of ``key``.
+
+        A gate-level model has all its gates of that kind in any layer.
+        """
+        alike = (layer.key[1] for layer in self.layers if kind_of(layer.gate) == key[0])
+        return {p for own in alike if self.gate_level or set(own) >= set(key[1]) for p in own}
 
     def covers(self, keys: Iterable[LayerKey], qubits: Collection[int]) -> bool:
         """Say whether the model has every two-qubit layer among ``keys``."""

@@ -50,7 +50,7 @@ def angle_need(design: Design, circuit_cost: float, allowed: float, most_shots: 
     that give the circuit a variance of 1.
     """
     assert design.angles is not None
-    deep, noise = [probes.deep_y for probes in design.angles.layers], design.current[0].noise
+    deep, noise = [probes.deep_y for probes in design.angles.layers], design.noise
     decays = [decay_per_layer(Support(probe.layer, probe.qubits, ()), noise) for probe in deep]
     one_shot = tuning.TWIRLED_PHASE * max(
         (np.exp(min(probe.depth * decay, 3)) / probe.depth) ** 2
@@ -79,6 +79,11 @@ def suffices(known: AngleErrors, angles: AngleDesign, need: AngleNeed) -> bool:
     return bool(angles.variances(known).max() <= most)
 
 
+def _for_copies(design: Design, shares: np.ndarray) -> AngleDesign:
+    assert design.angles is not None
+    return design.angles.for_copies(design.task, design.places, shares)
+
+
 class _AnglePart(ProbePart):
     """Probes that the PUBs with compensated rzz gates share. A piece's place is (PUB, probe).
 
@@ -94,20 +99,20 @@ class _AnglePart(ProbePart):
         return [cls(context, pubs)] if pubs else []
 
     def angles(self, pub: int) -> AngleDesign:
-        """Return what one of its PUBs needs to know of the angles."""
-        angles = self.manifest.designs[pub].angles
-        assert angles is not None
-        return angles
+        """Return what one of its PUBs needs to know of the angles, for its copies' mean."""
+        return _for_copies(self.manifest.designs[pub], self.prospects.shares(pub))
 
     def probe(self, piece: Piece) -> TurnProbe:
-        return self.angles(piece.place[0]).probes[piece.place[1]]
+        angles = self.manifest.designs[piece.place[0]].angles
+        assert angles is not None
+        return angles.probes[piece.place[1]]
 
     @cached_property
     def needs(self) -> dict[int, AngleNeed]:
         """What each of its PUBs asks of the angles."""
         needs, fixed = {}, self.manifest.policy.num_randomizations
         for pub in self.pubs:
-            design = self.manifest.designs[pub]
+            design = replace(self.manifest.designs[pub], angles=self.angles(pub))
             task, shots = design.task, design.shots_per_randomization
             for_one = self.prospects.predicted(pub, typical=True).cheapest(shots).max()
             allowed = for_one / fixed if fixed else task.precision**2
@@ -172,9 +177,14 @@ class Angles(_AnglePart):
         self, estimates: Estimates, tallies: Tallies, tallied: Sequence[Tallied]
     ) -> Estimates:
         """Return the estimates with the variance that the measured errors' uncertainty adds."""
-        assert tallies.design.angles is not None
-        variances = tallies.design.angles.variances(tallies.angle_errors)
-        return replace(estimates, angle_variances=tallies.design.task.reported(variances))
+
+        def amended(own: Estimates, shares: np.ndarray) -> Estimates:
+            variances = _for_copies(tallies.design, shares).variances(tallies.angle_errors)
+            return replace(own, angle_variances=tallies.design.task.reported(variances))
+
+        alone = np.eye(len(tallies.shares))[tallies.shares > 0]
+        copies = list(map(amended, estimates.copies, alone))
+        return replace(amended(estimates, tallies.shares), copies=copies)
 
     def revise(self, manifest: Manifest, evidence: Evidence) -> Manifest:
         """Return the run with the errors in its study, if they have just been measured."""

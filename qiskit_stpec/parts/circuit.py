@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -68,10 +69,11 @@ class Circuit(PubPart):
         return by_cell(self.design.task, predicted.circuit(self.shots))
 
     def predict(self, pub: int, typical: bool) -> Share:
-        design, given = self.design, 0.0
+        design, given = self.design, np.zeros(())
         if not design.learns:
             values = self.prospects.predicted(pub, typical).values
-            given = given_model_variances(design, values)[design.task.entries[0].ravel()]
+            given = self.prospects.of_mean(pub, partial(given_model_variances, values=values))
+            given = given[design.task.entries[0].ravel()]
         return Share(self._variances(typical), np.zeros(len(self.costs)), given)
 
     def measure(self, pub: int, evidence: Evidence) -> Share:
@@ -113,7 +115,8 @@ class Circuit(PubPart):
         return self.design.task.circuit
 
     def demand(self, piece: Piece) -> Demand:
-        return super().demand(piece)._replace(terms=len(self.design.settings[piece.place[0]].terms))
+        terms = len(self.design.settings[piece.place[0]].terms) * len(self.design.copies)
+        return super().demand(piece)._replace(terms=terms)
 
     def draw(self, piece: Piece, rng: np.random.Generator) -> tuple[Experiment, Corrections]:
         setting, point = self.design.settings[piece.place[0]], piece.place[1]
@@ -130,7 +133,7 @@ class Circuit(PubPart):
 
     def tally(self, shots: PieceShots, model: NoiseModel | None) -> Tally:
         """Return a piece's tally, weighed by ``model`` or else by the one it was drawn from."""
-        slot, piece, outcomes, corrections = shots
+        slot, piece, outcomes, corrections, *_ = shots
         assert corrections is not None
         design, (events, weights) = self.design, corrections
         setting, point = design.settings[piece.place[0]], piece.place[1]
@@ -138,7 +141,8 @@ class Circuit(PubPart):
         if weights is None or setting.weighed:
             merged = replace(events, faults=setting.strategy.faults.fault_of_row[events.faults])
             weights = setting.strategy.weigh(merged, piece.randomizations)
-        weigher = setting.weigher(design.task.noise_at(model or setting.noise, point))
+        model = design.stretch(model) if model else setting.noise
+        weigher = setting.weigher(design.task.noise_at(model, point))
         return tally_setting(outcomes, setting, weights, events, weigher, design.forecast, slot % 2)
 
     def enter(self, pub: int, tallies: Tallies, tallied: Sequence[Tallied]) -> Tallies:

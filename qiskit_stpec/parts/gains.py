@@ -20,7 +20,7 @@ from ..statistics.tally import Tally
 from ..strategy.gains import setting_at
 from .circuit import Circuit
 from .manifest import Piece
-from .part import Context, Evidence, Part, PieceShots, Purchase, Share, Tallied
+from .part import Context, Evidence, Part, PieceShots, Purchase, Share, Tallied, of_copy
 from .sweep import AveragedCircuit
 
 # More shots also lower the extrapolation's own error, though slowly. Up to this many times the
@@ -113,9 +113,14 @@ class Gains(Circuit):
         self, estimates: Estimates, tallies: Tallies, tallied: Sequence[Tallied]
     ) -> Estimates:
         """Return the fit's estimates, in place of those of the pooled gains."""
-        by_gain = []
-        for index in range(len(self.gains)):
-            part = self._at(index, self.design.latest)
-            own = [each for each in tallied if each.piece.place[2] == index]
-            by_gain.append(part.enter(self.pub, replace(tallies, design=part.design), own))
+
+        def at(index: int, plain: Tallies) -> Tallies:
+            part = self.on_copy(plain.design.copy)._at(index, self.design.latest)
+            own = [each for each in of_copy(plain, tallied) if each.piece.place[2] == index]
+            return part.enter(self.pub, replace(plain, design=part.design), own)
+
+        by_gain = [
+            tallies.with_copies([at(index, own) for own in tallies.copies or [tallies]])
+            for index in range(len(self.gains))
+        ]
         return extrapolated(by_gain, tallies)

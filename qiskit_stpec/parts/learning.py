@@ -148,7 +148,7 @@ class Learning(StudyPart):
             return []
         listed = [probe for probe in self.study.probes if isinstance(probe, PathProbe)]
         learners = (self.manifest.designs[pub] for pub in self.pubs)
-        return listed or find_path_probes([(design.task, design.current) for design in learners])
+        return listed or find_path_probes([(d.task, d.current, d.places) for d in learners])
 
     @property
     def _probe_shots(self) -> int:

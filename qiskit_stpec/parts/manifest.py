@@ -150,9 +150,7 @@ class Manifest:
         design = self.designs[pub]
         if design.angles is None:
             return AngleErrors()
-        return (
-            self.study if design.learns and self.study else design.settings[0].noise
-        ).angle_errors
+        return (self.study if design.learns and self.study else design.noise).angle_errors
 
     def job_seconds(self, slot: int) -> float:
         """Return the QPU time of a job, by IBM's formula."""

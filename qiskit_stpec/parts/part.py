@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from math import ceil
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +17,7 @@ from scipy import sparse
 from ..budget.rule import Account
 from ..execution.compensation import compensate
 from ..execution.experiment import Experiment, Outcomes
+from ..execution.side_by_side import join
 from ..execution.splitting import Demand
 from ..spacetime.circuit import LayeredCircuit
 from ..statistics.counts import Corrections
@@ -93,20 +96,30 @@ class PieceShots(NamedTuple):
         slot: The place of the piece's job in the manifest.
         outcomes: The bits, with the twirl undone.
         corrections: What was drawn, or ``None`` for a part that inserts nothing.
+        elsewhere: What was drawn for each further copy, until the shots are split.
+        copy: The copy that they are from after that, or ``None`` for a part that PUBs share.
     """
 
     slot: int
     piece: Piece
     outcomes: Outcomes
     corrections: Corrections | None
+    elsewhere: Sequence[Corrections] = ()
+    copy: int | None = None
 
 
 class Tallied(NamedTuple):
-    """A piece, the number of its round, and what its part's ``tally`` made of its shots."""
+    """A piece, the number of its round, and what its part's ``tally`` made of a copy's shots."""
 
     round: int
     piece: Piece
     tally: Any
+    copy: int | None = None
+
+
+def of_copy(tallies: Tallies, tallied: Iterable[Tallied]) -> list[Tallied]:
+    """Return those of a part's tallied pieces that belong in one copy's tallies."""
+    return [each for each in tallied if each.copy in (None, tallies.design.copy)]
 
 
 class Evidence(Protocol):
@@ -221,15 +234,32 @@ class Part(ABC):
     def circuit(self, piece: Piece) -> LayeredCircuit:
         """Return the circuit that a piece runs, whose angles may be unbound."""
 
+    def wide_circuit(self, piece: Piece) -> LayeredCircuit:
+        """Return that circuit as a device gets it, with all its copies."""
+        return self.circuit(piece)
+
     def demand(self, piece: Piece) -> Demand:
         """Return what a piece asks of a job."""
-        return Demand(self.circuit(piece), piece.randomizations, piece.shots)
+        return Demand(self.wide_circuit(piece), piece.randomizations, piece.shots)
 
     @abstractmethod
     def draw(self, piece: Piece, rng: np.random.Generator) -> tuple[Experiment, Corrections | None]:
-        """Return a piece's experiment as it is sent, and the record of any corrections in it."""
+        """Return a piece's experiment for one copy, and the record of any corrections in it."""
+
+    def send(self, piece: Piece, rng: np.random.Generator) -> tuple[Experiment, list[Corrections]]:
+        """Return one experiment for all copies, and the record of each one's corrections, if any."""
+        experiment, corrections = self.draw(piece, rng)
+        return experiment, [corrections] if corrections else []
 
     # Reading its shots.
+
+    def split(self, shots: PieceShots) -> list[PieceShots]:
+        """Return the shots of each copy, from those of a piece."""
+        return [shots]
+
+    def on_copy(self, index: int | None) -> Self:
+        """Return the part that draws, tallies and enters the shots of one copy."""
+        return self
 
     @abstractmethod
     def tally(self, shots: PieceShots, model: Any) -> Any:
@@ -251,7 +281,7 @@ class Part(ABC):
 
 
 class PubPart(Part):
-    """A part that each PUB has for itself.
+    """A part that each PUB has for itself. A kind is written for one copy, and runs on all.
 
     Attributes:
         shots: Those of each of its randomizations.
@@ -274,7 +304,41 @@ class PubPart(Part):
 
     def compensated(self, experiment: Experiment, rng: np.random.Generator) -> Experiment:
         """Return an experiment with the errors of the PUB's rzz gates taken off its angles."""
-        return compensate(experiment, self.manifest.angle_errors(self.pub), rng)
+        errors, places = self.manifest.angle_errors(self.pub), self.design.places
+        own = places.errors_of(self.design.copy, errors) if places else errors
+        return compensate(experiment, own, rng)
+
+    def on_copy(self, index: int | None) -> Self:
+        return self._copies[index or 0] if self.design.elsewhere else self
+
+    @cached_property
+    def _copies(self) -> list[Self]:
+        parts = [copy.copy(self) for _ in self.design.copies]
+        for part, design in zip(parts, self.design.copies, strict=True):
+            part.design = design
+        return parts
+
+    def wide_circuit(self, piece: Piece) -> LayeredCircuit:
+        circuit, places = self.circuit(piece), self.design.places
+        if circuit is self.design.task.circuit:
+            return self.design.circuit
+        return places.widen(circuit) if places else circuit
+
+    def send(self, piece: Piece, rng: np.random.Generator) -> tuple[Experiment, list[Corrections]]:
+        if (places := self.design.places) is None:
+            return super().send(piece, rng)
+        drawn = [self.on_copy(index).draw(piece, rng) for index in range(len(places))]
+        return join([each for each, _ in drawn], places), [own for _, own in drawn if own]
+
+    def split(self, shots: PieceShots) -> list[PieceShots]:
+        if (places := self.design.places) is None:
+            return [shots]
+        records, outcomes = places.lay_out(self.circuit(shots.piece)).records, shots.outcomes
+        corrections = [shots.corrections, *(shots.elsewhere or [None] * len(places))]
+        return [
+            PieceShots(*shots[:2], replace(outcomes, bits=outcomes.bits[own]), drawn, (), index)
+            for index, (own, drawn) in enumerate(zip(records, corrections, strict=False))
+        ]
 
     def pooled(self, tallied: Iterable[Tallied]) -> dict[Any, Any]:
         """Return the sum of the weighted tallies in each pool, by the pool's index."""

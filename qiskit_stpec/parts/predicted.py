@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from ..budget import tuning
+from ..statistics.shares import readout_factors
 from ..statistics.shifts import path_share
 from ..strategy.design import Design
 from ..strategy.setting import Setting
@@ -140,14 +141,6 @@ def by_cell(task: Task, variances: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array(
         (picked.data, (picked.row, points[picked.row] * groups + picked.col)), shape
     )
-
-
-def readout_factors(design: Design, setting: Setting) -> np.ndarray:
-    """Return f for each of a setting's terms, which is 1 without TREX."""
-    if not design.measure_mitigation:
-        return np.ones(len(setting.terms))
-    flips = {q: max(p, tuning.LEAST_READOUT_ERROR) for q, p in setting.noise.readout.items()}
-    return setting.term_faults.flip_factors(flips, tuning.ASSUMED_READOUT_ERROR)
 
 
 def _variance_of_sums(setting: Setting, stds: np.ndarray) -> np.ndarray:

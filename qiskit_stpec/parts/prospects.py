@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..budget import tuning
+from ..learning.study import Study
 from ..noise.model import NoiseModel
+from ..statistics.shares import predicted_shares
+from ..strategy.design import Design
 from ..strategy.forecasting import worth_forecasting
 from ..strategy.gains import Dampings
 from ..strategy.values import guess_values
@@ -26,6 +31,7 @@ class Prospects:
 
     def __init__(self, manifest: Manifest) -> None:
         self._designs, self._study, self._policy = manifest.designs, manifest.study, manifest.policy
+        self._shares: dict[int, np.ndarray] = {}
         self._predicted: dict[tuple[int, bool], Predicted] = {}
         self._sensitivities: dict[tuple[int, bool], Sensitivity] = {}
         self._at_gains: dict[int, GainVariances] = {}
@@ -36,6 +42,17 @@ class Prospects:
         other = copy.copy(self)
         other._designs, other._fitted = manifest.designs, {}
         return other
+
+    def shares(self, pub: int) -> np.ndarray:
+        """Return the share that each copy is predicted to have in a PUB's values: (copies,)."""
+        if pub not in self._shares:
+            self._shares[pub] = predicted_shares(self._designs[pub])
+        return self._shares[pub]
+
+    def of_mean(self, pub: int, variances: Callable[[Design], Any]) -> Any:
+        """Return the variances of the mean over a PUB's copies, from those of each copy."""
+        copies = zip(self.shares(pub), self._designs[pub].copies, strict=True)
+        return sum(share**2 * variances(design) for share, design in copies if share)
 
     def predicted(self, pub: int, typical: bool) -> Predicted:
         """Return the variances that a PUB's circuit and calibration are predicted to leave."""
@@ -63,16 +80,31 @@ class Prospects:
             if key[1]:
                 values, lost = guess_values(task, settings[0].term_faults.frame)
                 state = State(values, worth_forecasting(task, settings, self._policy) * (1 - lost))
-            self._predicted[key] = predict_variances(design, state)
+            found = {each: predict_variances(each, state) for each in design.copies}
+            a, b, calibration = (self.of_mean(pub, lambda d, k=k: found[d][k]) for k in range(3))
+            self._predicted[key] = Predicted(a, b, calibration, state.values if state else None)
         return self._predicted[key]
 
     def _sensitivity(self, pub: int, typical: bool) -> Sensitivity:
         if (pub, typical) not in self._sensitivities:
-            assert self._study is not None
             values = self._cancelled(pub, typical).values if typical else None
-            found = sensitivity_to_learning(self._designs[pub], self._study, values)
-            self._sensitivities[pub, typical] = found
+            found = {
+                each: sensitivity_to_learning(each, *self._one_copy, values)
+                for each in self._designs[pub].copies
+            }
+            self._sensitivities[pub, typical] = Sensitivity(
+                self.of_mean(pub, lambda design: found[design].variances),
+                np.any([each.felt for each in found.values()], axis=0),
+            )
         return self._sensitivities[pub, typical]
+
+    @cached_property
+    def _one_copy(self) -> tuple[Study, np.ndarray]:
+        """The study on the circuits' own qubits, and the depth of each layer's deepest probes."""
+        study, places = self._study, next(d.places for d in self._designs if d.learns)
+        assert study is not None
+        depths = np.array([max(depths) for depths in study.depths(self.guess)])
+        return Study(study.scope.on(places.rows[0]), study.options) if places else study, depths
 
     @cached_property
     def layer_shares(self) -> np.ndarray:
@@ -101,4 +133,4 @@ class Prospects:
     @property
     def guess(self) -> NoiseModel:
         """The model that the PUBs which learn are drawn from."""
-        return next(design for design in self._designs if design.learns).current[0].noise
+        return next(design for design in self._designs if design.learns).noise

@@ -29,12 +29,14 @@ class Sensitivity(NamedTuple):
     felt: np.ndarray
 
 
-def sensitivity_to_learning(design: Design, study: Study, values: np.ndarray | None) -> Sensitivity:
-    """Return what a PUB's observables feel of each layer.
+def sensitivity_to_learning(
+    design: Design, study: Study, depths: np.ndarray, values: np.ndarray | None
+) -> Sensitivity:
+    """Return what one copy's observables feel of each layer of a study on its own qubits.
 
     A rate λ that is probed at depth d with n shots has a variance of about λ/(n·d), and an
-    observable that cancels it g times feels 4g² of that. ``values`` are the terms' guessed values,
-    shaped (terms,). Without them every term is ±1, and their errors add up.
+    observable that cancels it g times feels 4g² of that. ``depths`` has each layer's d. ``values`` are
+    the terms' guessed values, shaped (terms,). Without them every term is ±1, and their errors add up.
     """
     sizes = _felt_sizes(design, values)
     observables, unknowns, noise = design.task.observables, study.unknowns, design.current[0].noise
@@ -48,7 +50,6 @@ def sensitivity_to_learning(design: Design, study: Study, values: np.ndarray | N
         felt, rates = felt | uses.felt, uses.rates
     shown_by = _shown_by(study)
     shares = shown_by / np.maximum(shown_by.sum(axis=1, keepdims=True), 1) ** 2
-    depths = np.array([max(depths) for depths in study.depths(noise)])
     is_flip = np.arange(unknowns.size) >= unknowns.num_generators
     deep = slopes**2 @ (4 * (rates * ~is_flip)[:, None] * shares / depths)
     # A flip is seen once in a shot, beside those of the preparation and the readout.

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit.primitives import DataBin, PubResult
 
-from ..statistics.diagnosis import Rate
+from ..statistics.diagnosis import Rate, mean_rates
 from ..statistics.shifts import Departure, among, threshold
 from .display import EDPECPubResult
 from .result import UNRELIABLE, describe_bias
@@ -141,15 +141,8 @@ def _all_names(*lists: np.ndarray) -> np.ndarray:
 
 def _merge_checks(runs: Sequence[dict[str, Any]], shots: np.ndarray) -> dict[str, Any]:
     """Return each check's passing rate, pooled over the runs that have it."""
-    merged = {}
-    for name in dict.fromkeys(name for checks in runs for name in checks):
-        having = np.array([name in checks for checks in runs])
-        shares = shots[having] / shots[having].sum()
-        rates = np.array([Rate(**checks[name]) for checks in runs if name in checks])
-        means = Rate(*(shares @ rates).tolist())
-        std = np.linalg.norm(shares * rates[:, Rate._fields.index("std")])
-        merged[name] = means._replace(std=float(std))._asdict()
-    return merged
+    rates = [{name: Rate(**rate) for name, rate in checks.items()} for checks in runs]
+    return {name: rate._asdict() for name, rate in mean_rates(rates, shots, shared=True).items()}
 
 
 def _merge_validation(reports: Sequence[dict[str, Any]], weights: np.ndarray) -> dict[str, Any]:

@@ -75,7 +75,7 @@ def _benefit_of_doubt(sizer: Sizer) -> float:
 
 def _blind(sizer: Sizer) -> bool:
     """Return whether a run's noise is guessed without any calibration data or earlier model."""
-    guesses = (design.current[0].noise for design in sizer.designs if design.learns)
+    guesses = (design.noise for design in sizer.designs if design.learns)
     return any(guess.guessed_from is Hint.FLAT for guess in guesses)
 
 
@@ -275,6 +275,6 @@ def _redrawn(reduction: Reduction, pubs: Collection[int]) -> Manifest:
     for pub in pubs:
         # A drift cannot bias the draws, so they take all the learning alike.
         fit = reduction.fits.fit() if designs[pub].learns else None
-        noise = fit.smooth if fit else designs[pub].current[0].noise
+        noise = fit.smooth if fit else designs[pub].noise
         designs[pub] = redraw(designs[pub], noise, manifest.policy)
     return replace(manifest, designs=designs)

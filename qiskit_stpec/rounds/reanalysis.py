@@ -16,7 +16,7 @@ from ..noise.model import NoiseModel
 from ..parts.calibration import Calibration
 from ..parts.circuit import Circuit
 from ..parts.kinds import Parts
-from ..parts.part import PieceShots, PubPart, Tallied
+from ..parts.part import PieceShots, PubPart
 from ..parts.raw import RawCircuit, RawPart, RawReadout
 from ..statistics.tallies import Tallies
 from ..strategy.angles import estimate_slopes
@@ -58,7 +58,8 @@ def reanalyse(reduction: Reduction, pub: int, question: Question) -> Analysis:
     manifest, old = reduction.manifest, reduction.manifest.designs[pub]
     if question.repeats(old):
         own = reduction.analyses[pub]
-        return own._replace(tallies=replace(own.tallies, design=replace(old, aimed=False)))
+        design = replace(own.tallies.design, aimed=False)
+        return own._replace(tallies=replace(own.tallies, design=design))
     design, places = _redesigned(reduction, pub, question)
     parts = Parts(replace(manifest, designs=_with(manifest.designs, pub, design)))
     blank = _blank(reduction, pub, design, question.noise)
@@ -67,6 +68,8 @@ def reanalyse(reduction: Reduction, pub: int, question: Question) -> Analysis:
     tallied = reduction.tallied(part for part in serving if not isinstance(part, PubPart))
     tallied |= {part.name: [] for part in serving if isinstance(part, PubPart)}
     for shots in _own_shots(reduction, pub, design) if places else ():
+        if (shots.copy or 0) >= len(design.copies):
+            continue
         if shots.corrections is not None:
             setting, *rest = shots.piece.place
             if setting not in places:
@@ -75,8 +78,7 @@ def reanalyse(reduction: Reduction, pub: int, question: Question) -> Analysis:
                 piece=shots.piece._replace(place=(places[setting], *rest)),
                 corrections=shots.corrections._replace(weights=None),
             )
-        piece, tally = shots.piece, parts.of(shots.piece).tally(shots, blank.model)
-        tallied[piece.part].append(Tallied(manifest.round_of[shots.slot], piece, tally))
+        tallied[shots.piece.part].append(reduction.tally(parts.of(shots.piece), shots, blank.model))
     return analyse(parts, pub, blank, tallied)
 
 
@@ -103,6 +105,9 @@ def _redesigned(
         learns=old.learns and noise is None,
         aimed=False,
     )
+    if design.order == 0:
+        # Values without PEC belong to their qubits, so they are those of the user's own.
+        design = replace(design, elsewhere=())
     if design.order != 0 and not design.post_select and any(s.weighed for s in old.settings):
         raise EDPECError(
             "The run's corrections were drawn for syndrome weights, which need its symmetries. "
@@ -123,10 +128,19 @@ def _redesigned(
     raw = design.order == 0 and not design.post_select
     if raw and cells and not _pieces(reduction, pub, Calibration, RawReadout):
         design = replace(design, measure_mitigation=False)
-    settings = StandIns(
-        design, cells, order if order in (0, 1) else None, old.post_select, tolerance
-    ).assign()
-    design = replace(design, settings=list(settings.values()), gains=None)
+    settings, *others = (
+        StandIns(
+            each, cells, order if order in (0, 1) else None, old.post_select, tolerance
+        ).assign()
+        for each in design.copies
+    )
+    if any(own.keys() != settings.keys() for own in others):
+        raise EDPECError(
+            "The copies' corrections cover these terms in different bases. Ask for the terms of "
+            "one basis at a time, or raise bias_tolerance."
+        )
+    elsewhere = [list(own.values()) for own in others]
+    design = replace(design, settings=list(settings.values()), elsewhere=elsewhere, gains=None)
     if old.gains and design.order != 0 and settings:
         dampings = old.gains.dampings
         if observables is not None:
@@ -171,7 +185,8 @@ def _blank(reduction: Reduction, pub: int, design: Design, noise: NoiseModel | N
         return replace(reduction.blank(pub), design=design)
     manifest, task = reduction.manifest, design.task
     model = under_filter(noise.composing, task.circuit, manifest.policy.leakage_filter)[0]
-    require_angles(task, model)
+    for copy in design.copies:
+        require_angles(task, copy.stretch(model))
     # The angles have been sent, so the run's own errors hold.
     model = replace(model, angle_errors=(errors := manifest.angle_errors(pub)))
     return Tallies(design, model, model, noise.goodness, angle_errors=errors)

@@ -59,7 +59,6 @@ def _by_account(standing: Standing) -> np.ndarray:
 
 def _key(manifest: Manifest, pub: int) -> Hashable:
     design = manifest.designs[pub]
-    task, matrix = design.task, design.task.observables.coefficients
-    arrays = task.observables.terms, matrix.data, matrix.indices, matrix.indptr, *task.entries
+    values = design.task.observables.key, *(part.tobytes() for part in design.task.entries)
     method = design.order == 0, design.post_select, design.measure_mitigation
-    return manifest.device, task.circuit.structure, method, *(part.tobytes() for part in arrays)
+    return manifest.device, design.task.circuit.structure, design.places, method, values

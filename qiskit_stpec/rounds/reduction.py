@@ -15,7 +15,8 @@ from ..parts.drift import DriftTest
 from ..parts.kinds import Bill, Parts
 from ..parts.learning import Learning
 from ..parts.manifest import Manifest, Piece
-from ..parts.part import Part, PieceShots, Tallied
+from ..parts.part import Part, PieceShots, Tallied, of_copy
+from ..statistics.copies import on_copy, side_by_side
 from ..statistics.estimates import Estimates, estimate
 from ..statistics.fits import Fits, Learned
 from ..statistics.tallies import Tallies
@@ -28,10 +29,10 @@ _Models = Sequence[NoiseModel | None]
 
 
 class _Held(NamedTuple):
-    """The tally of one piece, and the model that it was weighed by, if its part is weighed."""
+    """The tallies of one piece's copies, and the model that they were weighed by, if any."""
 
     model: NoiseModel | None
-    tally: object
+    tallied: list[Tallied]
 
 
 class Analysis(NamedTuple):
@@ -74,7 +75,8 @@ class Reduction:
         names = {part.name for part in parts}
         for slot in self.slots:
             if any(piece.part in names for piece in self.manifest.jobs[slot]):
-                yield from (each for each in self.read_shots(slot) if each.piece.part in names)
+                for shots in (each for each in self.read_shots(slot) if each.piece.part in names):
+                    yield from self.parts.of(shots.piece).split(shots)
 
     def tallied(self, parts: Iterable[Part], models: _Models = ()) -> dict[str, list[Tallied]]:
         """Return the tallies of some parts' finished pieces that count, by each part's name.
@@ -91,9 +93,15 @@ class Reduction:
                 model = models[part.pubs[0]] if part.weighed else None
                 if (held := self._held.get((slot, index))) is None or held.model is not model:
                     shots = shots or self.read_shots(slot)
-                    held = self._held[slot, index] = _Held(model, part.tally(shots[index], model))
-                found[part.name].append(Tallied(self.manifest.round_of[slot], piece, held.tally))
+                    own = [self.tally(part, each, model) for each in part.split(shots[index])]
+                    held = self._held[slot, index] = _Held(model, own)
+                found[part.name] += (each._replace(piece=piece) for each in held.tallied)
         return found
+
+    def tally(self, part: Part, shots: PieceShots, model: NoiseModel | None) -> Tallied:
+        """Return what a part makes of one copy's shots of a piece."""
+        tally = part.on_copy(shots.copy).tally(shots, model)
+        return Tallied(self.manifest.round_of[shots.slot], shots.piece, tally, shots.copy)
 
     @cached_property
     def fits(self) -> Fits:
@@ -153,9 +161,13 @@ def analyse(
     parts: Parts, pub: int, tallies: Tallies, tallied: Mapping[str, Sequence[Tallied]]
 ) -> Analysis:
     """Return a PUB's analysis, from its blank ``tallies`` and those of each part's pieces."""
+    copies = [on_copy(tallies, design) for design in tallies.design.copies]
     for part in parts.serving(pub):
-        tallies = part.enter(pub, tallies, tallied[part.name])
-    estimates = estimate(tallies)
+        copies = [
+            part.on_copy(index).enter(pub, own, of_copy(own, tallied[part.name]))
+            for index, own in enumerate(copies)
+        ]
+    estimates = estimate(tallies := side_by_side(copies))
     for part in parts.serving(pub):
         estimates = part.amend(estimates, tallies, tallied[part.name])
     judgement = judge_model(tallies, estimates, on_hardware=bool(parts.manifest.device))

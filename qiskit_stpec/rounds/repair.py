@@ -42,7 +42,7 @@ def repaired(manifest: Manifest, reduction: Reduction, device: Device) -> Manife
     guess = guess_noise(study.unknowns, fit.smooth, device.target(), device.readout())
     guess = replace(guess, layers=tuple(_with_pairs(layer, rates) for layer in guess.layers))
     designs = [redraw(d, guess, manifest.policy) if d.learns else d for d in manifest.designs]
-    if any(design.learns and design.current[0].noise is not guess for design in designs):
+    if any(design.learns and design.noise is not guess for design in designs):
         return manifest
     return replace(manifest.restarted(), study=study, designs=designs)
 

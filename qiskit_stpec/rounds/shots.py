@@ -24,7 +24,7 @@ def with_cheapest_shots(
     randomizations, which a device has to load. ``recalled`` is as for the sizer.
     """
     policy, designs, study = manifest.policy, manifest.designs, manifest.study
-    least = max((device.least_shots(design.task.circuit) for design in designs), default=1)
+    least = max((device.least_shots(design.circuit) for design in designs), default=1)
     powers = (1 << power for power in range(MOST_SHOTS.bit_length()))
     trials = sorted({max(s, device.min_shots) for s in powers if s >= min(least, MOST_SHOTS)})
     trials = [s for s in trials if s <= _most_under_budget(manifest, device)] or trials[:1]
@@ -55,7 +55,7 @@ def _most_under_budget(manifest: Manifest, device: Device) -> float:
     rule, each = manifest.policy.leakage_filter, 0.0
     for design in (design for design in manifest.designs if design.settings):
         experiments = design.task.reported_points * (len(design.gains.gains) if design.gains else 1)
-        each += experiments * device.shot_seconds(design.task.circuit, rule)
+        each += experiments * device.shot_seconds(design.circuit, rule)
     return budget / max(each * tuning.FIRST_RANDOMIZATIONS, 1e-300)
 
 
@@ -77,7 +77,7 @@ def _cost(manifest: Manifest, prospects: Prospects, pub: int, shots: int, ratio:
 
 def overhead_shots(manifest: Manifest, pub: int, device: Device) -> float:
     """Return how many shots of a PUB take as long as the fixed time of a job."""
-    circuit = manifest.designs[pub].task.circuit
+    circuit = manifest.designs[pub].circuit
     if not (device.job_overhead and circuit.qubits):
         return 0.0
     return device.job_overhead / device.shot_seconds(circuit, manifest.policy.leakage_filter)

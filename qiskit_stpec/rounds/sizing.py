@@ -57,7 +57,7 @@ class Sizer:
             min(room.left("learning"), room.left("total")),
         )
         if np.isfinite(seconds := room.left("seconds")):
-            circuits = (design.task.circuit for design in self.designs if design.settings)
+            circuits = (design.circuit for design in self.designs if design.settings)
             slowest = (device.shot_seconds(each, self.policy.leakage_filter) for each in circuits)
             most = min(most, seconds / max(slowest, default=1.0))
         self.parts = Parts(manifest, prospects, most)

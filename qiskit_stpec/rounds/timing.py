@@ -47,7 +47,8 @@ def usable_seconds(left: float, jobs: int, device: Device) -> float:
 
 def shot_seconds(parts: Parts, pieces: Sequence[Piece], device: Device) -> np.ndarray:
     """Return the seconds that one shot of each piece takes, shaped (pieces,)."""
-    rule, circuits = parts.manifest.policy.leakage_filter, [parts.of(p).circuit(p) for p in pieces]
+    rule = parts.manifest.policy.leakage_filter
+    circuits = [parts.of(piece).wide_circuit(piece) for piece in pieces]
     # A PUB's bases and points all have one circuit, which is timed once.
     distinct = {id(circuit): circuit for circuit in circuits}
     seconds = {key: device.shot_seconds(circuit, rule) for key, circuit in distinct.items()}

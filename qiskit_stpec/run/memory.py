@@ -99,7 +99,7 @@ class Memory:
         if refuted or fit is None or (fit is study.kept and not ahead):
             return
         designs = [design for design in manifest.designs if design.learns]
-        key = _key(under, own_instructions(d.task.circuit for d in designs), fit)
+        key = _key(under, own_instructions(d.circuit for d in designs), fit)
         held = self._fits.pop(key, None)
         if (
             held
@@ -110,7 +110,10 @@ class Memory:
             # Another run has ended in the meantime.
             fit = held.extended(study.scope, (each.readings for each in fits.learned))
             fit = replace(fit, angle_errors=fit.angle_errors.updated(study.angle_errors.entries))
-        targets = tuple((d.task.circuit, d.settings[0].checks * d.post_select) for d in designs)
+        # A design has its checks only on the circuit's own qubits.
+        targets = tuple(
+            (d.circuit, d.settings[0].checks * (d.post_select and not d.places)) for d in designs
+        )
         self._fits[key] = replace(
             fit.compact(), targets=targets[:_MOST_TARGETS], instructions=key.instructions
         )

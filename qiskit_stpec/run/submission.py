@@ -60,7 +60,7 @@ def continuing(manifest: Manifest, device: Device) -> Device:
     device = device.with_settings(manifest.device_settings)
     for design in manifest.designs:
         if design.settings:
-            device.validate(design.task.circuit, manifest.policy.leakage_filter)
+            device.validate(design.circuit, manifest.policy.leakage_filter)
     return device
 
 
@@ -78,7 +78,7 @@ def prepare(parts: Parts, slot: int) -> Sending:
     manifest = parts.manifest
     seeds = np.random.SeedSequence(int(manifest.entropy), spawn_key=(slot,))
     rng, pieces = np.random.default_rng(seeds), manifest.jobs[slot]
-    drafts, drawn = zip(*(parts.of(piece).draw(piece, rng) for piece in pieces), strict=True)
+    drafts, drawn = zip(*(parts.of(piece).send(piece, rng) for piece in pieces), strict=True)
     seeded = zip(drafts, seeds.spawn(len(pieces)), strict=True)
     experiments = tuple(replace(draft, twirl_seed=seed) for draft, seed in seeded)
     payload = write_payload(write_manifest(manifest), manifest.run_id, slot, drawn)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from qiskit.circuit import Parameter, ParameterExpression
 
-from ..noise.layer import ECHO, RZZ, LayerKey, kind_of, layer_key
+from ..noise.layer import ECHO, ONE_QUBIT_LAYERS, RZZ, LayerKey, kind_of, layer_key
 from .runs import AFTER_TURNS, Angle, renormalise
 
 # A layer of rzz gates is held as two layers, this one and then one named "rzz", which each act as
@@ -35,6 +35,11 @@ class Layer:
     gate: str
     pairs: tuple[tuple[int, ...], ...]
     instructions: tuple[str, ...] = ()
+
+    @property
+    def wires(self) -> np.ndarray:
+        """The gates' wires, shaped (2, gates), or (1, gates) for ``measure`` and ``reset``."""
+        return np.array(self.pairs, int).reshape(-1, 1 if self.gate in ONE_QUBIT_LAYERS else 2).T
 
     @property
     def action(self) -> str:

@@ -19,9 +19,10 @@ def judge_angles(tallies: Tallies, estimates: Estimates) -> Finding:
     The probes ran beside the circuit, with the same compensation, so each should show no error.
     That is tested for each gate, for their mean, and for their scatter.
     """
-    angles, taken_off, left = tallies.design.angles, tallies.angle_errors, tallies.angles_left
-    if angles is None or not left:
+    design, taken_off, left = tallies.design, tallies.angle_errors, tallies.angles_left
+    if design.angles is None or not left:
         return Finding()
+    task, angles = design.task, design.angles.for_copies(design.task, design.places, tallies.shares)
     pairs, pulses = zip(*angles.probed, strict=True)
     tested = np.array([left.has(*place) for place in angles.probed])
     if not (count := int(tested.sum())):
@@ -35,7 +36,6 @@ def judge_angles(tallies: Tallies, estimates: Estimates) -> Finding:
     score = max(float(among(np.abs(scores).max(), count)), mean_score, scatter)
     # What chance alone would give a gate is no part of its error.
     sizes = angles.by_pair(np.sqrt(np.maximum(errors**2 - variances, 0)))
-    task = tallies.design.task
     largest = task.reported(angles.slopes.largest_shifts(sizes)).ravel()
     apart = task.reported(np.sqrt(angles.slopes.variances(sizes**2))).ravel()
     # The gates' effects are neither independent nor all of one sign.

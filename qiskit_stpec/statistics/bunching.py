@@ -50,6 +50,10 @@ def excess_firings(tallies: Tallies) -> Excess | None:
     design = tallies.design
     if not design.modelled:
         return None
+    if tallies.copies:
+        found = [np.multiply(s, e) for s, own in tallies.each if (e := excess_firings(own))]
+        means, stds = np.reshape(found, (-1, 2)).T
+        return Excess(means.sum(), float(np.linalg.norm(stds))) if found else None
     shots = poisson_variance = 0.0
     gaps, covariance, deviations = np.zeros(2), np.zeros((2, 2)), np.zeros((2, 1))
     for (group, _), tally in tallies.cells.items():

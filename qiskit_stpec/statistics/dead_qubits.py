@@ -26,9 +26,12 @@ class DeadQubits(NamedTuple):
 
 
 def find_dead_qubits(tallies: Tallies) -> DeadQubits:
-    """Return those whose signal the learning has lost, or that the calibration cannot read."""
+    """Return those whose signal the learning has lost, or that the calibration cannot read.
+
+    Of several copies, one with dead qubits counts only if all have some.
+    """
     design, task = tallies.design, tallies.design.task
-    lost = np.isin(task.circuit.qubits, tallies.lost_qubits)
+    lost = np.isin(design.qubits, tallies.lost_qubits)
     blind = np.zeros(len(lost), bool)
     if tallies.misread is not None and np.isnan(tallies.factors).any():
         blind = _blind_wires(*tallies.misread)
@@ -36,8 +39,8 @@ def find_dead_qubits(tallies: Tallies) -> DeadQubits:
     for setting in design.current if lost.any() or blind.any() else ():
         spoilt[setting.terms] = (setting.felt & lost) | (setting.calibrated & blind)
     by_observable = task.observables.sizes @ spoilt.any(axis=1) > 0
-    qubits = np.compress(spoilt.any(axis=0), task.circuit.qubits).tolist()
-    return DeadQubits(qubits, by_observable[task.entries.observables].ravel())
+    dead = sorted(np.compress(spoilt.any(axis=0), design.qubits).tolist())
+    return DeadQubits(dead, by_observable[task.entries.observables].ravel())
 
 
 def _blind_wires(count: np.ndarray, sums: np.ndarray, squares: np.ndarray) -> np.ndarray:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..learning.goodness import describe_misfit
+from ..strategy.design import Design
 from ..strategy.setting import Setting
 from ..strategy.task import Task
 from .counts import CheckColumn
@@ -97,9 +99,12 @@ class _PassCounts(NamedTuple):
 def pass_rates(tallies: Tallies) -> dict[str, Rate]:
     """Return the passing rate of each check by its name, and of all together as ``ALL``.
 
-    They are pooled over a PUB's bases and points. That of ``ALL`` is α = Pr(S | H) of the paper's
+    They are pooled over a PUB's bases, points and copies. That of ``ALL`` is α = Pr(S | H) of the paper's
     Appendix D.2. Its variance is a ratio's (Appendix C.4), and at least the binomial one.
     """
+    if tallies.copies:
+        shares, copies = zip(*tallies.each, strict=True)
+        return mean_rates([pass_rates(own) for own in copies], np.array(shares), shared=False)
     design = tallies.design
     parts: dict[str, list[_PassCounts]] = defaultdict(list)
     for (group, _), tally in tallies.cells.items():
@@ -122,6 +127,24 @@ def pass_rates(tallies: Tallies) -> dict[str, Rate]:
             parts[name].append(_PassCounts(filtered, *row))
     rates = {name: _pooled_rate(counts, design.modelled) for name, counts in parts.items()}
     return {ALL: Rate(np.nan, np.nan, np.nan, np.nan)} | rates
+
+
+def mean_rates(
+    found: Sequence[Mapping[str, Rate]], weights: np.ndarray, shared: bool
+) -> dict[str, Rate]:
+    """Return each check's weighted mean rate, over those of some experiments that have it.
+
+    ``shared`` says whether the experiments may share their model's errors.
+    """
+    means = {}
+    for name in dict.fromkeys(name for rates in found for name in rates):
+        own = weights[[name in rates for rates in found]]
+        parts = np.array([rates[name] for rates in found if name in rates]).T * own / own.sum()
+        measured, stds, predicted, model_stds = parts
+        model_std = model_stds.sum() if shared else np.linalg.norm(model_stds)
+        figures = measured.sum(), np.linalg.norm(stds), predicted.sum(), model_std
+        means[name] = Rate(*map(float, figures))
+    return means
 
 
 def _pooled_rate(parts: list[_PassCounts], modelled: bool) -> Rate:
@@ -222,22 +245,18 @@ def judge_learning(tallies: Tallies, estimates: Estimates) -> Finding:
     design, report = tallies.design, tallies.goodness
     if not report or report["passed"] or design.order == 0 or not design.settings:
         return Finding()
-    circuit = design.task.circuit
-
-    def feels(qubits: list[int]) -> np.ndarray:
-        """Return 1 for each term that feels any of these qubits, and else 0, shaped (terms,)."""
-        wires = [circuit.wires[qubit] for qubit in qubits if qubit in circuit.wires]
-        return design.by_term(lambda setting: np.sign(setting.felt[:, wires].sum(axis=1)))
-
     # An error that the model splits in two is counted twice in each layer.
-    decay = np.zeros(len(design.task.observables.terms))
-    for pair, rate in zip(report["pairs"], report["pair_rates"], strict=True):
-        decay += 2 * rate * circuit.depth * feels(pair)
+    decay, exposed = np.zeros(len(design.task.observables.terms)), np.zeros(estimates.evs.shape)
+    for share, own in tallies.each:
+        for pair, rate in zip(report["pairs"], report["pair_rates"], strict=True):
+            # Each copy's model has its own half of an error that reaches to another copy.
+            if not design.places or set(pair) <= set(own.design.qubits):
+                decay += share * 2 * rate * design.task.circuit.depth * _feels(own.design, pair)
+        felt = _feels(own.design, report["qubits"] or own.design.qubits)
+        exposed += share * (design.task.observables.sizes @ felt > 0)[design.task.entries[0]]
     crosstalk = shift_sizes(tallies, estimates, np.expm1(-path_share(design) * decay))
     # A χ² of x times its expected size adds x − 1 times the model's variance.
-    exposed = design.task.observables.sizes @ feels(report["qubits"] or list(circuit.qubits)) > 0
-    model_stds = estimates.model_stds * exposed[design.task.entries[0]]
-    misfit = model_stds * _MISFIT_SIGMAS * np.sqrt(report["excess"] - 1)
+    misfit = estimates.model_stds * _MISFIT_SIGMAS * np.sqrt(exposed * (report["excess"] - 1))
     effect = describe_loss(tallies, estimates, np.expm1(-decay)) or describe_shift(
         np.hypot(crosstalk, misfit.ravel()), estimates, Claim.UNSIGNED
     )
@@ -249,19 +268,26 @@ def judge_learning(tallies: Tallies, estimates: Estimates) -> Finding:
     return Finding(departures, effect and f"{describe_misfit(report)} {effect}")
 
 
+def _feels(design: Design, qubits: Sequence[int]) -> np.ndarray:
+    """Return 1 for each term that feels any of some physical qubits, and else 0: (terms,)."""
+    wires = np.isin(design.qubits, qubits)
+    return design.by_term(lambda setting: np.sign(setting.felt[:, wires].sum(axis=1)))
+
+
 def survival(tallies: Tallies) -> dict[str, float]:
     """Return the share of all of the circuit's shots that passes the filter, the checks, and both.
 
     These are Pr(H), Pr(S) and Pr(S ∩ H) of the paper's Appendix D.2. They are NaN without shots.
     """
-    cells = tallies.cells.values()
-    shots = sum(tally.weight_sum for tally in cells) * tallies.design.shots_per_randomization
+    cells = [share * t.checks.total[0] for share, own in tallies.each for t in own.cells.values()]
+    shots = sum(tally.weight_sum for tally in tallies.cells.values())
+    shots *= tallies.design.shots_per_randomization
     columns = {
         "leakage_filter": CheckColumn.FILTERED,
         "checks": CheckColumn.QUIET,
         "both": CheckColumn.ACCEPTED,
     }
     return {
-        name: float(sum(t.checks.total[0, column] for t in cells) / shots) if shots else np.nan
+        name: float(sum(totals[column] for totals in cells) / shots) if shots else np.nan
         for name, column in columns.items()
     }

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -51,6 +52,7 @@ class Estimates:
         misfit_variances: From the device's departures from the model, as far as they were seen.
         extrapolation_variances: The extrapolation's own, if the values are extrapolated.
         curves: What they are extrapolated from.
+        copies: The estimates of each copy that counts, if the PUB has several.
     """
 
     evs: np.ndarray
@@ -65,6 +67,7 @@ class Estimates:
     misfit_variances: np.ndarray | float = 0.0
     extrapolation_variances: np.ndarray | float = 0.0
     curves: Curves | None = None
+    copies: Sequence[Estimates] = ()
 
     @cached_property
     def model_stds(self) -> np.ndarray:
@@ -114,6 +117,8 @@ class _AtPoint(NamedTuple):
 
 def estimate(tallies: Tallies) -> Estimates:
     """Return a PUB's values: each term's mean over its TREX factor, summed by the coefficients."""
+    if tallies.copies:
+        return _of_copies(tallies)
     task = tallies.design.task
     observables, points = task.entries
     num_observables = len(task.observables.constants)
@@ -138,6 +143,38 @@ def estimate(tallies: Tallies) -> Estimates:
         cell_variances=by_cell("basis_variances"),
         cell_allowances=by_cell("basis_allowances"),
         calibration_variances=shown("calibration_variances"),
+    )
+
+
+def _of_copies(tallies: Tallies) -> Estimates:
+    """Return the weighted mean of the copies' estimates.
+
+    Their shots are taken as independent. They share one fit, so the model's errors are averaged
+    before they are squared.
+    """
+    task, shares = tallies.design.task, [share for share, _ in tallies.each]
+    copies = [estimate(own) for _, own in tallies.each]
+
+    def total(values: Sequence[Any], power: int) -> Any:
+        return sum(share**power * own for share, own in zip(shares, values, strict=True))
+
+    terms, variances = total([c.terms for c in copies], 1), [c.statistical_stds**2 for c in copies]
+    rates = np.zeros((len(terms), len(task.observables.constants)))
+    for point, values in enumerate(terms if tallies.prepared.log_errors.shape[1] else ()):
+        by_fold = model_shifts(tallies, np.nan_to_num(values), point)
+        rates[point] = model_variances(*(task.observables.coefficients @ fold for fold in by_fold))
+    counts = np.maximum([each.effective_counts for each in copies], 1e-50)
+    variance, doubt = total(variances, 2), total(list(np.square(variances) / counts), 4)
+    return Estimates(
+        evs=np.asarray(total([each.evs for each in copies], 1)),
+        statistical_stds=np.asarray(np.sqrt(variance)),
+        rate_variances=task.reported(rates),
+        effective_counts=np.where(doubt > 0, variance**2 / np.fmax(doubt, 1e-300), counts.min(0)),
+        terms=terms,
+        cell_variances=total([each.cell_variances for each in copies], 2),
+        cell_allowances=total([each.cell_allowances for each in copies], 2),
+        calibration_variances=np.asarray(total([c.calibration_variances for c in copies], 2)),
+        copies=copies,
     )
 
 
@@ -176,9 +213,7 @@ def _at_point(tallies: Tallies, point: int) -> _AtPoint:
         fewest[rows] = np.minimum(fewest[rows], counts.min(axis=1))
         doubt[rows] += own**2 / np.maximum((counts * tally.effective_share).min(axis=1), 1e-50)
     if (tally := tallies.calibration) is not None:
-        slopes = np.zeros((size, len(tallies.factors)))
-        slopes[:, :num_terms] = observables.coefficients.toarray() * np.nan_to_num(values / factors)
-        calibration = tally.variance(slopes)
+        calibration = tallies.calibration_variance(observables.coefficients.toarray() * values)
         variance += calibration
         doubt += calibration**2 / tally.effective_count
 
@@ -199,6 +234,8 @@ def model_shifts(tallies: Tallies, values: np.ndarray, point: int) -> np.ndarray
 
     ``values`` are the terms' estimates at that point, shaped (terms,).
     """
+    if tallies.copies:
+        return np.sum([s * model_shifts(own, values, point) for s, own in tallies.each], axis=0)
     prepared, errors = tallies.prepared
     shifts = np.zeros((2, *errors.shape))
     for setting in tallies.design.current:

@@ -111,7 +111,7 @@ class Fits:
         """Return a PUB's tallies with the model that its shots are to be weighed by."""
         design = tallies.design
         if not design.learns:
-            goodness = design.settings[0].noise.goodness if design.settings else None
+            goodness = design.noise.goodness if design.settings else None
             return replace(tallies, goodness=goodness)
         if (fit := self.fit(pub)) is not None:
             # A given model's own failed test stands, whatever is learned beside it.

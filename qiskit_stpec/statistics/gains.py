@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from ..extrapolation.fit import extrapolate
+from ..extrapolation.prior import Prior
 from .estimates import Curves, Estimates, estimate, model_shifts, model_variances
 from .tallies import Tallies
 
@@ -32,7 +33,9 @@ def extrapolated(by_gain: Sequence[Tallies], plain: Tallies) -> Estimates:
     design, found = plain.design, [estimate(each) for each in by_gain]
     assert design.gains is not None
     task, gains, dampings = design.task, design.gains.gains, design.gains.dampings
-    prior, shape = dampings.prior(task), task.entries[0].shape
+    shares, copies = zip(*plain.each, strict=True)
+    priors = [own.design.gains.dampings.prior(task) for own in copies if own.design.gains]
+    prior, shape = Prior.mixed(priors, np.array(shares)), task.entries[0].shape
 
     def columns(name: str) -> np.ndarray:
         return np.stack([np.ravel(getattr(each, name)) for each in found], axis=1)
@@ -68,6 +71,10 @@ def extrapolated(by_gain: Sequence[Tallies], plain: Tallies) -> Estimates:
         calibration_variances=calibration.reshape(shape),
         extrapolation_variances=(fit.own_stds**2 * usable).reshape(shape),
         curves=curves,
+        copies=[
+            extrapolated([each.copies[own.design.copy] for each in by_gain], own)
+            for own in copies * bool(plain.copies)
+        ],
     )
 
 
@@ -89,16 +96,13 @@ def _shared_variances(
     first, variances = by_gain[0], np.zeros((2, len(slopes)))
     task = first.design.task
     rows, points = (part.ravel() for part in task.entries)
-    size = len(task.observables.terms)
     for point in range(task.reported_points):
         own = np.flatnonzero(points == point)
         coefficients = task.observables.coefficients[rows[own]]
         terms = np.nan_to_num([each.terms[point] for each in found])
-        if first.calibration is not None:
-            by_factor = np.zeros((len(own), len(first.factors)))
-            relative = np.nan_to_num(slopes[own] @ terms / first.factors[:size])
-            by_factor[:, :size] = coefficients.toarray() * relative
-            variances[0, own] = first.calibration.variance(by_factor)
+        variances[0, own] = first.calibration_variance(
+            coefficients.toarray() * (slopes[own] @ terms)
+        )
         if first.prepared.log_errors.shape[1]:
             moved = (model_shifts(*each, point) for each in zip(by_gain, terms, strict=True))
             by_fold = [

@@ -55,22 +55,63 @@ class Residuals(NamedTuple):
         return float(size), float(gammaincc(readings / scale, chi_squared / scale))
 
 
+class _Readings(NamedTuple):
+    """One copy's readings, as in :class:`Residuals`. Those that were not measured have NaN.
+
+    Attributes:
+        covariance: From the shots alone.
+        log_errors: The change of each prediction's logarithm, shaped (readings, the model's errors).
+    """
+
+    predicted: np.ndarray
+    ratios: np.ndarray
+    covariance: np.ndarray
+    shot_variances: np.ndarray
+    log_errors: np.ndarray
+
+
 def twin_residuals(tallies: Tallies) -> Residuals | None:
     """Return the residuals of a PUB's twins, or ``None`` if no term of any was measured.
+
+    Copies are averaged as their values are, so the test is as sharp as the values' error bars.
+    """
+    design = tallies.design
+    if not tallies.twins or not design.settings:
+        return None
+    by_copy = [_readings(own) for _, own in tallies.each]
+    predicted, ratios, covariance, variances, errors = map(np.array, zip(*by_copy, strict=True))
+    shares = np.isfinite(ratios) * tallies.shares[tallies.shares > 0, None]
+    if not (measured := shares.any(axis=0)).any():
+        return None
+    shares /= np.where(measured, shares.sum(axis=0), 1)
+    errors = np.einsum("cr,cre->re", shares, errors)
+    covariance = np.einsum("cr,cs,crs->rs", shares, shares, covariance)
+    covariance += errors @ errors.T / max(errors.shape[1], 1)
+    sizes = [len(twin.ideal) for twin in design.twins]
+    return Residuals(
+        twins=np.repeat(np.arange(len(sizes)), sizes)[measured],
+        letters=np.vstack([twin.letters for twin in design.twins])[measured],
+        predicted=np.nansum(shares * predicted, axis=0)[measured],
+        relative=np.nansum(shares * ratios, axis=0)[measured] - 1,
+        covariance=covariance[np.ix_(measured, measured)],
+        shot_variances=np.nansum(shares**2 * variances, axis=0)[measured],
+    )
+
+
+def _readings(tallies: Tallies) -> _Readings:
+    """Return the readings of one copy's twins.
 
     With m a term's predicted mean before TREX, and n its effective number of accepted shots, the
     shot variance of its r is (1 − m² + 4/n) / (n m²).
     """
     design = tallies.design
-    if not tallies.twins or not design.settings:
-        return None
     model = tallies.model or design.settings[0].noise
     # The calibration lists the user's terms first, and then the twins'.
     user_terms = len(design.task.observables.terms)
     trex_factors = tallies.factors[user_terms:]
     size, sizes = len(trex_factors), [len(twin.ideal) for twin in design.twins]
     predicted, ratios, shot_variances = np.full((3, size), np.nan)
-    covariance, log_errors = np.zeros((size, size)), np.zeros((size, model.num_deviations))
+    covariance, log_errors = np.zeros((size, size)), np.zeros((size, model.whole.num_deviations))
     for index, (twin, end) in enumerate(zip(design.twins, np.cumsum(sizes), strict=True)):
         tally, own = tallies.twins.get(index), slice(end - len(twin.ideal), end)
         if tally is None or not (prediction := twin.predicted(model, design.measure_mitigation)):
@@ -83,19 +124,9 @@ def twin_residuals(tallies: Tallies) -> Residuals | None:
         covariance[own, own] = tally.variance(np.diag(np.nan_to_num(1 / means)), every=True)
         shots = np.maximum(tally.kept * tally.weight_sum / tally.weight_square_sum, 1e-9)
         shot_variances[own] = (np.maximum(1 - means**2, 0) + _ONE_FLIP / shots) / shots / means**2
-    if not (measured := np.isfinite(ratios)).any():
-        return None
     # The sample's own variance is too small when a flip is rare.
     covariance += np.diag(np.maximum(np.nan_to_num(shot_variances) - np.diag(covariance), 0))
     if tallies.calibration is not None:
         slopes = np.c_[np.zeros((size, user_terms)), np.diag(np.nan_to_num(1 / trex_factors))]
         covariance += tallies.calibration.variance(slopes, every=True)
-    covariance += log_errors @ log_errors.T / max(log_errors.shape[1], 1)
-    return Residuals(
-        twins=np.repeat(np.arange(len(sizes)), sizes)[measured],
-        letters=np.vstack([twin.letters for twin in design.twins])[measured],
-        predicted=predicted[measured],
-        relative=ratios[measured] - 1,
-        covariance=covariance[np.ix_(measured, measured)],
-        shot_variances=shot_variances[measured],
-    )
+    return _Readings(predicted, ratios, covariance, shot_variances, log_errors)

@@ -19,10 +19,10 @@ from .estimates import Estimates
 from .tallies import Tallies
 
 # The chance of a false alarm from each kind of test, in one PUB. With the fit's 0.1% they add to
-# 0.75%, which leaves room below 1% for tails that are not Gaussian.
+# 0.8%, which leaves room below 1% for tails that are not Gaussian.
 TWIN_SUMS, TWIN_TERMS, TWIN_SCATTER = 0.0015, 0.0005, 0.001
 ACCEPTANCE, BUNCHING, EXACT_VALUES = 0.001, 0.001, 0.001
-ANGLES = 0.0005
+ANGLES = COPIES = 0.0005
 # A term that has lost this share of its signal is no guide to its own size.
 _LOST_SHARE = 1 / 3
 # A value near 0 is a sum of Pauli paths that cancel. It moves about as one of this size would.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -35,6 +35,8 @@ class Prepared(NamedTuple):
 class Tallies:
     """A PUB's tallies, pooled over its rounds, with the model that they are weighed by.
 
+    For a PUB with copies, the fields are those of the best copy. All copies have the same counts.
+
     Attributes:
         model: ``None`` if it is the one that each setting was drawn from.
         smooth: That model without the sampling noise of its fit.
@@ -48,6 +50,8 @@ class Tallies:
         misread: What :func:`tally_misreadings` gives for the calibration.
         twins: The tally of each twin that has run, by its index.
         twin_shots: The shots of all the twins.
+        copies: The tallies of each copy, if there are several.
+        shares: Each copy's share of the values, shaped (copies,).
     """
 
     design: Design
@@ -63,6 +67,32 @@ class Tallies:
     misread: np.ndarray | None = None
     twins: Mapping[int, Tally] = field(default_factory=dict)
     twin_shots: int = 0
+    copies: Sequence[Tallies] = ()
+    shares: np.ndarray = field(default_factory=lambda: np.ones(1))
+
+    @property
+    def each(self) -> list[tuple[float, Tallies]]:
+        """The share and the tallies of each copy that counts. Without copies, that is itself."""
+        pairs = zip(self.shares.tolist(), self.copies or [self], strict=True)
+        return [(share, own) for share, own in pairs if share]
+
+    def with_copies(self, copies: Sequence[Tallies]) -> Tallies:
+        """Return the PUB's tallies from other tallies of each copy, with the same shares."""
+        best = copies[self.shares.argmax()]
+        return replace(best, copies=copies, shares=self.shares) if len(copies) > 1 else best
+
+    def calibration_variance(self, values: np.ndarray) -> np.ndarray:
+        """Return what the calibration adds to the variance of some sums, shaped (sums,).
+
+        ``values`` has what each of the PUB's terms adds to each sum, shaped (sums, terms).
+        """
+        variances = np.zeros(len(values))
+        for share, own in self.each:
+            if own.calibration is not None:
+                slopes = np.zeros((len(values), len(own.factors)))
+                slopes[:, : values.shape[1]] = values / own.factors[: values.shape[1]]
+                variances += share**2 * own.calibration.variance(np.nan_to_num(slopes))
+        return variances
 
     @cached_property
     def factors(self) -> np.ndarray:
@@ -79,7 +109,7 @@ class Tallies:
     def prepared(self) -> Prepared:
         """The part of each term's TREX factor that is not left to TREX."""
         design = self.design
-        columns = max((self.model or s.noise).num_deviations for s in design.current)
+        columns = max((self.model or s.noise).whole.num_deviations for s in design.current)
         factors = design.by_term(lambda setting: setting.prediction.prepared)
         errors = np.zeros((len(factors), columns))
         for setting in design.current:
@@ -91,7 +121,11 @@ class Tallies:
 
     @cached_property
     def predictions(self) -> list[Prediction]:
-        """What the model says of each basis, averaged over its points and its settings so far."""
+        """What the model says of each basis, averaged over its points, settings and copies."""
+        if self.copies:
+            shares, copies = zip(*self.each, strict=True)
+            by_copy = zip(*(own.predictions for own in copies), strict=True)
+            return [_mean(parts, np.array(shares)) for parts in by_copy]
         design, predictions = self.design, []
         by_basis: dict[int, dict[tuple[int, int], float]] = {}
         for place, weight_sum in self.weight_sums.items():
@@ -99,10 +133,7 @@ class Tallies:
         for group, latest in enumerate(design.latest):
             weight_sums = by_basis.get(group, {(latest, 0): 1.0})
             parts = [self._predicted(*place) for place in weight_sums]
-            shares = np.array(list(weight_sums.values())) / sum(weight_sums.values())
-            fields = zip(*(vars(part).values() for part in parts), strict=True)
-            means: list[Any] = [np.tensordot(shares, values, 1) for values in fields]
-            predictions.append(Prediction(*means))
+            predictions.append(_mean(parts, np.array(list(weight_sums.values()))))
         return predictions
 
     def _predicted(self, place: int, point: int) -> Prediction:
@@ -122,3 +153,10 @@ class Tallies:
         """
         task, known = self.design.task, 1 if self.design.modelled else np.nan
         return np.asarray((task.observables.sizes @ self.predicted(name))[task.entries[0]] * known)
+
+
+def _mean(parts: Sequence[Prediction], weights: np.ndarray) -> Prediction:
+    """Return the weighted mean of some predictions, field by field."""
+    fields = zip(*(vars(part).values() for part in parts), strict=True)
+    means: list[Any] = [np.tensordot(weights / weights.sum(), values, 1) for values in fields]
+    return Prediction(*means)

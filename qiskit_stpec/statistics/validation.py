@@ -16,6 +16,7 @@ import numpy as np
 from ..noise.model import Source
 from .angles import judge_angles
 from .bunching import judge_bunching
+from .copies import judge_copies
 from .diagnosis import Rate, checks_are_off, judge_acceptance, judge_learning, pass_rates
 from .estimates import Estimates
 from .exact_values import judge_exact_values
@@ -41,6 +42,7 @@ class Violations(NamedTuple):
     fit: str
     exact_values: str
     angles: str
+    copies: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,12 +92,13 @@ def judge_model(tallies: Tallies, estimates: Estimates, on_hardware: bool) -> Ju
     fit, angles = judge_learning(tallies, estimates), judge_angles(tallies, estimates)
     # Rates that are plainly wrong can look like bunches too, and have another remedy.
     checks = acceptance.warning or bunching.warning
-    violations = Violations(checks, twins.warning, fit.warning, exact.warning, angles.warning)
+    copies = judge_copies(tallies, estimates)
+    violations = Violations(checks, *(each.warning for each in (twins, fit, exact, angles, copies)))
     report["fit"], unseen = tallies.goodness, np.zeros(estimates.evs.size)
     # At order 0 the user asks for the device's own values, which no model enters.
     if design.order == 0 or not design.settings:
         return Judgement(report, rates, violations, [], unseen)
-    findings = twins, acceptance, bunching, fit, exact, angles
+    findings = twins, acceptance, bunching, fit, exact, angles, copies
     departures = [each for finding in findings for each in finding.departures]
     return Judgement(
         report, rates, violations, departures, _unseen(tallies, estimates, report, on_hardware)

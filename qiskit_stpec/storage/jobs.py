@@ -32,10 +32,10 @@ class Origin(NamedTuple):
 
 
 def write_payload(
-    manifest: np.ndarray, run_id: str, slot: int, corrections: Sequence[Corrections | None]
+    manifest: np.ndarray, run_id: str, slot: int, corrections: Sequence[Sequence[Corrections]]
 ) -> Payload:
-    """Return a job's payload, from its manifest's bytes and the corrections of each piece."""
-    trees = [drawn and _write_corrections(drawn) for drawn in corrections]
+    """Return a job's payload, from its manifest's bytes and each piece's corrections by copy."""
+    trees = [_write_corrections(*drawn) if drawn else None for drawn in corrections]
     return {"run": manifest, "run_id": run_id, "slot": slot, "corrections": encode(trees)}
 
 
@@ -49,11 +49,12 @@ def read_shots(
 ) -> list[PieceShots]:
     """Return the shots of each of a job's pieces, with the corrections that its payload holds."""
     with refusing(f"corrections of job {slot}"):
-        corrections = [
-            tree and StoredCorrections.model_validate(tree).build(Corrections)
-            for tree in decode(payload["corrections"])
+        trees = decode(payload["corrections"])
+        stored = [StoredCorrections.model_validate(tree) if tree else None for tree in trees]
+        return [
+            PieceShots(slot, piece, bits, *(own.read() if own else [None]))
+            for piece, bits, own in zip(pieces, outcomes, stored, strict=True)
         ]
-        return [PieceShots(slot, *each) for each in zip(pieces, outcomes, corrections, strict=True)]
 
 
 class StoredEvents(Stored):
@@ -74,15 +75,23 @@ class StoredWeights(Stored):
 
 
 class StoredCorrections(Stored):
-    """One piece's corrections."""
+    """One piece's corrections. ``elsewhere`` has those of each further copy."""
 
     events: Annotated[Events, StoredEvents.read_as(Events)]
     weights: Annotated[Weights, StoredWeights.read_as(Weights)]
+    elsewhere: tuple[StoredCorrections, ...] = ()
+
+    def read(self) -> tuple[Corrections, list[Corrections]]:
+        """Return the corrections of the first copy, and those of the others."""
+        return self.build(Corrections, "elsewhere"), [each.read()[0] for each in self.elsewhere]
 
 
-def _write_corrections(drawn: Corrections) -> Tree:
+def _write_corrections(drawn: Corrections, *elsewhere: Corrections) -> Tree:
     return StoredCorrections.write(
-        drawn, events=StoredEvents.write(drawn.events), weights=StoredWeights.write(drawn.weights)
+        drawn,
+        events=StoredEvents.write(drawn.events),
+        weights=StoredWeights.write(drawn.weights),
+        elsewhere=list(map(_write_corrections, elsewhere)),
     )
 
 

@@ -23,7 +23,7 @@ from .migrations import upgraded
 from .settings import StoredDesign, write_design
 from .stored import Array, Count, Stored, Tree, read_by, refusing
 
-VERSION = 5
+VERSION = 6
 
 _write_piece = attrgetter("part", "place", "randomizations", "shots", "weight", "seconds")
 PieceRow = Annotated[
@@ -52,6 +52,7 @@ class StoredPolicy(Stored):
     average: bool = False
     budget_qpu_seconds: float | None = None
     extrapolation: bool | Literal["auto"] = False
+    copies: int | Literal["auto"] = 1
     default_seconds: float | None = None
     default_total_shots: int | None = None
 
@@ -97,7 +98,8 @@ def write_manifest(manifest: Manifest, whole: bool = False) -> np.ndarray:
 
     Unless it is wanted ``whole``, the users' own circuits are left out where they are large.
     """
-    noises = list(dict.fromkeys(s.noise for design in manifest.designs for s in design.settings))
+    users = (user for d in manifest.designs for user in (*d.settings, d.forecast) if user)
+    noises = list(dict.fromkeys(user.noise.whole for user in users))
     tree = StoredManifest.write(
         manifest,
         policy=StoredPolicy.write(manifest.policy),

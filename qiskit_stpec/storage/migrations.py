@@ -10,7 +10,10 @@ Tree = dict[str, Any]
 
 
 def upgraded(tree: Tree) -> Tree:
-    """Return the tree of a manifest of any version, in the newest."""
+    """Return the tree of a manifest of any version, in the newest.
+
+    Version 6 has only added keys, for copies.
+    """
     steps = from_version_1, from_version_2, from_version_3, from_version_4
     for step in steps[tree["version"] - 1 :]:
         tree = step(tree)

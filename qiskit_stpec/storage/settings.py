@@ -1,11 +1,13 @@
 """The stored form of a design, with its settings and its twins.
 
-A noise model is stored as its index in the manifest's list ``noises``.
+A noise model is stored as its index in the manifest's list ``noises``. A copy's stretch of it is
+derived.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import starmap
 from typing import Annotated, Literal
 
 from ..learning.angles import AngleProbes
@@ -17,6 +19,7 @@ from ..logical.strategy import Order
 from ..noise.model import NoiseModel
 from ..spacetime.checks import Parity
 from ..spacetime.circuit import LayeredCircuit
+from ..spacetime.places import Places
 from ..spacetime.requests import read_check, write_check
 from ..strategy.angles import AngleDesign, Slopes
 from ..strategy.design import Design
@@ -26,7 +29,7 @@ from ..strategy.task import Task
 from ..strategy.twins import Twin
 from .circuits import LayerRow, TaskTree, write_layer, write_task
 from .learning import ProbeRow, write_probe
-from .stored import Array, Count, Stored, Tree, read_by
+from .stored import Array, Count, Counts, Stored, Tree, read_by
 
 Checks = tuple[Annotated[Parity, read_by(Tree, read_check)], ...]
 
@@ -72,8 +75,8 @@ class StoredSetting(Stored):
     prediction: Annotated[Prediction, StoredPrediction.read_as(Prediction)]
     shade: StoredShade | None
 
-    def read(self, task: Task, noises: Sequence[NoiseModel], influences: Influences) -> Setting:
-        """Return the setting, as one of a task."""
+    def read(self, task: Task, noise: NoiseModel, influences: Influences) -> Setting:
+        """Return the setting, as one of a task that is drawn from ``noise``."""
         letters = task.observables.terms[self.terms]
         if self.shade:
             influences.expect(letters)
@@ -82,7 +85,7 @@ class StoredSetting(Stored):
             "sampled",
             "heeded",
             circuit=task.circuit,
-            noise=noises[self.noise],
+            noise=noise,
             letters=letters,
             shade=self.shade and self.shade.build(ShadedRows, influences=influences),
             drawn=DrawnRows(single=self.sampled, joint=self.heeded),
@@ -95,7 +98,7 @@ def _write_setting(setting: Setting, noises: Sequence[NoiseModel]) -> Tree:
         setting,
         sampled=rows.single,
         heeded=rows.joint,
-        noise=noises.index(setting.noise),
+        noise=noises.index(setting.noise.whole),
         checks=[write_check(check) for check in setting.checks],
         prediction=StoredPrediction.write(setting.prediction),
         shade=setting.shade and StoredShade.write(setting.shade),
@@ -195,13 +198,25 @@ class StoredDesign(Stored):
     forecast: StoredForecast | None
     angles: Annotated[AngleDesign, read_by(StoredAngles, StoredAngles.read)] | None
     gains: Annotated[GainDesign, StoredGains.read_as(GainDesign)] | None = None
+    places: Annotated[Places, read_by(tuple[Counts, ...], Places)] | None = None
+    elsewhere: tuple[list[StoredSetting], ...] = ()
 
     def read(self, noises: Sequence[NoiseModel]) -> Design:
         """Return the design."""
         task, forecast, influences = self.task, self.forecast, Influences(self.task.angles)
+
+        def settings(copy: int, stored: list[StoredSetting]) -> list[Setting]:
+            models = [noises[setting.noise] for setting in stored]
+            if self.places:
+                models = [self.places.noise_of(copy, task.circuit, whole) for whole in models]
+            return [
+                s.read(task, model, influences) for s, model in zip(stored, models, strict=True)
+            ]
+
         return self.build(
             Design,
-            settings=[setting.read(task, noises, influences) for setting in self.settings],
+            settings=settings(0, self.settings),
+            elsewhere=list(starmap(settings, enumerate(self.elsewhere, 1))),
             twins=[twin.read(task) for twin in self.twins],
             forecast=forecast
             and forecast.build(Forecast, circuit=task.circuit, noise=noises[forecast.noise]),
@@ -215,6 +230,8 @@ def write_design(design: Design, noises: Sequence[NoiseModel]) -> Tree:
         design,
         task=write_task(design.task),
         settings=[_write_setting(setting, noises) for setting in design.settings],
+        places=design.places and design.places.rows,
+        elsewhere=[[_write_setting(each, noises) for each in own] for own in design.elsewhere],
         twins=[_write_twin(twin, design.task) for twin in design.twins],
         forecast=forecast and StoredForecast.write(forecast, noise=noises.index(forecast.noise)),
         angles=design.angles and _write_angles(design.angles),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,9 @@ from ..learning.turns import TurnProbe
 from ..noise.angle_errors import AngleErrors, Pair
 from ..noise.layer import RZZ, angle_of
 from ..noise.model import NoiseModel
+from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.frame import Frame
+from ..spacetime.places import Places
 from ..spacetime.propagation import Propagator
 from ..spacetime.pulses import fold_gates
 from .task import Task
@@ -61,7 +63,8 @@ class AngleDesign:
     """What a PUB with rzz gates needs to know of their angles.
 
     Attributes:
-        layers: The probes of each layer and angle.
+        layers: The probes of each layer and angle, on all copies.
+        slopes: Those of one copy.
     """
 
     layers: Sequence[AngleProbes]
@@ -77,6 +80,18 @@ class AngleDesign:
         """Each gate's pair with each angle at which it is probed."""
         keys = (probes.deep_y.layer for probes in self.layers)
         return sorted({(pair, angle_of(gate)) for gate, pairs in keys for pair in pairs})
+
+    def for_copies(self, task: Task, places: Places | None, shares: np.ndarray) -> AngleDesign:
+        """Return the design whose slopes are those of the copies' mean, in all their gates.
+
+        ``shares`` has each copy's share of that mean, shaped (copies,).
+        """
+        if places is None:
+            return self
+        pairs = np.sort(places.of(np.ravel(rzz_pairs(task)).tolist()).reshape(-1, 2), axis=1)
+        weights = np.r_[shares, np.zeros(len(places) - len(shares))] ** 2
+        by_pair = np.kron(weights / weights.sum(), self.slopes.shares)[:, np.lexsort(pairs.T[::-1])]
+        return replace(self, slopes=Slopes(self.slopes.sizes * weights.sum() ** 0.5, by_pair))
 
     def variances(self, errors: AngleErrors) -> np.ndarray:
         """Return what the uncertainty of ``errors`` adds to each value: (points, observables)."""
@@ -94,13 +109,11 @@ def rzz_pairs(task: Task) -> list[Pair]:
     return sorted(set(task.circuit.rzz_gates.pairs))
 
 
-def design_angles(task: Task, frame: Frame, knots: Knots, guess: NoiseModel) -> AngleDesign:
-    """Return the angle design of a task that has rzz gates, with probes at its ``knots``."""
-    circuit = task.circuit
+def probes_of_angles(circuit: LayeredCircuit, knots: Knots, guess: NoiseModel) -> list[AngleProbes]:
+    """Return the probes of a circuit's rzz gates at their ``knots``."""
     keys = (key for key in dict.fromkeys(circuit.layer_keys) if key[0] == RZZ)
     supports = (Support(at, circuit.qubits, ()) for key in keys for at in at_knots(key, knots))
-    layers = [angle_probes(support, guess) for support in covering_layers(supports)]
-    return AngleDesign(layers, estimate_slopes(task, frame))
+    return [angle_probes(support, guess) for support in covering_layers(supports)]
 
 
 def estimate_slopes(task: Task, frame: Frame) -> Slopes:

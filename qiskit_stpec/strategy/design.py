@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
@@ -12,6 +12,9 @@ import numpy as np
 from ..logical.forecast import Forecast
 from ..logical.shade import Shading
 from ..logical.strategy import Order
+from ..noise.model import NoiseModel
+from ..spacetime.circuit import LayeredCircuit
+from ..spacetime.places import Places
 from .angles import AngleDesign
 from .gains import GainDesign
 from .setting import Setting
@@ -39,6 +42,9 @@ class Design:
         angles: What it needs to know of its rzz gates' angles, if those are compensated.
         gains: Those that it is extrapolated from, or ``None`` under cancellation. The settings are
             those at a gain of 0 in either case.
+        places: Where its copies lie, if it runs side by side with itself.
+        copy: The one of those that ``settings`` are for.
+        elsewhere: The settings of each further copy, which match ``settings`` one for one.
     """
 
     task: Task
@@ -56,6 +62,44 @@ class Design:
     forecast: Forecast | None = None
     angles: AngleDesign | None = None
     gains: GainDesign | None = None
+    places: Places | None = None
+    copy: int = 0
+    elsewhere: Sequence[Sequence[Setting]] = ()
+
+    @cached_property
+    def copies(self) -> list[Design]:
+        """The design of each copy by itself. All are written on the circuit's own qubits."""
+        if not self.elsewhere:
+            return [self]
+        listed = enumerate([self.settings, *self.elsewhere])
+        copies = [replace(self, settings=own, copy=k, elsewhere=()) for k, own in listed]
+        if self.gains is None:
+            return copies
+        logs = [each.by_term(lambda setting: setting.prediction.log_gamma) for each in copies]
+        return [
+            replace(each, gains=self.gains.with_noise_times(own / np.maximum(logs[0], 1e-12)))
+            for each, own in zip(copies, logs, strict=True)
+        ]
+
+    @property
+    def qubits(self) -> tuple[int, ...]:
+        """The physical qubit of each wire in this copy."""
+        own = self.task.circuit.qubits
+        return tuple(self.places.of(own)[self.copy].tolist()) if self.places else own
+
+    @cached_property
+    def circuit(self) -> LayeredCircuit:
+        """The circuit that a device gets, with all copies."""
+        return self.places.widen(self.task.circuit) if self.places else self.task.circuit
+
+    @property
+    def noise(self) -> NoiseModel:
+        """The model of :attr:`circuit` that the next corrections are drawn from."""
+        return self.settings[-1].noise.whole
+
+    def stretch(self, whole: NoiseModel) -> NoiseModel:
+        """Return this copy's part of a model of :attr:`circuit`, on the circuit's own qubits."""
+        return self.places.noise_of(self.copy, self.task.circuit, whole) if self.places else whole
 
     @cached_property
     def latest(self) -> list[int]:

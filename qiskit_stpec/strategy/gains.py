@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -96,6 +96,12 @@ class GainDesign:
     shares: np.ndarray
     shots: float
     dampings: Dampings
+
+    def with_noise_times(self, factors: np.ndarray) -> GainDesign:
+        """Return the design for a copy whose terms have so many times the noise: (terms,)."""
+        return replace(
+            self, dampings=replace(self.dampings, typical=self.dampings.typical * factors)
+        )
 
 
 def setting_at(setting: Setting, gain: float, trex: bool) -> Setting:

@@ -46,6 +46,11 @@ class NoiseSources(NamedTuple):
     newest: NoiseFit | None
     learning: LearningOptions
 
+    @property
+    def earlier(self) -> NoiseModel | None:
+        """The model that a guess starts from, if there is any."""
+        return self.given or (self.newest.smooth if self.newest else None)
+
 
 def given_model(task: Task, noise: NoiseModel, device: Device) -> NoiseModel | None:
     """Return the form in which a user's model serves a task, or ``None`` if it is only a guess.

@@ -25,7 +25,8 @@ from ..noise.model import NoiseModel
 from ..noise.physical import model_of
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.frame import build_frame
-from .angles import design_angles
+from ..spacetime.places import Places
+from .angles import AngleDesign, estimate_slopes, probes_of_angles
 from .bases import Basis, Survey
 from .causes import costliest_term, describe_cost
 from .dead_parts import check_dead_parts
@@ -74,6 +75,7 @@ class Planner:
         self._surveys: Cache[Survey] = Cache(_KEPT)
         self._models: Cache[tuple[NoiseModel, float]] = Cache(_KEPT)
         self._searches: Cache[Search] = Cache(_KEPT)
+        self._searches_again: Cache[Search] = Cache(8 * _KEPT)
         # The twins, and the frames of their circuits.
         self._twins: Cache[Any] = Cache(2 * _KEPT)
 
@@ -109,8 +111,8 @@ class Planner:
             # A run has one fit. If it learns any gates, the given model is a guess for all of them.
             learners = [task for task in tasks if task in learners or task in lacking]
             study, learned = _study_of_all(learners, sources, device)
-            knots, earlier = {**knots, **learned}, given or (newest.smooth if newest else None)
-            guess = self._guesser.guess(study, earlier, device)
+            knots = {**knots, **learned}
+            guess = self._guesser.guess(study, sources.earlier, device)
             models |= dict.fromkeys(learners, guess)
         elif learners := lacking:
             # The composing form of a model has all the layers of the plain one.
@@ -144,8 +146,43 @@ class Planner:
             task.circuit.has_rzz and design.settings and len(task.angles) and design.order != 0
         ):
             return design
-        frame, noise = self.survey(task).frame, design.settings[0].noise
-        return replace(design, angles=design_angles(task, frame, knots, noise))
+        probes = probes_of_angles(task.circuit, knots, design.noise)
+        return replace(
+            design, angles=AngleDesign(probes, estimate_slopes(task, self.survey(task).frame))
+        )
+
+    def side_by_side(
+        self, one: Designs, places: Places, sources: NoiseSources, policy: Policy, device: Device
+    ) -> Designs:
+        """Return some designs with a copy in each place, and one study that learns all copies.
+
+        The copies keep the bases, the checks, the twins and the forecast of the one design.
+        """
+        designs, study = one
+        wide = {design: _widened(design.task, places) for design in designs if design.settings}
+        knots, guess = choose_knots((task.circuit, task.angles) for task in wide.values()), None
+        if study is not None:
+            learners = [task for design, task in wide.items() if design.learns]
+            if study.scope.given:
+                study, earlier = _study_beside(study.scope.given, learners, sources), None
+            else:
+                study, learned = _study_of_all(learners, sources, device)
+                knots, earlier = {**knots, **learned}, sources.earlier
+            guess = self._guesser.guess(study, earlier, device)
+
+        def copied(design: Design) -> Design:
+            noise = guess if design.learns and guess else design.noise
+            angles = design.angles and replace(
+                design.angles, layers=probes_of_angles(wide[design].circuit, knots, noise)
+            )
+            design = replace(design, places=places, angles=angles)
+            first, *others = (
+                _settings_under(replace(design, copy=copy), noise, policy, self._searches_again)
+                for copy in range(len(places))
+            )
+            return replace(design, settings=first, elsewhere=others, order=first[0].order)
+
+        return Designs([copied(each) if each in wide else each for each in designs], study)
 
     def _read(self, pub: Any, precision: float, device: Device, policy: Policy, label: str) -> Task:
         """Return a PUB's task. Errors and warnings name the PUB by ``label``."""
@@ -166,11 +203,9 @@ class Planner:
 
     def survey(self, task: Task) -> Survey:
         """Return a task's frame, and its bases with their checks."""
-        observables, matrix = task.observables, task.observables.coefficients
-        arrays = observables.terms, matrix.data, matrix.indices, matrix.indptr
-        key = task.circuit.structure, task.request, *(part.tobytes() for part in arrays)
         return self._surveys.get(
-            key, lambda: Survey(build_frame(task.circuit), observables, task.request)
+            (task.circuit.structure, task.request, task.observables.key),
+            lambda: Survey(build_frame(task.circuit), task.observables, task.request),
         )
 
     def _needs_model(self, task: Task, policy: Policy) -> bool:
@@ -265,6 +300,12 @@ class Planner:
         )
 
 
+def _widened(task: Task, places: Places) -> Task:
+    """Return a task with the circuit and the angles of all its copies, as the learning reads them."""
+    rotations = places.lay_out(task.circuit).rotations
+    return replace(task, circuit=places.widen(task.circuit), angles=task.angles[:, rotations])
+
+
 def _study_of_all(
     tasks: Sequence[Task], sources: NoiseSources, device: Device
 ) -> tuple[Study, Knots]:
@@ -307,19 +348,36 @@ def redraw(design: Design, noise: NoiseModel, policy: Policy) -> Design:
     Each basis gets a further setting if ``noise`` is not the model of its current one, or if that
     setting is outdated. The checks stay the same, so that the rounds can be pooled.
     """
-    task, current = design.task, design.current
-    if current and noise is not current[0].noise:
-        frame, bases = current[0].term_faults.frame, list(map(_committed, current))
-        options = current[0].light_cone, design.post_select
-        search = Search(frame, noise, task.observables, bases, *options)
-        known = (setting.shade.influences for setting in design.settings if setting.shade)
-        influences = next(known, Influences(task.angles)) if design.shading else None
+    copies, trex = design.copies, design.measure_mitigation
+    # Older releases had no copies, so no setting of one is outdated.
+    added = [[each.renewed(trex) for each in design.current if each.outdated]]
+    if design.settings and noise is not design.noise:
         # An order that the new rates do not allow is no reason to lose the run.
         with suppress(EDPECError):
-            added = search.settings(task, policy, influences)
-            return replace(design, settings=[*design.settings, *added], order=added[0].order)
-    added = [each.renewed(design.measure_mitigation) for each in current if each.outdated]
-    return replace(design, settings=[*design.settings, *added]) if added else design
+            added = [_settings_under(copy, noise, policy, Cache(1)) for copy in copies]
+    if not added[0]:
+        return design
+    first, *others = ([*copy.settings, *own] for copy, own in zip(copies, added, strict=True))
+    return replace(design, settings=first, elsewhere=others, order=added[0][0].order)
+
+
+def _settings_under(
+    design: Design, noise: NoiseModel, policy: Policy, searches: Cache[Search]
+) -> list[Setting]:
+    """Return a setting for each of a copy's bases, under its part of another model."""
+    task, current, noise = design.task, design.current, design.stretch(noise)
+    frame, bases = current[0].term_faults.frame, list(map(_committed, current))
+    options = current[0].light_cone, design.post_select
+    read = tuple(
+        (each.basis, each.terms.tobytes(), each.checks, each.symmetries) for each in current
+    )
+    search = searches.get(
+        (frame, noise, task.observables.key, read, options),
+        lambda: Search(frame, noise, task.observables, bases, *options),
+    )
+    known = (setting.shade.influences for setting in design.settings if setting.shade)
+    influences = next(known, Influences(task.angles)) if design.shading else None
+    return search.settings(task, policy, influences)
 
 
 def _committed(setting: Setting) -> Basis:

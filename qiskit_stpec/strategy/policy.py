@@ -38,6 +38,7 @@ class Policy:
     average: bool = False
     budget_qpu_seconds: float | None = None
     extrapolation: bool | Literal["auto"] = False
+    copies: int | Literal["auto"] = 1
     default_seconds: float | None = None
     default_total_shots: int | None = None
 

@@ -101,6 +101,12 @@ class Observables:
         return cls(array.shape, table, matrix, constants)
 
     @cached_property
+    def key(self) -> tuple[bytes, ...]:
+        """The terms and their coefficients, as a key for caches."""
+        matrix = self.coefficients
+        return tuple(a.tobytes() for a in (self.terms, matrix.data, matrix.indices, matrix.indptr))
+
+    @cached_property
     def sizes(self) -> sparse.csr_array:
         """The absolute coefficients |c|, shaped (observables, terms)."""
         return abs(self.coefficients)

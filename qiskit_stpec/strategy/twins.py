@@ -28,6 +28,7 @@ from ..spacetime.checks import Parity, check_images
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.frame import Frame, build_frame
 from ..spacetime.gates import CLIFFORDS, PUSHED_LETTER, Z, clifford_index
+from ..spacetime.places import Places
 from ..spacetime.pulses import fold_gates
 from .echoes import without_rzz
 from .setting import Setting
@@ -39,8 +40,8 @@ _MOST_TWINS, _MOST_TERMS = 4, 64
 _PATH_PROBES = 12
 # A term that has a twin counts this much less, so the next twin reads others unless it dwarfs them.
 _ALREADY_READ = 8
-# The run's own model and the one that was learned, or one that it is re-analysed by.
-_MODELS_KEPT = 2
+# For each copy, the run's own model and the one that was learned.
+_MODELS_KEPT = 64
 # For each Clifford and letter, that Clifford after a turn of |0⟩ into the letter's eigenstate.
 _TURNED = np.array(
     [
@@ -176,7 +177,9 @@ def find_twins(
     return list(dict.fromkeys(twins))
 
 
-def find_path_probes(pubs: Sequence[tuple[Task, Sequence[Setting]]]) -> list[PathProbe]:
+def find_path_probes(
+    pubs: Sequence[tuple[Task, Sequence[Setting], Places | None]],
+) -> list[PathProbe]:
     """Return probes for the learning of some PUBs, which take turns, the most precise first.
 
     They are rounded by other draws than the twins, so that those still test the fit. They leave
@@ -186,7 +189,7 @@ def find_path_probes(pubs: Sequence[tuple[Task, Sequence[Setting]]]) -> list[Pat
     pubs = [pub for pub in pubs if any(gate != RZZ for gate, _ in pub[0].circuit.layer_keys)]
     ranked = sorted(pubs, key=lambda pub: pub[0].precision / pub[0].observables.totals.max())
     found: list[PathProbe] = []
-    for rank, (task, settings) in enumerate(ranked[:_PATH_PROBES]):
+    for rank, (task, settings, places) in enumerate(ranked[:_PATH_PROBES]):
         count = len(range(rank, _PATH_PROBES, len(ranked)))
         points = task.angles[np.arange(count) * len(task.angles) // count]
         frames = (_rounded(task.circuit, _rounding(angles, rng)) for angles in points)
@@ -194,9 +197,14 @@ def find_path_probes(pubs: Sequence[tuple[Task, Sequence[Setting]]]) -> list[Pat
             task, settings, frames, MOST_READINGS // _PATH_PROBES
         ):
             circuit = _turned(frame.circuit, inputs)
-            supports = tuple(tuple(np.flatnonzero(t).tolist()) for t in setting.letters[members])
-            shape = circuit.qubits, circuit.layers, circuit.cliffords.tobytes()
-            found.append(PathProbe(len(found), *shape, setting.basis, supports))
+            wide = (places or Places((circuit.qubits,))).lay_out(circuit)
+            supports = tuple(
+                tuple(sorted(wires[term > 0].tolist()))
+                for wires in wide.wires
+                for term in setting.letters[members]
+            )
+            shape = wide.circuit.qubits, wide.circuit.layers, wide.circuit.cliffords.tobytes()
+            found.append(PathProbe(len(found), *shape, wide.basis(setting.basis), supports))
     return found
 
 

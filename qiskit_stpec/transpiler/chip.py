@@ -123,7 +123,7 @@ class Chip:
         if set(pairs) - self.couplers.keys() or self.dead_among(pairs, qubits):
             return np.inf
         gates = loss([self.couplers[pair] for pair in pairs]) @ list(load.gates.values())
-        return float(gates + loss(self._qubit_errors(load)[qubits]).sum())
+        return float(gates + loss(self.qubit_errors(load)[qubits]).sum())
 
     def search(self, load: Load, limits: tuple[int, int]) -> list[int] | None:
         """Find quiet places that need no swap and no dead part, inside the model if possible.
@@ -137,7 +137,7 @@ class Chip:
         for pair in load.gates.elements():
             sketch.cz(*pair)
         dag, errors = circuit_to_dag(sketch), ErrorMap(self.size + 2 * len(self.couplers))
-        for qubit, error in enumerate(self._qubit_errors(load).tolist()):
+        for qubit, error in enumerate(self.qubit_errors(load).tolist()):
             errors.add_error((qubit, qubit), error)
         for a, b in self.live:
             errors.add_error((a, b), self.couplers[a, b])
@@ -160,7 +160,8 @@ class Chip:
         """All qubits, with the live couplers."""
         return self.coupling_map(self.live)
 
-    def _qubit_errors(self, load: Load) -> np.ndarray:
+    def qubit_errors(self, load: Load) -> np.ndarray:
+        """Return the error that each qubit would add to a load, without its couplers': (qubits,)."""
         # Two pulses come before each gate, and their faults' rate is 3/2 of their infidelity.
         gates = 2 * load.gates.total() / max(len(load.qubits), 1)
         rates = 3 * gates * self.pulses + max(load.depth - gates, 0) * self.idling

@@ -9,6 +9,7 @@ from qiskit_stpec.execution import devices
 from qiskit_stpec.execution.local_job import LocalJob
 from qiskit_stpec.execution.rehearsal.device import RehearsalDevice
 from qiskit_stpec.execution.runtime.program import group_items, read_outcomes, read_passthrough
+from qiskit_stpec.execution.side_by_side import Islands, divide
 
 
 class ExecutorDevice(RehearsalDevice):
@@ -24,7 +25,8 @@ class ExecutorDevice(RehearsalDevice):
             result = executor.run(program).result()
             blocks.append(Future())
             blocks[-1].set_result(read_outcomes(result, read_passthrough(result, "")))
-        return LocalJob(blocks, [index for members in items for index in members], payload)
+        whole = Islands([divide(each, ()) for each in experiments])
+        return LocalJob(blocks, [index for members in items for index in members], whole, payload)
 
 
 def through_the_executor(monkeypatch):

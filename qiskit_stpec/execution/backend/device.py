@@ -11,7 +11,8 @@ from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
 
 from ..._cache import Cache
-from ...noise.layer import DEVICE_GATES, RZZ
+from ...noise.calibration import DEAD, gate_errors
+from ...noise.layer import DEVICE_GATES, RZZ, LayerKey
 from ...spacetime.circuit import Layer, LayeredCircuit
 from ..experiment import Device
 from ..lowering import PULSE_LAYERS, lower_circuit
@@ -44,6 +45,12 @@ class BackendDevice(Device):
     def coupling(self) -> list[tuple[int, int]]:
         coupling = self.backend.coupling_map
         return [] if coupling is None else list(coupling.get_edges())
+
+    def couplers(self, key: LayerKey) -> set[tuple[int, ...]]:
+        errors = gate_errors(self.target(), key[0])
+        return {
+            pair for pair in self.target().get(key[0], ()) if pair and errors.get(pair, 0) < DEAD
+        }
 
     def _length(self, circuit: LayeredCircuit, init_qubits: bool, leakage_filter: bool) -> float:
         """Return the seconds of one shot, without the delay before the next."""

@@ -57,7 +57,7 @@ def _draw(
     twirls = rng.integers(4, size=(count, *circuit.cliffords.shape), dtype=np.uint8)
     undoing, measured = np.zeros_like(twirls), [twirls[:, -1]]
     for slot, layer in enumerate(circuit.layers):
-        own, wires = twirls[:, slot], np.transpose(layer.pairs)
+        own, wires = twirls[:, slot], layer.wires
         if layer.gate == RZZ:
             # Only a Pauli that flips both qubits or neither commutes with ZZ.
             own[:, wires[1]] = (own[:, wires[1]] & Z) | (own[:, wires[0]] & X)

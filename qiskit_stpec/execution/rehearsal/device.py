@@ -28,6 +28,7 @@ from ..experiment import Experiment, LeakageFilter, Outcomes
 from ..local_job import LocalJob
 from ..options import JobOptions
 from ..runtime.device import RuntimeDevice
+from ..side_by_side import Islands, divide, islands_of
 from .aer import choose_method, noise_on
 
 _SIMULATORS = AerSimulator, FakeBackendV2, GenericBackendV2
@@ -94,8 +95,14 @@ class RehearsalDevice(RuntimeDevice):
         time_limit: int | None = None,
     ) -> LocalJob:
         seeds, futures = self._seeds or np.random.default_rng(), []
+        # Aer's noise stays on a gate's own qubits, so parts that no coupler joins are independent.
+        # Only the leakage filter reaches further.
+        ties = [] if leakage_filter else self.coupling()
+        islands = Islands(
+            [divide(each, islands_of(each.circuit, ties) if ties else ()) for each in experiments]
+        )
         # Aer uses every core by itself.
-        blocks, worker = list(_blocks(experiments)), ThreadPoolExecutor(1)
+        blocks, worker = list(_blocks(islands.experiments)), ThreadPoolExecutor(1)
         # Each job takes the noise as it is now, since a backend's can be changed in place.
         noise_for = cache(partial(noise_on, self.backend))
         for block in blocks:
@@ -105,7 +112,7 @@ class RehearsalDevice(RuntimeDevice):
             futures.append(worker.submit(self._simulate, block, shots, leakage, noise, rng))
         worker.shutdown(wait=False)
         indices = [part.number for block in blocks for part in block]
-        return LocalJob(futures, indices, payload)
+        return LocalJob(futures, indices, islands, payload)
 
     def _simulate(
         self,
