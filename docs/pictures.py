@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import warnings
 from collections.abc import Callable
 from itertools import pairwise
 from pathlib import Path
@@ -11,8 +12,16 @@ import matplotlib
 from matplotlib import pyplot
 from matplotlib.patches import FancyBboxPatch
 from PIL import Image
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import SparsePauliOp, Statevector
 
-from qiskit_stpec import EDPECEstimator, LogicalNoise, PauliNoiseSimulator, demo
+from qiskit_stpec import (
+    EDPECEstimator,
+    EDPECWarning,
+    LogicalNoise,
+    PauliNoiseSimulator,
+    generate_edpec_pass_manager,
+)
 from qiskit_stpec.library import IsingLattice, synthetic_noise
 from qiskit_stpec.visualization import plot_checks, plot_twins
 
@@ -31,6 +40,39 @@ STAGES = {
 }
 ACROSS, UP, WIDTH, HEIGHT = 2.45, 1.5, 1.95, 0.9
 BLUE, GREY = "#cfe8f7", "#eeeeee"
+# The colour and the marker of each method's values.
+METHODS = {"cancellation": ("#0072B2", "o"), "extrapolation": ("#D55E00", "s")}
+
+
+def curve(path: Path) -> None:
+    """One spin of a noisy chain at ten times, from one run on a budget that learns its noise."""
+    step, spin, seconds = QuantumCircuit(4), SparsePauliOp("IIZI"), 300
+    step.rx(0.5, range(4))
+    step.rzz(1.0, [0, 1, 2], [1, 2, 3])
+    every, times = range(31), range(3, 31, 3)
+    isas = generate_edpec_pass_manager(seed_transpiler=1).run([step.repeat(n) for n in times])
+    device = PauliNoiseSimulator(synthetic_noise(isas[-1], scale=3), seed=1)
+    options = {"seed": 1, "budget_qpu_seconds": seconds, "extrapolation": "auto"}
+    job = EDPECEstimator(device, options).run([(isa, spin) for isa in isas])
+    # The deeper circuits warn that the budget stopped them short of the default precision.
+    with warnings.catch_warnings(action="ignore", category=EDPECWarning):
+        results, raw = job.result(), job.table(order=0, post_select=False)
+
+    figure, ax = pyplot.subplots(figsize=(7.6, 3.8), layout="constrained")
+    exact = [Statevector(step.repeat(n)).expectation_value(spin).real for n in every]
+    ax.plot(every, exact, color="k", linewidth=1, label="exact")
+    ax.errorbar(times, raw["evs"], raw["stds"], fmt="v", color="0.55", label="raw")
+    for method, (colour, marker) in METHODS.items():
+        points = [
+            (time, result.data.evs, result.data.stds)
+            for time, result in zip(times, results, strict=True)
+            if result.metadata["method"] == method
+        ]
+        ax.errorbar(*zip(*points, strict=True), fmt=marker, color=colour, capsize=3, label=method)
+    ax.set(xlabel="time steps", ylabel="⟨Z⟩ of one spin", xlim=(0, 31), ylim=(0, 1.02))
+    ax.set_title(f"A chain of four spins on a budget of {seconds} s, simulated", size=10)
+    ax.legend(frameon=False, ncols=4, loc="upper right", columnspacing=1, handletextpad=0.4)
+    figure.savefig(path, dpi=DPI)
 
 
 def trajectory(path: Path) -> None:
@@ -91,11 +133,11 @@ def twins(path: Path) -> None:
 
 
 PICTURES: dict[str, Callable[[Path], None]] = {
+    "curve": curve,
     "trajectory": trajectory,
     "light_cone": light_cone,
     "run": run,
     "twins": twins,
-    "demo": lambda path: demo.main(["--plot", str(path)]),
 }
 
 

@@ -5,11 +5,19 @@ import re
 import textwrap
 from pathlib import Path
 
+import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp, Statevector
 
-from qiskit_stpec import EDPECOptions
+import qiskit_stpec
+from qiskit_stpec import (
+    EDPECEstimator,
+    EDPECJob,
+    EDPECOptions,
+    EDPECWarning,
+    generate_edpec_pass_manager,
+)
 from qiskit_stpec.library import synthetic_noise
 from qiskit_stpec.run.run import Run
 from tests.support.common import gadget, sigmas, simulated
@@ -40,7 +48,43 @@ def anchor(heading):
     return re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-")
 
 
-GUIDE = [DOCS / target for _, target in re.findall(r"\| " + LINK, section("index", "Guide"))]
+FOR_USERS = {DOCS / target for _, target in re.findall(LINK, section("index", "For users"))}
+# These define their own words, or are read beside the code.
+PLAIN = sorted(FOR_USERS - {DOCS / f"{page}.md" for page in ("glossary", "api", "extrapolation")})
+MEASURED = r"(-?\d+\.\d+) ± (\d+\.\d+)"
+
+
+def run_example(page, capsys):
+    """Run a page's first example, hold it to its comments, and return its variables.
+
+    A reader's own run is not seeded, so a value with an error bar only has to be near its comment.
+    """
+    code = examples(page)[0]
+    exec(code, found := {})
+    printed = capsys.readouterr().out.splitlines()
+    stated = re.findall(r"(?:^|print\(.*  )# (.*)", code, re.M)
+    assert printed and len(printed) == len(stated)
+    for line, comment in zip(printed, stated, strict=True):
+        assert re.sub(MEASURED, "±", line) == re.sub(MEASURED, "±", comment)
+        pairs = (np.array(re.findall(MEASURED, text), float) for text in (line, comment))
+        for (value, std), (said, said_std) in zip(*pairs, strict=True):
+            assert abs(value - said) < 4 * np.hypot(std, said_std) and std < 2 * said_std
+    return found
+
+
+def ideal(circuit, observable):
+    return Statevector(circuit).expectation_value(SparsePauliOp(observable)).real
+
+
+@pytest.fixture
+def seeded(monkeypatch):
+    """Give each Estimator that an example makes a fixed seed, and its fake backend too."""
+
+    def make(mode, options=None):
+        seeds = {"seed": 1, "simulator": {"seed_simulator": 1}}
+        return EDPECEstimator(mode, seeds | (options or {}))
+
+    monkeypatch.setattr("qiskit_stpec.EDPECEstimator", make)
 
 
 @pytest.fixture(autouse=True)
@@ -48,11 +92,10 @@ def in_tmp_path(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def test_the_readmes_recipe():
-    recipe, _ = examples(ROOT / "README.md")
-    seeded = '{"seed": 1, "simulator": {"seed_simulator": 1}, "default'
-    exec(recipe.replace('{"default', seeded), found := {})
-    exact = Statevector(found["circuit"]).expectation_value(found["observable"]).real
+def test_the_readmes_recipe(seeded):
+    (recipe,) = examples(ROOT / "README.md")
+    exec(recipe, found := {})
+    exact = ideal(found["circuit"], found["observable"])
     raw = found["job"].reanalyse(order=0, post_select=False)
     assert sigmas(found["result"], exact) < 4 < sigmas(raw, exact)
     stated = re.search(r"exact value is ([\d.]+),.* about ([\d.]+)\.", read(ROOT / "README.md"))
@@ -61,17 +104,48 @@ def test_the_readmes_recipe():
     )
 
 
-@pytest.mark.parametrize(
-    "page", ["budget", "cost", "day-after", "extrapolation", "hamiltonians", "variational"]
-)
+@pytest.mark.parametrize("page", ["cost", "extrapolation"])
 def test_an_example_prints_what_its_comments_say(page, capsys):
-    (code,) = examples(page)
-    exec(code, {})
-    printed = capsys.readouterr().out.splitlines()
-    assert printed and all(f"# {line}\n" in code for line in printed)
+    run_example(page, capsys)
 
 
-def test_the_example_for_a_device_needs_no_more_than_the_open_plan(cloud, monkeypatch):
+def test_a_curve_on_a_budget(seeded, capsys):
+    found = run_example("budget", capsys)
+    results = found["job"].result()
+    for circuit, result in zip(found["circuits"], results, strict=True):
+        assert sigmas(result, ideal(circuit, found["spin"])) < 4
+    spent = sum(result.metadata["qpu_seconds"] for result in results)
+    assert spent <= found["options"]["budget_qpu_seconds"] and Path("curve.pdf").exists()
+
+
+def test_an_energy(seeded, capsys):
+    found = run_example("energy", capsys)
+    state = found["ansatz"].assign_parameters(found["angles"])
+    assert sigmas(found["result"], ideal(state, found["hamiltonian"])) < 4
+
+
+def test_a_variational_loop(seeded, capsys):
+    found = run_example("variational", capsys)
+    reached = ideal(found["ansatz"].assign_parameters(found["angles"]), ["ZI", "IZ"])
+    assert reached < -1.8 and sigmas(found["result"], reached) < 4
+
+
+def test_your_own_checks(seeded, capsys):
+    found = run_example("checks", capsys)
+    assert sigmas(found["result"], ideal(found["circuit"], found["spin"])) < 4
+    assert found["result"].metadata["acceptance"] < 1
+
+
+def test_the_day_after(seeded, capsys):
+    with pytest.warns(EDPECWarning, match="budget_qpu_seconds"):
+        found = run_example("day-after", capsys)
+    first, better = found["first"], found["better"]
+    assert better.data.stds < 0.7 * first.data.stds
+    assert sigmas(better, ideal(found["circuit"], "ZI")) < 4
+    assert EDPECJob.load("run.stpec").result()[0].data.evs == better.data.evs
+
+
+def test_the_example_for_a_device_needs_only_the_open_plan_and_can_be_recovered(cloud, monkeypatch):
     backend, api = cloud
     api.allowance = {"usage_limit_seconds": 600, "usage_remaining_seconds": 600}
     backend.service.least_busy = lambda: backend
@@ -84,6 +158,26 @@ def test_the_example_for_a_device_needs_no_more_than_the_open_plan(cloud, monkey
     assert sigmas(found["result"], 1) < 4 and Path("run.stpec").exists()
     assert not api.sessions and {job["backend"] for job in api.jobs.values()} == {backend.name}
 
+    _, recovery = examples("day-after")
+    later = {"EDPECJob": EDPECJob, "job_id": found["job"].job_ids[0], "service": backend.service}
+    submitted = len(api.jobs)
+    exec(recovery, later)
+    assert later["result"].data.evs == pytest.approx(found["result"].data.evs)
+    assert len(api.jobs) == submitted
+
+
+def test_a_stored_model_is_used_again_without_learning(cloud):
+    backend, _ = cloud
+    circuit = QuantumCircuit(2)
+    circuit.h(0)
+    circuit.cx(0, 1)
+    isa = generate_edpec_pass_manager(backend).run(circuit)
+    found = vars(qiskit_stpec) | {"backend": backend, "circuit": circuit, "isa": isa}
+    (code,) = examples("noise")
+    exec(code, found)
+    pub = found["isa"], SparsePauliOp("XX").apply_layout(found["isa"].layout)
+    assert found["estimator"].plan([pub])[0].learning_shots == 0
+
 
 def test_the_architecture_shows_the_real_loop():
     (shown,) = examples("architecture")
@@ -92,7 +186,8 @@ def test_the_architecture_shows_the_real_loop():
 
 
 def test_every_file_that_the_contributors_pages_name_exists():
-    names = re.findall(r"`(\w+/[\w/]*(?:\.py)?)`", read("architecture") + read("contributing"))
+    pages = "architecture", "contributing", "formats", "method", "weights"
+    names = re.findall(r"`(\w+/[\w/]*(?:\.py)?)`", " ".join(map(read, pages)))
     places = ROOT, ROOT / "qiskit_stpec", ROOT / "qiskit_stpec" / "execution"
     assert names and not [n for n in names if not any((place / n).exists() for place in places)]
 
@@ -129,10 +224,10 @@ def test_every_link_resolves_in_a_clone(page):
 
 def test_every_page_is_in_the_index():
     linked = {target for _, target in re.findall(LINK, read("index"))}
-    assert linked | {"index.md"} == {page.name for page in DOCS.glob("*.md")}
+    assert linked | {"index.md"} >= {page.name for page in DOCS.glob("*.md")}
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *GUIDE], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [ROOT / "README.md", *PLAIN], ids=lambda page: page.name)
 def test_a_word_of_the_glossary_is_explained_or_linked_where_it_is_first_used(page):
     text = re.sub(r"^#.*", "", prose(read(page)), flags=re.M)
     # A word in italics is explained in place.
@@ -156,6 +251,5 @@ def test_no_page_holds_a_placeholder():
     assert not re.findall(capitals, "\n".join(pages))
 
 
-def test_the_guide_and_the_manual_stay_short():
-    assert sum(len(read(page).split()) for page in GUIDE) < 5000
-    assert sum(len(read(page).split()) for page in DOCS.glob("*.md")) <= 22_500
+def test_the_manual_stays_short():
+    assert sum(len(read(page).split()) for page in DOCS.glob("*.md")) <= 18_400

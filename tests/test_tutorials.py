@@ -55,7 +55,7 @@ def off_by(result, exact):
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_is_tested_listed_and_stored_with_fresh_outputs(path):
     assert f"test_{path.stem[3:]}" in globals()
-    assert path.name in (path.parents[1] / "docs" / "tutorials.md").read_text(encoding="utf-8")
+    assert path.name in (path.parents[1] / "docs" / "index.md").read_text(encoding="utf-8")
     code = "".join("".join(cell["source"]) for cell in cells(path, "code"))
     stored = json.loads(path.read_text(encoding="utf-8"))["metadata"]["code_sha256"]
     assert stored == hashlib.sha256(code.encode()).hexdigest(), "Run python docs/notebooks.py."

@@ -8,7 +8,7 @@ multiplies the weight of plain PEC by g₊[k] ± g₋[k]/η, where
     c₊(x) = e^x Σ g₊[k] (−x)^k / k!    and    c₋(x) = e^(−x) Σ g₋[k] x^k / k!.
 
 The condition holds no rate, so the rates decide only which solution has the least variance.
-docs/symmetries.md derives this under "Syndrome weights".
+docs/method.md says when this is used, under "Syndrome weights".
 """
 
 from __future__ import annotations

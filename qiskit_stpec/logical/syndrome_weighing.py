@@ -16,7 +16,7 @@ from .weighing import Weigher, uncovered
 class SyndromeWeigher(Weigher):
     """A weigher with the factor G of ``syndromes``, solved again for this model's rates.
 
-    ``log_moment`` and ``log_excess`` include G. See docs/symmetries.md.
+    ``log_moment`` and ``log_excess`` include G. See docs/method.md.
     """
 
     def __init__(self, groups: Groups, model: NoiseModel, strategy: SyndromeStrategy) -> None:

@@ -8,7 +8,7 @@ of them, which gives a shot the sign of their product. A shot's weight is that o
 with g₋ for the parities a in χ and g₊ for the others, from ``parity_series``. Here k_a counts the
 term's corrections that flip a alone, and η_χ is the mean sign of χ under the faults outside the
 term's cone. Every other correction cancels its fault as in plain PEC, parity flips included.
-docs/symmetries.md derives this under "Syndrome weights".
+docs/method.md says when this is used, under "Syndrome weights".
 """
 
 from __future__ import annotations
@@ -244,7 +244,7 @@ class SyndromeStrategy(Strategy):
         """A bound on the absolute bias if no shaded fault could change a term: (terms,).
 
         It is ∏(1 + residual) − 1 over the parities' cut series, plus what the order leaves times
-        the gain of the weights. See docs/symmetries.md, "With other checks".
+        the gain of the weights. See docs/method.md, "With other checks".
         """
         factor, magnitudes, hidden = self._exposure
         norms = [

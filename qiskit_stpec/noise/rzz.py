@@ -1,6 +1,6 @@
 """The noise of a layer of rzz gates: its rates at any angles, and the faults that they stand for.
 
-Half of the Pauli noise acts before the gates, and half after them. See docs/rzz.md.
+Half of the Pauli noise acts before the gates, and half after them. See docs/method.md.
 """
 
 from __future__ import annotations

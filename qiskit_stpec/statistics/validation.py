@@ -1,7 +1,7 @@
 """Judge the model by all its tests, and say what its misfit adds to each error bar.
 
 The paper tests its model on the acceptance alone (Appendix D.3), as ``diagnosis`` does. The other
-tests are described in docs/validation.md.
+tests are described in docs/warnings.md.
 """
 
 from __future__ import annotations
