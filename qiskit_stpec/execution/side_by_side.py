@@ -69,7 +69,7 @@ class _Island(NamedTuple):
 
 @dataclass(frozen=True)
 class Islands:
-    """Some experiments, each divided into *islands* that nothing joins, which can be simulated apart.
+    """Some experiments, each divided into *islands*: parts that can be simulated apart.
 
     An island may have layers without a gate.
     """

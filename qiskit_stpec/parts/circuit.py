@@ -153,7 +153,7 @@ class Circuit(PubPart):
     def weight_sums(self, tallied: Sequence[Tallied]) -> dict[tuple[int, int], float]:
         """Return the weight of all the randomizations of each (setting, point)."""
         sums = defaultdict[tuple[int, int], float](float)
-        for _, piece, tally in tallied:
+        for _, piece, tally, _ in tallied:
             setting, point = piece.place[:2]
             # Without rzz gates, all points have the same noise.
             sums[setting, point * self.design.task.circuit.has_rzz] += (

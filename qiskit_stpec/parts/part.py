@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain, repeat
 from math import ceil
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
@@ -247,7 +248,7 @@ class Part(ABC):
         """Return a piece's experiment for one copy, and the record of any corrections in it."""
 
     def send(self, piece: Piece, rng: np.random.Generator) -> tuple[Experiment, list[Corrections]]:
-        """Return one experiment for all copies, and the record of each one's corrections, if any."""
+        """Return one experiment for all copies, and any corrections of each."""
         experiment, corrections = self.draw(piece, rng)
         return experiment, [corrections] if corrections else []
 
@@ -334,16 +335,16 @@ class PubPart(Part):
         if (places := self.design.places) is None:
             return [shots]
         records, outcomes = places.lay_out(self.circuit(shots.piece)).records, shots.outcomes
-        corrections = [shots.corrections, *(shots.elsewhere or [None] * len(places))]
+        drawn = chain([shots.corrections], shots.elsewhere, repeat(None))
         return [
-            PieceShots(*shots[:2], replace(outcomes, bits=outcomes.bits[own]), drawn, (), index)
-            for index, (own, drawn) in enumerate(zip(records, corrections, strict=False))
+            PieceShots(*shots[:2], replace(outcomes, bits=outcomes.bits[own]), next(drawn), (), k)
+            for k, own in enumerate(records)
         ]
 
     def pooled(self, tallied: Iterable[Tallied]) -> dict[Any, Any]:
         """Return the sum of the weighted tallies in each pool, by the pool's index."""
         pools: dict[Any, Any] = {}
-        for _, piece, tally in tallied:
+        for _, piece, tally, _ in tallied:
             key, weighted = self.pool(piece), tally * piece.weight
             pools[key] = pools[key] + weighted if key in pools else weighted
         return pools

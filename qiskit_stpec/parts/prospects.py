@@ -81,8 +81,12 @@ class Prospects:
                 values, lost = guess_values(task, settings[0].term_faults.frame)
                 state = State(values, worth_forecasting(task, settings, self._policy) * (1 - lost))
             found = {each: predict_variances(each, state) for each in design.copies}
-            a, b, calibration = (self.of_mean(pub, lambda d, k=k: found[d][k]) for k in range(3))
-            self._predicted[key] = Predicted(a, b, calibration, state.values if state else None)
+            self._predicted[key] = Predicted(
+                self.of_mean(pub, lambda each: found[each].per_shot),
+                self.of_mean(pub, lambda each: found[each].per_randomization),
+                self.of_mean(pub, lambda each: found[each].calibration),
+                state.values if state else None,
+            )
         return self._predicted[key]
 
     def _sensitivity(self, pub: int, typical: bool) -> Sensitivity:

@@ -35,8 +35,9 @@ def sensitivity_to_learning(
     """Return what one copy's observables feel of each layer of a study on its own qubits.
 
     A rate λ that is probed at depth d with n shots has a variance of about λ/(n·d), and an
-    observable that cancels it g times feels 4g² of that. ``depths`` has each layer's d. ``values`` are
-    the terms' guessed values, shaped (terms,). Without them every term is ±1, and their errors add up.
+    observable that cancels it g times feels 4g² of that. ``depths`` has each layer's d. ``values``
+    are the terms' guessed values, shaped (terms,). Without them every term is ±1, and their errors
+    add up.
     """
     sizes = _felt_sizes(design, values)
     observables, unknowns, noise = design.task.observables, study.unknowns, design.current[0].noise

@@ -54,7 +54,7 @@ def merge_results(runs: Sequence[RunResult]) -> PubResult:
     known = np.array([~np.isnan(result.data.stds) for result in results])
     shots = np.array([max(result.metadata["shots"], 1) for result in results])
     weights = known * np.array(
-        [n / r.metadata["overhead"] for n, r in zip(shots, results, strict=True)]
+        [n / r.metadata["overhead"] * _worth(r) for n, r in zip(shots, results, strict=True)]
     )
     extrapolated = any(result.metadata["method"] == "extrapolation" for result in results)
     if extrapolated:
@@ -107,6 +107,7 @@ def merge_results(runs: Sequence[RunResult]) -> PubResult:
         "extrapolation_stds": own,
         "method": "extrapolation" if extrapolated else "cancellation",
         "extrapolation": None,
+        "copies": None,
         "bias_estimates": biases,
         "shading": shading,
         "checks": _merge_checks(field("checks"), shots),
@@ -122,6 +123,13 @@ def merge_results(runs: Sequence[RunResult]) -> PubResult:
         "warnings": [*warnings, *validation["warnings"]],
     }
     return EDPECPubResult(data, metadata)
+
+
+def _worth(result: PubResult) -> float:
+    """Return how many copies of equal worth would be as precise as those of a result."""
+    # The stored result of a run from before there were copies lacks the key.
+    copies = result.metadata.get("copies")
+    return float(1 / (copies["shares"] ** 2).sum()) if copies else 1.0
 
 
 def _common(values: Sequence[Any]) -> Any:

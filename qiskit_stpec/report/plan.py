@@ -59,6 +59,8 @@ class Plan(Pickled):
         symmetry_savings: Γ without those over Γ with them, in the same bases and at the same order.
         method: "cancellation" or "extrapolation". Under extrapolation the overheads are those that
             cancellation would have, and an awkward curve may miss its precision on all the shots.
+        copies: The physical qubits of each copy that runs side by side, with the circuit's own
+            first. The overheads are those of that first copy, and the bounds are the copies' mean.
     """
 
     gamma: np.ndarray
@@ -92,6 +94,7 @@ class Plan(Pickled):
     advice: list[str]
     expected_stds: np.ndarray = field(default_factory=lambda: np.array(np.nan))
     method: Method = "cancellation"
+    copies: list[tuple[int, ...]] = field(default_factory=list)
 
     def __repr__(self) -> str:
         (names, rows), columns = _rows_shown(self), _columns(self)

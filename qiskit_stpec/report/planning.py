@@ -28,12 +28,14 @@ from ..rounds.sizing import Sizer
 from ..rounds.timing import Quote, jobs_for
 from ..spacetime.faults import Kind, list_faults
 from ..spacetime.requests import METADATA_KEY
+from ..statistics.shares import predicted_shares
 from ..strategy.bases import Survey
 from ..strategy.changes import describe_changes
 from ..strategy.design import Design
 from ..strategy.models import describe_lacking
 from ..strategy.setting import Setting
 from .advice import advise, fitting_precision
+from .copies import describe_copies
 from .extrapolation import bounded, describe_gains, describe_offer, method_of
 from .plan import Plan
 from .plans import Plans
@@ -72,6 +74,7 @@ def write_plans(sizer: Sizer, surveys: Sequence[Survey]) -> Plans:
                 expected_stds=expected_stds[pub],
                 order=design.order,
                 method=method_of(design),
+                copies=[each.qubits for each in design.copies],
                 shots=shots[Account.CIRCUIT],
                 calibration_shots=shots[Account.CALIBRATION],
                 num_randomizations=shots[Account.CIRCUIT] // design.shots_per_randomization,
@@ -87,6 +90,7 @@ def write_plans(sizer: Sizer, surveys: Sequence[Survey]) -> Plans:
                 + describe_changes(design.task)
                 + list(_notes(design, sizer, expected[pub], figures))
                 + list(describe_gains(design))
+                + describe_copies(design)
                 + [_AHEAD[part.kind] for part in ahead if pub in part.pubs]
                 + [text + describe_offer(offered()[pub]) for text in _left_out(sizer, pub)]
                 + on_run,
@@ -134,7 +138,8 @@ def _figures(design: Design, survey: Survey) -> dict[str, Any]:
             return np.asarray(observables.average(np.exp(design.by_term(read)), 1.0)[shown])
 
     def total(read: Callable[[Setting], np.ndarray]) -> np.ndarray:
-        return np.asarray((observables.sizes @ design.by_term(read))[shown])
+        by_term = predicted_shares(design) @ [each.by_term(read) for each in design.copies]
+        return np.asarray((observables.sizes @ by_term)[shown])
 
     noise = settings[0].noise if settings else silent_noise(task.circuit, {})
     merged, unmerged = (FaultPool(frame, noise, observables.terms, on) for on in (True, False))
@@ -216,7 +221,7 @@ def _notes(design: Design, sizer: Sizer, expected: Bill, figures: dict[str, Any]
     circuit, settings = design.task.circuit, design.current
     if not settings:
         return
-    noise = settings[0].noise
+    noise = design.noise
     if noise.source is Source.GUESS:
         # Γ is exponential in the rates.
         overhead, seconds = float(figures["overhead"].max(initial=1)), expected.qpu_seconds
@@ -232,7 +237,7 @@ def _notes(design: Design, sizer: Sizer, expected: Bill, figures: dict[str, Any]
             "learned."
         )
     if noise.gate_level and {(kind_of(layer.gate), layer.key[1]) for layer in noise.layers} != set(
-        circuit.layer_keys
+        design.circuit.layer_keys
     ):
         yield (
             "Layers are composed from their gates' rates, which assumes that a gate's noise does "

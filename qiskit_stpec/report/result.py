@@ -19,6 +19,7 @@ from ..statistics.dead_qubits import find_dead_qubits
 from ..statistics.diagnosis import ALL, survival
 from ..statistics.estimates import Estimates
 from ..statistics.tallies import Tallies
+from .copies import write_copies
 from .display import EDPECPubResult
 from .extrapolation import (
     OWN_ERROR,
@@ -126,6 +127,7 @@ def write_result(
         "symmetry_savings": symmetry_savings(design, tallies.smooth),
         "survival": survival(tallies),
         "validation": validation,
+        "copies": write_copies(tallies, estimates),
         "circuit_metadata": design.task.metadata,
         "runs": [],
     }

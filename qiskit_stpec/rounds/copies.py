@@ -76,7 +76,7 @@ def _given_models(one: Sizer) -> list[NoiseModel]:
     """Return the models that a run takes as they are, and that so have to cover any copy."""
     study = one.manifest.study
     stated = [d.noise for d in one.designs if d.settings and not d.learns and d.task.circuit.layers]
-    return list(dict.fromkeys(filter(None, [*stated, study and study.scope.given])))
+    return list(dict.fromkeys(filter(None, [*stated, study.scope.given if study else None])))
 
 
 def _places(

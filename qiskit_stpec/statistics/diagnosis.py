@@ -99,8 +99,8 @@ class _PassCounts(NamedTuple):
 def pass_rates(tallies: Tallies) -> dict[str, Rate]:
     """Return the passing rate of each check by its name, and of all together as ``ALL``.
 
-    They are pooled over a PUB's bases, points and copies. That of ``ALL`` is α = Pr(S | H) of the paper's
-    Appendix D.2. Its variance is a ratio's (Appendix C.4), and at least the binomial one.
+    They are pooled over a PUB's bases, points and copies. That of ``ALL`` is α = Pr(S | H) of the
+    paper's Appendix D.2. Its variance is a ratio's (Appendix C.4), and at least the binomial one.
     """
     if tallies.copies:
         shares, copies = zip(*tallies.each, strict=True)

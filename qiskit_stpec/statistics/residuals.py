@@ -60,7 +60,7 @@ class _Readings(NamedTuple):
 
     Attributes:
         covariance: From the shots alone.
-        log_errors: The change of each prediction's logarithm, shaped (readings, the model's errors).
+        log_errors: How each error of the model moves ln(predicted), shaped (readings, errors).
     """
 
     predicted: np.ndarray

@@ -1,4 +1,4 @@
-"""Each copy's share of a PUB's values. It goes by predicted variances, as measured ones would bias."""
+"""Each copy's share of a PUB's values, by predicted variances. Measured ones would bias them."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _MAX_LOG = 600
 def readout_factors(
     design: Design, setting: Setting, noise: NoiseModel | None = None
 ) -> np.ndarray:
-    """Return f for each of a setting's terms, under its own model or ``noise``. It is 1 without TREX."""
+    """Return f for each of a setting's terms, under ``noise`` or its own. It is 1 without TREX."""
     if not design.measure_mitigation:
         return np.ones(len(setting.terms))
     stated = (noise or setting.noise).readout

@@ -78,7 +78,7 @@ class Tallies:
 
     def with_copies(self, copies: Sequence[Tallies]) -> Tallies:
         """Return the PUB's tallies from other tallies of each copy, with the same shares."""
-        best = copies[self.shares.argmax()]
+        best = copies[int(self.shares.argmax())]
         return replace(best, copies=copies, shares=self.shares) if len(copies) > 1 else best
 
     def calibration_variance(self, values: np.ndarray) -> np.ndarray:

@@ -301,7 +301,7 @@ class Planner:
 
 
 def _widened(task: Task, places: Places) -> Task:
-    """Return a task with the circuit and the angles of all its copies, as the learning reads them."""
+    """Return a task with the circuit and the angles of all its copies, for the learning."""
     rotations = places.lay_out(task.circuit).rotations
     return replace(task, circuit=places.widen(task.circuit), angles=task.angles[:, rotations])
 

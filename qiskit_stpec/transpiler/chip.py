@@ -161,7 +161,7 @@ class Chip:
         return self.coupling_map(self.live)
 
     def qubit_errors(self, load: Load) -> np.ndarray:
-        """Return the error that each qubit would add to a load, without its couplers': (qubits,)."""
+        """Return the error that each qubit would add to a load, without couplers: (qubits,)."""
         # Two pulses come before each gate, and their faults' rate is 3/2 of their infidelity.
         gates = 2 * load.gates.total() / max(len(load.qubits), 1)
         rates = 3 * gates * self.pulses + max(load.depth - gates, 0) * self.idling

@@ -1,6 +1,7 @@
 """Plots. Each function draws on ``ax``, or on a new figure, and returns the figure."""
 
 from .checks import plot_checks
+from .copies import plot_copies
 from .faults import plot_noise
 from .gains import plot_gains
 from .run import plot_values
@@ -9,6 +10,7 @@ from .values import plot_methods, plot_overhead, plot_predictions
 
 __all__ = [
     "plot_checks",
+    "plot_copies",
     "plot_gains",
     "plot_methods",
     "plot_noise",

@@ -40,7 +40,7 @@ def plot_noise(
         else:
             on_qubits[list(wires)] += faults.rates[fault] / len(wires)
     if coordinates is None:
-        points = _unfold(circuit.width, edges)
+        points = unfold(circuit.width, edges)
     elif missing := [qubit for qubit in circuit.qubits if qubit not in coordinates]:
         raise EDPECError(f"coordinates lacks the qubits {missing}. Add them, or pass None.")
     else:
@@ -72,7 +72,7 @@ def plot_noise(
     return figure
 
 
-def _unfold(count: int, edges: Sequence[tuple[int, ...]]) -> np.ndarray:
+def unfold(count: int, edges: Sequence[tuple[int, ...]]) -> np.ndarray:
     """Place the wires so that their distances match those in the graph, by stress majorisation."""
     adjacent = np.zeros((count, count))
     for a, b in edges:

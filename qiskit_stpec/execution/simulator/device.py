@@ -81,8 +81,8 @@ class SimulatedDevice(Device):
             return []
         islands, layers = islands_of(circuit, self._ties), set(circuit.layers)
         for wires in islands:
-            own = [each.wires[:, np.isin(each.wires[0], wires)].tobytes() for each in layers]
-            if not all(own) or len(set(zip(own, (each.gate for each in layers)))) < len(layers):
+            own = {(e.gate, e.wires[:, np.isin(e.wires[0], wires)].tobytes()) for e in layers}
+            if len(own) < len(layers) or not all(pairs for _, pairs in own):
                 return []
         return islands
 
@@ -123,7 +123,7 @@ class SimulatedDevice(Device):
         return LocalJob(futures, indices, islands, payload)
 
     def _simulation(self, experiment: Experiment, whole: LayeredCircuit) -> Simulation:
-        """Return the simulation of an experiment, which may be an island of the circuit ``whole``."""
+        """Return the simulation of an experiment, which may be an island of ``whole``."""
         circuit, noise = experiment.circuit, self._noise
         if circuit is not whole:
             names = dict(zip(circuit.qubits, circuit.qubits, strict=True))
