@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -123,16 +123,16 @@ class LayerNoise:
     def restrict(self, qubits: Collection[int]) -> LayerNoise:
         """Keep the pairs within ``qubits``, and each generator's part on them."""
         pairs = tuple(pair for pair in self.pairs if all(q in qubits for q in pair))
-        if all(q in qubits for _, support in self.generators for q in support):
-            return LayerNoise(self.gate, pairs, self.generators, self.rates, self.deviations)
+        weights, on, _ = self.entries
+        if (inside := np.isin(on, list(qubits))).all():
+            return self if pairs == self.pairs else replace(self, pairs=pairs)
+        sources = np.unique(np.repeat(np.arange(len(weights)), weights)[inside])
         rows: dict[Generator, int] = {}
-        sources, targets = [], []
-        for index, (letters, support) in enumerate(self.generators):
+        targets = []
+        for letters, support in (self.generators[index] for index in sources.tolist()):
             part = sorted((q, p) for p, q in zip(letters, support, strict=True) if q in qubits)
-            if part:
-                generator = ("".join(p for _, p in part), tuple(q for q, _ in part))
-                sources.append(index)
-                targets.append(rows.setdefault(generator, len(rows)))
+            generator = ("".join(p for _, p in part), tuple(q for q, _ in part))
+            targets.append(rows.setdefault(generator, len(rows)))
         rates = np.zeros(len(rows))
         deviations = np.zeros((len(rows), self.deviations.shape[1]))
         np.add.at(rates, targets, self.rates[sources])

@@ -7,7 +7,6 @@ the crosstalk from the gates that run beside it.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 from .angle_errors import AngleErrors
@@ -44,7 +43,10 @@ def stretch_of(
         }
 
     def make() -> NoiseModel:
-        layers = (layer.restrict(names) for layer in whole.entries_for(keys, qubits))
+        wide = whole.derived.get(
+            (keys, qubits), lambda: NoiseModel(tuple(whole.entries_for(keys, qubits)))
+        )
+        layers = (layer.restrict(names) for layer in wide.layers)
         return NoiseModel(
             layers=tuple(_renamed(layer, names) for layer in layers),
             flips=by_qubit(whole.flips),
@@ -60,12 +62,15 @@ def stretch_of(
 
 
 def _renamed(layer: LayerNoise, names: Mapping[int, int]) -> LayerNoise:
+    """Return a layer on other qubits. Its generators are sorted, so that copies list them alike."""
     generators = []
     for letters, qubits in layer.generators:
         placed = sorted(zip(map(names.__getitem__, qubits), letters, strict=True))
         generators.append(("".join(p for _, p in placed), tuple(q for q, _ in placed)))
     _, pairs = layer_key(layer.gate, ([names[qubit] for qubit in pair] for pair in layer.pairs))
-    return replace(layer, pairs=pairs, generators=tuple(generators))
+    order = sorted(range(len(generators)), key=lambda row: generators[row][::-1])
+    listed = tuple(generators[row] for row in order)
+    return LayerNoise(layer.gate, pairs, listed, layer.rates[order], layer.deviations[order])
 
 
 def moved_errors(errors: AngleErrors, names: Mapping[int, int]) -> AngleErrors:

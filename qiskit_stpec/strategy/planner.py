@@ -176,10 +176,8 @@ class Planner:
                 design.angles, layers=probes_of_angles(wide[design].circuit, knots, noise)
             )
             design = replace(design, places=places, angles=angles)
-            first, *others = (
-                _settings_under(replace(design, copy=copy), noise, policy, self._searches_again)
-                for copy in range(len(places))
-            )
+            copies = [replace(design, copy=copy) for copy in range(len(places))]
+            first, *others = _settings_under(copies, noise, policy, self._searches_again)
             return replace(design, settings=first, elsewhere=others, order=first[0].order)
 
         return Designs([copied(each) if each in wide else each for each in designs], study)
@@ -354,7 +352,7 @@ def redraw(design: Design, noise: NoiseModel, policy: Policy) -> Design:
     if design.settings and noise is not design.noise:
         # An order that the new rates do not allow is no reason to lose the run.
         with suppress(EDPECError):
-            added = [_settings_under(copy, noise, policy, Cache(1)) for copy in copies]
+            added = _settings_under(copies, noise, policy, Cache(1))
     if not added[0]:
         return design
     first, *others = ([*copy.settings, *own] for copy, own in zip(copies, added, strict=True))
@@ -362,22 +360,22 @@ def redraw(design: Design, noise: NoiseModel, policy: Policy) -> Design:
 
 
 def _settings_under(
-    design: Design, noise: NoiseModel, policy: Policy, searches: Cache[Search]
-) -> list[Setting]:
-    """Return a setting for each of a copy's bases, under its part of another model."""
-    task, current, noise = design.task, design.current, design.stretch(noise)
+    copies: Sequence[Design], whole: NoiseModel, policy: Policy, searches: Cache[Search]
+) -> list[list[Setting]]:
+    """Return a setting for each basis of each copy, under that copy's stretch of another model."""
+    design, task, current = copies[0], copies[0].task, copies[0].current
     frame, bases = current[0].term_faults.frame, list(map(_committed, current))
     options = current[0].light_cone, design.post_select
-    read = tuple(
-        (each.basis, each.terms.tobytes(), each.checks, each.symmetries) for each in current
-    )
-    search = searches.get(
-        (frame, noise, task.observables.key, read, options),
-        lambda: Search(frame, noise, task.observables, bases, *options),
-    )
-    known = (setting.shade.influences for setting in design.settings if setting.shade)
+    known = (s.shade.influences for copy in copies for s in copy.settings if s.shade)
     influences = next(known, Influences(task.angles)) if design.shading else None
-    return search.settings(task, policy, influences)
+    read = tuple((s.basis, s.terms.tobytes(), s.checks, s.symmetries) for s in current)
+    return [
+        searches.get(
+            (frame, noise, task.observables.key, read, options),
+            partial(Search, frame, noise, task.observables, bases, *options),
+        ).settings(task, policy, influences)
+        for noise in (copy.stretch(whole) for copy in copies)
+    ]
 
 
 def _committed(setting: Setting) -> Basis:

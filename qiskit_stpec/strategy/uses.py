@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import accumulate, pairwise, starmap
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -92,7 +93,11 @@ def _gate_rows(setting: Setting, unknowns: Unknowns) -> _GateRows:
         # A point feels one knot whole, or two by halves, and their errors are independent.
         entries = shares[row] / np.sqrt(len(keys)), (columns[knot, rows[row]], row)
         by_layer[layer] = sparse.csc_array(entries, (unknowns.size, len(rows)))
-    return _GateRows(sparse.hstack([by_layer[layer] for layer in circuit.layers], "csr"), rates)
+    # Picking columns is much faster than joining a block for each use of a layer.
+    ends = pairwise(accumulate((block.shape[1] for block in by_layer.values()), initial=0))
+    own = dict(zip(by_layer, starmap(np.arange, ends), strict=True))
+    picked = np.concatenate([own[layer] for layer in circuit.layers])
+    return _GateRows(sparse.hstack(list(by_layer.values()), "csc")[:, picked].tocsr(), rates)
 
 
 def _rzz_gates(scope: Scope, pairs: tuple[tuple[int, ...], ...]) -> list[str]:

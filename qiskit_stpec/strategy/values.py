@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
+from cachetools import cached
 
 from ..spacetime.centring import centre
 from ..spacetime.frame import Frame
@@ -34,6 +36,8 @@ class Guess(NamedTuple):
     lost: np.ndarray
 
 
+# A run is sized with and without copies. An entry dies with its task.
+@cached(WeakKeyDictionary(), key=lambda task, frame: task)
 def guess_values(task: Task, frame: Frame) -> Guess:
     """Return a guess at each of a PUB's terms.
 
