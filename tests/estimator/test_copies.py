@@ -42,7 +42,7 @@ def on_boston(circuit, observable):
 def test_each_copy_is_right_under_its_own_noise(gate):
     # The second copy has twice the noise, and would be biased under the first one's. It lies the
     # other way round, unless its gates have a direction.
-    noise = line_noise(8, 6, gate, worse={4: 3, 5: 2, 6: 2, 7: 2})
+    noise = line_noise(8, 6, gate, worse={4: 6, 5: 2, 6: 2, 7: 2})
     pub, truth = chain_pub(gate=gate)
     estimator = on_line(noise, given=True, copies=2, shots_per_randomization=8)
     (result,) = estimator.run([pub], precision=0.006).result()

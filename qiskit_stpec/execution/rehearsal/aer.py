@@ -34,7 +34,12 @@ def choose_method(width: int, shots: int, measures_early: bool, clifford: bool) 
     """
     small = width <= _WIDEST_MATRIX and 2**width <= _AMPLITUDES_PER_SHOT * shots
     if small and not measures_early:
-        return {"method": "density_matrix", "fusion_threshold": _FUSED_FROM - 1}
+        # Binding inside the simulation adds the noise once for all randomizations.
+        return {
+            "method": "density_matrix",
+            "fusion_threshold": _FUSED_FROM - 1,
+            "runtime_parameter_bind_enable": True,
+        }
     return {} if clifford and not small else {"method": "statevector"}
 
 
