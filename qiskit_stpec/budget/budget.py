@@ -47,8 +47,8 @@ class Budget:
     """One run's spending, and every limit on it: its options, its session and the allowance.
 
     Attributes:
-        charged_before: The usage of a loaded run that belongs to none of its saved jobs, in seconds
-            and in resource units.
+        charged_before: Usage that counts as the run's and belongs to none of its jobs, such as a
+            loaded run's failed jobs. It is in seconds and in resource units.
         most_rounds: The number of rounds after which the run goes on only if it is asked to.
     """
 
@@ -64,7 +64,7 @@ class Budget:
         """Leave any earlier session, and count the time of this device's session or batch."""
         self._idle_before += self._clock.idle if self._clock else 0.0
         state = device.session_state()
-        self._clock = SessionClock(state, self._seconds(policy)) if state else None
+        self._clock = SessionClock(state, self.seconds(policy)) if state else None
 
     def record(self, job: DeviceJob, planned: float = 0.0) -> None:
         """Count a job that should take ``planned`` seconds, whoever submitted it."""
@@ -94,7 +94,7 @@ class Budget:
         state, allowance = (device.session_state(), device.allowance()) if device else (None, None)
         timed = policy.timed or (state and isfinite(state.max_seconds))
         # Each job's usage is a call to the service, so it is asked for only if a limit needs it.
-        spent = self._seconds(policy) if timed else known(shots.seconds)
+        spent = self.seconds(policy) if timed else known(shots.seconds)
         limits = [self._clock.limit(state, spent)] if state and self._clock else []
         if allowance and allowance.firm:
             name, remedy = "the account's allowance", "resubmit() goes on once there is more."
@@ -104,7 +104,7 @@ class Budget:
         limits = [*caps(policy, shots._replace(seconds=spent + waits * idle)), *limits]
         return Room(limits, allowance.seconds if allowance and not allowance.firm else inf)
 
-    def _seconds(self, policy: Policy) -> float:
+    def seconds(self, policy: Policy) -> float:
         """Return the jobs' QPU seconds. Under a cap, those under way count at their limits."""
         charges = (charge.seconds(policy.timed) for charge in list(self._charges.values()))
         return known(self.charged_before[0]) + sum(charges)

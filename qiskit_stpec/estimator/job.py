@@ -163,10 +163,10 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         """Cancel the jobs that have not ended, and submit no more. Finished ones are kept."""
         self._run.cancel()
 
-    def _collect(self, partial: bool, timeout: float | None = None) -> Reduction:
+    def _collect(self, partial: bool) -> Reduction:
         if isinstance(self._run, DryRun):
             raise EDPECError("A dry run has no shots to keep or analyse. Run without dry_run.")
-        return self._wait(partial, timeout)
+        return self._wait(partial, None)
 
     def _wait(self, partial: bool, timeout: float | None) -> Reduction:
         run = self._run
@@ -264,8 +264,15 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
 
     def save(self, path: PathLike) -> None:
         """Wait for the jobs, and write the run with the raw bits of all that succeeded."""
-        self._collect(partial=True)
-        archive.save(path, self._run)
+        try:
+            self._collect(partial=True)
+        except Exception as error:
+            if isinstance(self._run, DryRun) or not self._run.complete:
+                raise
+            archive.save(path, self._run)
+            warn(f"The run is saved as far as it has got, since its analysis failed: {error}")
+        else:
+            archive.save(path, self._run)
 
     @classmethod
     def load(cls, path: PathLike) -> EDPECJob:

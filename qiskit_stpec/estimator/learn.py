@@ -13,6 +13,7 @@ from qiskit.circuit import QuantumCircuit
 from ..budget.limits import with_default_cap
 from ..errors import EDPECError, warn
 from ..execution.devices import as_device
+from ..execution.experiment import Device, LeakageFilter
 from ..execution.instructions import own_instructions
 from ..execution.runtime.device import fetch_jobs
 from ..learning.angles import measure_angles
@@ -27,7 +28,8 @@ from ..learning.study import Study
 from ..learning.unknowns import unknowns_of
 from ..noise.angle_errors import AngleErrors
 from ..noise.physical import PhysicalNoise, as_physical
-from ..run.learning import require_budget, run_probes, salvage
+from ..run.learning import ProbeRuns, salvage
+from ..spacetime.checks import Parity
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.discovery import checks_without_observables
 from ..spacetime.frame import build_frame
@@ -93,7 +95,9 @@ def learn_noise(
             default is the saved account's service.
         run_options: Keyword arguments for the ``run`` of another provider's backend.
     """
-    checked = EDPECOptions(leakage_filter=leakage_filter, max_qpu_seconds=max_qpu_seconds)
+    checked = EDPECOptions(
+        leakage_filter=leakage_filter, max_shots=max_shots or None, max_qpu_seconds=max_qpu_seconds
+    )
     options = LearningOptions(
         num_randomizations=num_randomizations,
         shots_per_randomization=shots_per_randomization,
@@ -103,58 +107,66 @@ def learn_noise(
         model=model,
         pairs=tuple(pairs),
     )
-    device, leakage_filter = (
-        as_device(mode, executor, dynamical_decoupling).with_run_options(run_options or {}),
-        filter_rule(checked.leakage_filter),
-    )
-    layered, checks = [], []
-    for circuit in [circuits] if isinstance(circuits, QuantumCircuit) else circuits:
-        slices, request = (
-            find_layers(circuit, native_gates(circuit, device.gates)),
-            annotated_request(circuit),
-        )
-        if (found := read_slices(slices, requested_qubits(request))).qubits:
-            # Only the layers are run, so the rotations' cost on a simulator does not count.
-            layers = LayeredCircuit.of_cliffords(found.qubits, found.layers, found.cliffords)
-            device.validate(layers, leakage_filter)
-            layered.append(found)
-            checks.append(checks_without_observables(build_frame(found), request)[1])
-    if not layered:
-        raise EDPECError("There is nothing to learn. Pass at least one circuit with a gate.")
+    device = as_device(mode, executor, dynamical_decoupling).with_run_options(run_options or {})
+    leakage_filter = filter_rule(checked.leakage_filter)
+    targets = _read_circuits(circuits, device, leakage_filter)
+    layered = [circuit for circuit, _ in targets]
     scope, _ = learning_scope([(each, any_angles(each)) for each in layered], options, device)
     ids = [job_ids] if isinstance(job_ids, str) else list(job_ids)
-    readings, planned = salvage(fetch_jobs(ids, service), leakage_filter) if ids else ([], [])
+    earlier = salvage(fetch_jobs(ids, service) if ids else (), leakage_filter)
+    readings, planned = earlier.readings, earlier.planned
     if (options.depths, num_randomizations) != (_DEFAULTS.depths, _DEFAULTS.num_randomizations):
         planned = []
     guess = partial(guess_noise, unknowns_of(scope), None, device.target(), device.readout())
     for_angles = missing_probes(wanted_angle_probes(scope, guess), readings)
     for_rates = missing_probes(wanted_probes(scope, options, seed, planned), readings)
+    if for_angles or for_rates:
+        earlier.require_same_noise(device)
     policy = Policy(leakage_filter=leakage_filter, max_shots=max_shots)
     if (cap := checked.max_qpu_seconds) == "auto":
         policy = with_default_cap(policy, device.billing, shots_capped=max_shots is not None)
     else:
         policy = replace(policy, max_qpu_seconds=cap)
-    require_budget([for_angles, for_rates], options, policy, device)
-    seeds = np.random.default_rng(seed)
+    runs = ProbeRuns(policy, device, ids)
+    runs.require_budget([for_angles, for_rates], options)
+    seeds, instructions = np.random.default_rng(seed), own_instructions(layered)
 
     def run(probes: Sequence[Probe], errors: AngleErrors) -> list[Readings]:
         study = Study(scope, options, probes=tuple(probes), angle_errors=errors)
         entropy = int(seeds.integers(1 << 63))
-        instructions = own_instructions(layered)
-        return run_probes(study, instructions, policy, device, entropy) if probes else []
+        return runs.run(study, instructions, entropy) if probes else []
 
     readings += run(for_angles, AngleErrors())
     errors = AngleErrors().updated(measure_angles(readings))
     readings += run(for_rates, errors)
     fit = fit_readings(scope, readings, leakage_filter, rates, errors)
-    fit = replace(fit, instructions=own_instructions(layered))
+    fit = replace(fit, instructions=instructions)
     if lost := fit.solution.lost:
         raise EDPECError(
             f"The signal on qubits {lost} is lost in the noise even at the least depth, so "
-            "their rates cannot be learned. Avoid those qubits, or spend more shots."
+            "their rates cannot be learned. Avoid those qubits, or spend more shots. The "
+            f"learning's jobs are {runs.job_ids}."
         )
-    learned = fit.stored(list(zip(layered, checks, strict=True)))
+    learned = fit.stored(targets)
     learned.warn_of_failed_fits()
     if not fit.goodness["passed"]:
         warn(f"T{describe_misfit(fit.goodness)[1:]}")
     return as_physical(learned)
+
+
+def _read_circuits(
+    circuits: QuantumCircuit | Iterable[QuantumCircuit], device: Device, rule: LeakageFilter
+) -> list[tuple[LayeredCircuit, list[Parity]]]:
+    """Return each circuit that has a gate, with its checks. Refuse any that a device cannot run."""
+    found = []
+    for circuit in [circuits] if isinstance(circuits, QuantumCircuit) else circuits:
+        slices = find_layers(circuit, native_gates(circuit, device.gates))
+        request = annotated_request(circuit)
+        if (layered := read_slices(slices, requested_qubits(request))).qubits:
+            # Only the layers are run, so the rotations' cost on a simulator does not count.
+            layers = LayeredCircuit.of_cliffords(layered.qubits, layered.layers, layered.cliffords)
+            device.validate(layers, rule)
+            found.append((layered, checks_without_observables(build_frame(layered), request)[1]))
+    if not found:
+        raise EDPECError("There is nothing to learn. Pass at least one circuit with a gate.")
+    return found

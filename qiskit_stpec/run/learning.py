@@ -25,46 +25,66 @@ from ..storage.jobs import read_learning_job, read_origin, read_shots
 from ..storage.manifest import read_manifest
 from ..strategy.policy import Policy
 from .run import Run, SubmissionStopped
+from .submission import continuing
 
 _NEEDS, _REMEDY = "Learning the noise takes", "Raise the limit, or lower num_randomizations."
 
 
-def require_budget(
-    runs: Sequence[Sequence[Probe]], options: LearningOptions, policy: Policy, device: Device
-) -> None:
-    """Refuse a learning whose runs of probes would together pass a policy's caps."""
-    probes, overhead = list(chain(*runs)), device.job_overhead * sum(map(bool, runs))
-    shots = options.num_randomizations * options.shots_per_randomization
-    seconds = sum(device.shot_seconds(probe.circuit, policy.leakage_filter) for probe in probes)
-    cost = Cost(learning=len(probes) * shots, seconds=seconds * shots + overhead)
-    Room(caps(policy, Cost())).require(cost, _NEEDS, _REMEDY)
+class ProbeRuns:
+    """Runs the rounds of one learning, which share a policy's caps.
 
-
-def run_probes(
-    study: Study, instructions: Instructions, policy: Policy, device: Device, entropy: int
-) -> list[Readings]:
-    """Run each of a study's probes for its options' budget, and return the readings.
-
-    ``entropy`` seeds whatever the client draws for them.
+    Args:
+        job_ids: The jobs that the learning has had before. Its own are added to them.
     """
-    count, shots = study.options.num_randomizations, study.options.shots_per_randomization
-    pieces = [Piece(Learning.kind, (k,), count, shots) for k in range(len(study.probes))]
-    manifest = Manifest(policy, [], study, instructions, device.name, device.settings, str(entropy))
-    run = Run(manifest, device)
-    room = run.opening_room()
-    run.take(Purchase(manifest, pieces))
-    room.require(run.reduction.parts.cost(run.manifest.pieces), _NEEDS, _REMEDY)
-    try:
-        run.collect()
-        if missing := run.describe_missing():
-            raise EDPECError(missing)
-    except Exception as error:
-        cause = run.slots.error if isinstance(error, SubmissionStopped) else error
-        raise EDPECError(
-            f"The learning is incomplete ({cause}). Its jobs are {run.slots.job_ids}. To run only "
-            "what is missing, pass these ids to learn_noise as job_ids."
-        ) from error
-    return [each.readings for each in run.reduction.fits.learned]
+
+    def __init__(self, policy: Policy, device: Device, job_ids: Iterable[str]) -> None:
+        self._policy, self._device, self.job_ids = policy, device, list(job_ids)
+        self._seconds = 0.0
+
+    def require_budget(self, rounds: Sequence[Sequence[Probe]], options: LearningOptions) -> None:
+        """Refuse rounds of probes that would together pass the caps."""
+        device, rule, probes = self._device, self._policy.leakage_filter, list(chain(*rounds))
+        shots = options.num_randomizations * options.shots_per_randomization
+        seconds = shots * sum(device.shot_seconds(probe.circuit, rule) for probe in probes)
+        seconds += device.job_overhead * sum(map(bool, rounds))
+        cost = Cost(learning=len(probes) * shots, seconds=seconds)
+        Room(caps(self._policy, Cost())).require(cost, _NEEDS, _REMEDY)
+
+    def run(self, study: Study, instructions: Instructions, entropy: int) -> list[Readings]:
+        """Run each of a study's probes for its options' budget, and return the readings.
+
+        ``entropy`` seeds whatever the client draws for them.
+        """
+        policy, device, options = self._policy, self._device, study.options
+        size = options.num_randomizations, options.shots_per_randomization
+        pieces = [Piece(Learning.kind, (k,), *size) for k in range(len(study.probes))]
+        given = policy, [], study, instructions, device.name, device.settings, str(entropy)
+        run = Run(manifest := Manifest(*given), device)
+        run.budget.charged_before = self._seconds, 0.0
+        run.budget.enter(device, policy)
+        try:
+            room = run.opening_room()
+            run.take(Purchase(manifest, pieces))
+            room.require(run.reduction.parts.cost(run.manifest.pieces), _NEEDS, _REMEDY)
+            run.collect()
+            if missing := run.describe_missing():
+                raise EDPECError(missing)
+        except BaseException as error:
+            self.job_ids += run.slots.job_ids
+            if not (self.job_ids or run.slots.error):
+                raise
+            remedy = (
+                f"Its jobs are {self.job_ids}. To run only what is missing, pass these ids to "
+                "learn_noise as job_ids."
+            )
+            if not isinstance(error, Exception):
+                error.add_note(f"The learning is incomplete. {remedy}")
+                raise
+            cause = run.slots.error if isinstance(error, SubmissionStopped) else error
+            raise EDPECError(f"The learning is incomplete ({cause}). {remedy}") from error
+        self.job_ids += run.slots.job_ids
+        self._seconds = run.budget.seconds(policy)
+        return [each.readings for each in run.reduction.fits.learned]
 
 
 class Salvaged(NamedTuple):
@@ -73,10 +93,21 @@ class Salvaged(NamedTuple):
     Attributes:
         readings: Of the jobs that succeeded.
         planned: The probes of the Estimator runs among them, whether they finished or not.
+        manifests: Of the jobs that gave readings, unless a job is too old to carry one.
     """
 
     readings: list[Readings]
     planned: list[Probe]
+    manifests: list[Manifest]
+
+    def require_same_noise(self, device: Device) -> None:
+        """Refuse to add readings from a device, or under settings, whose noise is another."""
+        for manifest in self.manifests:
+            if (before := continuing(manifest, device).conditions) != device.conditions:
+                raise EDPECError(
+                    f"The jobs ran under {before}, and the missing probes would run under "
+                    f"{device.conditions}, where the noise differs. Pass the jobs' own options."
+                )
 
 
 def salvage(jobs: Iterable[DeviceJob], leakage_filter: LeakageFilter) -> Salvaged:
@@ -90,13 +121,15 @@ def salvage(jobs: Iterable[DeviceJob], leakage_filter: LeakageFilter) -> Salvage
         with suppress(JobFailed):
             parts.append(_salvage_job(waiting[key], leakage_filter))
     planned = dict.fromkeys(probe for part in parts for probe in part.planned)
-    return Salvaged([readings for part in parts for readings in part.readings], list(planned))
+    readings = [each for part in parts for each in part.readings]
+    return Salvaged(readings, list(planned), [each for part in parts for each in part.manifests])
 
 
 def _salvage_job(job: DeviceJob, leakage_filter: LeakageFilter) -> Salvaged:
     outcomes, payload = job.result()
     readings: list[Readings] = []
     planned: list[Probe] = []
+    manifests: list[Manifest] = []
     ran_with = leakage_filter
     if origin := read_origin(payload):
         manifest = read_manifest(origin.manifest)
@@ -104,7 +137,7 @@ def _salvage_job(job: DeviceJob, leakage_filter: LeakageFilter) -> Salvaged:
         parts = Parts(manifest)
         probes = (each for each in shots if each.piece.part in (Learning.kind, Angles.kind))
         readings = [parts.of(each.piece).tally(each, None) for each in probes]
-        ran_with = manifest.policy.leakage_filter
+        ran_with, manifests = manifest.policy.leakage_filter, [manifest] if readings else []
         if (study := manifest.study) and manifest.designs:
             listed = (study.probes[p.place[0]] for p in manifest.pieces if p.part == Learning.kind)
             planned = [probe for probe in listed if isinstance(probe, Probe)]
@@ -113,4 +146,4 @@ def _salvage_job(job: DeviceJob, leakage_filter: LeakageFilter) -> Salvaged:
         ran_with = stored.leakage_filter
     if readings and ran_with != leakage_filter:
         raise EDPECError(f"The jobs ran with leakage_filter={ran_with!r}. Pass that.")
-    return Salvaged(readings, planned)
+    return Salvaged(readings, planned, manifests)

@@ -5,6 +5,8 @@ import logging
 import os
 import shutil
 import threading
+from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -23,10 +25,13 @@ from qiskit_stpec import (
 )
 from qiskit_stpec.execution import journal, splitting
 from qiskit_stpec.execution.runtime import calls
-from qiskit_stpec.library import IsingLattice
+from qiskit_stpec.library import IsingLattice, synthetic_noise
+from qiskit_stpec.rounds import reduction
 from tests.support.cloud import Chip, connect
-from tests.support.common import RAW, budget, overspends, sigmas
+from tests.support.common import RAW, budget, exact, gadget, overspends, quiet, sigmas, simulated
 from tests.support.hardware import GIVEN, PUB, estimator_on, fresh_service, numbers, right
+from tests.support.pulse_chip import PulseChip
+from tests.support.rzz import chain_pub, pulse_backend
 
 pytestmark = pytest.mark.usefixtures("several_jobs")
 # Three jobs, which the stand-in answers at once.
@@ -293,3 +298,57 @@ def test_a_job_that_is_being_sent_during_a_cancellation_is_cancelled_too(cloud):
     job.wait_for_final_state(timeout=20)
     states = [each["state"] for each in api.jobs.values()]
     assert states[first_round:] == ["CANCELLED"] and job.cancelled()
+
+
+def test_shots_that_cannot_be_analysed_are_saved(monkeypatch, tmp_path):
+    job = simulated(synthetic_noise(gadget())).run([(gadget(), "IIX")], precision=0.05)
+    with monkeypatch.context() as patch, pytest.warns(EDPECWarning, match="no fit"):
+        patch.setattr(reduction, "analyse", mock.Mock(side_effect=ArithmeticError("no fit")))
+        job.save(tmp_path / "run.stpec")
+    with quiet():
+        (loaded,) = EDPECJob.load(tmp_path / "run.stpec").result()
+    assert sigmas(loaded, exact(gadget(), ["IIX"])) < 4
+
+
+TINY_LEARNING = {"depths": [2], "num_randomizations": 8, "shots_per_randomization": 16, "seed": 1}
+
+
+def test_a_learning_that_fails_names_its_earlier_jobs_too(cloud):
+    backend, api = cloud
+    learn = partial(learn_noise, backend, PUB[0], service=backend.service, **TINY_LEARNING)
+    with quiet():
+        learn()
+    (first,) = api.jobs
+    api.fail("run", status=400)
+    with pytest.raises(EDPECError, match=rf"Its jobs are \['{first}'\]"):
+        learn(job_ids=[first], depths=[2, 4])
+
+
+@pytest.mark.parametrize("other", ["device", "delay"])
+def test_a_learning_is_not_completed_where_the_noise_is_another(cloud, other):
+    backend, api = cloud
+    learn = partial(learn_noise, circuits=PUB[0], service=backend.service, **TINY_LEARNING)
+    with quiet():
+        learn(backend)
+    there = {"mode": backend, "executor": {"execution": {"rep_delay": 5e-4}}}
+    there = {"mode": AerSimulator()} if other == "device" else there
+    with pytest.raises(EDPECError, match="began on ibm_boston" if other == "device" else "0.0005"):
+        learn(**there, job_ids=list(api.jobs), depths=[2, 4])
+    assert len(api.jobs) == 1
+
+
+def test_the_angles_of_a_learning_count_against_its_cap_and_are_named_with_it():
+    backend, api = pulse_backend(PulseChip(seed=2))
+    (circuit, _), _ = chain_pub(2, 1, 0.7, backend)
+    api.charge = lambda job: 9
+    with pytest.raises(EDPECError, match=r"max_qpu_seconds=10 leaves 1 s.*Its jobs are \['job0'\]"):
+        learn_noise(backend, circuit, max_qpu_seconds=10, **TINY_LEARNING)
+    assert api.charged <= 10
+
+
+@pytest.mark.parametrize("cap", [np.nan, -1, "many"])
+def test_a_learning_refuses_a_cap_that_is_no_count(cloud, cap):
+    backend, api = cloud
+    with pytest.raises(ValueError, match="max_shots"):
+        learn_noise(backend, PUB[0], max_shots=cap, **TINY_LEARNING)
+    assert not api.jobs
