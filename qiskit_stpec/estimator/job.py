@@ -18,28 +18,25 @@ from ..budget.rule import Stop
 from ..errors import EDPECError, warn
 from ..execution.devices import as_device
 from ..execution.experiment import DeviceJob, Status
-from ..execution.runtime.device import fetch_jobs
+from ..execution.runtime.job import fetch_jobs
 from ..execution.waiting import FINAL_STATES
-from ..logical.strategy import Order, coerce_order
-from ..noise.physical import PhysicalNoise, model_of
-from ..report.result import announce, write_result
-from ..rounds.reanalysis import Question, reanalyse
+from ..logical.strategy import Order
+from ..noise.physical import PhysicalNoise
+from ..report.result import announce
 from ..rounds.reduction import Reduction
 from ..run import archive
 from ..run.dry_run import DryRun
-from ..run.recovery import catch_up, gather
-from ..run.run import TIMEOUT_REMEDY, Run, SubmissionStopped
+from ..run.recovery import gather
+from ..run.resuming import TIMEOUT_REMEDY, resume
+from ..run.run import Run, SubmissionStopped
 from ..storage.archive import reading, stated
 from .merging import merge_runs
 from .options import EDPECOptions
 from .pubs import Answer, restore_pub, write_table
+from .questions import answer, chosen_pubs, read_question
 
 _RESUBMIT = (
     "Use resubmit() to run only those, or result(partial=True) for an estimate from the rest."
-)
-_UNCALIBRATED = (
-    "the run has no calibration of the readout, so these raw values include its errors. A new run "
-    "would have one."
 )
 
 
@@ -75,6 +72,7 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
 
     @contextmanager
     def _submitting(self) -> Iterator[None]:
+        """Turn a failed submission into an error that holds this job."""
         try:
             yield
         except SubmissionStopped as error:
@@ -164,11 +162,13 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         self._run.cancel()
 
     def _collect(self, partial: bool) -> Reduction:
+        """Return what :meth:`_wait` does, for a use that needs real shots."""
         if isinstance(self._run, DryRun):
             raise EDPECError("A dry run has no shots to keep or analyse. Run without dry_run.")
         return self._wait(partial, None)
 
     def _wait(self, partial: bool, timeout: float | None) -> Reduction:
+        """Go through the rounds, and return what the shots say. The arguments are ``result``'s."""
         run = self._run
         try:
             with self._submitting():
@@ -201,7 +201,7 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         self._wait(partial, timeout)
         results = self._run.results()
         if self._result is None or self._result[0] is not results:
-            metadata = {"version": 2, "job_ids": self.job_ids}
+            metadata = _metadata(self)
             if isinstance(self._run, DryRun):
                 metadata["dry_run"] = True
                 for result in results:
@@ -230,7 +230,6 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
             max_execution_time: A new limit on each job's QPU seconds, for jobs that ran too long.
             budget_qpu_seconds: A new budget for the whole run, with what it has spent so far.
         """
-        run = self._run
         asked: dict[str, Any] = {
             "max_shots": max_shots,
             "max_qpu_seconds": max_qpu_seconds,
@@ -243,10 +242,8 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
             raise EDPECError(f"max_execution_time is {max_execution_time!r}. Give whole seconds.")
         given = {k: cap for k in asked if (cap := getattr(checked, k)) not in (None, "auto")}
         seconds = None if max_execution_time is None else int(max_execution_time)
-        run.reopen(None if mode is None else as_device(mode), given, seconds)
-        catch_up(run)
         with self._submitting():
-            run.resume()
+            resume(self._run, None if mode is None else as_device(mode), given, seconds)
 
     @classmethod
     def recover(cls, job_ids: Iterable[str], service: Any = None) -> EDPECJob:
@@ -320,12 +317,10 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         Returns:
             That PUB's result, or for ``"all"`` a ``PrimitiveResult`` with each PUB's.
         """
-        answers = self._answers(
-            pub, _question(observables, post_select, order, noise, bias_tolerance)
-        )
-        results = [answer.result for answer in answers]
-        metadata = {"version": 2, "job_ids": self.job_ids}
-        return PrimitiveResult(results, metadata) if pub == "all" else results[0]
+        question = read_question(observables, post_select, order, noise, bias_tolerance)
+        pubs = chosen_pubs(pub, self._run.manifest)
+        results = [each.result for each in answer(self._collect(partial=True), pubs, question)]
+        return PrimitiveResult(results, _metadata(self)) if pub == "all" else results[0]
 
     def table(
         self,
@@ -345,36 +340,12 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
             ``pub``, ``index`` (the place in that PUB's flattened ``evs``), ``observable`` (on the
             user's own qubits), a column for each parameter, ``evs``, ``stds`` and ``bias_bounds``.
         """
-        question = _question(observables, post_select, order, noise, bias_tolerance)
+        question = read_question(observables, post_select, order, noise, bias_tolerance)
+        pubs = chosen_pubs(pub, self._run.manifest)
         if any(field is not None for field in question):
-            return write_table(self._answers(pub, question))
+            return write_table(answer(self._collect(partial=True), pubs, question))
         designs, results = self._run.manifest.designs, self.result(partial=True)
-        return write_table([Answer(k, designs[k].task, results[k]) for k in self._chosen(pub)])
-
-    def _chosen(self, pub: int | Literal["all"]) -> Sequence[int]:
-        every = range(len(self._run.manifest.designs))
-        if pub != "all" and pub not in every:
-            raise EDPECError(
-                f'pub is {pub!r}, and the run has {len(every)} PUB(s). Give one, or "all".'
-            )
-        return every if pub == "all" else [int(pub)]
-
-    def _answers(self, pub: int | Literal["all"], question: Question) -> list[Answer]:
-        chosen, reduction, answers = self._chosen(pub), self._collect(partial=True), []
-        reasons = [Stop.REANALYSED] * len(designs := reduction.manifest.designs)
-        for each in chosen:
-            try:
-                found = reanalyse(reduction, each, question)
-            except EDPECError as error:
-                raise EDPECError(f"PUB {each}: {error}") from None
-            result, design = (
-                write_result(reduction, each, found, lambda: reasons),
-                found.tallies.design,
-            )
-            if designs[each].measure_mitigation and not design.measure_mitigation:
-                result.metadata["warnings"].append(f"PUB {each}: {_UNCALIBRATED}")
-            answers.append(Answer(each, design.task, announce(result)))
-        return answers
+        return write_table([Answer(k, designs[k].task, results[k]) for k in pubs])
 
     @staticmethod
     def merge(jobs: Sequence[EDPECJob], *, partial: bool = False) -> PrimitiveResult[PubResult]:
@@ -383,24 +354,12 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
             raise EDPECError("A dry run has no shots to merge. Leave it out.")
         results = [job.result(partial=partial) for job in jobs]
         merged = merge_runs(results, [job._run.manifest for job in jobs])
-        return PrimitiveResult(
-            merged, {"version": 2, "job_ids": [i for j in jobs for i in j.job_ids]}
-        )
+        return PrimitiveResult(merged, _metadata(*jobs))
 
 
-def _question(
-    observables: Any,
-    post_select: bool | None,
-    order: Order | None,
-    noise: PhysicalNoise | None,
-    bias_tolerance: float | None,
-) -> Question:
-    """Return a user's arguments to a reanalysis, or refuse them."""
-    if not isinstance(noise, PhysicalNoise | None):
-        raise EDPECError(f"noise must be a PhysicalNoise, not a {type(noise).__name__}.")
-    order = None if order is None else coerce_order(order)
-    tolerance = EDPECOptions(bias_tolerance=bias_tolerance).bias_tolerance
-    return Question(observables, post_select, order, model_of(noise) if noise else None, tolerance)
+def _metadata(*jobs: EDPECJob) -> dict[str, Any]:
+    """Return the metadata of a ``PrimitiveResult`` that rests on some runs."""
+    return {"version": 2, "job_ids": [each for job in jobs for each in job.job_ids]}
 
 
 def start(run: Run) -> EDPECJob:

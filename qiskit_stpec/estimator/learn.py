@@ -15,7 +15,7 @@ from ..errors import EDPECError, warn
 from ..execution.devices import as_device
 from ..execution.experiment import Device, LeakageFilter
 from ..execution.instructions import own_instructions
-from ..execution.runtime.device import fetch_jobs
+from ..execution.runtime.job import fetch_jobs
 from ..learning.angles import measure_angles
 from ..learning.goodness import describe_misfit
 from ..learning.guess import guess_noise

@@ -1,1 +1,1 @@
-"""The manifest, submission, rounds, recovery and the archive. Internal."""
+"""The jobs of a run: submit them, wait, recover, resume and save. Internal."""

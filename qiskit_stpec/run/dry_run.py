@@ -15,7 +15,7 @@ class DryRun(Run):
 
     @property
     def stop(self) -> Reason:
-        return self._stopped or Stop.ONE_ROUND
+        return self.stopped or Stop.ONE_ROUND
 
     def room(self, ahead: bool = False) -> Room:
         """Return only the user's caps, since nothing is charged."""

@@ -6,15 +6,13 @@ import threading
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import replace
 from functools import cache
 from math import inf
 
 from qiskit.primitives import PubResult
 
-from ..budget import tuning
 from ..budget.budget import Budget, known
-from ..budget.limits import Cost, Holder, Limit, Room, with_caps
+from ..budget.limits import Cost, Room
 from ..budget.rule import Reason, Stop
 from ..errors import EDPECError
 from ..execution.experiment import Device, DeviceJob, Status
@@ -27,13 +25,8 @@ from ..rounds.layout import next_round, reasons_to_stop
 from ..rounds.reduction import Reduction
 from ..storage.jobs import read_shots
 from .log import RoundLog, widest
-from .slots import FAILED, Slots
-from .submission import Sending, add_round, continuing, prepare
-
-TIMEOUT_REMEDY = (
-    "Give it more time with resubmit(max_execution_time=…), or with resubmit(max_qpu_seconds=…) if "
-    "the cap set its limit. result(partial=True) estimates from the rest."
-)
+from .slots import Slots
+from .submission import Sending, add_round, prepare
 
 
 class SubmissionStopped(EDPECError):
@@ -50,6 +43,8 @@ class Run:
         jobs: The jobs that it has had already, by slot.
 
     Attributes:
+        stopped: Why the run was told to take no further round, or ``None``. :attr:`stop` adds the
+            reasons that follow from its options.
         on_results: Is called with the reduction whenever results are written from one.
     """
 
@@ -61,7 +56,7 @@ class Run:
     ) -> None:
         self.manifest, self.device = manifest, device
         self.slots, self.budget, self._log = Slots(), Budget(), RoundLog()
-        self._stopped: Reason | None = None if device else Stop.NOT_CONTINUED
+        self.stopped: Reason | None = None if device else Stop.NOT_CONTINUED
         self._reduction = Reduction(manifest, (), self._read_shots)
         self._results: tuple[Reduction, list[PubResult]] | None = None
         self._lock = threading.RLock()
@@ -89,16 +84,23 @@ class Run:
                 self.device = self.device.reopened()
                 self.take(next_round(self.reduction, self.device, self.room(ahead=True)))
 
+    @property
+    def lock(self) -> threading.RLock:
+        """Whoever changes the manifest, the device or the slots that are due holds this."""
+        return self._lock
+
     def take(self, step: Purchase | Reason) -> None:
         """Lay a purchase out as the jobs of a new round, or stop for a reason."""
         if not isinstance(step, Purchase):
-            self._stopped = self._stopped or step
+            self.stopped = self.stopped or step
             return
         assert self.device is not None
         before, self.manifest = len(self.manifest.jobs), add_round(step, self.device)
         self.slots.due += range(before, len(self.manifest.jobs))
 
-    def collect(self, timeout: float | None = None, until: Callable[[], bool] = bool) -> None:
+    def collect(
+        self, timeout: float | None = None, until: Callable[[], bool] | None = None
+    ) -> None:
         """Go through the rounds and wait for each, to the end or ``until`` something holds.
 
         Raises:
@@ -107,7 +109,7 @@ class Run:
         end = None if timeout is None else time.monotonic() + timeout
 
         def wait() -> bool:
-            if until():
+            if until and until():
                 return False
             self._download(progress, None if end is None else max(end - time.monotonic(), 0))
             if self.complete and not self.stop and (reached := widest(self.reduction)):
@@ -128,7 +130,7 @@ class Run:
             self._download(Progress("Running"))
             return True
 
-        # The empty slots then show as an error, and ``result`` gives the remedy.
+        # If a submission fails, the empty slots show as an error, and ``result`` gives the remedy.
         with suppress(SubmissionStopped):
             self.go_on(if_done)
         return set(self.statuses())
@@ -137,8 +139,8 @@ class Run:
     def stop(self) -> Reason | None:
         """Why the run takes no further round, or ``None`` if it may."""
         manifest, policy = self.manifest, self.manifest.policy
-        if self._stopped or not manifest.begun:
-            return self._stopped
+        if self.stopped or not manifest.begun:
+            return self.stopped
         # A run of fixed size takes a second round only to replace a kept model.
         fixed = policy.num_randomizations and not (manifest.study and manifest.study.kept)
         if fixed or policy.adaptive is False:
@@ -147,12 +149,13 @@ class Run:
 
     def seal(self) -> None:
         """Take no further round, until the run is resumed."""
-        self._stopped = self._stopped or Stop.NOT_CONTINUED
+        self.stopped = self.stopped or Stop.NOT_CONTINUED
 
     def room(self, ahead: bool = False) -> Room:
-        """Return what the run's limits leave now, or ``ahead``, once a further round is sent.
+        """Return what the run's limits leave.
 
-        A session charges for the wait until then, which is taken to be as long as the earlier ones.
+        A session also charges for the wait before each round. With ``ahead``, one more such wait
+        counts as spent, and is taken to be as long as the mean of the earlier ones.
         """
         spent = self.reduction.parts.cost(self.manifest.pieces)
         waits = 1 + ahead / max(len(self.manifest.rounds), 1)
@@ -213,90 +216,23 @@ class Run:
         """Fill the slots that are due. Each job gets a share of the time that is left."""
         seconds = {slot: known(self.manifest.job_seconds(slot)) for slot in self.slots.due}
         for slot, limit in (self.room() if device.remote else Room()).time_limits(seconds).items():
-            if self._stopped is Stop.CANCELLED:
+            if self.stopped is Stop.CANCELLED:
                 break
             job = self._send(device, prepare(self.reduction.parts, slot), limit)
             self.slots.fill(slot, job)
             time_limit = min(limit or inf, device.max_job_seconds)
             self.budget.record_submission(job, seconds[slot], time_limit)
             # A cancellation from another thread cannot have seen this job.
-            if self._stopped is Stop.CANCELLED:
+            if self.stopped is Stop.CANCELLED:
                 job.cancel()
         self.slots.due = []
 
     def _send(self, device: Device, sending: Sending, time_limit: int | None) -> DeviceJob:
-        return (
-            device.submit(*sending) if time_limit is None else device.submit(*sending, time_limit)
-        )
-
-    def reopen(
-        self, mode: Device | None, caps: Mapping[str, float], job_seconds: int | None
-    ) -> None:
-        """Change what the run's later jobs are submitted under.
-
-        Args:
-            mode: Another mode on the same device. The run leaves a session that has ended or has
-                stopped it, for job mode.
-            caps: New values for some of the policy's caps, by name.
-            job_seconds: A new limit on each job's QPU time.
-        """
-        with self._lock:
-            if (device := continuing(self.manifest, mode) if mode else self.device) is None:
-                raise EDPECError("A recovered or loaded run has no mode. Pass one to resubmit.")
-            stop, settings, state = (
-                self._stopped,
-                self.manifest.device_settings,
-                device.session_state(),
-            )
-            stuck = not mode and isinstance(stop, Limit) and stop.holder is Holder.SESSION
-            if leaves := stuck or bool(state and state.ending):
-                device = device.in_job_mode()
-            if mode or leaves:
-                self.budget.enter(device, self.manifest.policy)
-            if job_seconds and "executor" in settings:
-                executor = settings["executor"] | {"max_execution_time": job_seconds}
-                device = device.with_settings(settings := settings | {"executor": executor})
-            if caps or self.manifest.policy.shares_limits:
-                # The user asks for more than the run was expected to buy.
-                self.manifest = replace(self.manifest, expected_seconds=())
-            if caps or job_seconds:
-                policy = with_caps(self.manifest.policy, caps)
-                self.manifest = replace(self.manifest, policy=policy, device_settings=settings)
-            self.device = device.reopened()
-
-    def resume(self) -> None:
-        """Fill the slots that lack shots, or else submit the next round if one is called for."""
-        with self._lock:
-            lacking = (k for k, status in enumerate(self.statuses()) if status in (None, *FAILED))
-            if missing := {slot: known(self.manifest.job_seconds(slot)) for slot in lacking}:
-                self._require_time_for(missing)
-            self._stopped, self.slots.due = None, list(missing)
-            self.budget.most_rounds = (rounds := len(self.manifest.rounds)) + tuning.MOST_ROUNDS
-        self.go_on(lambda: self.complete and len(self.manifest.rounds) == rounds)
-
-    def _require_time_for(self, missing: Mapping[int, float]) -> None:
-        """Refuse to pay for slots again if they would pass a limit, or be cut off once more.
-
-        ``missing`` has the QPU seconds of each of those slots.
-        """
-        assert self.device is not None
-        room = self.room()
-        if passed := room.passed_by(cost := Cost(seconds=sum(missing.values()))):
-            self._stopped = passed[0]
-            remedy = f"{passed[0].remedy} result(partial=True) estimates from the rest."
-            room.require(cost, "The jobs that are missing need", remedy)
-        limits = room.time_limits(missing)
-        for slot in self.slots.timed_out:
-            old = self.budget.time_limit_of(job := self.slots.jobs[slot])
-            if min(limits[slot] or inf, self.device.max_job_seconds) <= old:
-                raise EDPECError(
-                    f"Job {job.job_id()} ran too long for its limit of {old:g} s, and would be "
-                    f"stopped and charged again. {TIMEOUT_REMEDY}"
-                )
+        return device.submit(*sending, time_limit)
 
     def cancel(self) -> None:
         """Cancel the jobs that have not ended, and submit no more."""
-        self._stopped = Stop.CANCELLED
+        self.stopped = Stop.CANCELLED
         jobs = self.slots.all_jobs
         if self.device and len(self.slots.jobs) < len(self.manifest.jobs):
             # The service may have taken a job whose id never reached us.
@@ -364,19 +300,18 @@ class Run:
         """Return why each PUB has had no more shots."""
         manifest, stop = reduction.manifest, self.stop or Stop.NOT_CONTINUED
         if len(reduction.slots) < len(manifest.jobs):
-            return [Stop.JOBS_MISSING] * len(manifest.designs)
-        if manifest.policy.shares_limits and (
-            manifest.policy.adaptive is False or not manifest.begun
-        ):
+            stop = Stop.JOBS_MISSING
+        elif manifest.begun and manifest.policy.adaptive is not False:
+            return [own or stop for own in reasons_to_stop(reduction, self.room())]
+        elif manifest.policy.shares_limits:
             stop = self.room().tightest(Cost(seconds=sum(manifest.prices)))
-            return [stop] * len(manifest.designs)
-        if manifest.policy.adaptive is False or not manifest.begun:
-            return [Stop.ONE_ROUND if manifest.begun else stop] * len(manifest.designs)
-        return [own or stop for own in reasons_to_stop(reduction, self.room())]
+        elif manifest.begun:
+            stop = Stop.ONE_ROUND
+        return [stop] * len(manifest.designs)
 
     @property
     def session_ending(self) -> str:
-        """Why its session takes no more of it, as in "its session was cancelled", or ""."""
+        """Why the run's session takes no more jobs, as in "its session was cancelled", or ""."""
         state = self.device and self.device.session_state()
         return state.ending if state else ""
 

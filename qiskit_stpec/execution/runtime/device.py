@@ -34,13 +34,11 @@ from ..experiment import (
 )
 from ..options import JobOptions
 from . import costs
-from .job import RuntimeJob, fetch_jobs
+from .job import RuntimeJob
 from .program import write_program
 from .samplex import Samplexes
 from .sending import run_tag, send, tagged
 from .sessions import is_closed_here, read_allowance, read_session, watch_for_cancel
-
-__all__ = ["RuntimeDevice", "RuntimeJob", "fetch_jobs"]
 
 logger = logging.getLogger(__name__)
 
