@@ -31,6 +31,9 @@ GROWTH = 16
 FIRST_RANDOMIZATIONS = 200
 # Each round waits for a result. This many take a first round to any cap, with room for misses.
 MOST_ROUNDS = 12
+# A budget below this many times a job's overhead is spent in one round, since the overhead of a
+# second job would take too much of it.
+FEWEST_OVERHEADS = 10
 
 # When to give up.
 
@@ -40,6 +43,30 @@ SPENT = 0.9
 HOPELESS = 2
 # An error bar this many times the precision comes from a dead qubit, and its cost would overflow.
 ABSURD = 1e12
+# Under a budget, a PUB gets no shots if all its error bars would be above this share of their
+# observables' ranges. Such an error bar says little that the range does not.
+USEFUL = 1 / 4
+# Beyond the plan, a line of the bill gets no more shots if GROWN times its earlier shots have left
+# over STALLED of its variance. They should leave an eighth, and a measured variance can be off by a
+# factor of three.
+GROWN, STALLED = 8, 0.6
+
+# When the model is in doubt. Either remedy about doubles the bill.
+# More twins are bought if a misfit that may be chance widens an error bar to this many precisions.
+WORTH_A_ROUND = 1.5
+# A run starts again, and learns some distant pairs too, if their crosstalk moves a value by this
+# share of its precision.
+WORTH_MENDING = 0.5
+
+# A loop, whose runs are sized by the variances that its earlier runs measured.
+# The newest run has this share in that variance, since one small run's is uncertain by a quarter.
+NEWEST_SHARE = 0.5
+# The variance is taken to be at least this share of the worst state's. One that nearly vanished at
+# one set of angles says little about the next.
+LEAST_RECALLED = 0.02
+# The calibration's fewest shots are there to show its variance. Once that is known, this share of
+# them is enough.
+KNOWN_CALIBRATION = 1 / 4
 
 # The smallest round.
 

@@ -17,9 +17,6 @@ from ..statistics.tally import Tally, tally_twin
 from .manifest import Piece
 from .part import Evidence, PieceShots, PubPart, Purchase, Share, Tallied
 
-# Settling a doubt about doubles the bill, so it must widen an error bar to this many precisions.
-_WORTH_A_ROUND = 1.5
-
 
 class Twins(PubPart):
     """Each twin is a unit, and the place of a piece is (twin,).
@@ -44,7 +41,7 @@ class Twins(PubPart):
         doubt = (judgement.variances - judgement.confirmed) * lasting
         # A doubt falls much faster than 1/n, since a few times the shots dispel it or confirm it.
         # So each one that is worth a round counts alike.
-        worth = (_WORTH_A_ROUND**2 - 1) * self.design.task.precision**2
+        worth = (tuning.WORTH_A_ROUND**2 - 1) * self.design.task.precision**2
         doubt = worth * (doubt > worth) * (not _beyond_their_share(evidence.tallies[pub]))
         return Share(sparse.csr_array(np.outer(doubt, had) / max(len(tallies), 1)), had)
 

@@ -15,10 +15,6 @@ from .standings import measure_standings
 
 # Enough for the PUBs that one step of a variational loop sends.
 _KEPT = 64
-# A variance that nearly vanished at one set of angles says little about the next.
-_LEAST_RATIO = 0.02
-# One small run's variance is uncertain by a quarter, so it is averaged with the earlier ones.
-_NEWEST_SHARE = 0.5
 
 
 class RecentVariances:
@@ -41,9 +37,11 @@ class RecentVariances:
                 ratios = np.divide(
                     _by_account(measured), worst, np.ones(worst.shape), where=worst > 0
                 )
-                key, ratios = _key(manifest, pub), np.clip(ratios, _LEAST_RATIO, 1)
+                key, ratios = _key(manifest, pub), np.clip(ratios, tuning.LEAST_RECALLED, 1)
                 earlier = self._ratios.get(key, ratios)
-                self._ratios[key] = _NEWEST_SHARE * ratios + (1 - _NEWEST_SHARE) * earlier
+                self._ratios[key] = (
+                    tuning.NEWEST_SHARE * ratios + (1 - tuning.NEWEST_SHARE) * earlier
+                )
 
     def recall(self, manifest: Manifest) -> dict[int, np.ndarray]:
         """Return the ratios of those PUBs that have any, each shaped (values, accounts)."""

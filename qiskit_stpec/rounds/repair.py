@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..budget import tuning
 from ..execution.experiment import Device
 from ..learning.guess import guess_noise
 from ..learning.scope import Scope
@@ -15,8 +16,6 @@ from ..parts.manifest import Manifest
 from ..strategy.planner import redraw
 from .reduction import Reduction
 
-# A restart about doubles the bill, so the pairs must move a value by this share of its precision.
-_WORTH_MENDING = 0.5
 # The test does not say which Paulis a pair has. ZZ is usual, and each other one gets this share.
 _OTHER_PAULIS = 1 / 8
 
@@ -54,7 +53,7 @@ def _named_pairs(reduction: Reduction) -> _Rates:
         design, report = tallies.design, tallies.goodness
         sizes = (each.sizes for each in judgement.departures if each.test == "crosstalk")
         worst = max((each.max(initial=0) for each in sizes), default=0)
-        if design.learns and report and worst > _WORTH_MENDING * design.task.precision:
+        if design.learns and report and worst > tuning.WORTH_MENDING * design.task.precision:
             rates.update(zip(map(tuple, report["pairs"]), report["pair_rates"], strict=True))
     return rates
 

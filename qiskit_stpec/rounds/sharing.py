@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..budget import tuning
 from ..budget.budget import known
 from ..budget.limits import Limit, Room
 from ..budget.rule import Goal, Standing
@@ -21,8 +22,6 @@ from ..parts.manifest import Piece
 from ..parts.part import PubPart
 from .timing import Quote, usable_seconds
 
-# An error bar above this share of its observable's range says nothing that the range does not.
-USEFUL = 1 / 4
 # The shares are found by iteration, which ends once no cost is this far from its share.
 _STEPS, _SETTLED = 12, 0.02
 
@@ -144,7 +143,7 @@ def _uselessness(parts: Parts, pub: int, standing: Standing, bought: np.ndarray)
     """
     task = parts.manifest.designs[pub].task
     ranges = 2 * task.observables.totals[task.entries[0].ravel()]
-    widest = np.maximum(USEFUL * ranges, standing.precision)
+    widest = np.maximum(tuning.USEFUL * ranges, standing.precision)
     ratios = (standing.stds_after(bought) / widest)[ranges > 0]
     return float(ratios.min()) if ratios.size else 0.0
 

@@ -21,11 +21,6 @@ from .sharing import Shares, goals_of, share_out
 from .shots import overhead_shots, with_cheapest_shots
 from .timing import Quote, jobs_for, shot_seconds, with_seconds
 
-# A calibration's floor is there to show its variance. One whose variance is known needs this share.
-_KNOWN_CALIBRATION = 1 / 4
-# In a budget of fewer jobs' overheads, a small first round would leave too little for a second.
-_FEWEST_OVERHEADS = 10
-
 
 class Sizer:
     """Applies the rule to a run's predicted variances. Counts are shaped (the run's units,).
@@ -96,7 +91,7 @@ class Sizer:
     def in_rounds(self) -> bool:
         """Whether the run starts with a small round. Where jobs queue, it has to be told to."""
         budget = self.policy.budget_qpu_seconds or np.inf
-        if self.buys_plan or budget < _FEWEST_OVERHEADS * self.device.job_overhead:
+        if self.buys_plan or budget < tuning.FEWEST_OVERHEADS * self.device.job_overhead:
             return False
         return self.policy.adaptive is True or not self.device.queues
 
@@ -134,7 +129,7 @@ class Sizer:
         least = self.parts.least()
         for pub in self.recalled:
             own, _, accounts = self.worst[pub].units
-            least[own[accounts == Account.CALIBRATION]] *= _KNOWN_CALIBRATION
+            least[own[accounts == Account.CALIBRATION]] *= tuning.KNOWN_CALIBRATION
         return least
 
     @cached_property

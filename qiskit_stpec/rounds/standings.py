@@ -12,10 +12,6 @@ from ..budget.rule import Account, Standing
 from ..statistics.dead_qubits import find_dead_qubits
 from .reduction import Reduction
 
-# An account has stalled if this many times its shots have left over this share of its variance.
-# They should leave an eighth, and a measured variance can be off by a factor of three.
-_GROWN, _STALLED = 8, 0.6
-
 
 def measure_standings(reduction: Reduction, stalls: bool = True) -> list[Standing]:
     """Return where each PUB stands, once all of a run's jobs so far have finished.
@@ -35,7 +31,7 @@ def measure_standings(reduction: Reduction, stalls: bool = True) -> list[Standin
         earlier = replace(manifest, rounds=manifest.rounds[:count])
         then = Reduction(earlier, range(len(earlier.jobs)), reduction.read_shots)
         for pub in doubted if earlier.begun else ():
-            grown = np.array(reduction.counted[pub].shots) >= _GROWN * np.array(
+            grown = np.array(reduction.counted[pub].shots) >= tuning.GROWN * np.array(
                 then.counted[pub].shots
             )
             if (grown & (np.array(then.counted[pub].shots) > 0)).any():
@@ -56,7 +52,7 @@ def without_stalled(now: Standing, then: Standing, grown: np.ndarray) -> Standin
         left, before = (
             total_variances(s.variances.multiply(own).tocsr(), s.had) for s in (now, then)
         )
-        if (stalled := ~then.untrusted & (before > 0) & (left > _STALLED * before)).any():
+        if (stalled := ~then.untrusted & (before > 0) & (left > tuning.STALLED * before)).any():
             variances = now.variances - now.variances.multiply(own).multiply(stalled[:, None])
             misfit = now.misfit + left * stalled
             now = replace(now, variances=variances.tocsr(), misfit=misfit, stalled=True)

@@ -2,24 +2,30 @@
 
 from dataclasses import replace
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp
+from qiskit_aer import AerSimulator
 
 from qiskit_stpec import EDPECEstimator, PauliNoiseSimulator, PhysicalNoise
 from qiskit_stpec.budget import tuning
 from qiskit_stpec.budget.limits import Cost, caps
-from qiskit_stpec.budget.rule import Stop
+from qiskit_stpec.budget.rule import Account, Stop
 from qiskit_stpec.library import synthetic_noise
 from qiskit_stpec.noise.angle_errors import AngleError, AngleErrors
 from qiskit_stpec.parts.angles import angle_need, suffices
 from qiskit_stpec.rounds.layout import reasons_to_stop
+from qiskit_stpec.rounds.reduction import Reduction
+from qiskit_stpec.rounds.repair import repaired
+from qiskit_stpec.rounds.standings import measure_standings, without_stalled
+from qiskit_stpec.statistics.shifts import Departure
 from qiskit_stpec.strategy import forecasting
 from qiskit_stpec.strategy.policy import Policy
-from tests.support.common import as_guessed, budget, gadget, gate_noise, quietly, simulated
+from tests.support.common import as_guessed, budget, gadget, gate_noise, quiet, quietly, simulated
 from tests.support.pulse_chip import PulseChip
 from tests.support.runs import first_pieces, of_kind
 from tests.support.rzz import chain_pub, pulse_backend
@@ -138,6 +144,111 @@ def a_dead_qubit_stops_even_a_run_that_may_spend_its_cap():
         )
     ]
     return reasons_to_stop(reduction, job._run.room()) == [Stop.NO_SIGNAL]
+
+
+@without(FEWEST_OVERHEADS=0)
+def a_small_budget_pays_for_one_job():
+    options = {"noise": NOISE, "budget_qpu_seconds": 7, "shots_per_randomization": 32}
+    sized = EDPECEstimator(AerSimulator(), options)._size([PUB], 1e-3, running=True)
+    return sized.bill(sized.expected).cost.total * 260e-6 > 4
+
+
+@without(USEFUL=np.inf)
+def a_budget_is_not_shared_with_a_hopeless_pub():
+    estimator = simulated(NOISE, budget_qpu_seconds=5, shading=False, post_select=False)
+    plans = estimator.plan([PUB, (gadget(steps=100), "IIX")], 1e-3)
+    return plans[0].expected_qpu_seconds > 4.5
+
+
+def finished(precision=0.05, **options):
+    job = simulated(NOISE, **options).run([PUB], precision=precision)
+    with quiet():
+        job.result()
+    return job._run
+
+
+@without(STALLED=1e9)
+def shots_that_have_stopped_helping_are_not_bought():
+    now, then = standing([150], had=16_000, within_plan=False), standing([10], had=1000)
+    return stop(without_stalled(now, then, np.ones(len(Account), bool))) is Stop.NO_GAIN
+
+
+@without(GROWN=1)
+def but_a_small_round_does_not_show_that():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(tuning, "GROWTH", 0)
+        patch.setattr(tuning, "MOST_ROUNDS", 4)
+        run = finished(0.01, shots_per_randomization=1, validation=False)
+    beyond_plan = replace(run.manifest, plans=np.zeros(1))
+    (own,) = measure_standings(Reduction(beyond_plan, run.slots.finished, run._read_shots))
+    return own.unmet.any() and not own.stalled
+
+
+@without(WORTH_A_ROUND=1.01)
+def only_a_doubt_that_matters_buys_twins():
+    def reason(precisions):
+        run = finished()
+        (judgement,) = run.reduction.judgements
+        doubted = replace(judgement, departures=[Departure("twins", np.ones(1), 0)])
+        vars(doubted).update(variances=np.array([(0.05 * precisions) ** 2]), confirmed=np.zeros(1))
+        run.reduction.judgements = [doubted]
+        return reasons_to_stop(run.reduction, run.room())[0]
+
+    return reason(3) is None and reason(1) is Stop.PRECISION
+
+
+@cache
+def a_run_that_learned():
+    estimator = EDPECEstimator(PauliNoiseSimulator(NOISE, 1), {"seed": 1, "adaptive": False})
+    (run := estimator.run([PUB], precision=0.05)._run).collect()
+    return run, run.reduction.analyses[0]
+
+
+@without(WORTH_MENDING=0)
+def only_crosstalk_that_matters_starts_a_run_again():
+    run, (tallies, estimates, judgement) = a_run_that_learned()
+
+    def restarts(precisions):
+        named = SimpleNamespace(
+            design=tallies.design, goodness={"pairs": [[0, 1]], "pair_rates": [1e-3]}
+        )
+        seen = [Departure("crosstalk", np.array([0.05 * precisions]), 9)]
+        run.reduction.analyses = [(named, estimates, replace(judgement, departures=seen))]
+        return repaired(run.manifest, run.reduction, run.device) is not run.manifest
+
+    return restarts(2) and not restarts(0.1)
+
+
+def in_a_loop(*angles, precision=0.01):
+    """The next run's sizer, after runs at some angles. At 0 the value is ±1, and hardly varies."""
+    circuit = QuantumCircuit(2)
+    circuit.rx(Parameter("angle"), 0)
+    circuit.cz(0, 1)
+    noise = gate_noise([(0, 1)], {"XI": 1e-5}, readout={0: 1e-3, 1: 1e-3})
+    estimator = simulated(noise, validation=False, shots_per_randomization=8)
+    for angle in angles:
+        quietly(estimator, (circuit, "IZ", [angle]), 0.01)
+    return estimator._size([(circuit, "IZ", [1.5])], precision, running=True)
+
+
+def first_shots(sized, kind):
+    return sum(piece.total for piece in first_pieces(sized, kind))
+
+
+@without(NEWEST_SHARE=1)
+def one_quiet_step_of_a_loop_does_not_starve_the_next():
+    return first_shots(in_a_loop(1.5, 0), "circuit") > 0.4 / 0.01**2
+
+
+@without(LEAST_RECALLED=0)
+def nor_does_a_first_step_at_an_eigenstate():
+    return first_shots(in_a_loop(0, precision=1e-3), "circuit") > 0.02 / 1e-3**2
+
+
+@without(KNOWN_CALIBRATION=1)
+def a_loop_does_not_measure_the_variance_of_its_calibration_at_every_step():
+    first, later = (in_a_loop(*angles, precision=0.1) for angles in ((), (1.5,)))
+    return first_shots(later, "calibration") < first_shots(first, "calibration") / 2
 
 
 @without(LEAST_FOR_VALUE=1)
