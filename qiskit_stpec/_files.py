@@ -6,7 +6,7 @@ import errno
 import json
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
@@ -46,6 +46,20 @@ def _why_not_written(error: OSError, target: Path) -> str:
     if error.errno == errno.ENOSPC:
         return f"{error.strerror}. The disk is full. Make room, or save to another"
     return f"{error.strerror or error}. Save to another place"
+
+
+@contextmanager
+def explaining_damage(explain: Callable[[BaseException], str]) -> Iterator[None]:
+    """Turn any failure to read stored data into an ``EDPECError`` with the text of ``explain``.
+
+    That includes the panics by which Qiskit's QPY reader reports damage. They are no ``Exception``.
+    """
+    try:
+        yield
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:
+        raise EDPECError(explain(error)) from None
 
 
 def read_json(path: PathLike) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from importlib.metadata import version
 from typing import Any
 
@@ -11,6 +11,7 @@ from qiskit.primitives import PubResult
 
 from .. import EDPECJob, EDPECWarning
 from ..report.display import describe_twins
+from ..report.tables import markdown_table
 from .experiment import CAP_SECONDS, STEPS
 
 _PACKAGES = "qiskit-stpec", "qiskit", "qiskit-ibm-runtime"
@@ -48,14 +49,9 @@ def write_report(job: EDPECJob, record: Mapping[str, Any], warned: list[str]) ->
     return "\n\n".join(parts) + "\n"
 
 
-def _table(*rows: Iterable[str]) -> str:
-    header, *body = (list(row) for row in rows)
-    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *body))
-
-
 def _time_table(job: EDPECJob, spent: Mapping[str, Any], record: Mapping[str, Any]) -> str:
     charged = None if record["simulated"] else job.usage()
-    return _table(
+    return markdown_table(
         ["", "Shots", "QPU seconds"],
         ["Planned", f"{record['expected_shots']:,}", f"{record['expected_seconds']:.1f}"],
         ["Spent, by IBM's formula", f"{spent['total_shots']:,}", f"{spent['qpu_seconds']:.1f}"],
@@ -71,7 +67,7 @@ def _value_table(methods: Mapping[str, PubResult], exact: list[float]) -> str:
         cells = (f"{value:.3f} ± {std:.3f} ({(value - truth) / std:+.1f})" for value, std in values)
         bound = methods["Mitigated"].data.bias_bounds[spin]
         rows.append([str(spin), f"{truth:.3f}", *cells, f"{bound:.4f}"])
-    return _table(["Spin", "Exact", *methods, "Bias bound"], *rows)
+    return markdown_table(["Spin", "Exact", *methods, "Bias bound"], *rows)
 
 
 def _test_table(metadata: Mapping[str, Any]) -> str:
@@ -79,7 +75,7 @@ def _test_table(metadata: Mapping[str, Any]) -> str:
     fit = validation.get("fit") or {}
     verdict = {True: "Passed", False: "FAILED", None: "Not tested"}[fit.get("passed")]
     shares = f"{metadata['acceptance']:.3f}, and {metadata['predicted_acceptance']:.3f} predicted"
-    return _table(
+    return markdown_table(
         ["Test", "Outcome"],
         ["Twins", describe_twins(validation)],
         ["The share of shots that pass the checks", shares],

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from qiskit.transpiler import Target
 
@@ -19,6 +19,11 @@ def _errors(target: Target, names: Iterable[str]) -> dict[tuple[int, ...], float
         for qubits, properties in target[name].items()
         if qubits is not None and properties is not None and properties.error is not None
     }
+
+
+def name_part(qubits: Sequence[int]) -> str:
+    """Return the name of a part of a device, as in "qubit 3" or "coupler 3-4"."""
+    return f"{'coupler' if qubits[1:] else 'qubit'} {'-'.join(map(str, qubits))}"
 
 
 def readout_errors(target: Target) -> dict[int, float]:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit, qpy
 
-from ..errors import EDPECError
+from .._files import explaining_damage
 from .imports import Term, assemble, label_terms
 
 MAX_UNPACKED_BYTES = 16 << 20
@@ -44,7 +44,12 @@ def convert(tree: Any) -> dict[str, Any]:
 
 def _read_entry(index: int, entry: Any) -> tuple[QuantumCircuit, Sequence[int], list[Term]]:
     part = "qubits"
-    try:
+    with explaining_damage(
+        lambda problem: (
+            f"data[{index}].{part} is damaged or missing ({type(problem).__name__}: "
+            f"{problem}). Save the learner's result again."
+        )
+    ):
         qubits = list(_content(entry)[part])
         if not all(isinstance(qubit, int) for qubit in qubits):
             raise ValueError("they are not whole numbers")
@@ -54,13 +59,6 @@ def _read_entry(index: int, entry: Any) -> tuple[QuantumCircuit, Sequence[int], 
         error = _content(_content(entry)[part := "error"])
         rates = np.load(_unpack(error["rates"]), allow_pickle=False).astype(float).tolist()
         return circuit, qubits, label_terms(_content(error["generators"])["data"], rates, qubits)
-    except (KeyboardInterrupt, SystemExit):
-        raise
-    except BaseException as problem:  # Qiskit's reader reports damage by panics, too.
-        raise EDPECError(
-            f"data[{index}].{part} is damaged or missing ({type(problem).__name__}: {problem}). "
-            "Save the learner's result again."
-        ) from None
 
 
 def _unpack(node: Any) -> io.BytesIO:

@@ -63,3 +63,8 @@ def bill_table(
         ["", "circuit", "calibration", "validation", "learning", "total", "QPU time"],
         [[title, *map(count, parts), duration(seconds)]],
     )
+
+
+def markdown_table(header: Sequence[str], *rows: Iterable[str]) -> str:
+    """Return a table as lines of Markdown."""
+    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))

@@ -9,6 +9,8 @@ from typing import Any
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
+from ..report.tables import markdown_table
+
 
 def _cell(value: Any) -> str:
     if not isinstance(value, float):
@@ -31,8 +33,7 @@ class Report:
 
     def table(self, title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         """Add a table."""
-        cells = [header, ["---"] * len(header), *(list(map(_cell, row)) for row in rows)]
-        self._write(f"## {title}", "", *(f"| {' | '.join(row)} |" for row in cells))
+        self._write(f"## {title}", "", markdown_table(header, *(map(_cell, row) for row in rows)))
 
     def picture(self, name: str, figure: Figure) -> None:
         """Save and close a figure."""

@@ -58,8 +58,11 @@ class ProbeRuns:
         policy, device, options = self._policy, self._device, study.options
         size = options.num_randomizations, options.shots_per_randomization
         pieces = [Piece(Learning.kind, (k,), *size) for k in range(len(study.probes))]
-        given = policy, [], study, instructions, device.name, device.settings, str(entropy)
-        run = Run(manifest := Manifest(*given), device)
+        manifest = Manifest(
+            policy, [], study, instructions, device.name, device.settings, str(entropy)
+        )
+        run = Run(manifest, device)
+        # A session's clock has to start after the earlier rounds' seconds, or it counts them twice.
         run.budget.charged_before = self._seconds, 0.0
         run.budget.enter(device, policy)
         try:

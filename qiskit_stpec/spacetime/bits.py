@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -82,6 +82,15 @@ def null_space(vectors: Iterable[int]) -> list[int]:
         else:
             basis.append(subset)
     return basis
+
+
+def in_span(span: Sequence[int], vectors: Sequence[int]) -> list[bool]:
+    """Return whether each of ``vectors`` is the XOR of some of ``span``."""
+    rows = [*span, *vectors]
+    for index in range(len(span)):
+        pivot = rows[index]
+        rows[index + 1 :] = [min(row, row ^ pivot) for row in rows[index + 1 :]]
+    return [not row for row in rows[len(span) :]]
 
 
 def fixed_generator() -> np.random.Generator:

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from qiskit.circuit import Parameter, ParameterExpression
 
 from ..noise.layer import ECHO, RZZ, LayerKey, kind_of, layer_key
 from .runs import AFTER_TURNS, Angle, renormalise
@@ -154,14 +153,6 @@ class LayeredCircuit:
     def skeleton(self) -> Hashable:
         """Everything but the angles and the one-qubit Cliffords. One template serves all such."""
         return self.qubits, self.layers, self.rotations.tobytes()
-
-    def bind(self, values: Mapping[Parameter, float]) -> LayeredCircuit:
-        """Give every angle a number. The structure stays, even at Clifford angles."""
-        angles = (
-            angle.bind_all(values) if isinstance(angle, ParameterExpression) else angle
-            for angle in self.angles
-        )
-        return replace(self, angles=tuple(map(float, angles)))
 
     def runs(self) -> dict[tuple[int, int], list[int]]:
         """List the rotations of each slot and wire that has any."""

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..noise.layer import ONE_QUBIT_LAYERS
-from .bits import group_rows, null_space, set_bits, to_ints
+from .bits import group_rows, in_span, null_space, set_bits, to_ints
 from .checks import Parity, parity_of, record_matrix, validate
 from .circuit import LayeredCircuit
 from .frame import Frame, anticommuting
@@ -52,7 +52,7 @@ def find_checks(frame: Frame, basis: str, terms: np.ndarray, symmetries: bool) -
     ]
     inner = [sum(1 << record for record in group) for group in groups if observed >= set(group)]
     wanted = [sum(1 << int(wire) for wire in np.flatnonzero(term)) for term in terms]
-    if inner and any(term and null_space([*inner, term]) for term in wanted):
+    if any(in_span(inner, [term for term in wanted if term])):
         groups = [group for group in groups if not observed >= set(group)]
     singles = {group[0] for group in groups if len(group) == 1}
     for earlier, later in _repeated_readings(circuit):
@@ -123,19 +123,15 @@ def complete_basis(frame: Frame, partial: str, checks: Sequence[Parity]) -> str:
     return "".join(basis).replace("I", "Z")
 
 
-def choose_basis(frame: Frame, partial: str, request: str | Sequence[Parity]) -> str:
-    """Complete a basis for a request: "auto", "symmetries", or given checks."""
-    if isinstance(request, str):
-        request = list_symmetries(frame) if request == "symmetries" else []
-    return complete_basis(frame, partial, request)
-
-
 def checks_without_observables(
     frame: Frame, request: str | Sequence[Parity]
 ) -> tuple[str, list[Parity]]:
-    """Return a basis and the checks of a request, when no observable is known yet."""
-    width = frame.circuit.width
-    basis = choose_basis(frame, "I" * width, request)
-    if isinstance(request, str):
-        return basis, find_checks(frame, basis, np.zeros((0, width), bool), request == "symmetries")
-    return basis, [validate(frame, check) for check in request]
+    """Return a basis and the checks of a request, when no observable is known yet.
+
+    The request is "auto", "symmetries", or given checks.
+    """
+    free, symmetries = "I" * frame.circuit.width, request == "symmetries"
+    if not isinstance(request, str):
+        return complete_basis(frame, free, request), [validate(frame, check) for check in request]
+    basis = complete_basis(frame, free, list_symmetries(frame) if symmetries else ())
+    return basis, find_checks(frame, basis, np.zeros((0, len(free)), bool), symmetries)

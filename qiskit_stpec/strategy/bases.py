@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..spacetime.bits import null_space, pack, set_bits, to_ints
+from ..spacetime.bits import in_span, null_space, pack, set_bits, to_ints
 from ..spacetime.checks import Parity, record_matrix, validate
 from ..spacetime.discovery import complete_basis, find_checks, independent_of, list_symmetries
 from ..spacetime.frame import Frame
@@ -135,7 +135,7 @@ class Survey:
         span, term_records = records[: len(known)], to_ints(pack(supports))
         kept = []
         for check, record in zip(more, records[len(known) :], strict=True):
-            if all(_remainders([*span, record], term_records)):
+            if not any(in_span([*span, record], term_records)):
                 kept.append(check)
                 span.append(record)
         return tuple(kept)
@@ -169,15 +169,6 @@ def group_terms(terms: np.ndarray, squares: np.ndarray) -> list[np.ndarray]:
         group_z[group] |= z[term]
         sums[group] += squares[term]
     return [np.sort(members) for members in groups]
-
-
-def _remainders(span: Sequence[int], vectors: Sequence[int]) -> list[int]:
-    """Return each vector reduced by a span over GF(2), which leaves zero if it lies within."""
-    rows = [*span, *vectors]
-    for index in range(len(span)):
-        pivot = rows[index]
-        rows[index + 1 :] = [min(row, row ^ pivot) for row in rows[index + 1 :]]
-    return rows[len(span) :]
 
 
 def _products(generators: np.ndarray, subsets: Sequence[int]) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..noise.calibration import name_part
 from ..noise.layer import flip_rate
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.faults import FaultTable, Kind
@@ -48,7 +49,7 @@ class Part(NamedTuple):
     @property
     def name(self) -> str:
         """As in "qubit 3" or "coupler 3-4"."""
-        return f"{'coupler' if self.qubits[1:] else 'qubit'} {'-'.join(map(str, self.qubits))}"
+        return name_part(self.qubits)
 
     @property
     def poor(self) -> bool:

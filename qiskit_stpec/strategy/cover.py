@@ -10,7 +10,7 @@ import numpy as np
 from ..logical.shade import Shade
 from ..logical.strategy import Order, Strategy
 from ..logical.terms import TermFaults
-from ..spacetime.bits import null_space, pack, to_ints
+from ..spacetime.bits import in_span, pack, to_ints
 from ..spacetime.checks import record_matrix
 from .candidates import Candidate
 from .design import Design
@@ -151,5 +151,4 @@ def _is_tolerable(strategy: Strategy) -> np.ndarray:
 def is_independent_of_checks(term_faults: TermFaults) -> np.ndarray:
     """Return whether no product of the checks reads just each term's bits, shaped (terms,)."""
     records = to_ints(pack(record_matrix(term_faults.frame, term_faults.checks)))
-    relations, supports = len(null_space(records)), to_ints(pack(term_faults.terms > 0))
-    return np.array([len(null_space([*records, support])) == relations for support in supports])
+    return ~np.array(in_span(records, to_ints(pack(term_faults.terms > 0))), bool)

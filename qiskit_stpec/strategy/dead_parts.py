@@ -5,7 +5,7 @@ from __future__ import annotations
 from qiskit.transpiler import Target
 
 from ..errors import EDPECError, warn
-from ..noise.calibration import DEAD, gate_errors, pulse_errors, readout_errors
+from ..noise.calibration import DEAD, gate_errors, name_part, pulse_errors, readout_errors
 from ..noise.model import Source
 from .design import Design
 
@@ -28,11 +28,6 @@ def check_dead_parts(design: Design, target: Target | None) -> None:
     if not dead:
         return
 
-    def names(parts: list[tuple[int, ...]]) -> str:
-        return ", ".join(
-            f"{'coupler' if p[1:] else 'qubit'} {'-'.join(map(str, p))}" for p in parts
-        )
-
     def is_felt(part: tuple[int, ...]) -> bool:
         wires = [circuit.wires[qubit] for qubit in part]
         # A qubit that only cannot be read spoils only the terms that read it.
@@ -43,10 +38,10 @@ def check_dead_parts(design: Design, target: Target | None) -> None:
     if design.order != 0 and (felt := list(filter(is_felt, dead))):
         raise EDPECError(
             f"The values depend on parts that the device's calibration gives as dead: "
-            f"{names(felt)}. They could not be mitigated. {remedy} If you know that they work, "
-            "pass a model from learn_noise."
+            f"{', '.join(map(name_part, felt))}. They could not be mitigated. {remedy} If you "
+            "know that they work, pass a model from learn_noise."
         )
     warn(
-        f"The circuit uses parts that the device's calibration gives as dead: {names(dead)}. "
-        f"{remedy}"
+        f"The circuit uses parts that the device's calibration gives as dead: "
+        f"{', '.join(map(name_part, dead))}. {remedy}"
     )

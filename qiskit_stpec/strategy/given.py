@@ -17,7 +17,7 @@ from qiskit.circuit.annotation import QPYSerializer
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from samplomatic.annotations import ChangeBasis, InjectLocalClifford, InjectNoise, Tag, Twirl
 
-from ..errors import EDPECError
+from .._files import explaining_damage
 from ..spacetime.circuit import LayeredCircuit
 from ..spacetime.requests import name_bit
 
@@ -69,18 +69,16 @@ class Gates:
         """Return a copy of the circuit, without its metadata."""
         if not isinstance(self.source, bytes):
             return self.source.copy()
-        try:
+        with explaining_damage(
+            lambda error: (
+                f"The run's circuit cannot be read ({error}). Upgrade Qiskit, or use "
+                "another copy of the run. Its results and reanalyse() do not need the circuit."
+            )
+        ):
             file = io.BytesIO(zlib.decompressobj().decompress(self.source, _MOST_UNPACKED_BYTES))
             if (version := qpy.get_qpy_version(file)) < _OLDEST_QPY:
                 raise ValueError(f"QPY version {version} is not safe to read")
             (circuit,) = qpy.load(file, annotation_factories=_ANNOTATIONS)
-        except (KeyboardInterrupt, SystemExit):
-            raise
-        except BaseException as error:  # Qiskit's reader reports damage by panics, too.
-            raise EDPECError(
-                f"The run's circuit cannot be read ({error}). Upgrade Qiskit, or use another copy "
-                "of the run. Its results and reanalyse() do not need the circuit."
-            ) from None
         return circuit
 
 

@@ -16,14 +16,13 @@ from ..errors import EDPECError, warn
 from ..noise.layer import DEVICE_GATES
 from ..spacetime.flatten import Operation, flatten, rebuild
 from ..spacetime.layering import unroll
+from .rotations import TURNS_TO_Z
 
 # The properties that hold the ancilla of each set of qubits, and the pass that added them.
 MEDIATORS, MEDIATING = "stpec_mediators", "stpec_mediating"
 _INTERACTIONS = {"rzz": "ZZ", "rxx": "XX", "ryy": "YY", "rzx": "ZX"}
 _EVOLUTION = "PauliEvolution"
 _MEDIATED = {*_INTERACTIONS, "cp", "crz", "xx_plus_yy", _EVOLUTION}
-# The gates that turn a letter into Z, and back.
-_TURNS = {"X": ("h", "h"), "Y": ("sx", "sxdg")}
 
 Rotation = tuple[str, tuple[int, ...], Any]
 
@@ -132,7 +131,7 @@ def _expand(op: Operation) -> Iterator[Operation | Rotation]:
 def _mediate(circuit: QuantumCircuit, rotation: Rotation, ancilla: int) -> None:
     """Append a rotation. With the ancilla in |+⟩, CZ gates turn its rx into one about Z…Z."""
     letters, qubits, angle = rotation
-    turned = [(_TURNS[p], q) for p, q in zip(letters, qubits, strict=True) if p != "Z"]
+    turned = [(TURNS_TO_Z[p], q) for p, q in zip(letters, qubits, strict=True) if p != "Z"]
     for (into, _), qubit in turned:
         getattr(circuit, into)(qubit)
     circuit.h(ancilla)

@@ -15,7 +15,7 @@ from ..spacetime.cartan import TOLERANCE, unitary_of
 from ..spacetime.commutation import nodes_of
 from ..spacetime.definitions import STANDARD
 from ..spacetime.flatten import Operation, flatten, u_gate
-from ..spacetime.gates import CLIFFORDS, PULLED_LETTER, PULLED_MINUS, X, Y, Z
+from ..spacetime.gates import CLIFFORDS, LETTERS, PULLED_LETTER, PULLED_MINUS, X, Z
 from ..spacetime.pulses import fold
 from ..spacetime.runs import AFTER_TURNS, Angle, normalise_run
 
@@ -23,7 +23,7 @@ Steps = list[Operation]
 CZ = Operation.of(STANDARD["cz"], 0, 1)
 _ZXZ = OneQubitEulerDecomposer("ZXZ")
 # The gates that turn a letter into Z, and back.
-TURNS_TO_Z = {X: ("h", "h"), Y: ("sx", "sxdg")}
+TURNS_TO_Z = {"X": ("h", "h"), "Y": ("sx", "sxdg")}
 
 
 def write_rzz(angle: Angle, first: int, second: int) -> Steps:
@@ -100,7 +100,7 @@ def _as_rotation(steps: Steps) -> Steps | None:
         if (tilt := _one_tilt(runs[turned])) is None:
             continue
         before, letter, angle, after, last = tilt
-        into, back = (Operation.of(STANDARD[name], turned) for name in TURNS_TO_Z[letter])
+        into, back = (Operation.of(STANDARD[name], turned) for name in TURNS_TO_Z[LETTERS[letter]])
         flips = [(turned, clifford), (still, last)]
         return [
             *steps[:start],

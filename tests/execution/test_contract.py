@@ -160,7 +160,7 @@ def test_a_service_that_lists_nothing_and_describes_no_session(backend, api, pau
 @pytest.mark.parametrize("status", [429, 500])
 def test_attempts_to_submit_are_bounded(backend, api, status):
     api.fail("run", times=99, status=status)
-    with pytest.raises(EDPECError, match=r"did not take the job.*Resubmit later"):
+    with pytest.raises(EDPECError, match=r"Could not submit the job.*Resubmit later"):
         submit(backend)
     assert not api.jobs
 

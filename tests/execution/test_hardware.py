@@ -98,8 +98,6 @@ def test_what_a_backend_cannot_do_is_refused():
         as_device(AerSimulator(), None, {"enable": True}).validate(circuit, False)
     with pytest.raises(EDPECError, match=r'no couplers.*leakage_filter="node"'):
         as_device(AerSimulator()).validate(circuit, "edge")
-    with pytest.raises(EDPECError, match='Use "node", "edge"'):
-        as_device(AerSimulator()).validate(circuit, "edges")
 
 
 @pytest.mark.parametrize(

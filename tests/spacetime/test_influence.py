@@ -67,7 +67,15 @@ def test_the_bound_holds_whatever_else_occurs_and_is_nearly_met(name, monkeypatc
 def test_one_envelope_covers_every_point_of_a_sweep_and_sees_small_angles_as_small():
     field = Parameter("field")
     circuit, values = ising(3, 2, 0.2, field + np.pi / 2), [-0.1, 0.05, 0.2]
-    angles = np.array([layered(circuit).bind({field: value}).angles for value in values])
+    angles = np.array(
+        [
+            [
+                a if isinstance(a, float) else a.bind_all({field: value})
+                for a in layered(circuit).angles
+            ]
+            for value in values
+        ]
+    )
     centred, table = tabulate(circuit, angles)
     assert centred.sizes == pytest.approx(0.2)
     bounds, rows = bounds_of(centred, table), np.arange(0, len(table), 5)

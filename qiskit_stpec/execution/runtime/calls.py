@@ -65,15 +65,22 @@ def retrying(pauses: Sequence[float], when: retry_base) -> Retrying:
     )
 
 
-def patiently(call: Callable[[], T], purpose: str) -> T:
-    """Make a call that is safe to repeat, until it is answered or the attempts run out."""
+def patiently(
+    call: Callable[[], T],
+    purpose: str,
+    remedy: str = "The jobs are not affected. Check the connection and try again.",
+) -> T:
+    """Make a call that is safe to repeat, until it is answered or the attempts run out.
+
+    Raises:
+        Unreachable: If they run out. The message is "Could not", ``purpose``, and ``remedy``.
+    """
     try:
         return retrying(PAUSES, retry_if_exception(is_transient))(call)
     except RetryError as spent:
-        error = spent.last_attempt.exception()
+        attempts, error = spent.last_attempt.attempt_number, spent.last_attempt.exception()
         raise Unreachable(
-            f"Could not {purpose} in {len(PAUSES) + 1} attempts ({error}). The jobs are not "
-            "affected. Check the connection and try again."
+            f"Could not {purpose} in {attempts} attempts ({error}). {remedy}"
         ) from error
 
 

@@ -198,8 +198,6 @@ class RuntimeDevice(BackendDevice):
     def _filter(self, circuit: LayeredCircuit, rule: LeakageFilter) -> Filter | None:
         if not rule:
             return None
-        if rule not in (True, "node", "edge"):
-            raise EDPECError(f'leakage_filter is {rule!r}. Use "node", "edge", True or False.')
         pulse = support.leakage_pulse(self.backend, self.target())
         edges = edges_at(circuit.qubits, self.coupling()) if rule == "edge" else ()
         if rule == "edge" and not edges:

@@ -99,7 +99,7 @@ class RuntimeJob:
     @property
     def private(self) -> bool:
         """Whether the service keeps no inputs, and returns the result only once."""
-        return bool(getattr(self._job, "private", False))
+        return bool(self._job.private)
 
     def error_message(self) -> str | None:
         if self._empty:

@@ -46,9 +46,11 @@ class Reference:
                 "hold credentials. Set estimator.mode to the backend. What it has learned is kept."
             )
         try:
-            service = QiskitRuntimeService()
-            own = {"calibration_id": self.calibration_id} if self.calibration_id else {}
-            return service.backend(self.backend, use_fractional_gates=self.fractional, **own)
+            return QiskitRuntimeService().backend(
+                self.backend,
+                use_fractional_gates=self.fractional,
+                calibration_id=self.calibration_id,
+            )
         except QiskitError as error:
             raise EDPECError(
                 f"This Estimator was saved without its connection to {self.backend}, and the "

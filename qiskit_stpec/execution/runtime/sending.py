@@ -14,14 +14,13 @@ from typing import Any
 from qiskit_ibm_runtime import Executor, QuantumProgram
 from tenacity import RetryError, retry_if_exception, retry_if_result
 
-from ...errors import EDPECError
 from .calls import (
-    PAUSES,
     TOO_MANY_REQUESTS,
     Unreachable,
     http_status,
     if_offered,
     is_transient,
+    patiently,
     retrying,
 )
 
@@ -36,8 +35,9 @@ MAX_TAGS = 5
 _LENGTH = 24
 _RUN, _JOB = "stpec-run-", "stpec-job-"
 
-# The tag of each job of a run that has no id yet, by its content. It outlives the device, since a
-# run may be resubmitted through another.
+# The tags of the submissions that got no answer, by a hash of their content. If one is sent again,
+# its job is first looked for by that tag. A run may be resubmitted through another device object,
+# so no device holds these.
 _unanswered: dict[bytes, str] = {}
 
 
@@ -46,14 +46,9 @@ def run_tag(run_id: str) -> str:
     return (_RUN + hashlib.sha256(run_id.encode()).hexdigest())[:_LENGTH]
 
 
-def new_job_tag() -> str:
-    """Return a tag that no job has."""
-    return (_JOB + uuid.uuid4().hex)[:_LENGTH]
-
-
 def run_tags(job: Any) -> list[str]:
     """Pick the run's tag, if there is one, from a job of Runtime's."""
-    return [tag for tag in getattr(job, "tags", None) or () if tag.startswith(_RUN)]
+    return [tag for tag in job.tags or () if tag.startswith(_RUN)]
 
 
 def tagged(service: Any, tag: str, dry_runs: bool = False) -> list[Any] | None:
@@ -75,7 +70,7 @@ def send(
     """Start a job with its tags and any time limit, and return Runtime's own job."""
     content = hashlib.sha256(repr(program.passthrough_data).encode()).digest()
     earlier = _unanswered.get(content)
-    own = earlier or new_job_tag()
+    own = earlier or (_JOB + uuid.uuid4().hex)[:_LENGTH]
     if run_id is not None:
         _unanswered[content] = own
     executor = _with_tags(executor, [own] if run_id is None else [run_tag(run_id), own])
@@ -85,11 +80,6 @@ def send(
     job = found[0] if found else _run(executor, service, program, own, dry_run)
     _unanswered.pop(content, None)
     return job
-
-
-def _run_once(executor: Executor, program: QuantumProgram, dry_run: bool) -> Any:
-    """Call the Executor, with nothing but the program unless this is a dry run."""
-    return executor.run(program, dry_run=True) if dry_run else executor.run(program)
 
 
 def _with_tags(executor: Executor, ours: list[str]) -> Executor:
@@ -114,7 +104,7 @@ def _run(executor: Executor, service: Any, program: QuantumProgram, tag: str, dr
 
     def attempt() -> Any:
         try:
-            return within_rate(_run_once, executor, program, dry_run)
+            return within_rate(executor.run, program, dry_run=dry_run)
         except Exception as error:
             if not is_transient(error):
                 raise
@@ -130,14 +120,7 @@ def _run(executor: Executor, service: Any, program: QuantumProgram, tag: str, dr
                 raise
             return found[0]
 
-    try:
-        return retrying(PAUSES, retry_if_exception(is_transient))(attempt)
-    except RetryError as spent:
-        error = spent.last_attempt.exception()
-        raise EDPECError(
-            f"The service did not take the job, in many attempts ({error}). Nothing was charged "
-            "for it. Resubmit later."
-        ) from error
+    return patiently(attempt, "submit the job", "Nothing was charged for it. Resubmit later.")
 
 
 def _is_rate_limit(error: BaseException) -> bool:

@@ -87,7 +87,7 @@ def charged(jobs: Iterable[DeviceJob], resource_units: bool = False) -> float:
     services: dict[str | None, Any] = {}
     for job in jobs:
         session_id = None
-        if isinstance(job, RuntimeJob) and job.service is not None:
+        if isinstance(job, RuntimeJob):
             session_id = job.session_id
             services[session_id] = job.service
         by_session[session_id] = by_session.get(session_id, 0.0) + job.usage(resource_units)

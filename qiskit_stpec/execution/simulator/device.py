@@ -35,12 +35,6 @@ class SimulatedDevice(Device):
         self._executor = executor or ThreadPoolExecutor(os.cpu_count())
         self._simulations: Cache[Simulation] = Cache(512)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_executor"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _executor=ThreadPoolExecutor(os.cpu_count()))
-
     def composes_layers(self) -> bool:
         if self.given_noise.gate_level:
             return True

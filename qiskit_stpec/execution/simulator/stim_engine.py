@@ -73,7 +73,7 @@ def write_segments(
     return ["\n".join(lines) for lines in segments]
 
 
-def record_flips(frame: Frame, basis: str) -> np.ndarray:
+def flips_by_site(frame: Frame, basis: str) -> np.ndarray:
     """Return the packed records that each letter at each site flips, through the Cliffords."""
     return frame.crossings(frame.images[frame.record_sites, frame.record_letters(basis)])
 
@@ -86,7 +86,7 @@ class StimEngine:
     def __init__(self, frame: Frame, basis: str, table: FaultTable, faults: np.ndarray) -> None:
         self._circuit = stim.Circuit("\n".join(write_segments(frame.circuit, basis, table, faults)))
         self._width = frame.circuit.width
-        self._flips = record_flips(frame, basis)
+        self._flips = flips_by_site(frame, basis)
 
     def sample(self, shots: int, forced: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Return each shot's records, with a row (shot, site, letter) of ``forced`` applied."""

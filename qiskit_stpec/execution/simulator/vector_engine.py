@@ -13,7 +13,7 @@ from ...spacetime.bits import group_rows, multiply, null_space, pack, set_bits, 
 from ...spacetime.faults import FaultTable
 from ...spacetime.frame import Frame
 from ...spacetime.pauli import IntPauli, int_paulis
-from .stim_engine import record_flips
+from .stim_engine import flips_by_site
 
 _AMPLITUDES_AT_ONCE = 1 << 16
 
@@ -67,7 +67,7 @@ class VectorEngine:
         later = pack(circuit.rotations[:, 0] >= slots[:, None])[locations]
         reversed_axes = frame.crossings(frame.axes) & later[:, None]
         self._sign_words = reversed_axes.shape[2]
-        self._effects = np.concatenate([reversed_axes, record_flips(frame, basis)], axis=2)
+        self._effects = np.concatenate([reversed_axes, flips_by_site(frame, basis)], axis=2)
         self._fault_effects = table.combine(self._effects)[faults]
         self._rates = table.rates[faults]
 
