@@ -17,8 +17,9 @@ SESSION_REMEDY = (
     "resubmit(mode) goes on in another session, and resubmit() in job mode, where only the run's "
     "caps limit it."
 )
-# Without a word from the user, a run may take the Open Plan's whole month. Once it has started, it
-# stops at this many times its expected bill, but never before this many seconds.
+# With no cap from the user, a run may be expected to take DEFAULT_SECONDS, the Open Plan's monthly
+# allowance. Once started, it stops at _DEFAULT_OVERRUN times its expected bill, held between
+# _LEAST_DEFAULT_SECONDS and DEFAULT_SECONDS.
 DEFAULT_SECONDS, _DEFAULT_OVERRUN, _LEAST_DEFAULT_SECONDS = 600.0, 4, 60.0
 # Other providers charge up to several cents for a shot.
 DEFAULT_TOTAL_SHOTS = 100_000

@@ -234,7 +234,8 @@ def _share_of_room(standing: Standing, need: Cost, room: Room) -> np.ndarray:
     for limit in room.limits:
         own = limit.share(need)
         shares = np.maximum(shares, own if limit.usable else np.where(own > 0, np.inf, 0))
-    # Within its plan, a value is not given up on the word of a few randomizations.
+    # While a PUB is within its plan, a need that was estimated from few randomizations is no reason
+    # to give a value up.
     return np.where(standing.untrusted & standing.within_plan, 0, shares)
 
 
@@ -320,7 +321,7 @@ def _cheapest_round(goals: Sequence[Goal], least: np.ndarray) -> np.ndarray:
     loads.eliminate_zeros()
     most = np.full(size, np.inf)
     if loads.nnz and all(goal.standing.effective is None for goal in goals):
-        # A model's error that is only predicted justifies no more learning than this.
+        # Before any shot the model's error is only predicted, so the learning is capped.
         enough = loads.max(axis=0).toarray() / tuning.PLANNED_MODEL_SHARE
         most[learning] = np.maximum(enough, floor)[learning]
     return np.maximum(allocate(loads, costs, floor, most) - had, 0)
@@ -332,7 +333,8 @@ def _matched_targets(now: np.ndarray, targets: np.ndarray) -> np.ndarray:
     A round with the share s of the average leaves (1 − s)² now + s² new. The value that is
     farthest off is cheapest at s = 1 − target/now, and the others must not be spoilt at that s.
     """
-    # Blind values may be all that is open, and may seem to be met.
+    # The only open values may be those without an error bar, whose targets seem to be met. The cap
+    # on the share keeps the new round from being empty then.
     old_share = min(np.min(targets / np.maximum(now, 1e-300)), tuning.AIM**2)
     return (targets - old_share**2 * now) / (1 - old_share) ** 2
 

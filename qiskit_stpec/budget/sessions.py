@@ -20,12 +20,14 @@ class SessionClock:
     def __init__(self, start: SessionState, spent: float) -> None:
         self._start, self._spent_before, self.idle = start, spent, 0.0
         self._own, self._closed = Submitted(), False
-        # The session's time that was not this run's, and other runs' jobs that it had been charged.
+        # The seconds that the session has been charged, since this run came, for anything but its
+        # jobs.
         self._not_own = 0.0
+        # The seconds of other runs' jobs that it had been charged for when this run came.
         self._others_before = min(start.submitted.inside, start.used)
 
     def count_in(self, seconds: float) -> None:
-        """Record a job's planned seconds, which the session's other runs must allow for."""
+        """Record a job's planned seconds, so that the session's other runs leave time for it."""
         for submitted in self._own, self._start.submitted:
             if self._closed:
                 submitted.after += seconds
@@ -45,7 +47,8 @@ class SessionClock:
             not_own = now.used - start.used - own
             self._not_own = max(self._not_own, not_own)
             self.idle = max(self.idle, not_own - (inside - self._others_before))
-        # After its block has ended, its runs go on in job mode, and share what is left of its time.
+        # Once its ``with`` block has ended, its runs go on in job mode, and still share its
+        # max_time.
         left = start.max_seconds - max(start.used + self._not_own, inside) - after - own
         left = left if now.closed_here else min(left, now.seconds_left)
         name = f"the {now.kind}'s max_time of {now.max_seconds:g} s"

@@ -1,4 +1,4 @@
-"""An Estimator's tie to its mode, which a pickle has to loosen."""
+"""An Estimator's mode and device, and how a pickle stores them without credentials."""
 
 from __future__ import annotations
 
@@ -68,7 +68,7 @@ class Connection:
         return self._device
 
     def conditions(self, options: EDPECOptions) -> str:
-        """Name the settings under which a run would learn. This never asks for an account."""
+        """Return a name for the settings that decide the noise. No account is opened for it."""
         if self.mode is not None or not isinstance(self._device, Reference):
             self.device(options)
         return self._conditions

@@ -182,7 +182,8 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         remedy = TIMEOUT_REMEDY if run.slots.timed_out else _RESUBMIT
         if ending := run.session_ending:
             missing, remedy = f"The run was stopped, as {ending}, and {missing}", SESSION_REMEDY
-        # Whoever ends a session wants no more spent, and gets the answer so far if there is one.
+        # A user who ends a session wants nothing more spent. So the values so far are returned, if
+        # the finished jobs give any.
         if not (partial or (ending and run.reduction.fits.shares.any())):
             raise EDPECJobError(f"{missing}. {remedy}", self)
         said = f"{missing}. What remains is unbiased, with wider error bars."
@@ -372,7 +373,7 @@ def start(run: Run) -> EDPECJob:
             raise EDPECError(f"The dry run was not taken. {error.__cause__}") from error.__cause__
         raise EDPECJobError(str(error), job) from error.__cause__
     except KeyboardInterrupt as interrupt:
-        # The caller gets no job with which to stop them.
+        # ``run`` will not return, so the user would have no job object to cancel them with.
         run.cancel()
         interrupt.add_note("Those that had not ended were cancelled.")
         raise

@@ -13,7 +13,7 @@ from ..report.merging import RunResult, merge_results
 from ..report.result import announce
 from ..storage.circuits import write_task
 
-# What may differ between runs that are merged. An older run lacks the last two.
+# The fields of a task that may differ between merged runs. Older runs lack the last two.
 _UNCOMPARED = dict.fromkeys(("precision", "metadata", "placed", "given"))
 
 

@@ -25,11 +25,12 @@ INSTEAD = {
     "seed_estimator": "Use seed.",
 }
 _COUNTS = ("num_randomizations", "shots_per_randomization")
+# Runtime's other twirling options, with the values that agree with our twirl. The first is ours.
 _ALWAYS = {
     "enable_gates": (True, None),
     "enable_measure": (True, None),
     "group": ("pauli",),
-    # The second differs only on qubits that no gate has touched yet.
+    # "active-accum" differs from ours only on qubits that no gate has touched yet.
     "strategy": ("active-circuit", "active-accum"),
 }
 _USUAL_SHOTS, _FEW_RANDOMIZATIONS = 32, 64
@@ -83,7 +84,7 @@ class Twirling:
 
 
 def divide_shots(total: int, randomizations: int | None, each: int | None) -> tuple[int, int]:
-    """Divide ``default_shots`` into randomizations, and the shots of each."""
+    """Return the randomizations and the shots of each for ``total`` shots, keeping any given."""
     if randomizations:
         return randomizations, each or ceil(total / randomizations)
     if each is None:

@@ -26,11 +26,13 @@ from .terms import TermFaults
 
 # A stored p is a multiple of one over this.
 LEVELS = 32
-# Up to here the time is in the steps, not in the Paulis. With 32, half of the gain was lost.
+# The Paulis that a propagation keeps. Fewer would be no faster, and with 32 the forecast lost half
+# of its benefit.
 _PAULIS = 256
 # A sweep has one forecast, which is the mean over this many of its points.
 _POINTS = 3
-# Below about this value, p is taken from the shares. From 0.1 to 0.3 the gain was the same.
+# For a term whose value is below about this, p is taken from the shares. Any choice from 0.1 to 0.3
+# did as well.
 _SMALL_VALUE = 0.2
 
 

@@ -35,7 +35,8 @@ _SLACK = 1e-7
 _CAUTION = 0.003
 # No count is taken to be rarer, which keeps the weights of those that never occur bounded.
 _RAREST = 1e-12
-# Λ is rounded up to the first. Above the second, or if −ln η is above the third, PEC stays plain.
+# Λ is rounded up to _LEAST_RATE. The weights are those of plain PEC if Λ is above _MOST_RATE, or
+# −ln η above _MOST_LOSS.
 _LEAST_RATE, _MOST_RATE, _MOST_LOSS = 0.01, 5.0, 4.0
 # Solutions are shared by rates that differ by less than this in their logarithms.
 _STEP = 0.125

@@ -8,8 +8,8 @@ import numpy as np
 
 from .strategy import Strategy
 
-# Leaving a fault saves 4λ in ln Γ and adds 2λc to the bias. From this influence on, the whole of
-# the default tolerance would buy under 2% of the shots, so the value is kept free of that bias.
+# No fault of this influence c or more is shaded. Leaving a fault saves 4λ in ln Γ and adds 2λc to
+# the bias, so here the whole default tolerance would save under 2% of the shots.
 _MOST_INFLUENCE = 0.5
 # Keeps the bias within its allowance when it is summed again in another order, in single precision.
 _ROUNDING = 1 - 1e-4

@@ -21,7 +21,8 @@ from .groups import Groups
 from .strategy import Strategy
 from .terms import TermFaults
 
-# A group drawn less often than this share of its rate's error says little about its own effect.
+# If a group's drawn rate is below this share of its rate's standard error, its own draws say little
+# about how the value depends on that rate.
 _SELDOM = 0.3
 _TINY = 1e-12
 _MAX_LOG = 300

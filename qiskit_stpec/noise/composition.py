@@ -73,7 +73,10 @@ class Parts:
         return LayerNoise(gate, pairs, tuple(rows), values[:, 0], values[:, 1:]).restrict(qubits)
 
     def _while_busy(self, qubit: int) -> dict[Generator, np.ndarray]:
-        """Return the one-qubit rates of a qubit that no layer shows idle."""
+        """Return a qubit's mean one-qubit rates during its gates, to stand in for its idle rates.
+
+        They are for a qubit that no layer shows idle.
+        """
         owners = [owner(key, (qubit,)) for key in self._keys]
         if ("", (qubit,)) in owners and not self._columns:
             return {}

@@ -28,7 +28,8 @@ from .plans import as_text, bill_rows
 _WORTH_NAMING = 1.25
 # Added checks have repaid their gates only above about this overhead.
 _CHECKS_MAY_PAY = 10
-# An estimate takes a propagation at each point, so a longer sweep gets no figure.
+# The saving of estimated shading takes a propagation at each point, so it is worked out only for
+# sweeps of at most this many points.
 _MOST_POINTS = 3
 # The search for a precision that fits ends within this factor of the narrowest.
 _NEAR = 1.1
@@ -76,6 +77,7 @@ def _costliest_observable(sizer: Sizer, pub: int) -> tuple[int, str]:
 
 
 def _poor_parts(term: CostedTerm) -> Iterator[str]:
+    """Yield advice to leave out the qubit whose unusually high errors cost a term the most."""
     poor = [part for part in costly_parts(term) if part.poor]
     excesses = Counter({part: part.log_overhead * (1 - 1 / part.over_median) for part in poor})
     by_qubit: Counter[int] = Counter()
@@ -93,6 +95,7 @@ def _poor_parts(term: CostedTerm) -> Iterator[str]:
 
 
 def _swaps(design: Design) -> Iterator[str]:
+    """Yield advice on the bonds that forced swaps, if those made the circuit much deeper."""
     if not (routing := design.task.metadata.get(METADATA_KEY, {}).get("routing")):
         return
     bonds, layers = routing["bonds"], design.task.circuit.depth
@@ -108,6 +111,7 @@ def _swaps(design: Design) -> Iterator[str]:
 
 
 def _native_rzz(sizer: Sizer, design: Design, term: CostedTerm) -> Iterator[str]:
+    """Yield advice to use native rzz gates, if the device may have them and they would pay."""
     circuit, target = design.task.circuit, sizer.device.target()
     if circuit.has_rzz or (target is not None and "cz" not in target):
         return
@@ -136,6 +140,7 @@ def _count_rotations_between_gates(circuit: LayeredCircuit) -> int:
 
 
 def _estimated_shading(sizer: Sizer, design: Design, term: CostedTerm) -> Iterator[str]:
+    """Yield advice to set ``shading="estimated"``, if that would make a term much cheaper."""
     task, policy = design.task, sizer.policy
     term_faults, strategy = term.setting.term_faults, term.setting.strategy
     if design.shading == "estimated" or not (policy.light_cone and task.angles.size):
@@ -155,6 +160,7 @@ def _estimated_shading(sizer: Sizer, design: Design, term: CostedTerm) -> Iterat
 
 
 def _added_checks(design: Design, term: CostedTerm) -> Iterator[str]:
+    """Yield advice to add checks, if a costly term has none and they were not tried."""
     annotation = design.task.metadata.get(METADATA_KEY, {})
     compared = "candidates" in annotation or term.setting.strategy.used.any()
     if not compared and design.task.angles.size and term.log_overhead >= np.log(_CHECKS_MAY_PAY):

@@ -13,12 +13,15 @@ from ..parts.manifest import Manifest
 from .reduction import Reduction
 from .standings import measure_standings
 
-# Enough for the PUBs that one step of a variational loop sends.
+# The PUBs that are remembered, which is enough for one step of a variational loop.
 _KEPT = 64
 
 
 class RecentVariances:
-    """The measured V over the worst state's, for PUBs that differ only in angles and precision."""
+    """For each recent PUB, the ratio of its measured V to the V predicted for the worst state.
+
+    PUBs that differ only in their angles and their precision share an entry.
+    """
 
     def __init__(self) -> None:
         self._ratios: LRUCache[Hashable, np.ndarray] = LRUCache(_KEPT)

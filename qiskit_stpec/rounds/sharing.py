@@ -119,9 +119,10 @@ def _equal_shares(
 
 
 def _widened(standing: Standing, shots: float) -> Standing:
-    """Return a standing with the error bar that so many shots would give each value by itself.
+    """Return a standing whose precisions are what ``shots`` would give each value by itself.
 
-    So a hard value takes no more of its PUB's share than an easy one does.
+    No precision is narrowed. With these as targets, a hard value takes no more of its PUB's shots
+    than an easy one does.
     """
     alone = (standing.variances.sqrt() @ np.sqrt(standing.units.costs)) ** 2
     reachable = np.sqrt(alone / shots + (standing.fixed + standing.misfit) * (alone > 0))
@@ -155,7 +156,10 @@ def _seconds_for(quote: Quote, room: Room, device: Device) -> float:
 
 
 def _seconds_by_pub(quote: Quote, pubs: Sequence[int]) -> np.ndarray:
-    """Return some PUBs' parts of a quote's seconds. What they share goes with their own shots."""
+    """Return the seconds of a quote that fall to each of ``pubs``, shaped (pubs,).
+
+    What they share, such as the learning, is divided in proportion to their own seconds.
+    """
     own = own_seconds(quote.parts, quote.pieces)[pubs]
     return own / max(own.sum(), 1e-300) * quote.cost.seconds
 

@@ -78,7 +78,7 @@ def _contents_of(run: Run) -> Contents:
         usages = {slot: (job.usage(), job.usage(True)) for slot, job in jobs.items()}
         total = run.budget.usage(), run.budget.usage(True)
     except Unreachable as error:
-        # The bits may be the only copy, and matter more than the bill.
+        # These may be the only copy of the shots, so they are saved even without the bill.
         warn(f"The run is saved without its usage. {error}")
         usages, total = dict.fromkeys(jobs, (nan, nan)), (nan, nan)
     entries = [JobEntry(slot, job.job_id(), *usages[slot]) for slot, job in jobs.items()]

@@ -14,7 +14,8 @@ from ..rounds.reduction import Reduction
 
 logger = logging.getLogger(__name__)
 
-# A run that ends sooner than this, in seconds, does not look hung, and a loop of them stays quiet.
+# A run prints its rounds only after this many seconds. So a long run does not look hung, and a loop
+# of short ones prints nothing.
 _LONG = 5.0
 
 
@@ -35,7 +36,7 @@ class RoundLog:
             return
         shots = sum(piece.total for piece in manifest.pieces)
         line = f"Round {self._logged}: {shots:,} shots in {waited:,.0f} s"
-        # Shots that cannot be analysed are the result's error, and not the log's.
+        # If the analysis fails, ``result`` reports that. The log just leaves the error bar out.
         with suppress(EDPECError):
             line += (
                 ", error {:.2g}, aiming at {:.2g}".format(*w) if (w := widest(reduction)) else ""

@@ -30,7 +30,8 @@ def gather(fetched: Iterable[FetchedJob]) -> Run:
 
 
 def _gather(jobs: Sequence[FetchedJob]) -> Run:
-    # A private result can be read only once, so whatever may be refused comes first.
+    # A private result can be read only once. So the unfinished jobs, which may make the recovery
+    # fail, are looked at before any result is read.
     done_last = sorted(jobs, key=lambda job: job.status() == "DONE")
     payloads = {job: _payload(job) for job in done_last}
     origins = {job: origin for job in jobs if (origin := read_origin(payloads[job]))}
@@ -64,7 +65,7 @@ def _gather(jobs: Sequence[FetchedJob]) -> Run:
 
 def catch_up(run: Run) -> None:
     """Before slots are paid for again, take up the jobs that another client submitted for them."""
-    # A job may say that it is done, and have nothing to show.
+    # A job may be reported as done and return no result. Only fetching it shows that.
     run.fetch_finished()
     if not {None, *FAILED} & set(run.statuses()):
         return

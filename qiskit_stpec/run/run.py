@@ -101,10 +101,9 @@ class Run:
     def collect(
         self, timeout: float | None = None, until: Callable[[], bool] | None = None
     ) -> None:
-        """Go through the rounds and wait for each, to the end or ``until`` something holds.
+        """Go through the rounds and wait for each, until the run ends or ``until()`` is true.
 
-        Raises:
-            TimeoutError: After ``timeout`` seconds. The jobs go on.
+        After ``timeout`` seconds this raises ``TimeoutError``, and the jobs go on.
         """
         end = None if timeout is None else time.monotonic() + timeout
 
@@ -148,7 +147,7 @@ class Run:
         return Stop.MOST_ROUNDS if len(manifest.rounds) >= self.budget.most_rounds else None
 
     def seal(self) -> None:
-        """Take no further round, until the run is resumed."""
+        """Take no further round, unless the user calls ``resubmit``."""
         self.stopped = self.stopped or Stop.NOT_CONTINUED
 
     def room(self, ahead: bool = False) -> Room:
@@ -222,7 +221,7 @@ class Run:
             self.slots.fill(slot, job)
             time_limit = min(limit or inf, device.max_job_seconds)
             self.budget.record_submission(job, seconds[slot], time_limit)
-            # A cancellation from another thread cannot have seen this job.
+            # If another thread cancelled the run while this job was being sent, it missed the job.
             if self.stopped is Stop.CANCELLED:
                 job.cancel()
         self.slots.due = []
@@ -259,7 +258,8 @@ class Run:
             ending = as_finished(pending, shots, progress, timeout, pause)
             self.slots.fetch(slot for slot, status in ending if status == "DONE")
         except KeyboardInterrupt:
-            # Paid jobs keep their places. A simulation frees the cores until it is next asked for.
+            # Jobs on a device stay in its queue. A simulation is stopped, to free the cores, and
+            # starts again when its result is next asked for.
             if self.device and self.device.is_simulator:
                 self.slots.withdraw_running()
             raise
@@ -268,7 +268,7 @@ class Run:
 
     @property
     def reduction(self) -> Reduction:
-        """What the shots at hand say."""
+        """The analysis of the shots that have been fetched so far."""
         with self._lock:
             held, finished = self._reduction, self.slots.finished
             if held.manifest is not self.manifest or set(held.slots) != finished:

@@ -94,5 +94,5 @@ def in_span(span: Sequence[int], vectors: Sequence[int]) -> list[bool]:
 
 
 def fixed_generator() -> np.random.Generator:
-    """Return a source of hash tags, which are the same in every process."""
+    """Return a random generator that gives the same numbers in every process, as for hash tags."""
     return np.random.Generator(np.random.PCG64(0))

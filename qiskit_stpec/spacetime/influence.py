@@ -5,7 +5,7 @@ anticommutes with F. Only the part of the state that F does not fix can feel A, 
 
     |⟨A⟩| ≤ c_F b_F,    with    c_F ≥ ‖A‖    and    b_F ≥ √(1 − ⟨F⟩²).
 
-c is bounds backward from the term, and b forward from the input, by one recursion. It reads only
+c is bounded backward from the term, and b forward from the input, by one recursion. It reads only
 the sizes of the angles. Other faults change only their signs, so it holds whatever else occurs.
 """
 

@@ -20,7 +20,8 @@ from ..spacetime.propagation import Propagator
 from ..spacetime.pulses import fold_gates
 from .task import Task
 
-# All terms and points together are carried through this many rotations, which takes two seconds.
+# The propagation's budget, which takes two seconds: rotations passed, summed over all terms and
+# points. Starting on a term takes as long as _STEPS_TO_START of them.
 _MOST_STEPS, _STEPS_TO_START = 12_000, 20
 # A sweep is propagated at its ends and its middle at least, however long that takes.
 _LEAST_POINTS = 3

@@ -126,7 +126,8 @@ class BasisSearch:
                 start = start.under(self._empty_shades[term_faults])
             deeper = deepen(start, self._spare(self._counted_bias(start)))
             spent = candidate._replace(strategy=deeper)
-            # Without a shade, a setting serves any angles. But influences alone may make it fit.
+            # If nothing was shaded, the candidate is kept as it was, since it then serves any
+            # angles. The exception is one that fits the tolerance only by its influences' bound.
             fit_alike = (self.bias_ratio(candidate) <= 1) == (self.bias_ratio(spent) <= 1)
             self._spent[candidate] = candidate if deeper is start and fit_alike else spent
         return self._spent[candidate]

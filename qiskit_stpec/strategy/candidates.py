@@ -24,7 +24,8 @@ from .task import Observables
 
 # Keeps e^x, and sums of many such, within floating point.
 _MAX_LOG = 600
-# A symmetry leans on the model outside the cones and for the readout, so it has to save this share.
+# A candidate with symmetries must be cheaper by this much in ln Γ, since it also relies on the
+# model for the faults outside the cones and for the readout.
 _MARGIN = 0.1
 
 

@@ -29,7 +29,7 @@ T = TypeVar("T")
 
 # Orders 3 and 4 cost about what the exact order does, and fail on dense checks as it does.
 _AUTO_ORDERS: tuple[Order, ...] = 1, 2, "exact"
-# With fewer bases the whole plan is ready at once.
+# From this many bases on, planning is slow enough to take shortcuts and to show a progress bar.
 _MANY_BASES = 32
 # The shading of many bases is tried on this many terms first, and their checks on this many bases.
 _TRIED = 16

@@ -230,7 +230,7 @@ class Task:
 
     @property
     def _swept_axes(self) -> list[int]:
-        """The axes along which the parameter values decide the result's shape, from the right."""
+        """The axes of the result, as negative indices, that belong to the parameter sweep."""
         sizes = zip(
             self.points_shape[::-1], [*self.observables.shape[::-1], *[1] * 64], strict=False
         )

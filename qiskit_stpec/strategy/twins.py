@@ -37,7 +37,8 @@ from .task import Task
 _MOST_TWINS, _MOST_TERMS = 4, 64
 # Enough for the few directions of the gauge that a local term feels most.
 _PATH_PROBES = 12
-# A term that has a twin counts this much less, so the next twin reads others unless it dwarfs them.
+# Once a twin reads a term, the term's weight is divided by this. So the next twin reads other
+# terms, unless that one is far larger than they are.
 _ALREADY_READ = 8
 # The run's own model and the one that was learned, or one that it is re-analysed by.
 _MODELS_KEPT = 2

@@ -11,13 +11,14 @@ from ..spacetime.frame import Frame
 from ..spacetime.propagation import Propagator
 from .task import Task
 
-# Taken where nothing is worked out. A term is measured because it is neither 0 nor 1.
+# The size of a value that has not been propagated. People measure values that are neither 0 nor 1.
 _USUAL_SIZE = 0.5
-# All terms together are carried through this many rotations, which takes under half a second. To
-# start on a term takes as long as the second number of them.
+# The propagation's budget, which takes under half a second: rotations passed, summed over all
+# terms. Starting on a term takes as long as _STEPS_TO_START of them.
 _MOST_STEPS, _STEPS_TO_START = 3000, 20
 _PAULIS = 256
-# It takes a propagation of its own to see what is lost, and a PUB's terms lose about alike.
+# Finding a term's lost share takes a second propagation. A PUB's terms lose about the same, so only
+# this many are looked at.
 _TERMS_FOR_LOSS = 8
 
 

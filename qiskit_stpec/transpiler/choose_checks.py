@@ -23,10 +23,12 @@ from .share_layout import TEMPLATE, Template
 from .trial import Trial
 
 _PLAIN, _MEDIATED = "no added checks", "mediators"
-# A plan takes several times as long as compiling, so these two settle the clear cases without one.
-# Mediators double a rotation's gates. On a device they have paid only where they also saved swaps.
+# A plan takes several times as long as compiling, so the next two numbers settle the clear cases
+# without one. Mediators are not tried if they take this many times the plain circuit's gates. They
+# double a rotation's gates, and on a device have paid only where they also saved swaps.
 _HOPELESS_GATES = 2
-# A fault that a check detects costs a quarter of one that is cancelled, and they detect most.
+# Mediators are taken if their circuit has under this many times the plain one's total error. Their
+# checks detect most faults, and a detected fault costs a quarter of a cancelled one.
 _HARMLESS_ERROR = 1.25
 
 

@@ -21,8 +21,9 @@ from ..spacetime.layering import count_unknown, pair_layers
 Pair = tuple[int, ...]
 # Round figures for a current superconducting device, where nothing else gives any.
 _TYPICAL_GATE, _TYPICAL_READOUT = 0.003, 0.01
-# Two CZ gates in the place of an rzz take two layers of their own, in which all other qubits wait.
-# This is the error of some twenty that wait, so a layout goes far to avoid such a coupler.
+# The error that is added to a coupler without rzz. Its two CZ gates take two layers of their own,
+# in which all other qubits wait. This is the error of about twenty waiting qubits, so a layout
+# avoids such a coupler where it can.
 _WAITING_FOR_CZ = 0.02
 
 

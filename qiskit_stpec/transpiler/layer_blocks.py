@@ -31,7 +31,8 @@ from .merging import read_blocks
 
 # The `BlockWriter` that has seen this circuit's blocks. Without one, the circuit keeps its layers.
 WRITER = "stpec_writer"
-# Idle qubits decay, so fewer distinct layers are not worth any depth.
+# To have fewer distinct layers, a circuit may be at most this many times as deep as its shallowest
+# form, since idle qubits decay.
 _EXTRA_DEPTH = 1.25
 
 

@@ -101,6 +101,7 @@ class _Merger:
         return _Entry(node, dict(zip(node[0].qubits, self._writer.letters.of(node), strict=False)))
 
     def _join(self, new: _Entry) -> bool:
+        """Join a block with the last on its pair if that saves gates. Return whether it did."""
         (op,) = new.node
         ways = [list(self._back_to_pair(qubit, op.qubits)) for qubit in op.qubits]
         if not all(ways) or (old := ways[0][-1]) is not ways[1][-1] or old.node[0].name != BLOCK:

@@ -14,7 +14,7 @@ from .find_layers import LAYERS, FindLayers
 from .layer_blocks import LayerBlocks
 from .trial import Trial
 
-# A chain has two mirror images, and a ring of twelve has this many.
+# The most symmetries that are tried. A chain has two, and a ring of twelve qubits has 24.
 _MAX_MOVES = 24
 
 

@@ -105,6 +105,7 @@ class Pipeline:
         return [KeepMidCircuit(), AnnotateChecks(self.checks, fractional=self.fractional), layers]
 
     def _stage_alone(self, mediators: AddMediators | None) -> PassManager:
+        """Return the passes for a circuit that is neither laid out nor translated."""
         known, gates = known_layers(self.noise), self._native(PAIR_GATES)
         passes: list[Any] = [FindLayers(gates, known)]
         # Blocks write their own rzz gates, and a circuit that is laid out stays in its gates.
@@ -130,6 +131,7 @@ class Pipeline:
     def _for_device(
         self, mediators: AddMediators | None, options: dict[str, Any], known: list[Pairs]
     ) -> PassManager:
+        """Return Qiskit's preset pass manager, with our passes in place of most of its stages."""
         gates = self._native(DEVICE_GATES)
         swap_free = mediators and options.get("routing_method") in (None, "none")
         if swap_free:

@@ -89,7 +89,11 @@ class PlaceCircuit(TransformationPass):
         return placed.adopt(self.property_set)
 
     def _stays(self, plain: Trial, usual: Trial, fenced: bool) -> bool:
-        """Say whether the model is of the unmerged circuit, in the place that Qiskit gives it."""
+        """Return whether to keep Qiskit's own layout and unmerged gates, for the model's sake.
+
+        That is so if the model has the layers of ``usual``, which is ``plain`` after Qiskit's
+        layout and routing, and our own layout would not choose other qubits.
+        """
         if not (self._noise and has_layers(self._noise, find_layers(usual.circuit, self._gates))):
             return False
         if self._routes is None or _is_laid_out(plain.load, self._routes.chip):
@@ -117,6 +121,10 @@ class PlaceCircuit(TransformationPass):
     def _with_swaps(
         self, written: Trial, flat: list[Operation], start: Trial, routes: Routes
     ) -> Trial | None:
+        """Return the circuit routed on the live couplers, or ``None`` if that cannot be done.
+
+        The user's own swaps are also tried as a mere renaming of the qubits.
+        """
         if not routes.allowed:
             return None
         starts = [start]
@@ -183,5 +191,8 @@ def _fills(load: Load, chip: Chip) -> bool:
 
 
 def _is_laid_out(load: Load, chip: Chip) -> bool:
-    """Say whether the user has chosen some of the device's qubits by their numbers."""
+    """Return whether the user seems to have written a circuit on physical qubits.
+
+    Such a circuit is as wide as the device, keeps to its couplers, and leaves some qubits idle.
+    """
     return _fills(load, chip) and len(load.qubits) < load.width

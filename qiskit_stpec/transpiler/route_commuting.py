@@ -19,6 +19,7 @@ from ..spacetime.layering import split_final
 from .merging import WHOLE
 
 _SWAP = Operation.of(STANDARD["swap"], 0, 1)
+# How often a walk backwards from the end gives the layout for another try.
 _RETURNS = 3
 
 

@@ -99,7 +99,7 @@ def test_a_hopeless_circuit_is_costed_without_overflow(options):
     assert estimator.plan([(circuit, observable)])[0].total_shots > 1e15
     with pytest.raises(EDPECError):
         estimator.run([(circuit, observable)])
-    endless, _ = trotter.ising(trotter.chain(3), 1500, 0.6, 0.9, 1)
+    endless, _ = trotter.ising(trotter.chain(3), 400, 0.6, 0.9, 1)
     with pytest.raises(EDPECError, match=r"overhead of 10\^"):
         estimator.plan([(endless, observable)])
 

@@ -197,18 +197,19 @@ def test_a_run_goes_on_if_the_service_cannot_be_asked(billing, mode):
 
 
 @pytest.mark.parametrize(
-    ("name", "delay"), [("ibm_boston", 1e-6), ("ibm_boston", 250e-6), ("ibm_miami", 4e-3)]
+    ("name", "delay", "precision"),
+    [("ibm_boston", 1e-6, 0.004), ("ibm_boston", 250e-6, 0.015), ("ibm_miami", 4e-3, 0.03)],
 )
-def test_the_plan_and_the_result_follow_ibms_formula(name, delay):
+def test_the_plan_and_the_result_follow_ibms_formula(name, delay, precision):
     backend, api = connect(name)
     options = {"execution": {"rep_delay": delay}, "adaptive": False, "shots_per_randomization": 512}
     estimator = EDPECEstimator(
         backend, options | {"max_execution_time": 1000, "max_qpu_seconds": None}
     )
     pubs = [chain(12), chain(1)]
-    plans = estimator.plan(pubs, 0.004)
+    plans = estimator.plan(pubs, precision)
     with quiet():
-        results = estimator.run(pubs, precision=0.004).result()
+        results = estimator.run(pubs, precision=precision).result()
     formula = sum(by_ibms_formula(backend, job) for job in api.jobs.values())
     assert formula > 2 * len(api.jobs) + 3
     assert sum(plan.qpu_seconds for plan in plans) == pytest.approx(formula, rel=0.05)

@@ -16,7 +16,7 @@ from qiskit_stpec.library import load_workload
 from qiskit_stpec.logical.classes import syndromes_of
 from qiskit_stpec.logical.noise import faults_of
 from qiskit_stpec.noise.layer import local_generators
-from qiskit_stpec.spacetime.bits import multiply, null_space, pack, set_bits, unpack
+from qiskit_stpec.spacetime.bits import in_span, multiply, null_space, pack, set_bits, unpack
 from qiskit_stpec.spacetime.frame import build_frame
 from tests.support.common import exact, layered
 from tests.support.peers import mask_inputs
@@ -154,3 +154,11 @@ def test_each_faults_syndrome_equals_stims(task):
     assert {frozenset(np.flatnonzero(row).tolist()) for row in ours} - {frozenset()} == theirs
     found = LogicalNoise(circuit, noise)
     assert len(found.checks) >= len(checks)
+
+
+@given(st.lists(st.integers(0, 63), max_size=5))
+def test_a_span_holds_the_xor_of_each_subset_and_nothing_else(span):
+    reached = {0}
+    for vector in span:
+        reached |= {vector ^ other for other in reached}
+    assert in_span(span, range(64)) == [vector in reached for vector in range(64)]

@@ -12,6 +12,7 @@ from qiskit.transpiler import CouplingMap, InstructionProperties
 from qiskit_stpec import EDPECError, EDPECEstimator, PhysicalNoise, generate_edpec_pass_manager
 from qiskit_stpec.library import synthetic_noise
 from qiskit_stpec.spacetime.flatten import flatten, rebuild
+from qiskit_stpec.transpiler.rotations import with_rzz
 from tests.support import cloud, trotter
 from tests.support.common import exact
 from tests.transpiler.support import GATES, conserving, device, with_ancilla
@@ -252,3 +253,20 @@ def test_a_mediator_keeps_its_four_cz_and_is_a_check(angle):
     observables = [SparsePauliOp(label) for label in ("ZI", "XY", "IX")]
     placed = [each.apply_layout(isa.layout) for each in observables]
     assert exact(unboxed(isa), placed) == pytest.approx(exact(circuit, observables))
+
+
+def test_any_unbound_gates_between_two_cz_keep_their_meaning():
+    rng, angle, saved = np.random.default_rng(0), Parameter("angle"), 0
+    for _ in range(300):
+        circuit = QuantumCircuit(2)
+        circuit.cz(0, 1)
+        for name in rng.choice(["rx", "ry", "rz", "sx", "sxdg", "s", "h", "x"], 4):
+            getattr(circuit, name)(*[angle] * name.startswith("r"), int(rng.random() < 0.8))
+        circuit.cz(0, 1)
+        written = rebuild(circuit, (op.placed(circuit) for op in with_rzz(flatten(circuit))))
+        before, after = (
+            c.assign_parameters({angle: 0.4}, strict=False) for c in (circuit, written)
+        )
+        assert Operator(after).equiv(Operator(before)), circuit
+        saved += "rzz" in written.count_ops()
+    assert saved > 50

@@ -18,7 +18,8 @@ from ..lowering import PULSE_LAYERS, lower_circuit
 
 # IBM's usual delay between shots, in seconds, for a backend that states none.
 TYPICAL_REPETITION_DELAY = 250e-6
-# A device loads each randomization as a circuit of its own, which fewer shots would not be worth.
+# The fewest shots that a randomization gets by default. A device loads each one as a circuit of its
+# own, and fewer shots would not repay that time.
 LEAST_SHOTS = 32
 # For instructions whose duration the backend does not state.
 _TYPICAL_SECONDS = {"sx": 40e-9, "rx": 40e-9, "measure": 2e-6, "reset": 2e-6, "xslow": 1e-6}

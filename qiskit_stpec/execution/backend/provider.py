@@ -95,7 +95,7 @@ class ProviderDevice(BackendDevice):
 
     @property
     def conditions(self) -> dict[str, Any]:
-        # Any of them may choose another calibration.
+        # Any run option may select another calibration, and so other noise.
         shown = {name: repr(value) for name, value in sorted(self._run_options.items())}
         return {"run_options": shown} if shown else {}
 

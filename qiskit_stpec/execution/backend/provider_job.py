@@ -20,13 +20,13 @@ from .twirl import read_counts, untwirled
 
 
 class Sent(NamedTuple):
-    """What it takes to read a job's counts, and which the provider does not know.
+    """What is needed to read a job's counts, which the provider does not keep.
 
     Attributes:
         registers: For each experiment, the indices of each classical register's bits.
         flips: For each experiment, the records that its twirls flip, shaped (randomizations,
             records).
-        shots: Of each randomization.
+        shots: The shots of each randomization.
         repeats: How many circuits in a row those shots are divided among.
     """
 

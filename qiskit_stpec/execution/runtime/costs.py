@@ -70,5 +70,6 @@ def randomization_bytes(circuit: LayeredCircuit) -> float:
 
 
 def _compressed(row: np.ndarray) -> int:
+    """Return about the most bytes that a row of inputs takes once Runtime has compressed it."""
     # Beside other rows, a row may compress less well than alone.
     return min(row.nbytes, 2 * len(zlib.compress(row.tobytes())))

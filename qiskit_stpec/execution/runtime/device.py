@@ -42,7 +42,7 @@ from .sessions import is_closed_here, read_allowance, read_session, watch_for_ca
 
 logger = logging.getLogger(__name__)
 
-# As often as Runtime's own client asks about a job in a session.
+# The seconds between two questions about a job in a session, as in Runtime's own client.
 _SESSION_PAUSE = 0.1
 
 
@@ -68,11 +68,11 @@ def service_of(executor: Executor) -> Any:
 class RuntimeDevice(BackendDevice):
     """A backend, ``Session`` or ``Batch`` on Runtime's service."""
 
-    # IBM's own figure.
+    # IBM's own figure for the seconds that a job is charged beside its shots.
     job_overhead = 2.0
     # IBM's formula leaves out the time to load a job's circuits, which is not published.
     time_room = 1.1
-    # The true limit is not published, and goes by the circuits' gates.
+    # IBM does not publish its limit, which also depends on the circuits' gates.
     most_per_loop = 1000
 
     def __init__(self, executor: Executor, options: Any, dynamical_decoupling: Any) -> None:

@@ -28,7 +28,8 @@ from .kept import KeptResult
 from .program import read_outcomes, read_passthrough
 from .sending import run_tags, tagged
 
-# In the journal, in place of a backend's name. The service's ids are unique across its backends.
+# The journal files these jobs under this name, and not under their backend's, since the service's
+# ids are unique across its backends.
 _HOLDER = "IBM"
 
 # Private results that a failed recovery had read, in case the journal could not be written.
@@ -78,7 +79,7 @@ class RuntimeJob:
     def timed_out(self) -> bool:
         if self._empty or self.status() != "ERROR":
             return False
-        # Only the error that the result raises says so in public.
+        # Runtime shows a timeout only through the class of the error that ``result`` raises.
         try:
             self._job.result()
         except Exception as error:
@@ -109,7 +110,8 @@ class RuntimeJob:
             return None
         if message := self._job.error_message():
             return " ".join(message.split())
-        # Otherwise only the result says why, if the reason was lost on its way.
+        # The job may have lost its message, and then the error that ``result`` raises has the
+        # reason.
         try:
             self._job.result()
         except Exception as error:
@@ -167,7 +169,8 @@ class RuntimeJob:
 
     def _download(self) -> KeptResult:
         if (status := self._wait()) == "DONE":
-            # Another process may have read it before, or may do so while this one asks.
+            # A private result can be read only once. Another process may have done that, before or
+            # during this call, and has then written it to the journal.
             if tree := self._from_journal() or self._from_service() or self._from_journal():
                 return KeptResult(tree)
             self._empty = True

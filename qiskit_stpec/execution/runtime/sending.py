@@ -47,7 +47,7 @@ def run_tag(run_id: str) -> str:
 
 
 def run_tags(job: Any) -> list[str]:
-    """Pick the run's tag, if there is one, from a job of Runtime's."""
+    """Return the tags of a Runtime job that name a run of ours. There is one, or none."""
     return [tag for tag in job.tags or () if tag.startswith(_RUN)]
 
 

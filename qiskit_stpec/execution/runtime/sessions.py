@@ -99,7 +99,7 @@ def charged(jobs: Iterable[DeviceJob], resource_units: bool = False) -> float:
 
 
 def _session_usage(session_id: str, service: Any, resource_units: bool) -> float | None:
-    # This refuses the id of a batch, which is charged by its jobs.
+    """Return a session's whole usage, or ``None`` for a batch, which is charged by its jobs."""
     return if_offered(
         lambda: Session.from_id(session_id, service).usage(resource_units),
         f"ask for the usage of session {session_id}",

@@ -74,7 +74,10 @@ def write_segments(
 
 
 def flips_by_site(frame: Frame, basis: str) -> np.ndarray:
-    """Return the packed records that each letter at each site flips, through the Cliffords."""
+    """Return the records that each letter at each site flips, packed: (sites, 4, words).
+
+    Only the Clifford gates are followed.
+    """
     return frame.crossings(frame.images[frame.record_sites, frame.record_letters(basis)])
 
 

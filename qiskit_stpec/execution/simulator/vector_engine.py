@@ -153,9 +153,10 @@ class VectorEngine:
 
 
 def _merge_rotations(axes: list[IntPauli]) -> list[tuple[IntPauli, list[int]]]:
-    """Return each axis with its rotations' indices. Those that only commuting ones part are one.
+    """Return the axes to rotate about in turn, each with the indices of its rotations.
 
-    A probe that repeats an rzz layer a hundred times then costs as much as one layer.
+    Rotations about one axis are joined if all those between them commute with it. A probe that
+    repeats an rzz layer a hundred times then costs as much as one layer.
     """
     turns: list[tuple[IntPauli, list[int]]] = []
     unblocked: dict[IntPauli, list[int]] = {}
