@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..budget import tuning
 from ..budget.budget import known
 from ..budget.limits import Limit, Room
 from ..budget.rule import Goal, Standing
@@ -21,8 +22,6 @@ from ..parts.manifest import Piece
 from ..parts.part import PubPart
 from .timing import Quote, usable_seconds
 
-# An error bar above this share of its observable's range says nothing that the range does not.
-USEFUL = 1 / 4
 # The shares are found by iteration, which ends once no cost is this far from its share.
 _STEPS, _SETTLED = 12, 0.02
 
@@ -120,9 +119,10 @@ def _equal_shares(
 
 
 def _widened(standing: Standing, shots: float) -> Standing:
-    """Return a standing with the error bar that so many shots would give each value by itself.
+    """Return a standing whose precisions are what ``shots`` would give each value by itself.
 
-    So a hard value takes no more of its PUB's share than an easy one does.
+    No precision is narrowed. With these as targets, a hard value takes no more of its PUB's shots
+    than an easy one does.
     """
     alone = (standing.variances.sqrt() @ np.sqrt(standing.units.costs)) ** 2
     reachable = np.sqrt(alone / shots + (standing.fixed + standing.misfit) * (alone > 0))
@@ -144,7 +144,7 @@ def _uselessness(parts: Parts, pub: int, standing: Standing, bought: np.ndarray)
     """
     task = parts.manifest.designs[pub].task
     ranges = 2 * task.observables.totals[task.entries[0].ravel()]
-    widest = np.maximum(USEFUL * ranges, standing.precision)
+    widest = np.maximum(tuning.USEFUL * ranges, standing.precision)
     ratios = (standing.stds_after(bought) / widest)[ranges > 0]
     return float(ratios.min()) if ratios.size else 0.0
 
@@ -156,7 +156,10 @@ def _seconds_for(quote: Quote, room: Room, device: Device) -> float:
 
 
 def _seconds_by_pub(quote: Quote, pubs: Sequence[int]) -> np.ndarray:
-    """Return some PUBs' parts of a quote's seconds. What they share goes with their own shots."""
+    """Return the seconds of a quote that fall to each of ``pubs``, shaped (pubs,).
+
+    What they share, such as the learning, is divided in proportion to their own seconds.
+    """
     own = own_seconds(quote.parts, quote.pieces)[pubs]
     return own / max(own.sum(), 1e-300) * quote.cost.seconds
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -84,6 +84,15 @@ def null_space(vectors: Iterable[int]) -> list[int]:
     return basis
 
 
+def in_span(span: Sequence[int], vectors: Sequence[int]) -> list[bool]:
+    """Return whether each of ``vectors`` is the XOR of some of ``span``."""
+    rows = [*span, *vectors]
+    for index in range(len(span)):
+        pivot = rows[index]
+        rows[index + 1 :] = [min(row, row ^ pivot) for row in rows[index + 1 :]]
+    return [not row for row in rows[len(span) :]]
+
+
 def fixed_generator() -> np.random.Generator:
-    """Return a source of hash tags, which are the same in every process."""
+    """Return a random generator that gives the same numbers in every process, as for hash tags."""
     return np.random.Generator(np.random.PCG64(0))

@@ -34,17 +34,15 @@ from ..experiment import (
 )
 from ..options import JobOptions
 from . import costs
-from .job import RuntimeJob, fetch_jobs
+from .job import RuntimeJob
 from .program import write_program
 from .samplex import Samplexes
 from .sending import run_tag, send, tagged
 from .sessions import is_closed_here, read_allowance, read_session, watch_for_cancel
 
-__all__ = ["RuntimeDevice", "RuntimeJob", "fetch_jobs"]
-
 logger = logging.getLogger(__name__)
 
-# As often as Runtime's own client asks about a job in a session.
+# The seconds between two questions about a job in a session, as in Runtime's own client.
 _SESSION_PAUSE = 0.1
 
 
@@ -70,11 +68,11 @@ def service_of(executor: Executor) -> Any:
 class RuntimeDevice(BackendDevice):
     """A backend, ``Session`` or ``Batch`` on Runtime's service."""
 
-    # IBM's own figure.
+    # IBM's own figure for the seconds that a job is charged beside its shots.
     job_overhead = 2.0
     # IBM's formula leaves out the time to load a job's circuits, which is not published.
     time_room = 1.1
-    # The true limit is not published, and goes by the circuits' gates.
+    # IBM does not publish its limit, which also depends on the circuits' gates.
     most_per_loop = 1000
 
     def __init__(self, executor: Executor, options: Any, dynamical_decoupling: Any) -> None:
@@ -200,8 +198,6 @@ class RuntimeDevice(BackendDevice):
     def _filter(self, circuit: LayeredCircuit, rule: LeakageFilter) -> Filter | None:
         if not rule:
             return None
-        if rule not in (True, "node", "edge"):
-            raise EDPECError(f'leakage_filter is {rule!r}. Use "node", "edge", True or False.')
         pulse = support.leakage_pulse(self.backend, self.target())
         edges = edges_at(circuit.qubits, self.coupling()) if rule == "edge" else ()
         if rule == "edge" and not edges:

@@ -13,7 +13,7 @@ from ...spacetime.bits import group_rows, multiply, null_space, pack, set_bits, 
 from ...spacetime.faults import FaultTable
 from ...spacetime.frame import Frame
 from ...spacetime.pauli import IntPauli, int_paulis
-from .stim_engine import record_flips
+from .stim_engine import flips_by_site
 
 _AMPLITUDES_AT_ONCE = 1 << 16
 
@@ -67,7 +67,7 @@ class VectorEngine:
         later = pack(circuit.rotations[:, 0] >= slots[:, None])[locations]
         reversed_axes = frame.crossings(frame.axes) & later[:, None]
         self._sign_words = reversed_axes.shape[2]
-        self._effects = np.concatenate([reversed_axes, record_flips(frame, basis)], axis=2)
+        self._effects = np.concatenate([reversed_axes, flips_by_site(frame, basis)], axis=2)
         self._fault_effects = table.combine(self._effects)[faults]
         self._rates = table.rates[faults]
 
@@ -153,9 +153,10 @@ class VectorEngine:
 
 
 def _merge_rotations(axes: list[IntPauli]) -> list[tuple[IntPauli, list[int]]]:
-    """Return each axis with its rotations' indices. Those that only commuting ones part are one.
+    """Return the axes to rotate about in turn, each with the indices of its rotations.
 
-    A probe that repeats an rzz layer a hundred times then costs as much as one layer.
+    Rotations about one axis are joined if all those between them commute with it. A probe that
+    repeats an rzz layer a hundred times then costs as much as one layer.
     """
     turns: list[tuple[IntPauli, list[int]]] = []
     unblocked: dict[IntPauli, list[int]] = {}
