@@ -36,7 +36,6 @@ from ..options import JobOptions
 from . import costs
 from .job import RuntimeJob, fetch_jobs
 from .program import write_program
-from .samplex import Samplexes
 from .sending import run_tag, send, tagged
 from .sessions import is_closed_here, read_allowance, read_session, watch_for_cancel
 
@@ -79,7 +78,7 @@ class RuntimeDevice(BackendDevice):
 
     def __init__(self, executor: Executor, options: Any, dynamical_decoupling: Any) -> None:
         super().__init__(executor.backend())
-        self._form, self._samplexes = self._find_form(), Samplexes()
+        self._form = self._find_form()
         self._set_mode(executor)
         self._session = executor.mode if self.remote else None
         if self._session is not None:
@@ -228,9 +227,7 @@ class RuntimeDevice(BackendDevice):
         """Build the program that :meth:`submit` sends."""
         filter_for = partial(self._filter, rule=leakage_filter)
         attached = {"payload": payload, "dry_run": dry_run}
-        return write_program(
-            experiments, shots, self._templates, self._samplexes, filter_for, attached
-        )
+        return write_program(experiments, shots, self._templates, filter_for, attached)
 
     def submit(
         self,

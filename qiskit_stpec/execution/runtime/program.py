@@ -19,9 +19,9 @@ from ..backend.leakage import FINAL, MIDDLE, Filter, passing
 from ..backend.template import Templates
 from ..codec import from_text, to_text
 from ..experiment import Experiment, Outcomes
-from ..lowering import lower, record_flips
+from ..lowering import lower, lower_circuit, record_flips
 from ..splitting import group_items
-from .samplex import ANGLES, BODY, LAST, PAULIS, PAULIS_PER_BYTE, Samplexes
+from .samplex import ANGLES, CLIFFORD_GATES, PAULIS, PAULIS_PER_BYTE, build_samplex
 
 PASSTHROUGH_KEY = "qiskit_stpec"
 PASSTHROUGH_VERSION = 2
@@ -31,7 +31,6 @@ def write_program(
     experiments: Sequence[Experiment],
     shots: int,
     templates: Templates,
-    samplexes: Samplexes,
     filter_for: Callable[[LayeredCircuit], Filter | None],
     attached: Mapping[str, Any],
 ) -> QuantumProgram:
@@ -46,8 +45,8 @@ def write_program(
             spans[index] = {"item": item, "start": start, "flips": flips}
             start += len(flips)
         circuit = experiments[members[0]].circuit
-        arguments = samplex_arguments([experiments[index] for index in members])
-        leakage, samplex = filter_for(circuit), samplexes.get(circuit, PAULIS in arguments)
+        arguments, columns = _samplex_inputs([experiments[index] for index in members])
+        leakage, samplex = filter_for(circuit), build_samplex(lower_circuit(circuit), columns)
         template = templates.get(circuit, leakage)
         program.append_samplex_item(template, samplex, arguments, shape=(start,))
         items.append({"qubits": circuit.qubits, "edges": leakage.edges if leakage else ()})
@@ -65,29 +64,42 @@ def _clifford_codes() -> np.ndarray:
     return codes[[[clifford_index(turn @ c) for c in CLIFFORDS] for turn in TO_Z]].astype(np.uint8)
 
 
-def samplex_arguments(experiments: Sequence[Experiment]) -> dict[str, np.ndarray]:
-    """Return a row of each input for each randomization, or just one where they all agree."""
+def _samplex_inputs(
+    experiments: Sequence[Experiment],
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Return the arguments of an item's samplex, and the ``columns`` from which it is built.
+
+    An argument has a row for each randomization, or just one where they all agree.
+    """
     codes, counts = _clifford_codes(), [experiment.randomizations for experiment in experiments]
-    listed: dict[str, list[np.ndarray]] = {BODY: [], LAST: [], ANGLES: []}
-    packed = []
+    gates, angles, letters = [], [], []
     for experiment in experiments:
         circuit, sent, paulis = lower(experiment)
-        listed[BODY].append(codes[0, circuit.cliffords[:-1].ravel()])
-        listed[LAST].append(codes[to_codes(experiment.basis), circuit.cliffords[-1]])
-        listed[ANGLES].append(np.r_[np.array(circuit.angles, float), sent])
-        packed.append(_pack(paulis))
-    arguments = {
-        name: rows[0] if (rows == rows[0]).all() else np.repeat(rows, counts, axis=0)
-        for name, rows in zip(listed, map(np.array, listed.values()), strict=True)
-        if rows.size
-    }
-    if (paulis := np.concatenate(packed)).any():
-        arguments[PAULIS] = paulis[0] if (paulis == paulis[0]).all() else paulis
-    return arguments
+        last = codes[to_codes(experiment.basis), circuit.cliffords[-1]]
+        gates.append(np.r_[codes[0, circuit.cliffords[:-1].ravel()], last])
+        angles.append(np.r_[np.array(circuit.angles, float), sent])
+        letters.append(paulis)
+    tables = {CLIFFORD_GATES: np.array(gates), ANGLES: np.array(angles)}
+    if any(paulis.any() for paulis in letters):
+        tables[PAULIS] = np.concatenate(letters)
+    arguments, columns = {}, {}
+    for name, table in tables.items():
+        if table.size:
+            rows, columns[name] = _distinct_columns(table)
+            rows, repeats = (_pack(rows), 1) if name == PAULIS else (rows, counts)
+            arguments[name] = rows[0] if (rows == rows[0]).all() else rows.repeat(repeats, axis=0)
+    return arguments, columns
+
+
+def _distinct_columns(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a table's distinct columns as they first appear, and each column's index in those."""
+    seen: dict[bytes, int] = {}
+    indices = np.array([seen.setdefault(column.tobytes(), len(seen)) for column in table.T])
+    return table.take(np.unique(indices, return_index=True)[1], axis=1), indices
 
 
 def _pack(letters: np.ndarray) -> np.ndarray:
-    """Return letter codes, shaped (randomizations, places), with four places to a byte."""
+    """Return letter codes, shaped (randomizations, columns), with four columns to a byte."""
     packed = letters[:, ::PAULIS_PER_BYTE].copy()
     for part in range(1, PAULIS_PER_BYTE):
         own = letters[:, part::PAULIS_PER_BYTE]

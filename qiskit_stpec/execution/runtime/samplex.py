@@ -1,14 +1,17 @@
-"""The samplex that twirls every circuit of one skeleton.
+"""The samplex that twirls the circuits of one item, which share a skeleton.
 
 It makes the gates that ``backend/twirl.py`` describes. Each node acts on all slots and wires.
 ``samplomatic.build`` makes nodes for each box instead, and takes several times as long to sample.
+
+The service reads each input number by number, in Python, for every randomization. So an input holds
+only its distinct columns, and the samplex spreads them over the places or the rotations.
 
 The circuits here are lowered, so an rzz gate is one layer.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,16 +23,14 @@ from samplomatic.synths import RzSxSynth
 from samplomatic.tensor_interface import TensorSpecification
 from samplomatic.virtual_registers import PauliRegister, U2Register, VirtualType
 
-from ..._cache import Cache
 from ...noise.layer import RZZ
 from ...spacetime.circuit import LayeredCircuit
 from ...spacetime.gates import PAULI_MATRICES, X, Z
 from ..backend.leakage import FINAL, MIDDLE
-from ..lowering import ECHO_START, PULSE_LAYERS, count_pulses, lower_circuit
+from ..lowering import ECHO_START, PULSE_LAYERS, count_pulses
 
-# The inputs. Those that all randomizations of an item share are sent once.
-BODY, LAST, PAULIS = "gates.body", "gates.last", "local_cliffords.inserted"
-ANGLES = "parameter_values"
+# The names of the inputs.
+CLIFFORD_GATES, PAULIS, ANGLES = "gates.cliffords", "local_cliffords.inserted", "parameter_values"
 PAULIS_PER_BYTE = 4
 
 _PAULI, _C1, _U2, _Z2 = VirtualType.PAULI, VirtualType.C1, VirtualType.U2, VirtualType.Z2
@@ -71,54 +72,45 @@ class _Chain:
         self.add(nodes.CombineRegistersNode(kind, name, size, present))
 
 
-class Samplexes:
-    """Keeps the latest samplexes, since a run's jobs repeat their skeletons."""
+def build_samplex(circuit: LayeredCircuit, columns: Mapping[str, np.ndarray]) -> Samplex:
+    """Build the samplex of a lowered circuit's skeleton.
 
-    def __init__(self) -> None:
-        self._built: Cache[Samplex] = Cache(64)
-
-    def get(self, circuit: LayeredCircuit, insertions: bool) -> Samplex:
-        """Return the samplex of a circuit's skeleton, with or without an input for insertions."""
-        key = circuit.skeleton, insertions
-        return self._built.get(key, lambda: build_samplex(lower_circuit(circuit), insertions))
-
-
-def build_samplex(circuit: LayeredCircuit, insertions: bool) -> Samplex:
-    """Build the samplex of a lowered circuit's skeleton."""
+    ``columns`` has, for each input that is sent, the column that holds each place's Clifford, each
+    inserted letter of ``Lowered.paulis``, or each angle. Those of rzz gates follow the rotations'.
+    """
     chain, width, size = _Chain(), circuit.width, circuit.cliffords.size
-    every, pulses = np.arange(size), count_pulses(circuit)
-    _add_angles(chain, len(circuit.rotations), pulses, 3 * size)
+    every = np.arange(size)
+    chain.add_output(ANGLES, (3 * size + count_pulses(circuit),), np.float32)
+    if ANGLES in columns:
+        _add_angles(chain, columns[ANGLES], len(circuit.rotations), 3 * size)
     _add_twirl(chain, circuit)
     before = _add_layers(chain, circuit)
     factors: Operands = {"twirl": (every, every, _PAULI)}
-    if insertions:
-        inserted = _add_insertions(chain, size * (2 if pulses else 1))
-        for name, (indices, places, kind) in inserted.items():
-            first, second = places < size, places >= size
-            before[name] = indices[first], places[first], kind
-            if second.any():
-                chain.add(nodes.SliceRegisterNode(kind, kind, name, f"{name}.rzz", indices[second]))
-                factors[f"{name}.rzz"] = np.arange(second.sum()), places[second] - size, kind
-    for name, places in (BODY, every[:-width]), (LAST, every[-width:]):
-        if len(places):
-            chain.add_input(name, len(places), np.uint8)
-            chain.add(nodes.ChangeBasisNode(name, LOCAL_CLIFFORD, name, len(places)))
-            factors[name] = np.arange(len(places)), places, _C1
+    inserted = _add_insertions(chain, columns[PAULIS]) if PAULIS in columns else {}
+    for name, (indices, places, kind) in inserted.items():
+        first, second = places < size, places >= size
+        before[name] = indices[first], places[first], kind
+        if second.any():
+            chain.add(nodes.SliceRegisterNode(kind, kind, name, f"{name}.rzz", indices[second]))
+            factors[f"{name}.rzz"] = np.arange(second.sum()), places[second] - size, kind
+    count = int(columns[CLIFFORD_GATES].max()) + 1
+    chain.add_input(CLIFFORD_GATES, count, np.uint8)
+    chain.add(nodes.ChangeBasisNode("own", LOCAL_CLIFFORD, CLIFFORD_GATES, count))
+    factors["own"] = columns[CLIFFORD_GATES], every, _C1
     # The service hands each node to a thread, so a node that is not needed is left out.
     if len(circuit.rotations):
         # A product cannot be empty. Without layers, a twirl and its inverse give the identity.
         before = before or {name: ([0], [0], _PAULI) for name in ("twirl", "undo")}
         chain.multiply(_PAULI, "before", size, before)
-        turned = _add_rotations(chain, circuit)
+        turned = _add_rotations(chain, circuit, columns[ANGLES])
         still = np.setdiff1d(every, circuit.rotations[:, :2] @ [width, 1])
         chain.multiply(_C1, "cliffords", size, factors | {"before": (still, still, _PAULI)})
         chain.multiply(_U2, "gates", size, {"cliffords": (every, every, _C1)} | turned)
     else:
         chain.multiply(_C1, "cliffords", size, factors | before)
-        chain.multiply(_U2, "gates", size, {"cliffords": (every, every, _C1)})
-    chain.add_output(ANGLES, (3 * size + pulses,), np.float32)
-    columns = np.arange(3 * size).reshape(size, 3)
-    chain.add(nodes.CollectTemplateValues(ANGLES, columns, "gates", _U2, every, RzSxSynth()))
+        chain.add(nodes.SliceRegisterNode(_C1, _U2, "cliffords", "gates", every))
+    angles = np.arange(3 * size).reshape(size, 3)
+    chain.add(nodes.CollectTemplateValues(ANGLES, angles, "gates", _U2, every, RzSxSynth()))
     _add_flips(chain, FINAL, every[-width:])
     if len(measured := _places(circuit, "measure")):
         _add_flips(chain, MIDDLE, measured.ravel())
@@ -132,15 +124,14 @@ def _places(circuit: LayeredCircuit, gate: str) -> np.ndarray:
     return np.concatenate(found) if found else np.zeros((0, 1), int)
 
 
-def _add_angles(chain: _Chain, rotations: int, pulses: int, first_pulse: int) -> None:
+def _add_angles(chain: _Chain, columns: np.ndarray, rotations: int, first_pulse: int) -> None:
     """Take the angles of the rotations, and then those of the rzz gates, which pass straight on."""
-    angles = ParameterVector("angle", rotations + pulses)
-    if len(angles):
-        chain.add_input(ANGLES, len(angles), np.float64)
-    for angle in angles[:rotations]:
+    angles = ParameterVector("angle", int(columns.max()) + 1)
+    chain.add_input(ANGLES, len(angles), np.float64)
+    for angle in angles[: columns[:rotations].max(initial=-1) + 1]:
         chain.samplex.append_parameter_expression(angle)
-    if pulses:
-        chain.samplex.set_passthrough_params(list(enumerate(angles[rotations:], first_pulse)))
+    if pulses := [angles[column] for column in columns[rotations:].tolist()]:
+        chain.samplex.set_passthrough_params(list(enumerate(pulses, first_pulse)))
 
 
 def _add_twirl(chain: _Chain, circuit: LayeredCircuit) -> None:
@@ -179,20 +170,21 @@ def _add_layers(chain: _Chain, circuit: LayeredCircuit) -> Operands:
     return operands
 
 
-def _add_insertions(chain: _Chain, size: int) -> Operands:
+def _add_insertions(chain: _Chain, columns: np.ndarray) -> Operands:
     """Unpack the inserted Paulis. Runtime's compression costs the client 10 ns for each byte."""
-    count = -(-size // PAULIS_PER_BYTE)
+    indices, parts = np.divmod(columns, PAULIS_PER_BYTE)
+    count = int(indices.max()) + 1
     chain.add_input(PAULIS, count, np.uint8)
     operands: Operands = {}
-    for part in range(min(size, PAULIS_PER_BYTE)):
+    for part in range(parts.max() + 1):
         letters = PauliRegister((np.arange(256, dtype=np.uint8)[:, None] >> 2 * part) & 3)
-        name, places = f"{PAULIS}{part}", np.arange(part, size, PAULIS_PER_BYTE)
+        name, places = f"{PAULIS}{part}", np.flatnonzero(parts == part)
         chain.add(nodes.ChangeBasisNode(name, BasisChange(range(256), letters), PAULIS, count))
-        operands[name] = np.arange(len(places)), places, _PAULI
+        operands[name] = indices[places], places, _PAULI
     return operands
 
 
-def _add_rotations(chain: _Chain, circuit: LayeredCircuit) -> Operands:
+def _add_rotations(chain: _Chain, circuit: LayeredCircuit, columns: np.ndarray) -> Operands:
     """Apply the first rotation of every run to ``before``, then every second one, and so on."""
     runs = sorted(circuit.runs().items(), key=lambda run: -len(run[1]))
     places = np.array([slot * circuit.width + wire for (slot, wire), _ in runs])
@@ -203,13 +195,13 @@ def _add_rotations(chain: _Chain, circuit: LayeredCircuit) -> Operands:
         name, indices = f"turned{rank}", [run[rank] for _, run in runs if len(run) > rank]
         taken = taken[: len(indices)]
         chain.add(nodes.SliceRegisterNode(kind, _U2, source, name, taken, force_copy=True))
-        letters = circuit.rotations[indices, 2]
+        letters, angles = circuit.rotations[indices, 2], columns[indices].tolist()
         if (letters == letters[0]).all() and letters[0] in _NATIVE:
-            chain.add(nodes.LeftU2ParametricMultiplicationNode(_NATIVE[letters[0]], name, indices))
+            chain.add(nodes.LeftU2ParametricMultiplicationNode(_NATIVE[letters[0]], name, angles))
         else:
             axes = U2Register(_FROM_Z[letters, None])
             chain.add(nodes.LeftMultiplicationNode(axes, name))
-            chain.add(nodes.LeftU2ParametricMultiplicationNode("rz", name, indices))
+            chain.add(nodes.LeftU2ParametricMultiplicationNode("rz", name, angles))
             chain.add(nodes.LeftMultiplicationNode(axes, name))
         ended = np.flatnonzero(lengths == rank + 1)
         operands[name] = ended, places[ended], _U2
