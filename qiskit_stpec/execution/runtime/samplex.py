@@ -68,8 +68,16 @@ class _Chain:
         self.samplex.add_output(TensorSpecification(name, shaped, np.dtype(dtype)))
 
     def multiply(self, kind: VirtualType, name: str, size: int, operands: Operands) -> None:
-        present = {key: operand for key, operand in operands.items() if len(operand[0])}
-        self.add(nodes.CombineRegistersNode(kind, name, size, present))
+        self.add(nodes.CombineRegistersNode(kind, name, size, operands))
+
+    def take(self, source: str, kind: VirtualType, name: str, indices: Any) -> None:
+        """Copy some gates of a register into a new one of unitaries."""
+        self.add(nodes.SliceRegisterNode(kind, _U2, source, name, indices, force_copy=True))
+
+    def collect(self, name: str, places: np.ndarray) -> None:
+        """Give the template the three angles of each unitary in a register."""
+        angles, every = 3 * places[:, None] + np.arange(3), np.arange(len(places))
+        self.add(nodes.CollectTemplateValues(ANGLES, angles, name, _U2, every, RzSxSynth()))
 
 
 def build_samplex(circuit: LayeredCircuit, columns: Mapping[str, np.ndarray]) -> Samplex:
@@ -85,36 +93,46 @@ def build_samplex(circuit: LayeredCircuit, columns: Mapping[str, np.ndarray]) ->
         _add_angles(chain, columns[ANGLES], len(circuit.rotations), 3 * size)
     _add_twirl(chain, circuit)
     before = _add_layers(chain, circuit)
-    factors: Operands = {"twirl": (every, every, _PAULI)}
+    after: Operands = {"twirl": (every, every, _PAULI)}
     inserted = _add_insertions(chain, columns[PAULIS]) if PAULIS in columns else {}
     for name, (indices, places, kind) in inserted.items():
         first, second = places < size, places >= size
         before[name] = indices[first], places[first], kind
         if second.any():
-            chain.add(nodes.SliceRegisterNode(kind, kind, name, f"{name}.rzz", indices[second]))
-            factors[f"{name}.rzz"] = np.arange(second.sum()), places[second] - size, kind
+            # A product names a register only once.
+            whole = np.arange(indices.max() + 1)
+            chain.add(nodes.SliceRegisterNode(kind, kind, name, f"{name}.rzz", whole))
+            after[f"{name}.rzz"] = indices[second], places[second] - size, kind
     count = int(columns[CLIFFORD_GATES].max()) + 1
     chain.add_input(CLIFFORD_GATES, count, np.uint8)
     chain.add(nodes.ChangeBasisNode("own", LOCAL_CLIFFORD, CLIFFORD_GATES, count))
-    factors["own"] = columns[CLIFFORD_GATES], every, _C1
-    # The service hands each node to a thread, so a node that is not needed is left out.
-    if len(circuit.rotations):
-        # A product cannot be empty. Without layers, a twirl and its inverse give the identity.
-        before = before or {name: ([0], [0], _PAULI) for name in ("twirl", "undo")}
-        chain.multiply(_PAULI, "before", size, before)
-        turned = _add_rotations(chain, circuit, columns[ANGLES])
-        still = np.setdiff1d(every, circuit.rotations[:, :2] @ [width, 1])
-        chain.multiply(_C1, "cliffords", size, factors | {"before": (still, still, _PAULI)})
-        chain.multiply(_U2, "gates", size, {"cliffords": (every, every, _C1)} | turned)
-    else:
-        chain.multiply(_C1, "cliffords", size, factors | before)
-        chain.add(nodes.SliceRegisterNode(_C1, _U2, "cliffords", "gates", every))
-    angles = np.arange(3 * size).reshape(size, 3)
-    chain.add(nodes.CollectTemplateValues(ANGLES, angles, "gates", _U2, every, RzSxSynth()))
+    # Products of Cliffords are looked up, so only the places with rotations multiply matrices.
+    turned = np.unique(circuit.rotations[:, :2] @ [width, 1])
+    if len(still := np.setdiff1d(every, turned)):
+        factors = after | {"own": (columns[CLIFFORD_GATES], every, _C1)} | before
+        chain.multiply(_C1, "cliffords", len(still), _at(still, factors))
+        chain.take("cliffords", _C1, "still", np.arange(len(still)))
+        chain.collect("still", still)
+    if len(turned):
+        factors = after | _add_rotations(chain, circuit, columns)
+        if paulis := _at(turned, before):
+            chain.multiply(_PAULI, "before", len(turned), paulis)
+            factors["before"] = np.arange(len(turned)), turned, _PAULI
+        chain.multiply(_U2, "turned", len(turned), _at(turned, factors))
+        chain.collect("turned", turned)
     _add_flips(chain, FINAL, every[-width:])
     if len(measured := _places(circuit, "measure")):
         _add_flips(chain, MIDDLE, measured.ravel())
     return chain.samplex.finalize()
+
+
+def _at(places: np.ndarray, operands: Operands) -> Operands:
+    """Return the operands of a product that holds only some places, which are sorted."""
+    return {
+        name: (indices[kept], np.searchsorted(places, own[kept]), kind)
+        for name, (indices, own, kind) in operands.items()
+        if (kept := np.isin(own, places)).any()
+    }
 
 
 def _places(circuit: LayeredCircuit, gate: str) -> np.ndarray:
@@ -158,7 +176,7 @@ def _add_layers(chain: _Chain, circuit: LayeredCircuit) -> Operands:
     width, reset = circuit.width, _places(circuit, "reset").ravel()
     echoed = _places(circuit, ECHO_START).ravel()
     carried = np.setdiff1d(np.arange(len(circuit.layers) * width), np.r_[reset, echoed])
-    operands: Operands = {"undo": (carried, carried + width, _PAULI)} if len(carried) else {}
+    operands: Operands = {"undo": (carried, carried + width, _PAULI)}
     if len(echoed):
         chain.add(nodes.SliceRegisterNode(_PAULI, _PAULI, "undo", "echoed", echoed))
         operands["echoed"] = np.arange(len(echoed)), echoed + 2 * width, _PAULI
@@ -184,28 +202,38 @@ def _add_insertions(chain: _Chain, columns: np.ndarray) -> Operands:
     return operands
 
 
-def _add_rotations(chain: _Chain, circuit: LayeredCircuit, columns: np.ndarray) -> Operands:
-    """Apply the first rotation of every run to ``before``, then every second one, and so on."""
-    runs = sorted(circuit.runs().items(), key=lambda run: -len(run[1]))
-    places = np.array([slot * circuit.width + wire for (slot, wire), _ in runs])
-    lengths = np.array([len(run) for _, run in runs])
+def _add_rotations(
+    chain: _Chain, circuit: LayeredCircuit, columns: Mapping[str, np.ndarray]
+) -> Operands:
+    """Multiply out the Clifford and the rotations of each place, once for all that are alike.
+
+    The first pass takes the last rotation of every run, the next the one before it, and so on.
+    """
+    turns = list(zip(circuit.rotations[:, 2].tolist(), columns[ANGLES].tolist(), strict=False))
+    alike: dict[tuple[int, tuple[tuple[int, int], ...]], list[int]] = {}
+    for (slot, wire), run in sorted(circuit.runs().items(), key=lambda run: -len(run[1])):
+        place = slot * circuit.width + wire
+        gate = columns[CLIFFORD_GATES][place], tuple(turns[index] for index in reversed(run))
+        alike.setdefault(gate, []).append(place)
+    places = np.concatenate(list(alike.values()))
+    gates = np.repeat(np.arange(len(alike)), list(map(len, alike.values())))
+    lengths = np.array([len(run) for _, run in alike])
     operands: Operands = {}
-    source, kind, taken = "before", _PAULI, places
+    source, kind, taken = "own", _C1, np.array([clifford for clifford, _ in alike])
     for rank in range(lengths[0]):
-        name, indices = f"turned{rank}", [run[rank] for _, run in runs if len(run) > rank]
-        taken = taken[: len(indices)]
-        chain.add(nodes.SliceRegisterNode(kind, _U2, source, name, taken, force_copy=True))
-        letters, angles = circuit.rotations[indices, 2], columns[indices].tolist()
-        if (letters == letters[0]).all() and letters[0] in _NATIVE:
-            chain.add(nodes.LeftU2ParametricMultiplicationNode(_NATIVE[letters[0]], name, angles))
+        name = f"gates{rank}"
+        letters, angles = np.array([run[rank] for _, run in alike if len(run) > rank]).T.tolist()
+        chain.take(source, kind, name, taken[: len(angles)])
+        if len(set(letters)) == 1 and letters[0] in _NATIVE:
+            chain.add(nodes.RightU2ParametricMultiplicationNode(_NATIVE[letters[0]], name, angles))
         else:
             axes = U2Register(_FROM_Z[letters, None])
-            chain.add(nodes.LeftMultiplicationNode(axes, name))
-            chain.add(nodes.LeftU2ParametricMultiplicationNode("rz", name, angles))
-            chain.add(nodes.LeftMultiplicationNode(axes, name))
-        ended = np.flatnonzero(lengths == rank + 1)
-        operands[name] = ended, places[ended], _U2
-        source, kind, taken = name, _U2, np.arange(len(indices))
+            chain.add(nodes.RightMultiplicationNode(axes, name))
+            chain.add(nodes.RightU2ParametricMultiplicationNode("rz", name, angles))
+            chain.add(nodes.RightMultiplicationNode(axes, name))
+        ended = lengths[gates] == rank + 1
+        operands[name] = gates[ended], places[ended], _U2
+        source, kind, taken = name, _U2, np.arange(len(angles))
     return operands
 
 
