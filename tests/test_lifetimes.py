@@ -52,10 +52,10 @@ def test_unknowns_are_shared_only_while_they_are_held():
     assert not survivors(references)
 
 
-def test_templates_and_samplexes_die_with_their_device():
+def test_templates_die_with_their_device():
     device, experiments = as_device(AerSimulator()), [Experiment(layered(gadget()), "ZZZ", 1)]
     first, second = (device.program(experiments, 1, False, {}).items[0] for _ in range(2))
-    assert first.samplex is second.samplex
-    references = [weakref.ref(first.samplex), weakref.ref(first.circuit)]
+    assert first.circuit is second.circuit
+    references = [weakref.ref(first.circuit)]
     del device, first, second
     assert not survivors(references)

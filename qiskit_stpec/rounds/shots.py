@@ -20,13 +20,14 @@ def with_cheapest_shots(
 ) -> Manifest:
     """Return a run whose designs have the user's shots per randomization, or else the cheapest.
 
-    Those are powers of two. Fewer shots lower the variance for the same total, and take more
-    randomizations, which a device has to load. ``recalled`` is as for the sizer.
+    Those are the device's fewest, or a power of two above that. Fewer shots lower the variance for
+    the same total, and take more randomizations, which a device has to load. ``recalled`` is as for
+    the sizer.
     """
     policy, designs, study = manifest.policy, manifest.designs, manifest.study
     least = max((device.least_shots(design.circuit) for design in designs), default=1)
-    powers = (1 << power for power in range(MOST_SHOTS.bit_length()))
-    trials = sorted({max(s, device.min_shots) for s in powers if s >= min(least, MOST_SHOTS)})
+    least = max(int(min(least, MOST_SHOTS)), device.min_shots)
+    trials = sorted({max(1 << power, least) for power in range(MOST_SHOTS.bit_length())})
     trials = [s for s in trials if s <= _most_under_budget(manifest, device)] or trials[:1]
     trials = [policy.shots_per_randomization] if policy.shots_per_randomization else trials
     costs = np.zeros((len(designs), len(trials)))

@@ -3,7 +3,9 @@
 import copy
 import json
 import pickle
+from dataclasses import replace
 
+import numpy as np
 import pytest
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import Batch, Session
@@ -36,9 +38,15 @@ def test_only_a_session_and_local_mode_skip_the_queue():
     assert [as_device(mode).queues for mode in modes] == [True, True, False, False, False]
     with Session(backend):
         assert not as_device(backend).queues
-    device, wide = as_device(backend), layered(load_workload("ising49").lattice.circuit(6))
-    assert (device.name, device.least_shots(flipped().circuit)) == ("ibm_boston", 32)
-    assert 32 < device.least_shots(wide) <= 64
+    assert as_device(backend).name == "ibm_boston"
+
+
+def test_the_fewest_shots_rise_with_a_circuits_size_and_with_its_distinct_angles():
+    device, lattice = as_device(connect()[0]), load_workload("ising49").lattice
+    shallow, deep = (layered(lattice.circuit(steps)) for steps in (6, 32))
+    varied = replace(deep, angles=tuple(np.linspace(0.1, 1, len(deep.angles))))
+    least = list(map(device.least_shots, (flipped().circuit, shallow, deep, varied)))
+    assert 32 == least[0] == least[1] < least[2] < least[3]
 
 
 @pytest.mark.parametrize(("name", "delay"), [("ibm_boston", 250e-6), ("ibm_miami", 4e-3)])

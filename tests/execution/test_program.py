@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.utils.utils import is_isa_circuit
 from scipy.stats import chi2
@@ -12,9 +13,13 @@ from qiskit_stpec.execution.backend.forms import RZ_SX
 from qiskit_stpec.execution.backend.twirl import twirl
 from qiskit_stpec.execution.devices import as_device
 from qiskit_stpec.execution.experiment import Experiment
+from qiskit_stpec.execution.runtime.samplex import ANGLES, CLIFFORD_GATES, PAULIS
 from qiskit_stpec.execution.splitting import OWN_ITEM_FROM
 from qiskit_stpec.library import load_workload
 from qiskit_stpec.spacetime.circuit import Layer, LayeredCircuit
+from qiskit_stpec.spacetime.layering import find_layers
+from qiskit_stpec.spacetime.pulses import fold_gates
+from qiskit_stpec.spacetime.reader import read_slices
 from tests.benchmarks import load
 from tests.execution.cases import (
     CZ,
@@ -77,6 +82,53 @@ def test_experiments_that_share_a_template_each_give_their_exact_answer(
     assert payload == {"mine": [1]}
     assert min(map(misfit, experiments, outcomes)) > 1e-6
     assert misfit(experiments[0], outcomes[3]) < 1e-6
+
+
+def with_rzz(rng, gates):
+    """A skeleton with rzz gates of a few angles, of either sign and past a half turn."""
+    circuit = QuantumCircuit(3)
+    for _ in range(gates):
+        first, second = rng.permutation(3)[:2].tolist()
+        circuit.ry(0.7, first)
+        circuit.rzz(rng.choice([0.4, -0.4, 2.9]), first, second)
+    return read_slices(find_layers(circuit, ("cz", "rzz")))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_repeated_gates_angles_and_insertions_reach_their_own_places(seed, monkeypatch):
+    through_the_executor(monkeypatch)
+    rng = np.random.default_rng(seed)
+    skeleton = random_skeleton(rng, (0, 1, 2), [LAYERS[i] for i in rng.permutation(6)], 20)
+    # As in a sweep, some columns agree in the first experiment alone, and some in both.
+    experiments = []
+    for _ in range(2):
+        cliffords = rng.choice(rng.integers(24, size=2, dtype=np.uint8), skeleton.cliffords.shape)
+        angles = tuple(rng.choice(rng.uniform(-4, 4, 2), 20))
+        circuit = replace(skeleton, cliffords=cliffords, angles=angles)
+        experiments.append(replace(random_experiment(rng, skeleton, 2), circuit=circuit))
+    device = as_device(AerSimulator(method="statevector"), {"simulator": {"seed_simulator": seed}})
+    (item,) = device.program(experiments, 1, False, {}).items
+    sizes = [item.samplex_arguments[name].shape[1] for name in (ANGLES, CLIFFORD_GATES, PAULIS)]
+    assert all(np.less_equal(sizes, [4, 4 + 3, 4]))
+    outcomes, _ = device.submit(experiments, 500, False, {}).result()
+    assert min(map(misfit, experiments, outcomes)) > 1e-6
+    assert misfit(experiments[0], outcomes[1]) < 1e-6
+
+
+@pytest.mark.parametrize("density", [0, 0.01, 0.3])
+@pytest.mark.parametrize("seed", range(2))
+def test_rzz_gates_give_the_exact_answer_of_their_two_cx(seed, density, monkeypatch):
+    through_the_executor(monkeypatch)
+    rng = np.random.default_rng(seed)
+    circuit = with_rzz(rng, 6)
+    experiment = random_experiment(rng, circuit, 4, density)
+    experiment = replace(experiment, circuit=circuit, sent=fold_gates(circuit).pulses)
+    device = as_device(AerSimulator(method="statevector"), {"simulator": {"seed_simulator": seed}})
+    (outcomes,), _ = device.submit([experiment], 1000, False, {}).result()
+    plain = replace(circuit, layers=tuple(Layer("cx", layer.pairs) for layer in circuit.layers))
+    assert misfit(replace(experiment, circuit=plain), outcomes) > 1e-6
+    other = replace(plain, angles=tuple(np.add(plain.angles, 0.5)))
+    assert misfit(replace(experiment, circuit=other), outcomes) < 1e-6
 
 
 @pytest.mark.parametrize("letter", [1, 2, 3])
@@ -154,12 +206,22 @@ def sized_experiments(name):
     if name == "ising":
         circuit = layered(load_workload("ising49").lattice.circuit(3))
         return [replace(random_experiment(rng, circuit, 100, 2), circuit=circuit)]
+    if name == "distinct":
+        circuit = random_skeleton(rng, tuple(range(20)), [CZ] * 10, 600)
+        return [random_experiment(rng, circuit, 1, 2) for _ in range(30)]
+    if name == "rzz":
+        circuit = with_rzz(rng, 100)
+        sent = rng.random((100, len(circuit.rzz_gates.pairs)))
+        return [
+            replace(random_experiment(rng, circuit, 1, 2), circuit=circuit, sent=own)
+            for own in sent
+        ]
     layers, rotations = {"small": ([CZ], 1), "runs": ([], 60), "sweep": (LAYERS * 4, 200)}[name]
     skeleton = random_skeleton(rng, (0, 1, 2), layers, rotations)
     return [random_experiment(rng, skeleton, 1, 2) for _ in range(300)]
 
 
-@pytest.mark.parametrize("name", ["idle", "small", "runs", "sweep", "ising"])
+@pytest.mark.parametrize("name", ["idle", "small", "runs", "sweep", "ising", "distinct", "rzz"])
 def test_the_payload_is_never_above_its_estimate(name):
     device, experiments = as_device(AerSimulator()), sized_experiments(name)
     first = replace(experiments[0], randomizations=1)

@@ -43,8 +43,13 @@ def control_instructions(
 
 
 def sampling_seconds(circuit: LayeredCircuit) -> float:
-    """Return the processor time that Runtime's local mode takes to sample a randomization."""
-    return 4e-3 + 4e-6 * (circuit.depth + 1) * circuit.width
+    """Return the processor time, over all threads, that Runtime's local mode takes to sample.
+
+    That is for one randomization, in a job that has insertions at most of the circuit's places.
+    """
+    circuit = lower_circuit(circuit)
+    angles = len(set(circuit.angles)) + count_pulses(circuit)
+    return 3.5e-3 + 1.05e-6 * circuit.cliffords.size + 2.7e-6 * angles
 
 
 def template_bytes(circuit: LayeredCircuit) -> float:

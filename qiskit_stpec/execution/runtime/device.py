@@ -8,6 +8,7 @@ import logging
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,10 @@ logger = logging.getLogger(__name__)
 
 # As often as Runtime's own client asks about a job in a session.
 _SESSION_PAUSE = 0.1
+# A run's mean sampling time over its circuit's. Twins, calibration and learning are cheaper.
+_MEAN_SAMPLING = 0.87
+# The fewest shots are a multiple of this, so that like circuits get the same number.
+_SHOT_STEP = 16
 
 
 def open_executor(mode: Any) -> Executor:
@@ -175,8 +180,9 @@ class RuntimeDevice(BackendDevice):
         return self.repetition_delay + self._length(circuit, init_qubits, bool(leakage_filter))
 
     def least_shots(self, circuit: LayeredCircuit) -> float:
-        # With fewer, the service would take longer to sample a randomization than to run it.
-        return max(LEAST_SHOTS, costs.sampling_seconds(circuit) / self.shot_seconds(circuit, False))
+        # With fewer, the service would take longer to sample a run than the QPU to run it.
+        shots = _MEAN_SAMPLING * costs.sampling_seconds(circuit) / self.shot_seconds(circuit, False)
+        return max(LEAST_SHOTS, _SHOT_STEP * ceil(shots / _SHOT_STEP))
 
     def template_bytes(self, circuit: LayeredCircuit) -> float:
         return costs.template_bytes(circuit)
