@@ -8,6 +8,7 @@ import logging
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,6 @@ from ..options import JobOptions
 from . import costs
 from .job import RuntimeJob
 from .program import write_program
-from .samplex import Samplexes
 from .sending import run_tag, send, tagged
 from .sessions import is_closed_here, read_allowance, read_session, watch_for_cancel
 
@@ -44,6 +44,10 @@ logger = logging.getLogger(__name__)
 
 # The seconds between two questions about a job in a session, as in Runtime's own client.
 _SESSION_PAUSE = 0.1
+# A run's mean sampling time over its circuit's. Twins, calibration and learning are cheaper.
+_MEAN_SAMPLING = 0.87
+# The fewest shots are a multiple of this, so that like circuits get the same number.
+_SHOT_STEP = 16
 
 
 def open_executor(mode: Any) -> Executor:
@@ -77,7 +81,7 @@ class RuntimeDevice(BackendDevice):
 
     def __init__(self, executor: Executor, options: Any, dynamical_decoupling: Any) -> None:
         super().__init__(executor.backend())
-        self._form, self._samplexes = self._find_form(), Samplexes()
+        self._form = self._find_form()
         self._set_mode(executor)
         self._session = executor.mode if self.remote else None
         if self._session is not None:
@@ -174,8 +178,9 @@ class RuntimeDevice(BackendDevice):
         return self.repetition_delay + self._length(circuit, init_qubits, bool(leakage_filter))
 
     def least_shots(self, circuit: LayeredCircuit) -> float:
-        # With fewer, the service would take longer to sample a randomization than to run it.
-        return max(LEAST_SHOTS, costs.sampling_seconds(circuit) / self.shot_seconds(circuit, False))
+        # With fewer, the service would take longer to sample a run than the QPU to run it.
+        shots = _MEAN_SAMPLING * costs.sampling_seconds(circuit) / self.shot_seconds(circuit, False)
+        return max(LEAST_SHOTS, _SHOT_STEP * ceil(shots / _SHOT_STEP))
 
     def template_bytes(self, circuit: LayeredCircuit) -> float:
         return costs.template_bytes(circuit)
@@ -224,9 +229,7 @@ class RuntimeDevice(BackendDevice):
         """Build the program that :meth:`submit` sends."""
         filter_for = partial(self._filter, rule=leakage_filter)
         attached = {"payload": payload, "dry_run": dry_run}
-        return write_program(
-            experiments, shots, self._templates, self._samplexes, filter_for, attached
-        )
+        return write_program(experiments, shots, self._templates, filter_for, attached)
 
     def submit(
         self,
