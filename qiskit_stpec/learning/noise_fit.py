@@ -13,6 +13,7 @@ from ..execution.instructions import Instructions, by_qubit
 from ..noise.angle_errors import AngleErrors
 from ..noise.model import NoiseModel
 from ..noise.physical import PhysicalNoise, as_physical
+from ..spacetime.places import Places
 from .gauge import Target, choose_gauge
 from .goodness import judge_fit
 from .readings import Readings, of_layers, pool
@@ -31,22 +32,22 @@ class NoiseFit:
     """What has been measured of a device. All layers share one fit, and so one gauge.
 
     Attributes:
-        origin: Names the first learning that it rests on. Runs that share it share their errors.
         rates: As for :func:`learn_noise`.
         targets: The circuits, with their checks, whose overhead the gauge of ``noise`` lowers.
         angle_errors: Those of the rzz gates.
         instructions: The device's own mid-circuit instructions that were probed, or ``None`` if
             the model is not to state them.
+        places: Those of the copies that it was last learned with, if any.
     """
 
     scope: Scope
     readings: tuple[Readings, ...]
     leakage_filter: Any
-    origin: str = ""
     rates: str = "auto"
     targets: tuple[Target, ...] = ()
     angle_errors: AngleErrors = field(default_factory=AngleErrors)
     instructions: Instructions | None = None
+    places: Places | None = None
 
     def extended(self, scope: Scope, readings: Iterable[Readings]) -> NoiseFit:
         """Add readings, which may be of further layers."""

@@ -225,6 +225,11 @@ class Weigher:
         drawn_by_term = np.maximum(groups.by_term(groups.drawn * in_cone), _TINY)
         return _GroupDeviations(sources, trust, total, untrusted / drawn_by_term[:, None])
 
+    @property
+    def scale_deviations(self) -> np.ndarray:
+        """What each error of the model does to ``log_scale``, shaped (terms, deviations)."""
+        return self._deviations.total
+
     def slopes(
         self, events: Events, folds: np.ndarray, rows: np.ndarray, influence: np.ndarray | None
     ) -> np.ndarray:

@@ -49,14 +49,14 @@ def angle_need(design: Design, circuit_cost: float, allowed: float, most_shots: 
     of the ``allowed`` variance that goes as the root of their cost. ``circuit_cost`` is the shots
     that give the circuit a variance of 1.
     """
-    assert design.angles is not None
-    deep, noise = [probes.deep_y for probes in design.angles.layers], design.noise
+    angles, noise = _angles_of(design), design.noise
+    deep = [probes.deep_y for probes in angles.layers]
     decays = [decay_per_layer(Support(probe.layer, probe.qubits, ()), noise) for probe in deep]
     one_shot = tuning.TWIRLED_PHASE * max(
         (np.exp(min(probe.depth * decay, 3)) / probe.depth) ** 2
         for probe, decay in zip(deep, decays, strict=True)
     )
-    by_value = one_shot * design.angles.slopes.sizes**2 / design.survival
+    by_value = one_shot * angles.slopes.sizes**2 / design.survival
     shots_for_one, each = sum(tuning.MEASURING_SHARES) * len(deep), design.shots_per_randomization
     root_cost = np.sqrt(by_value.max() * shots_for_one)
     share = min(root_cost / max(root_cost + circuit_cost**0.5, 1e-300), tuning.MOST_ANGLE_SHARE)
@@ -79,9 +79,13 @@ def suffices(known: AngleErrors, angles: AngleDesign, need: AngleNeed) -> bool:
     return bool(angles.variances(known).max() <= most)
 
 
-def _for_copies(design: Design, shares: np.ndarray) -> AngleDesign:
+def _angles_of(design: Design) -> AngleDesign:
     assert design.angles is not None
-    return design.angles.for_copies(design.task, design.places, shares)
+    return design.angles
+
+
+def _for_copies(design: Design, shares: np.ndarray) -> AngleDesign:
+    return _angles_of(design).for_copies(design.task, design.places, shares)
 
 
 class _AnglePart(ProbePart):
@@ -103,9 +107,7 @@ class _AnglePart(ProbePart):
         return _for_copies(self.manifest.designs[pub], self.prospects.shares(pub))
 
     def probe(self, piece: Piece) -> TurnProbe:
-        angles = self.manifest.designs[piece.place[0]].angles
-        assert angles is not None
-        return angles.probes[piece.place[1]]
+        return _angles_of(self.manifest.designs[piece.place[0]]).probes[piece.place[1]]
 
     @cached_property
     def needs(self) -> dict[int, AngleNeed]:

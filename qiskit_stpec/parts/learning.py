@@ -57,7 +57,7 @@ class Learning(StudyPart):
             return manifest
         own = (each for each in evidence.shots_of([self]) if manifest.round_of[each.slot] == last)
         learned = [Learned(0, self.tally(each, None)) for each in own]
-        fits = Fits(study, policy.leakage_filter, manifest.run_id, learned, (), np.zeros((0, 1)))
+        fits = Fits(study, policy.leakage_filter, learned, (), np.zeros((0, 1)))
         if fits.drift or (fit := fits.fit()) is None:
             return replace(manifest, study=replace(study, kept=None), drift=fits.drift)
         kept = fit.compact()

@@ -63,9 +63,7 @@ class Predicted(NamedTuple):
 
         That is (Σ √V)² over the bases and the calibration, if each gets a share as its √V.
         """
-        a, b = self.per_shot, self.per_randomization
-        rows = np.repeat(np.arange(a.shape[0]), np.diff(a.indptr))
-        circuit = np.bincount(rows, np.sqrt(a.data / shots + b.data), a.shape[0])
+        circuit = self.circuit(shots).sqrt().sum(axis=1)
         return (circuit + np.sqrt(self.calibration / shots)) ** 2
 
 

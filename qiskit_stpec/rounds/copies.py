@@ -4,23 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 
 import numpy as np
 
 from ..budget import tuning
-from ..errors import EDPECError
+from ..errors import EDPECError, warn
 from ..execution.experiment import Billing
 from ..learning.noise_fit import NoiseFit
-from ..noise.model import NoiseModel
+from ..noise.model import NoiseModel, Source
 from ..spacetime.places import Places
+from ..strategy.design import Design
 from ..strategy.models import describe_lacking
 from ..transpiler.free_places import further_places
 from .methods import with_methods
 from .sizing import Sizer
 
+_Size = Callable[[Places | None], Sizer]
 
-def with_copies(size: Callable[[Places | None], Sizer], newest: NoiseFit | None) -> Sizer:
+
+def with_copies(size: _Size, newest: NoiseFit | None) -> Sizer:
     """Return the sizer of a run with as many copies as its option calls for.
 
     Args:
@@ -31,16 +35,42 @@ def with_copies(size: Callable[[Places | None], Sizer], newest: NoiseFit | None)
         EDPECError: If the option is a number of copies that the run cannot have.
     """
     one = size(None)
-    if (wanted := one.policy.copies) == 1 or not any(design.settings for design in one.designs):
+    if not _designs(one):
         return one
-    if wanted != "auto":
-        return size(_exactly(wanted, one, newest))
-    if _obstacle(one) or one.policy.num_randomizations or one.device.billing is Billing.SHOTS:
-        return one
-    kept, fresh = _learned_places(one, newest), _worthwhile_places(one, newest)
+    wanted, stated = one.policy.copies, _stated_places(one)
+    known = stated or _kept_places(one, newest)
+    if wanted == 1 or (wanted == "auto" and not _may_gain(one)):
+        chosen = one
+    elif wanted == "auto":
+        chosen = size(stated) if stated else _cheapest(one, size, known, newest)
+    else:
+        chosen = size(_exactly(wanted, one, known, newest))
+    if stated and len(_designs(chosen)[0].copies) < len(stated):
+        warn(
+            f"The noise model was learned with {len(stated)} copies side by side, and this run has "
+            "fewer. Their crosstalk is in the model, and cancelling it where it is absent biases "
+            f"the values. Set copies={len(stated)}, or noise=None."
+        )
+    return chosen
+
+
+def _designs(sizer: Sizer) -> list[Design]:
+    """Return the designs of the PUBs that take shots."""
+    return [design for design in sizer.designs if design.settings and len(design.task.angles)]
+
+
+def _may_gain(one: Sizer) -> bool:
+    """Return whether a run can have copies, and they could lower its bill."""
+    return not (
+        _obstacle(one) or one.policy.num_randomizations or one.device.billing is Billing.SHOTS
+    )
+
+
+def _cheapest(one: Sizer, size: _Size, kept: Places | None, newest: NoiseFit | None) -> Sizer:
+    """Return the best of a single copy, those that were learned, and the best places there are."""
+    fresh, sizers = _worthwhile_places(one, newest), [one]
     # Other places have to be learned anew, which a few more copies do not repay.
     tried = [kept] if kept and (not fresh or len(fresh) < 2 * len(kept)) else [kept, fresh]
-    sizers = [one]
     for places in filter(None, tried):
         # An order that the user has set may not exist on noisier qubits.
         with suppress(EDPECError):
@@ -50,8 +80,8 @@ def with_copies(size: Callable[[Places | None], Sizer], newest: NoiseFit | None)
 
 def _obstacle(one: Sizer) -> str:
     """Return why a run can have no copies in any place, or ""."""
-    if one.policy.order == 0:
-        return "the values of order=0 belong to the qubits that they were measured on"
+    if one.policy.order == 0 or not one.policy.measure_mitigation:
+        return "a value from order=0 or measure_mitigation=False keeps its own qubits' errors"
     if one.policy.leakage_filter:
         return "the leakage filter would discard the shot of all copies when one leaks"
     if any(model.spacetime for model in _given_models(one)):
@@ -59,11 +89,11 @@ def _obstacle(one: Sizer) -> str:
     return ""
 
 
-def _exactly(count: int, one: Sizer, newest: NoiseFit | None) -> Places:
+def _exactly(count: int, one: Sizer, known: Places | None, newest: NoiseFit | None) -> Places:
     """Return the places of so many copies, or refuse the run."""
     if not (cause := _obstacle(one)):
-        if (kept := _learned_places(one, newest)) and len(kept) == count:
-            return kept
+        if known and len(known) == count:
+            return known
         found = [places for places, _ in islice(_places(one, newest), count - 1)]
         if len(found) == count - 1:
             return found[-1]
@@ -75,41 +105,48 @@ def _exactly(count: int, one: Sizer, newest: NoiseFit | None) -> Places:
 def _given_models(one: Sizer) -> list[NoiseModel]:
     """Return the models that a run takes as they are, and that so have to cover any copy."""
     study = one.manifest.study
-    stated = [d.noise for d in one.designs if d.settings and not d.learns and d.task.circuit.layers]
+    stated = [d.noise for d in _designs(one) if not d.learns and d.task.circuit.layers]
     return list(dict.fromkeys(filter(None, [*stated, study.scope.given if study else None])))
 
 
-def _places(
-    one: Sizer, newest: NoiseFit | None, learned: bool = False
-) -> Iterator[tuple[Places, float]]:
-    """Yield as ``further_places`` does. With ``learned``, only where ``newest`` has the layers."""
-    designs, given = [design for design in one.designs if design.settings], _given_models(one)
-    kept = [newest.smooth] if newest else []
-
-    def accepts(places: Places) -> bool:
-        for design in designs:
-            wide = places.widen(design.task.circuit)
-            try:
-                one.device.validate(wide, False)
-            except EDPECError:
-                return False
-            models = given + kept * learned
-            if not all(model.covers(wide.layer_keys, wide.wires) for model in models):
-                return False
-            if design.noise in given and describe_lacking(wide, design.noise):
-                return False
-        return True
-
-    circuits, noise = [design.task.circuit for design in designs], (*given, *kept, None)[0]
-    return further_places(circuits, one.device, noise, given + kept * learned, accepts)
+def _can_run(one: Sizer, places: Places) -> bool:
+    """Return whether the device has every copy's gates, and any given model has their noise."""
+    given = _given_models(one)
+    for design in _designs(one):
+        wide = places.widen(design.task.circuit)
+        try:
+            one.device.validate(wide, False)
+        except EDPECError:
+            return False
+        if not all(model.covers(wide.layer_keys, wide.wires) for model in given):
+            return False
+        if design.noise in given and describe_lacking(wide, design.noise):
+            return False
+    return True
 
 
-def _learned_places(one: Sizer, newest: NoiseFit | None) -> Places | None:
-    """Return the places of all the copies that an earlier run has learned, if it had any."""
-    own = {qubit for design in one.designs for qubit in design.task.circuit.qubits}
-    if not (newest and one.manifest.study and len(newest.scope.qubits) >= 2 * len(own)):
+def _places(one: Sizer, newest: NoiseFit | None) -> Iterator[tuple[Places, float]]:
+    """Yield a run's places for ever more copies, as ``further_places`` does."""
+    circuits, given = [design.task.circuit for design in _designs(one)], _given_models(one)
+    noise = given[0] if given else newest.smooth if newest else None
+    return further_places(circuits, one.device, noise, given, partial(_can_run, one))
+
+
+def _kept_places(one: Sizer, newest: NoiseFit | None) -> Places | None:
+    """Return the places that an earlier run has learned, if this one's circuits fit them."""
+    own = {qubit for design in _designs(one) for qubit in design.task.circuit.qubits}
+    if not (newest and (places := newest.places) and own <= set(places.rows[0])):
         return None
-    return max((places for places, _ in _places(one, newest, learned=True)), key=len, default=None)
+    return places if _can_run(one, places) else None
+
+
+def _stated_places(one: Sizer) -> Places | None:
+    """Return the places of the copies that a given model was learned with, if it was."""
+    learned = [model for model in _given_models(one) if model.source is Source.LEARNED]
+    if not learned or one.policy.order == 0:
+        return None
+    found = (places for places, _ in _places(one, None))
+    return next((each for each in found if np.size(each.rows) == len(learned[0].readout)), None)
 
 
 def _worthwhile_places(one: Sizer, newest: NoiseFit | None) -> Places | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -105,10 +106,14 @@ def _redesigned(
         learns=old.learns and noise is None,
         aimed=False,
     )
-    if design.order == 0:
-        # Values without PEC belong to their qubits, so they are those of the user's own.
+    # Values without PEC belong to their qubits, and a user's model may have no other qubits.
+    if design.order == 0 or (noise and not old.is_covered_by(noise.composing)):
         design = replace(design, elsewhere=())
-    if design.order != 0 and not design.post_select and any(s.weighed for s in old.settings):
+    if (
+        design.order != 0
+        and not design.post_select
+        and any(s.weighed for s in chain(old.settings, *old.elsewhere))
+    ):
         raise EDPECError(
             "The run's corrections were drawn for syndrome weights, which need its symmetries. "
             "Keep post_select, add order=0 for the raw values, or start a new run with "

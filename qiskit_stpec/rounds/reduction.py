@@ -116,7 +116,7 @@ class Reduction:
         learned = [Learned(each.round, each.tally) for each in probes.get(Learning.kind, ())]
         tested = [each.tally for each in probes.get(DriftTest.kind, ())]
         rule = manifest.policy.leakage_filter
-        return Fits(manifest.study, rule, manifest.run_id, learned, tested, circuit_shots)
+        return Fits(manifest.study, rule, learned, tested, circuit_shots)
 
     def blank(self, pub: int) -> Tallies:
         """Return a PUB's tallies before any shot is entered: its design and its model."""

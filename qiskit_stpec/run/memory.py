@@ -115,12 +115,15 @@ class Memory:
             (d.circuit, d.settings[0].checks * (d.post_select and not d.places)) for d in designs
         )
         self._fits[key] = replace(
-            fit.compact(), targets=targets[:_MOST_TARGETS], instructions=key.instructions
+            fit.compact(),
+            targets=targets[:_MOST_TARGETS],
+            instructions=key.instructions,
+            places=designs[0].places or fit.places,
         )
 
 
 def _refutes_its_model(reduction: Reduction) -> bool:
-    """Return whether a run's probes, checks, twins, exact values or angles contradict its model.
+    """Return whether a run's probes, or any test of its circuits, contradict its model.
 
     A failed test of the fit does not count, since learning again would not mend it.
     """
@@ -130,5 +133,6 @@ def _refutes_its_model(reduction: Reduction) -> bool:
         if tallies.design.learns
     )
     return bool(reduction.fits.drift) or any(
-        each.acceptance or each.twins or each.exact_values or each.angles for each in violations
+        each.acceptance or each.twins or each.exact_values or each.angles or each.copies
+        for each in violations
     )

@@ -26,18 +26,21 @@ def side_by_side(copies: Sequence[Tallies]) -> Tallies:
     """Return a PUB's tallies from those of its copies, with shares from their models."""
     if len(copies) == 1:
         return copies[0]
-    variances = [
-        shot_variance(each.design, each.predictions, each.smooth) if _is_usable(each) else np.inf
-        for each in copies
-    ]
-    return replace(copies[0], shares=shares_of(variances)).with_copies(copies)
+    found = [shot_variance(each.design, each.model) for each in copies]
+    variances, errors = map(np.array, zip(*found, strict=True))
+    flaws = np.array([_flaws(each) for each in copies])
+    # A copy is left out if it would spoil a value that the soundest copy gives.
+    spoiling = (flaws > flaws[flaws.sum(axis=1).argmin()]).any(axis=1)
+    shares = shares_of(np.where(spoiling, np.inf, variances).tolist())
+    share_errors = shares[:, None] * (shares @ errors - errors)
+    return replace(copies[0], shares=shares, share_errors=share_errors).with_copies(copies)
 
 
-def _is_usable(tallies: Tallies) -> bool:
-    """Return whether a copy gives every value that its shots were bought for."""
-    calibrated = np.isfinite(tallies.factors[: len(tallies.design.task.observables.terms)]).all()
-    survived = all((tally.survivors > 1).all() for tally in tallies.cells.values())
-    return bool(calibrated and survived and not find_dead_qubits(tallies).qubits)
+def _flaws(tallies: Tallies) -> np.ndarray:
+    """Return whether a copy lacks each TREX factor, each value's qubits, and each cell's terms."""
+    uncalibrated = np.isnan(tallies.factors[: len(tallies.design.task.observables.terms)])
+    unseen = (tally.survivors < 2 for tally in tallies.cells.values())
+    return np.concatenate([uncalibrated, find_dead_qubits(tallies).values, *unseen])
 
 
 def judge_copies(tallies: Tallies, estimates: Estimates) -> Finding:

@@ -151,6 +151,10 @@ def _of_copies(tallies: Tallies) -> Estimates:
 
     Their shots are taken as independent. They share one fit, so the model's errors are averaged
     before they are squared.
+
+    A copy whose rates are fitted too high gets both a larger value and a smaller share. That would
+    bias the mean by the covariance of shares and values under the model's errors, which is taken
+    off.
     """
     task, shares = tallies.design.task, [share for share, _ in tallies.each]
     copies = [estimate(own) for _, own in tallies.each]
@@ -159,14 +163,19 @@ def _of_copies(tallies: Tallies) -> Estimates:
         return sum(share**power * own for share, own in zip(shares, values, strict=True))
 
     terms, variances = total([c.terms for c in copies], 1), [c.statistical_stds**2 for c in copies]
-    rates = np.zeros((len(terms), len(task.observables.constants)))
+    coefficients, constants = task.observables.coefficients, task.observables.constants
+    rates = np.zeros((len(terms), len(constants)))
     for point, values in enumerate(terms if tallies.prepared.log_errors.shape[1] else ()):
-        by_fold = model_shifts(tallies, np.nan_to_num(values), point)
-        rates[point] = model_variances(*(task.observables.coefficients @ fold for fold in by_fold))
+        shifts = np.array(
+            [model_shifts(own, np.nan_to_num(values), point) for _, own in tallies.each]
+        )
+        rates[point] = model_variances(*(coefficients @ fold for fold in total(list(shifts), 1)))
+        moved = tallies.share_errors[tallies.shares > 0]
+        values -= np.einsum("ce,cte->t", moved, shifts.mean(axis=1)) / moved.shape[1]
     counts = np.maximum([each.effective_counts for each in copies], 1e-50)
     variance, doubt = total(variances, 2), total(list(np.square(variances) / counts), 4)
     return Estimates(
-        evs=np.asarray(total([each.evs for each in copies], 1)),
+        evs=task.reported(constants + (coefficients @ terms.T).T),
         statistical_stds=np.asarray(np.sqrt(variance)),
         rate_variances=task.reported(rates),
         effective_counts=np.where(doubt > 0, variance**2 / np.fmax(doubt, 1e-300), counts.min(0)),

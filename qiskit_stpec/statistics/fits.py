@@ -35,7 +35,6 @@ class Fits:
     Args:
         study: What the run learns, if anything.
         leakage_filter: The filter that its shots passed.
-        origin: The name for a fit that rests on this learning alone.
         learned: The readings of the learning's pieces that count.
         tested: Those of the probes that only test a kept model.
         circuit_shots: The weighted shots of each PUB's circuit, shaped (PUBs, rounds).
@@ -49,13 +48,12 @@ class Fits:
         self,
         study: Study | None,
         leakage_filter: LeakageFilter,
-        origin: str,
         learned: Sequence[Learned],
         tested: Sequence[Readings],
         circuit_shots: np.ndarray,
     ) -> None:
         self._study, self.learned, self._tested = study, learned, tested
-        self._leakage_filter, self._origin = leakage_filter, origin
+        self._leakage_filter = leakage_filter
         self.shares = circuit_shots / np.maximum(circuit_shots.sum(axis=1, keepdims=True), 1e-300)
         self.learning_shots = np.zeros(circuit_shots.shape[1])
         for number, readings in learned:
@@ -90,7 +88,7 @@ class Fits:
 
         def solve() -> NoiseFit:
             readings = [each.weighted(weights[k]) for k, each in self.learned if weights[k]]
-            start = kept or NoiseFit(study.scope, (), self._leakage_filter, self._origin)
+            start = kept or NoiseFit(study.scope, (), self._leakage_filter)
             return _as_studied(start.extended(study.scope, readings), study)
 
         return self._fits.get(weights.tobytes(), solve)

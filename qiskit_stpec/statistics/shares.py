@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..budget import tuning
 from ..extrapolation.prior import USUAL
-from ..logical.prediction import Prediction
 from ..noise.model import NoiseModel
 from ..strategy.design import Design
 from ..strategy.setting import Setting
 
 # Keeps the variances within floating point.
-_MAX_LOG = 600
+_MAX_LOG = 300
 
 
 def readout_factors(
@@ -28,50 +28,57 @@ def readout_factors(
     return setting.term_faults.flip_factors(flips, tuning.ASSUMED_READOUT_ERROR)
 
 
-def shot_variance(
-    design: Design, predictions: Sequence[Prediction], noise: NoiseModel | None = None
-) -> float:
-    """Return about the variance that one shot of a copy leaves in its costliest observable.
+class ShotVariance(NamedTuple):
+    """About the variance that one shot of a copy leaves in its costliest observable.
 
-    That is Σc²Γ/f². Under extrapolation, Γ is that of the lowest gain g, and the value has to be
-    scaled up by the e^(Dg) that it has lost there.
-
-    Args:
-        design: The copy.
-        predictions: Those of each of its bases.
-        noise: The model that they are from, if that is not the one that it was drawn from.
+    Attributes:
+        log_errors: What each error of the model does to its logarithm, shaped (errors,).
     """
-    logs = design.by_term(
-        lambda setting: (
-            predictions[setting.group].log_overhead
-            - np.log(np.maximum(readout_factors(design, setting, noise) ** 2, 1e-100))
-        )
-    )
+
+    variance: float
+    log_errors: np.ndarray
+
+
+def shot_variance(design: Design, model: NoiseModel | None = None) -> ShotVariance:
+    """Return Σc²Γ/f² for a copy, under ``model`` or else under the one that it is drawn from.
+
+    Under extrapolation Γ is that of the lowest gain g, and the value has to be scaled up by the
+    e^(Dg) that it has lost there.
+    """
+    task = design.task
+    log_gamma = design.by_term(lambda setting: setting.prediction.log_gamma)
+    logs = design.by_term(lambda setting: setting.prediction.log_overhead)
+    logs -= 2 * np.log(np.fmax(design.by_term(lambda s: readout_factors(design, s, model)), 1e-50))
+    # What the model adds to the Σκ of each term, and its errors in that.
+    columns = (model or design.noise).whole.num_deviations
+    added, errors = np.zeros(len(logs)), np.zeros((len(logs), columns))
+    for setting in design.current:
+        if weigher := setting.weigher(task.noise_at(model or setting.noise, 0)):
+            own = weigher.scale_deviations
+            added[setting.terms], errors[setting.terms, : own.shape[1]] = weigher.log_scale, own
+    # The share of ln γ² that the lowest gain saves.
+    saved = np.zeros(len(logs))
     if design.gains:
-        log_gamma = design.by_term(lambda setting: predictions[setting.group].log_gamma)
         damping = USUAL.ratio * design.gains.dampings.typical.mean(axis=0)
-        logs -= 2 * design.gains.gains[0] * (log_gamma - damping)
-    variances = design.task.observables.sizes.power(2) @ np.exp(np.minimum(logs, _MAX_LOG))
-    return float(variances.max())
+        saved = design.gains.gains[0] * (1 - damping / np.maximum(log_gamma, 1e-12))
+    by_term = np.exp(np.clip(logs - 2 * saved * log_gamma + 4 * (1 - saved) * added, 0, _MAX_LOG))
+    squares = task.observables.sizes.power(2)
+    parts = squares[[(squares @ by_term).argmax()]].toarray()[0] * by_term
+    return ShotVariance(parts.sum(), 4 * (1 - saved) * parts / parts.sum() @ errors)
 
 
 def shares_of(variances: Sequence[float]) -> np.ndarray:
     """Return the copies' shares, which add up to 1, from their variances: (copies,).
 
-    A copy that is far worse than the best has none. Nor has one with an infinite variance, unless
-    all have.
+    A copy that is far worse than the best has none.
     """
-    known = np.nan_to_num(variances, nan=np.inf, posinf=np.inf)
-    if not np.isfinite(best := known.min()):
-        return np.eye(len(known))[0]
-    shares = np.where(known * tuning.LEAST_COPY_SHARE <= best, best / known, 0)
-    return np.asarray(shares / shares.sum())
+    worths = min(variances) / np.array(variances)
+    worths *= worths >= tuning.LEAST_COPY_SHARE
+    return np.asarray(worths / worths.sum())
 
 
 def predicted_shares(design: Design) -> np.ndarray:
     """Return the shares of a PUB's copies under the model that they are drawn from: (copies,)."""
     if not design.elsewhere:
         return np.ones(1)
-    return shares_of(
-        [shot_variance(each, [s.prediction for s in each.current]) for each in design.copies]
-    )
+    return shares_of([shot_variance(each).variance for each in design.copies])

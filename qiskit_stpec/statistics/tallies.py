@@ -52,6 +52,7 @@ class Tallies:
         twin_shots: The shots of all the twins.
         copies: The tallies of each copy, if there are several.
         shares: Each copy's share of the values, shaped (copies,).
+        share_errors: What each error of the model does to those, shaped (copies, errors).
     """
 
     design: Design
@@ -69,6 +70,7 @@ class Tallies:
     twin_shots: int = 0
     copies: Sequence[Tallies] = ()
     shares: np.ndarray = field(default_factory=lambda: np.ones(1))
+    share_errors: np.ndarray = field(default_factory=lambda: np.zeros((1, 0)))
 
     @property
     def each(self) -> list[tuple[float, Tallies]]:
@@ -79,7 +81,9 @@ class Tallies:
     def with_copies(self, copies: Sequence[Tallies]) -> Tallies:
         """Return the PUB's tallies from other tallies of each copy, with the same shares."""
         best = copies[int(self.shares.argmax())]
-        return replace(best, copies=copies, shares=self.shares) if len(copies) > 1 else best
+        if len(copies) == 1:
+            return best
+        return replace(best, copies=copies, shares=self.shares, share_errors=self.share_errors)
 
     def calibration_variance(self, values: np.ndarray) -> np.ndarray:
         """Return what the calibration adds to the variance of some sums, shaped (sums,).

@@ -20,6 +20,7 @@ from ..noise.angle_errors import AngleErrors
 from ..noise.file import read_tree, write_angle_errors, write_tree
 from ..noise.model import NoiseModel
 from ..noise.schema import read_angle_errors
+from ..spacetime.places import Places
 from .circuits import KeyRow, LayerRow, write_layer
 from .stored import Array, Count, Counts, Stored, Tree, read_by, refusing
 
@@ -104,15 +105,18 @@ def _write_scope(scope: Scope) -> Tree:
     return StoredScope.write(scope, supports=supports, given=given)
 
 
+PlaceRows = Annotated[Places, read_by(tuple[Counts, ...], Places)]
+
+
 class StoredFit(Stored):
     """A compact fit. It holds the readings, from which the rates follow."""
 
     scope: ScopeTree
     readings: tuple[ReadingsRow, ...]
     leakage_filter: GivenFilter
-    origin: str
     rates: str
     angle_errors: AngleErrorList = Field(default_factory=AngleErrors)
+    places: PlaceRows | None = None
 
 
 def write_fit(fit: NoiseFit) -> Tree:
@@ -122,6 +126,7 @@ def write_fit(fit: NoiseFit) -> Tree:
         scope=_write_scope(fit.scope),
         readings=[[write_probe(r.probe), r.sums, r.kept, r.attempted] for r in fit.readings],
         angle_errors=write_angle_errors(fit.angle_errors),
+        places=fit.places and fit.places.rows,
     )
 
 

@@ -12,7 +12,7 @@ Tree = dict[str, Any]
 def upgraded(tree: Tree) -> Tree:
     """Return the tree of a manifest of any version, in the newest.
 
-    Version 6 has only added keys, for copies.
+    Version 6 has only added keys for copies, and dropped a fit's unused "origin".
     """
     steps = from_version_1, from_version_2, from_version_3, from_version_4
     for step in steps[tree["version"] - 1 :]:

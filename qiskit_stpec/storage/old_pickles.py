@@ -202,7 +202,7 @@ def _kept(key: tuple[Any, ...], knowledge: Any, targets: Any) -> Tree:
             "scope": {"supports": [list(support) for support in scope["supports"]]}
             | {name: scope[name] for name in ("qubits", "gate_level", "symmetric")},
             "readings": [_readings(vars(readings)) for readings in old["readings"]],
-            **{name: old[name] for name in ("leakage_filter", "origin", "rates")},
+            **{name: old[name] for name in ("leakage_filter", "rates")},
         },
         "targets": [
             [_circuit(vars(circuit)), [_check(vars(check)) for check in checks]]

@@ -19,7 +19,6 @@ from ..logical.strategy import Order
 from ..noise.model import NoiseModel
 from ..spacetime.checks import Parity
 from ..spacetime.circuit import LayeredCircuit
-from ..spacetime.places import Places
 from ..spacetime.requests import read_check, write_check
 from ..strategy.angles import AngleDesign, Slopes
 from ..strategy.design import Design
@@ -28,8 +27,8 @@ from ..strategy.setting import DrawnRows, Setting, ShadedRows
 from ..strategy.task import Task
 from ..strategy.twins import Twin
 from .circuits import LayerRow, TaskTree, write_layer, write_task
-from .learning import ProbeRow, write_probe
-from .stored import Array, Count, Counts, Stored, Tree, read_by
+from .learning import PlaceRows, ProbeRow, write_probe
+from .stored import Array, Count, Stored, Tree, read_by
 
 Checks = tuple[Annotated[Parity, read_by(Tree, read_check)], ...]
 
@@ -198,7 +197,7 @@ class StoredDesign(Stored):
     forecast: StoredForecast | None
     angles: Annotated[AngleDesign, read_by(StoredAngles, StoredAngles.read)] | None
     gains: Annotated[GainDesign, StoredGains.read_as(GainDesign)] | None = None
-    places: Annotated[Places, read_by(tuple[Counts, ...], Places)] | None = None
+    places: PlaceRows | None = None
     elsewhere: tuple[list[StoredSetting], ...] = ()
 
     def read(self, noises: Sequence[NoiseModel]) -> Design:

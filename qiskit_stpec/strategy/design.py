@@ -98,8 +98,17 @@ class Design:
         return self.settings[-1].noise.whole
 
     def stretch(self, whole: NoiseModel) -> NoiseModel:
-        """Return this copy's part of a model of :attr:`circuit`, on the circuit's own qubits."""
-        return self.places.noise_of(self.copy, self.task.circuit, whole) if self.places else whole
+        """Return this copy's part of a model of :attr:`circuit`, on the circuit's own qubits.
+
+        A model of those qubits alone serves the first copy as it is.
+        """
+        if self.places is None or not (self.copy or self.is_covered_by(whole)):
+            return whole
+        return self.places.noise_of(self.copy, self.task.circuit, whole)
+
+    def is_covered_by(self, noise: NoiseModel) -> bool:
+        """Return whether a model has the layers of all copies."""
+        return noise.covers(self.circuit.layer_keys, self.circuit.wires)
 
     @cached_property
     def latest(self) -> list[int]:

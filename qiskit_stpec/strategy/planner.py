@@ -159,7 +159,11 @@ class Planner:
         The copies keep the bases, the checks, the twins and the forecast of the one design.
         """
         designs, study = one
-        wide = {design: _widened(design.task, places) for design in designs if design.settings}
+        wide = {
+            design: _widened(design.task, places)
+            for design in designs
+            if design.settings and len(design.task.angles)
+        }
         knots, guess = choose_knots((task.circuit, task.angles) for task in wide.values()), None
         if study is not None:
             learners = [task for design, task in wide.items() if design.learns]
@@ -368,6 +372,9 @@ def _settings_under(
     options = current[0].light_cone, design.post_select
     known = (s.shade.influences for copy in copies for s in copy.settings if s.shade)
     influences = next(known, Influences(task.angles)) if design.shading else None
+    # Under fixed shots the tolerance follows the error bar, which all copies narrow together.
+    count = policy.num_randomizations
+    policy = replace(policy, num_randomizations=count and count * len(copies))
     read = tuple((s.basis, s.terms.tobytes(), s.checks, s.symmetries) for s in current)
     return [
         searches.get(

@@ -22,7 +22,15 @@ from qiskit_stpec.library import synthetic_noise
 from qiskit_stpec.noise.physical import as_physical, model_of
 from qiskit_stpec.visualization import plot_copies
 from tests.support import cloud, rzz, trotter
-from tests.support.common import aer_seed, checked_midway, exact, quietly, sigmas, whole_sigmas
+from tests.support.common import (
+    aer_seed,
+    budget,
+    checked_midway,
+    exact,
+    quietly,
+    sigmas,
+    whole_sigmas,
+)
 from tests.support.copies import TERMS, chain, chain_pub, clifford_pub, line_noise
 from tests.support.pulse_chip import PulseChip
 
@@ -80,6 +88,38 @@ def test_a_copy_that_is_far_noisier_than_its_guess_is_left_out(qubit):
     assert [qubit in own for own in copies["qubits"]] == (copies["shares"] == 0).tolist()
     assert np.isnan(copies["evs"][copies["shares"] == 0]).all()
     assert sigmas(result, truth).max() < 3.5 and result.data.stds.max() < 0.024
+
+
+def test_shares_from_an_uncertain_fit_do_not_bias_the_mean():
+    # Each copy's fit errs by itself, and moves both its value and its share.
+    half, noise = chain(3, 5, np.pi / 2), line_noise(31, 5)
+    options = {"copies": 8, "validation": False, **budget(1000, 4)}
+    options["learning"] = {"num_randomizations": 8, "shots_per_randomization": 4}
+    pub = half.compose(half.inverse()), "IZI"
+    results = [quietly(on_line(noise, seed, **options), pub) for seed in range(5)]
+    shares, evs = (np.array([r.metadata["copies"][k] for r in results]) for k in ("shares", "evs"))
+    at_fixed_shares = (evs @ shares.mean(axis=0)).mean()
+    bias = (shares * evs).sum(axis=1).mean() - at_fixed_shares
+    assert bias < -0.004
+    assert abs(np.mean([r.data.evs for r in results]) - at_fixed_shares) < abs(bias) / 2
+
+
+def test_a_flaw_of_all_copies_leaves_out_none():
+    model = model_of(line_noise(11))
+    flips = model.flips | {"readout": model.readout | dict.fromkeys((2, 6, 10), 0.4999)}
+    estimator = on_line(as_physical(replace(model, flips=flips)), copies=3, **budget(200, 8))
+    estimator.options.noise = line_noise(11)
+    result = quietly(estimator, (chain(), ["ZII", "IIZ"]))
+    assert np.isnan(result.data.evs).tolist() == [True, False]
+    assert result.metadata["copies"]["shares"].all()
+
+
+def test_a_pub_without_gates_or_points_runs_beside_one_with_copies():
+    idle = chain(steps=0)
+    idle.ry(0.4, range(3))
+    empty = chain(field=Parameter("field")), "IIZ", np.zeros((0, 1))
+    results = on_line().run([chain_pub()[0], (idle, "IIZ"), empty], precision=0.008).result()
+    assert results[1].metadata["copies"] and sigmas(results[1], np.cos(0.4)) < 3.5
 
 
 def test_copies_that_disagree_are_a_misfit():
@@ -143,12 +183,19 @@ def test_a_sweep_and_several_pubs_share_their_copies_and_a_loop_keeps_them():
     pub, truth = chain_pub(field=0.3)
     assert len(on_line().plan([pub], 0.02)[0].copies) == 1
     (later,) = pickle.loads(pickle.dumps(estimator)).run([pub], precision=0.02).result()
-    assert sorted(map(sorted, later.metadata["copies"]["qubits"])) == sorted(map(sorted, places))
+    assert later.metadata["copies"]["qubits"] == places
     assert later.metadata["learning_shots"] < 0.2 * later.metadata["total_shots"]
     assert sigmas(later, truth).max() < 3.5
-    given = on_line(noise=line_noise(), copies=len(places))
+
+    # A model that was learned with copies holds their crosstalk, and so gets all of them again.
+    given = on_line()
     given.options.noise = estimator.noise
-    assert sigmas(given.run([pub], precision=0.02).result()[0], truth).max() < 3.5
+    (result,) = given.run([pub], precision=0.02).result()
+    assert sigmas(result, truth).max() < 3.5
+    assert len(result.metadata["copies"]["qubits"]) == len(places)
+    given.options.copies = 1
+    with pytest.warns(EDPECWarning, match=f"learned with {len(places)} copies"):
+        given.plan([pub])
 
 
 def test_copies_narrow_the_error_bars_of_a_budget():
@@ -167,6 +214,8 @@ def test_a_run_with_copies_is_saved_reanalysed_and_merged(tmp_path):
     np.testing.assert_allclose(again.data.evs, result.data.evs[:2], atol=0.002)
     np.testing.assert_allclose(loaded.reanalyse().data.stds, result.data.stds, rtol=1e-6)
     assert sigmas(loaded.reanalyse(noise=line_noise()), truth).max() < 3.5
+    own = loaded.reanalyse(noise=line_noise().restrict([0, 1, 2]))
+    assert own.metadata["copies"] is None and sigmas(own, truth).max() < 3.5
 
     raw, alone = loaded.reanalyse(order=0, post_select=False), on_line(order=0)
     (expected,) = alone.run([pub], precision=0.003).result()
@@ -229,6 +278,7 @@ def test_the_default_takes_copies_only_where_they_lower_the_bill():
     [
         ({"copies": 9}, "only 4 place"),
         ({"copies": 2, "order": 0}, "order=0"),
+        ({"copies": 2, "measure_mitigation": False}, "own qubits' errors"),
         ({"copies": 2, "leakage_filter": True}, "leakage filter"),
         ({"copies": 2, "noise": synthetic_noise(chain())}, "that the noise model covers"),
     ],
