@@ -228,7 +228,7 @@ class Weigher:
     @property
     def scale_deviations(self) -> np.ndarray:
         """What each error of the model does to ``log_scale``, shaped (terms, deviations)."""
-        return self._deviations.total
+        return self._deviations.total if self.table.deviations.size else np.zeros((1, 0))
 
     def slopes(
         self, events: Events, folds: np.ndarray, rows: np.ndarray, influence: np.ndarray | None

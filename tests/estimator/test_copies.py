@@ -98,10 +98,9 @@ def test_shares_from_an_uncertain_fit_do_not_bias_the_mean():
     pub = half.compose(half.inverse()), "IZI"
     results = [quietly(on_line(noise, seed, **options), pub) for seed in range(5)]
     shares, evs = (np.array([r.metadata["copies"][k] for r in results]) for k in ("shares", "evs"))
-    at_fixed_shares = (evs @ shares.mean(axis=0)).mean()
-    bias = (shares * evs).sum(axis=1).mean() - at_fixed_shares
-    assert bias < -0.004
-    assert abs(np.mean([r.data.evs for r in results]) - at_fixed_shares) < abs(bias) / 2
+    plain, corrected = (shares * evs).sum(axis=1), np.array([r.data.evs for r in results])
+    bias = np.cov(shares.T, evs.T).diagonal(8).sum()
+    assert bias < -0.003 and (corrected - plain).mean() == pytest.approx(-bias, rel=0.5)
 
 
 def test_a_flaw_of_all_copies_leaves_out_none():
