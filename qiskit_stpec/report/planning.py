@@ -226,10 +226,10 @@ def _notes(design: Design, sizer: Sizer, expected: Bill, figures: dict[str, Any]
         # Γ is exponential in the rates.
         overhead, seconds = float(figures["overhead"].max(initial=1)), expected.qpu_seconds
         low, high = duration(seconds / overhead**0.5), duration(seconds * overhead)
-        yield (
-            f"The noise is guessed from {noise.guessed_from}, and the run learns it. At half or "
-            f"twice those rates, expect about {low} or {high}."
-        )
+        change = f"At half or twice those rates, expect about {low} or {high}."
+        if sizer.policy.shares_limits and sizer.shares.limit:
+            change = "Other rates would change the error bars, and not the bill."
+        yield f"The noise is guessed from {noise.guessed_from}, and the run learns it. {change}"
     if design.learns and (study := sizer.manifest.study) and study.scope.given:
         yield (
             f"The given model lacks {describe_lacking(circuit, study.scope.given)}. The run learns "
