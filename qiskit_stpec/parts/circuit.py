@@ -94,9 +94,13 @@ class Circuit(PubPart):
             estimates.stds_if_modelled.ravel() / self.design.task.precision, initial=1
         )
         removed, had = (1 - widest**-2.0) * self.design.learns, np.zeros(self._shape)
+        shares, copies = zip(*tallies.each, strict=True)
         for (group, point), tally in tallies.cells.items():
-            excess = min(tally.mean_log_excess, _MOST_LOG_EXCESS)
-            had[point, group] = tally.effective_count * np.exp(-removed * excess)
+            found = [own.cells[group, point].mean_log_excess for own in copies]
+            excesses = np.minimum(found, _MOST_LOG_EXCESS)
+            variances = np.square(shares) * np.exp(excesses)
+            left = np.average(np.exp(-removed * excesses), weights=variances)
+            had[point, group] = tally.effective_count * left
         return had.ravel()
 
     def keep_pace(self, even: np.ndarray, circuit_shots: float) -> np.ndarray:

@@ -1,7 +1,7 @@
-"""python tests/data/make_runs.py PREFIX writes three saved runs, and the values that they gave.
+"""python tests/data/make_runs.py PREFIX writes four saved runs, and the values that they gave.
 
 One learns from nothing in rounds of unequal weight. Another starts again after a drift. The
-third sweeps a native rzz gate.
+third sweeps a native rzz gate, and the fourth has copies of one.
 """
 
 import json
@@ -13,6 +13,7 @@ from qiskit import QuantumCircuit
 
 from qiskit_stpec import EDPECEstimator, PauliNoiseSimulator
 from qiskit_stpec.library import synthetic_noise
+from tests.support import copies
 from tests.support.rzz import chain_pub
 
 circuit = QuantumCircuit(2)
@@ -26,9 +27,17 @@ if __name__ == "__main__":
     estimator, expected = EDPECEstimator(PauliNoiseSimulator(synthetic_noise(circuit))), {}
     estimator.options.seed = 1
     swept = (*chain_pub(2, 4, [0, -0.5])[0], 0.03)
-    for name, scale, own in ("learned", 3, pubs), ("restarted", 9, pubs), ("rzz", 3, [swept]):
-        estimator.mode = PauliNoiseSimulator(synthetic_noise(own[0][0], scale), 1)
-        job = (EDPECEstimator(estimator.mode, {"seed": 1}) if name == "rzz" else estimator).run(own)
+    jobs = {}
+    for name, scale in ("learned", 3), ("restarted", 9):
+        estimator.mode = PauliNoiseSimulator(synthetic_noise(circuit, scale), 1)
+        jobs[name] = estimator.run(pubs)
+        jobs[name].result()
+    device = PauliNoiseSimulator(synthetic_noise(swept[0], 3), 1)
+    jobs["rzz"] = EDPECEstimator(device, {"seed": 1}).run([swept])
+    device = PauliNoiseSimulator(copies.line_noise(8, 3, 0.7, worse={4: 6}), 1)
+    chain = copies.chain(steps=1, gate=0.7), "IZZ", None, 0.008
+    jobs["copies"] = EDPECEstimator(device, {"seed": 1, "copies": 2}).run([chain])
+    for name, job in jobs.items():
         job.save(f"{sys.argv[1]}-{name}.stpec")
         expected[name] = [
             {key: result.data[key].tolist() for key in ("evs", "stds")}

@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -27,6 +28,7 @@ from tests.support.common import (
     budget,
     checked_midway,
     exact,
+    modelled_stds,
     quietly,
     sigmas,
     whole_sigmas,
@@ -87,7 +89,7 @@ def test_a_copy_that_is_far_noisier_than_its_guess_is_left_out(qubit):
     copies = result.metadata["copies"]
     assert [qubit in own for own in copies["qubits"]] == (copies["shares"] == 0).tolist()
     assert np.isnan(copies["evs"][copies["shares"] == 0]).all()
-    assert sigmas(result, truth).max() < 3.5 and result.data.stds.max() < 0.024
+    assert sigmas(result, truth).max() < 3.5 and modelled_stds(result).max() < 0.024
 
 
 def test_shares_from_an_uncertain_fit_do_not_bias_the_mean():
@@ -195,6 +197,14 @@ def test_a_sweep_and_several_pubs_share_their_copies_and_a_loop_keeps_them():
     given.options.copies = 1
     with pytest.warns(EDPECWarning, match=f"learned with {len(places)} copies"):
         given.plan([pub])
+
+
+def test_the_stored_sample_of_copies_gives_its_values_from_its_bits():
+    job = EDPECJob.load(Path(__file__).parents[1] / "data" / "rounds-v6-copies.stpec")
+    (stored,), again = job.result(), job.reanalyse("IZZ")
+    copies = stored.metadata["copies"]
+    np.testing.assert_allclose(again.metadata["copies"]["evs"], copies["evs"], atol=1e-4)
+    assert sigmas(again, exact(chain(steps=1, gate=0.7), ["IZZ"])) < 3.5
 
 
 def test_copies_narrow_the_error_bars_of_a_budget():

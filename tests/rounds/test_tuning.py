@@ -11,21 +11,30 @@ from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer import AerSimulator
 
-from qiskit_stpec import EDPECEstimator, PauliNoiseSimulator, PhysicalNoise
+from qiskit_stpec import (
+    EDPECEstimator,
+    PauliNoiseSimulator,
+    PhysicalNoise,
+    generate_edpec_pass_manager,
+)
 from qiskit_stpec.budget import tuning
 from qiskit_stpec.budget.limits import Cost, caps
 from qiskit_stpec.budget.rule import Account, Stop
 from qiskit_stpec.library import synthetic_noise
 from qiskit_stpec.noise.angle_errors import AngleError, AngleErrors
 from qiskit_stpec.parts.angles import angle_need, suffices
+from qiskit_stpec.rounds.copies import _worthwhile_places
 from qiskit_stpec.rounds.layout import reasons_to_stop
 from qiskit_stpec.rounds.reduction import Reduction
 from qiskit_stpec.rounds.repair import repaired
 from qiskit_stpec.rounds.standings import measure_standings, without_stalled
+from qiskit_stpec.statistics.shares import shares_of
 from qiskit_stpec.statistics.shifts import Departure
 from qiskit_stpec.strategy import forecasting
 from qiskit_stpec.strategy.policy import Policy
+from tests.support import trotter
 from tests.support.common import as_guessed, budget, gadget, gate_noise, quiet, quietly, simulated
+from tests.support.hardware import connection
 from tests.support.pulse_chip import PulseChip
 from tests.support.runs import first_pieces, of_kind
 from tests.support.rzz import chain_pub, pulse_backend
@@ -494,7 +503,10 @@ def angles_that_are_nearly_as_good_as_new_are_not_measured_again():
 @without(TWIRLED_PHASE=0.25)
 def the_angles_come_out_as_precise_as_was_planned():
     backend, _ = pulse_backend(PulseChip(seed=2))
-    estimator, (pub, _) = EDPECEstimator(backend, {"seed": 1}), chain_pub(2, 8, 0.7, backend)
+    estimator, (pub, _) = (
+        EDPECEstimator(backend, {"seed": 1, "copies": 1}),
+        chain_pub(2, 8, 0.7, backend),
+    )
     planned = estimator._size([pub], 0.006, running=True).worst[0].fixed.max()
     job = estimator.run([pub], precision=0.006)
     job.wait_for_submission()
@@ -532,6 +544,35 @@ def each_point_of_a_mean_shows_its_spread():
     circuit.rx(Parameter("angle"), 0)
     pub = circuit, "IIX", np.linspace(0, 1, 200)[:, None]
     return min(counts("circuit", pub, 0.1, average=True, shots_per_randomization=64)) >= 2
+
+
+def copies_for(steps, precision, **options):
+    circuit, observable = trotter.ising(trotter.chain(4), steps, 0.4, 0.4, 1)
+    backend, _ = connection()
+    isa = generate_edpec_pass_manager(backend, seed_transpiler=1).run(circuit)
+    pub = isa, observable.apply_layout(isa.layout)
+    one = EDPECEstimator(backend, {"copies": 1, **options})._size([pub], precision, False)
+    return len(_worthwhile_places(one, None) or [None])
+
+
+@without(COPY_SAVES_SECONDS=0)
+def a_run_of_seconds_takes_no_copies():
+    return copies_for(4, 0.015) == 1
+
+
+@without(COPY_SAVES_SHARE=0)
+def a_long_run_takes_no_copy_that_adds_next_to_nothing():
+    return 5 < copies_for(150, 0.002) < 15
+
+
+@without(EXTRAPOLATED_FROM=np.inf)
+def a_circuit_that_is_extrapolated_takes_noisier_copies():
+    return copies_for(400, 0.01, extrapolation=True) > copies_for(400, 0.01)
+
+
+@without(LEAST_COPY_SHARE=0)
+def a_far_worse_copy_is_left_out():
+    return shares_of([1, 2, 30]).tolist() == pytest.approx([2 / 3, 1 / 3, 0])
 
 
 def test_every_tuned_number_has_a_purpose():

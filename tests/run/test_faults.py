@@ -24,6 +24,8 @@ pytestmark = pytest.mark.usefixtures("cloud", "several_jobs", "replayed")
 CALLS = ("run", "answer", "get", "list", "results", "metadata", "cancel", "session")
 FAULTS = ("error", "429", "outage", "killed", "closed", "failed", "cancelled", "empty")
 OPTIONS = {"default_precision": 0.014, "shots_per_randomization": 32, "validation": False}
+# The stand-in is far noisier than the calibration data of the qubits that copies would take.
+OPTIONS["copies"] = 1
 ANSWERS, UNDISTURBED = {}, []
 
 

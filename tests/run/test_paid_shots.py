@@ -39,8 +39,8 @@ QUICK = {**RAW, **budget(24, 1000), "measure_mitigation": False}
 PRIVATE = {"environment": {"private": True}}
 
 
-def test_a_run_that_learns_outlives_its_batch_and_its_client(cloud, tmp_path):
-    backend, api = cloud
+def test_a_run_that_learns_outlives_its_batch_and_its_client(tmp_path):
+    backend, api = fresh_service(seed=2)
     api.hold, threads = True, threading.enumerate()
     with Batch(backend) as batch:
         ids = estimator_on(batch, adaptive=False).run([PUB]).job_ids

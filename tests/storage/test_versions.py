@@ -36,6 +36,7 @@ DATA = Path(__file__).parents[1] / "data"
     [
         *product(range(2, VERSION + 1), ["learned", "restarted"]),
         *product(range(4, VERSION + 1), ["rzz"]),
+        *product(range(6, VERSION + 1), ["copies"]),
     ],
 )
 def test_a_run_in_rounds_gives_the_values_that_it_gave(version, name):
@@ -56,7 +57,7 @@ def test_a_run_in_rounds_gives_the_values_that_it_gave(version, name):
         assert json.loads(archive.read("index.json"))["version"] == version
         manifest = read_manifest(archive.read("manifest"))
     weights = {piece.weight for piece in manifest.pieces}
-    assert weights - {0, 1} and (0 in weights) == (name != "learned")
+    assert weights - {0, 1} and (0 in weights) == (name in ("restarted", "rzz"))
     assert read_manifest(write_manifest(manifest)).pieces == manifest.pieces
 
 
@@ -82,7 +83,7 @@ def assert_holds(tree, sample):
         np.testing.assert_equal(tree, sample)
 
 
-@pytest.mark.parametrize("name", ["learned", "restarted", "rzz"])
+@pytest.mark.parametrize("name", ["learned", "restarted", "rzz", "copies"])
 def test_a_sample_is_saved_again_under_the_same_keys(tmp_path, name):
     sample = DATA / f"rounds-v{VERSION}-{name}.stpec"
     EDPECJob.load(sample).save(tmp_path / "again")
@@ -101,7 +102,8 @@ def test_a_sample_is_saved_again_under_the_same_keys(tmp_path, name):
     ],
 )
 def test_no_field_of_a_run_is_left_unstored(kind, model):
-    assert {f.name for f in fields(kind) if f.name[0] != "_"} <= set(model.model_fields)
+    # A stored design is always that of the first copy.
+    assert {f.name for f in fields(kind) if f.name[0] != "_"} - {"copy"} <= set(model.model_fields)
 
 
 def test_a_default_serves_older_trees_and_does_not_hide_a_renamed_attribute():

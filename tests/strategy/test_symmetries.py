@@ -177,7 +177,8 @@ def test_a_learned_model_is_right_through_the_service():
     isa = with_symmetries(circuit, backend, seed_transpiler=1)
     pub = isa, mean.apply_layout(isa.layout), {phi: np.pi / 2, theta: 0}
     # These Clifford angles stand in for general ones, so they must not shade the cones.
-    job = EDPECEstimator(backend, {"seed": 1, "shading": False}).run([pub], precision=0.05)
+    options = {"seed": 1, "shading": False, "max_qpu_seconds": None}
+    job = EDPECEstimator(backend, options).run([pub], precision=0.05)
     result = job.result()[0]
     print(result.data.evs, result.data.stds, result.metadata["total_shots"])
     assert result.metadata["symmetry_savings"] > 1.3

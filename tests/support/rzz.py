@@ -94,7 +94,8 @@ def uncompensated():
 def scored(mode, pub, truth, precision, seed=0, **options):
     """A result, and its errors in σ. Its warnings are left in its metadata."""
     with warnings.catch_warnings(action="ignore"):
-        estimator = EDPECEstimator(mode, {"seed": seed, **options})
+        # The pulse chip holds seven qubits at most.
+        estimator = EDPECEstimator(mode, {"seed": seed, "copies": 1, **options})
         result = estimator.run([pub], precision=precision).result()[0]
     return result, (result.data.evs - truth) / modelled_stds(result)
 
