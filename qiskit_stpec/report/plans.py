@@ -43,14 +43,12 @@ class Plans(Pickled, list[Plan]):
 
     def _summary(self) -> str:
         fitted = [pub for pub, plan in enumerate(self) if plan.method == "extrapolation"]
-        rough = "ROUGH, as the noise is not known yet. " * any(plan.rough for plan in self)
+        lead = "ROUGH, as the noise is not known yet. " * any(plan.rough for plan in self)
+        lead += f"Extrapolated: PUBs {fitted}. " * bool(fitted)
         return (
-            rough
-            + f"Extrapolated: PUBs {fitted}. " * bool(fitted)
-            + (
-                f"Expected: {count(self.expected_shots)} shots. Worst case: {count(self.total_shots)} "
-                f"shots, or {duration(self.qpu_seconds)}. Print one PUB's plan for its details."
-            )
+            f"{lead}Expected: {count(self.expected_shots)} shots. Worst case: "
+            f"{count(self.total_shots)} shots, or {duration(self.qpu_seconds)}. Print one PUB's "
+            "plan for its details."
         )
 
     def __repr__(self) -> str:
