@@ -76,7 +76,7 @@ def on_service(chip, seed, precision, copies):
 
 def service(small):
     """A Clifford circuit over the stand-in service: its count of shots, and the error bars."""
-    seeds, precision = (2, 0.03) if small else (100, 0.003)
+    seeds, precision = (2, 0.03) if small else (100, 0.002)
     one = [on_service(cloud.Chip(), seed, precision, 1) for seed in range(1 if small else 3)]
     auto = [on_service(cloud.Chip(), seed, precision, "auto") for seed in range(seeds)]
     counted = [np.mean([run[2].shots for run in runs]) for runs in (one, auto)]
