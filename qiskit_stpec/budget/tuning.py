@@ -106,6 +106,22 @@ WORTH_ADDING = 0.25
 # learning this other share, with at most so many times the circuit's shots.
 FIXED_CALIBRATION_SHARE, FIXED_LEARNING_SHARE, FIXED_MOST_LEARNING = 0.1, 0.25, 8
 
+# Extrapolation.
+
+# Gains for a precision are chosen as if the circuit had this share of the variance. A fit narrows
+# so slowly that later shots could not make room for the model's error.
+FIT_VARIANCE_SHARE = 0.75
+# Error bars vary with their curves. The widest of very many is this share above the usual one.
+WIDEST_FIT = 0.4
+# An awkward curve could take any number of shots. So unless the run spends up to its limits, the
+# circuit gets at most this many times the shots that its gains were chosen for.
+MOST_FIT_GROWTH = 3
+# The rounds of learning before the gains are drawn. The second makes up for a poor guess.
+MOST_ROUNDS_AHEAD = 2
+# A forecast leaves this share of the variance between randomizations at a gain. On Floquet
+# lattices, whose terms no propagation can follow, it left 0.4 to 0.8 at gains up to 2.4.
+FORECAST_AT_GAINS = 0.6
+
 # The angles of rzz gates.
 
 # Their error's effect on a value is only estimated, so it gets at most this share of the variance.

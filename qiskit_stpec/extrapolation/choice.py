@@ -20,13 +20,19 @@ GAINS = np.array([0, 0.15, 0.3, 0.45, 0.6, 0.8, 1, 1.4, 1.8, 2.4, 3, 4])
 # Where the gains lie between the lowest and the top one. Three would leave an error of about 0.01
 # of the range at any number of shots, and a fourth costs next to nothing where shots are few.
 _SPACING = np.array([0, 0.2, 0.55, 1])
-_SHARES = (0.3, 0.35, 0.25, 0.1), (0.45, 0.35, 0.15, 0.05), (0.65, 0.2, 0.1, 0.05)
+# A gain that the usual curve hardly needs still gets this share, since it shows an unusual one.
+_LEAST_SHARE = 0.05
+# What a gain's shots are worth is found by giving it this much more of them.
+_NUDGE = 0.1
 # A prediction is for a value of this share of the range, which falls as the prior's median does.
 _USUAL_VALUE = 0.5
 # Real curves are less regular. In the ``curves`` benchmark their error bars are so much wider.
 _IRREGULARITY = 1.3
 # Cancellation's error bar is proved, so it is kept unless another's is below this share of it.
 _WORTHWHILE = 0.8
+# No value at a gain is predicted to be sharper than this share of the range. The fit would resolve
+# that the usual curve is not exactly a main part, and its error bar would widen with more shots.
+_SHARPEST = 2e-4
 # The shots that a precision needs are sought from 1 to the most, to within 1%.
 _MOST_SHOTS, _HALVINGS = 1e15, 12
 # A larger variance of one shot is as useless, and would leave floating point.
@@ -70,6 +76,19 @@ class _Trials(NamedTuple):
         variances = self.variances[value[:, None], places] / (shots * self.shares[trial])
         return predicted_stds(self.prior.take(value), GAINS[places], variances).reshape(shape)
 
+    def balanced(self, shots: float) -> _Trials:
+        """Return the trials with shares that are nearer to the best for their widest error bars.
+
+        Each share is multiplied by the root of what one more shot at its gain is worth. If the
+        variance were Σ V/n, that would give Neyman's allocation in one step.
+        """
+        more = 1 + _NUDGE * np.eye(self.shares.shape[1])
+        nudged = [self._replace(shares=self.shares * row).stds(shots).max(axis=1) for row in more]
+        savings = np.maximum(self.stds(shots).max(axis=1) - nudged, 1e-300).T
+        needs = np.sqrt(savings * self.shares)
+        shares = np.maximum(needs / needs.sum(axis=1, keepdims=True), _LEAST_SHARE)
+        return self._replace(shares=shares / shares.sum(axis=1, keepdims=True))
+
     def least_shots(self, precision: float) -> float:
         """Return the fewest shots at which a trial meets a precision in all values, or infinity."""
         low, high = 1.0, np.inf
@@ -81,8 +100,10 @@ class _Trials(NamedTuple):
 
     def best(self, shots: float, prior: Prior, variances: np.ndarray) -> _Trials:
         """Return the one trial whose widest error bar is least, applied to other values."""
-        best = [self.stds(shots).max(axis=1).argmin()]
-        return _Trials(prior, variances, self.places[best], self.shares[best])
+        trials = self.balanced(shots)
+        best = [trials.stds(shots).max(axis=1).argmin()]
+        winner = trials._replace(places=trials.places[best], shares=trials.shares[best])
+        return winner.balanced(shots).balanced(shots)._replace(prior=prior, variances=variances)
 
     def choice(self, shots: float) -> Choice:
         """Return the first trial as a choice."""
@@ -97,6 +118,7 @@ def predicted_stds(prior: Prior, gains: np.ndarray, variances: np.ndarray) -> np
     """
     decay = np.exp(-USUAL.ratio * prior.typical[:, None] * gains)
     values = prior.centre[:, None] + _USUAL_VALUE * prior.reach[:, None] * decay
+    variances = variances + (_SHARPEST * prior.reach[:, None]) ** 2
     covariances = variances[:, :, None] * np.eye(variances.shape[1])
     return _IRREGULARITY * band(prior, gains, values, covariances, np.zeros(1)).stds[:, 0]
 
@@ -130,7 +152,7 @@ def _candidates(prior: Prior, variances: np.ndarray) -> _Trials:
     """Return every candidate, for the few values that are likely to have the widest error bar.
 
     Those are the dearest to cancel, the dearest to amplify, and the one that loses most to noise.
-    A candidate has a lowest gain up to 1, a top gain, two between those, and their shares.
+    A candidate has a lowest gain up to 1, a top gain and two between those, in equal shares.
     """
     difficulties = variances[:, 0], variances[:, -1], prior.typical * prior.reach
     hardest = np.unique(np.argmax(difficulties, axis=1))
@@ -140,5 +162,5 @@ def _candidates(prior: Prior, variances: np.ndarray) -> _Trials:
     ]
     nearest = np.abs(np.subtract.outer(wanted, GAINS)).argmin(axis=2)
     distinct = nearest[np.diff(nearest).all(axis=1)]
-    places, shares = map(np.array, zip(*product(distinct, _SHARES), strict=True))
-    return _Trials(prior.take(hardest), variances[hardest], places, shares)
+    shares = np.full(distinct.shape, 1 / len(_SPACING))
+    return _Trials(prior.take(hardest), variances[hardest], distinct, shares)

@@ -40,10 +40,6 @@ class Extrapolation(NamedTuple):
     own_stds: np.ndarray
     sensitivities: np.ndarray
 
-    def variances_from(self, covariances: np.ndarray) -> np.ndarray:
-        """Return sᵀCs for a part of the covariance, (values, gains, gains), shaped (values,)."""
-        return _propagated(self.sensitivities, covariances)
-
 
 def extrapolate(
     prior: Prior, gains: np.ndarray, values: np.ndarray, covariances: np.ndarray
@@ -65,7 +61,7 @@ def extrapolate(
     for k, varied in enumerate(np.eye(values.shape[1])):
         moved = _posterior(prior, gains, values + varied * steps, covariances, [0.0]).means[:, 0]
         sensitivities[:, k] = (moved - means) / steps[:, k]
-    propagated = _propagated(sensitivities, covariances)
+    propagated = np.maximum(np.einsum("vi,vij,vj->v", sensitivities, covariances, sensitivities), 0)
     own = np.maximum(stds**2 - propagated, 0)
     evs = np.clip(means, prior.centre - prior.reach, prior.centre + prior.reach)
     return Extrapolation(evs, np.sqrt(own + propagated), np.sqrt(own), sensitivities)
@@ -81,10 +77,6 @@ def band(
     means, stds = _posterior(prior, gains, values, covariances, list(at))
     low, high = ((prior.centre + sign * prior.reach)[:, None] for sign in (-1, 1))
     return Posterior(np.clip(means, low, high), stds)
-
-
-def _propagated(sensitivities: np.ndarray, covariances: np.ndarray) -> np.ndarray:
-    return np.maximum(np.einsum("vi,vij,vj->v", sensitivities, covariances, sensitivities), 0)
 
 
 def _unit(prior: Prior) -> np.ndarray:

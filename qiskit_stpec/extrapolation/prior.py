@@ -15,8 +15,9 @@ from scipy import sparse
 
 # The main part's D over the typical damping T.
 _RATIOS = np.geomspace(0.04, 4, 48)
-# The side paths' amplitude over its usual size, which is log-normal with this width.
-_SIZES, _SIZE_WIDTH = np.array([0.15, 0.4, 1, 2.5, 6]), 0.8
+# The side paths' amplitude over its usual size. All are equally likely. So values that are too
+# rough to rule out large side paths get a wide error bar.
+_SIZES = np.array([0.15, 0.4, 1, 2.5, 6])
 # Below this T a curve is flat for any number of shots.
 _LEAST_DAMPING = 1e-6
 # The main amplitude's variance at a lowest gain of 1, in units of the squared range.
@@ -47,9 +48,10 @@ class Shape(NamedTuple):
     floor: float
 
 
-# Both were fitted to the tuned families of the ``curves`` benchmark.
-USUAL = Shape(0.55, 0.6, 0.2, 0.3, 0.2, 0.17, 0.13)
-MIRROR = Shape(0.9, 0.35, 0.35, 0.45, 0.06, 0.08, 0.15)
+# Both were fitted to the tuned families of the ``curves`` benchmark. The side paths were then
+# widened until nine in ten values of each such family lay within two error bars.
+USUAL = Shape(0.55, 0.6, 0.2, 0.3, 0.3, 0.14, 0.1)
+MIRROR = Shape(0.9, 0.35, 0.35, 0.45, 0.06, 0.065, 0.12)
 
 
 class Prior(NamedTuple):
@@ -115,8 +117,7 @@ class Components:
         self._side_variance = (shape.own_spread * self._damping) ** 2 + unlike**2 / 2
         self._side_variance += (shape.wide_spread * typical) ** 2
         of_ratios = (np.log(_RATIOS / shape.ratio) / shape.ratio_width) ** 2
-        of_sizes = (np.log(_SIZES) / _SIZE_WIDTH) ** 2
-        self.log_weights = -(of_ratios + of_sizes[:, None, None]) / 2
+        self.log_weights = np.tile(-of_ratios / 2, (len(_SIZES), 1, 1))
 
     def main(self, gains: np.ndarray) -> np.ndarray:
         """Return the main part for an amplitude of 1: (…, values, ratios) from (…, values)."""

@@ -23,13 +23,6 @@ from .manifest import Piece
 from .part import Context, Evidence, Part, PieceShots, Purchase, Share, Tallied
 from .sweep import AveragedCircuit
 
-# More shots also lower the extrapolation's own error, though slowly. Up to this many times the
-# shots' variance is taken to fall with them. The rest counts as fixed, and so buys nothing.
-_OWN_THAT_FALLS = 1.0
-# An awkward curve could take any number of shots. So unless the run spends up to its limits, the
-# circuit gets at most this many times the shots that its gains were chosen for.
-_MOST_GROWTH = 3
-
 
 class Gains(Circuit):
     """The place of a piece is (setting, point, index of its gain).
@@ -47,7 +40,7 @@ class Gains(Circuit):
         super().__init__(context, pub)
         assert self.design.gains is not None
         self.gains, self.shares = self.design.gains.gains, self.design.gains.shares
-        self._most_shots = _MOST_GROWTH * self.design.gains.shots
+        self._most_shots = tuning.MOST_FIT_GROWTH * self.design.gains.shots
         self._plain = (AveragedCircuit if self.design.task.averaged else Circuit)(context, pub)
 
     def _at(self, index: int, places: Iterable[int]) -> Circuit:
@@ -57,7 +50,7 @@ class Gains(Circuit):
             gain = float(self.gains[index])
             settings[place] = setting_at(settings[place], gain, design.measure_mitigation)
         part = copy.copy(self._plain)
-        part.design = replace(design, settings=settings, forecast=None, gains=None)
+        part.design = replace(design, settings=settings, gains=None)
         return part
 
     @property
@@ -82,7 +75,9 @@ class Gains(Circuit):
         from_shots = np.maximum(np.nan_to_num(estimates.cell_variances.sum(axis=1)), 1e-300)
         if not self._left:
             return Share(0 * variances, had, fixed + own + from_shots)
-        falling = np.minimum(own, _OWN_THAT_FALLS * from_shots)
+        # More shots also lower the fit's own error, but slowly. What it has beyond the shots'
+        # variance counts as fixed, and so buys nothing.
+        falling = np.minimum(own, from_shots)
         variances = sparse.csr_array(variances.multiply((1 + falling / from_shots)[:, None]))
         return Share(variances, had, fixed + own - falling)
 

@@ -11,6 +11,7 @@ import numpy as np
 from ..budget import tuning
 from ..learning.paths import PathProbe
 from ..learning.probes import Probe
+from ..learning.readings import Readings
 from ..learning.study import Study
 from ..statistics.fits import Fits, Learned
 from ..strategy.planner import redraw
@@ -18,9 +19,6 @@ from ..strategy.twins import find_path_probes
 from .manifest import Manifest, Piece
 from .part import Context, Evidence, Purchase, Share
 from .probes import StudyPart
-
-# A second round ahead makes up for a poor guess. Anything more is learned beside the circuits.
-_MOST_AHEAD = 2
 
 
 class Learning(StudyPart):
@@ -39,11 +37,10 @@ class Learning(StudyPart):
         super().__init__(context, pubs)
         manifest = self.manifest
         if manifest.policy.extrapolation and pubs and not manifest.begun:
-            ahead = [self._alone_in(each.pieces) for each in manifest.rounds[-_MOST_AHEAD:]]
+            most = tuning.MOST_ROUNDS_AHEAD
+            ahead = sum(self._alone_in(each.pieces) for each in manifest.rounds[-most:])
             fitted = any(manifest.designs[pub].gains for pub in pubs)
-            self.goes_first = sum(ahead) < _MOST_AHEAD and (
-                fitted or not self.study.kept_shots.all()
-            )
+            self.goes_first = ahead < most and (fitted or not self.study.kept_shots.all())
 
     def _alone_in(self, pieces: Sequence[Piece]) -> bool:
         return {piece.part for piece in pieces} == {self.name}
@@ -65,6 +62,16 @@ class Learning(StudyPart):
         for pub in self.pubs:
             designs[pub] = redraw(designs[pub], kept.smooth, policy)
         return replace(manifest, study=replace(study, kept=kept), designs=designs)
+
+    def learned_first(self, evidence: Evidence) -> list[Readings]:
+        rounds, round_of = self.manifest.rounds, self.manifest.round_of
+        if all(piece.weight for piece in self.manifest.pieces if piece.part == self.name):
+            return []
+        return [
+            self.tally(each, None)
+            for each in evidence.shots_of([self])
+            if not each.piece.weight and self._alone_in(rounds[round_of[each.slot]].pieces)
+        ]
 
     @property
     def costs(self) -> np.ndarray:

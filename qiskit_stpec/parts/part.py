@@ -16,6 +16,7 @@ from ..budget.rule import Account
 from ..execution.compensation import compensate
 from ..execution.experiment import Experiment, Outcomes
 from ..execution.splitting import Demand
+from ..learning.readings import Readings
 from ..spacetime.circuit import LayeredCircuit
 from ..statistics.counts import Corrections
 from ..statistics.estimates import Estimates
@@ -201,6 +202,10 @@ class Part(ABC):
     def buy(self, counts: np.ndarray, purchase: Purchase) -> Purchase:
         """Return the purchase with its pieces for some counts, which are shaped (units,)."""
 
+    def alone(self, manifest: Manifest, pieces: Iterable[Piece]) -> Purchase:
+        """Return the round in which it goes first: its own among some pieces, without weight."""
+        return Purchase(manifest, [p._replace(weight=0.0) for p in pieces if p.part == self.name])
+
     def pool(self, piece: Piece) -> int | None:
         """Return the index of the tally that a piece adds to in every round, or ``None``.
 
@@ -248,6 +253,10 @@ class Part(ABC):
     def revise(self, manifest: Manifest, evidence: Evidence) -> Manifest:
         """Return the run with whatever this part's shots change before the next round is sized."""
         return manifest
+
+    def learned_first(self, evidence: Evidence) -> list[Readings]:
+        """Return the readings of the noise that it took in rounds of its own, for later runs."""
+        return []
 
 
 class PubPart(Part):

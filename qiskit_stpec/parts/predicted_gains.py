@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
+from ..budget import tuning
 from ..extrapolation.choice import GAINS, predicted_stds
 from ..extrapolation.prior import USUAL
 from ..logical.gain import at_gain
@@ -13,10 +14,6 @@ from ..strategy.gains import Dampings
 from ..strategy.setting import Setting
 from .predicted import Predicted, covariances, readout_factors
 
-# No state is the worst for a fit. Its plan is for this many times the usual variance.
-_WORST_OVER_TYPICAL = 5
-# Error bars vary with their curves. The widest of very many is this share above the usual one.
-_WIDEST = 0.4
 # Keeps the squares of overheads within floating point.
 _MAX_LOG = 200
 
@@ -28,6 +25,7 @@ class GainVariances:
         design: The PUB's design, with or without gains.
         dampings: Those of its terms.
         cancelled: Its prediction for typical values at a gain of 0.
+        forecast: Whether each of its terms has a forecast, shaped (terms,).
         for_all: Whether every value has to reach a precision, and no budget ends the run.
 
     Attributes:
@@ -37,17 +35,22 @@ class GainVariances:
     """
 
     def __init__(
-        self, design: Design, dampings: Dampings, cancelled: Predicted, for_all: bool
+        self,
+        design: Design,
+        dampings: Dampings,
+        cancelled: Predicted,
+        forecast: np.ndarray,
+        for_all: bool,
     ) -> None:
         assert cancelled.values is not None
         self.dampings, self.prior = dampings, dampings.over_sweep(design.task)
-        self.margin = 1 + for_all * _WIDEST * (1 - design.task.entries[0].size ** -0.5)
+        self.margin = 1 + for_all * tuning.WIDEST_FIT * (1 - design.task.entries[0].size ** -0.5)
         self._cancelled, self._points = cancelled, design.task.reported_points
         observables, typical = design.task.observables, dampings.typical.mean(axis=0)
         rows, groups, blocks = [], [], []
         for setting in design.current:
             own, block = observables.block(setting.terms)
-            known = cancelled.values[setting.terms], typical[setting.terms]
+            known = (each[setting.terms] for each in (cancelled.values, typical, forecast))
             blocks.append(_in_basis(design, setting, block, *known))
             rows += own.tolist()
             groups += [setting.group] * len(own)
@@ -87,7 +90,9 @@ class GainVariances:
             one_shot / (chosen.shots * chosen.shares),
         )
         scale = stds**2 * chosen.shots / np.maximum(one_shot @ chosen.shares, 1e-300)
-        scale *= 1 if typical else _WORST_OVER_TYPICAL
+        if not typical:
+            # No state is the worst for a fit. This variance asks for the most that it may be given.
+            scale *= tuning.MOST_FIT_GROWTH * tuning.EXPECTED_MARGIN / tuning.FIT_VARIANCE_SHARE
         mixed = (
             sum(share * part for share, part in zip(chosen.shares, by_gain, strict=True))
             for by_gain in zip(*(self._parts[k] for k in places), strict=True)
@@ -102,11 +107,12 @@ def _in_basis(
     coefficients: np.ndarray,
     values: np.ndarray,
     typical: np.ndarray,
+    forecast: np.ndarray,
 ) -> np.ndarray:
     """Return A and B of one basis's part of some sums, shaped (len(GAINS), 2, sums).
 
-    ``coefficients`` is shaped (sums, terms). The terms' guessed ``values`` and their ``typical``
-    dampings are shaped (terms,).
+    ``coefficients`` is shaped (sums, terms). The terms' guessed ``values``, their ``typical``
+    dampings and whether they have a ``forecast`` are shaped (terms,).
     """
     gains, damping = GAINS[:, None], USUAL.ratio * typical
     # Both logarithms are linear in the gain on either side of 1.
@@ -124,6 +130,7 @@ def _in_basis(
     means = raw * np.exp(-inserted / 2)
     # In a Clifford circuit a correction that flips a term undoes its own sign.
     squares *= (gains > 1) | bool(len(design.task.circuit.rotations))
+    squares *= np.where(forecast, tuning.FORECAST_AT_GAINS, 1)
     overheads /= design.survival
     per_shot = overheads * np.maximum(readout_factors(design, setting) ** -2.0 - raw**2, 0)
     # Two terms are correlated by the faults that flip both. Each flips this share of their paths.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +17,7 @@ from ..learning.readings import Readings, read
 from ..learning.study import Study
 from ..noise.angle_errors import AngleErrors
 from ..spacetime.circuit import LayeredCircuit
-from .manifest import Piece
+from .manifest import Manifest, Piece
 from .part import Context, Part, PieceShots, Purchase
 
 
@@ -72,6 +72,10 @@ class StudyPart(ProbePart):
 
     def angle_errors(self, piece: Piece) -> AngleErrors:
         return self.study.angle_errors
+
+    def alone(self, manifest: Manifest, pieces: Iterable[Piece]) -> Purchase:
+        """Return its own round, in a run whose study lists the probes of that round."""
+        return super().alone(replace(manifest, study=self.study), pieces)
 
     def add(
         self, purchase: Purchase, listed: Sequence[tuple[AnyProbe, int]], shots: int

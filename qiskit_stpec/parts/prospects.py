@@ -52,7 +52,8 @@ class Prospects:
             known = design.gains and design.gains.dampings
             dampings = known or Dampings.of(design.task, design.current)
             cancelled, for_all = self._cancelled(pub, True), not self._policy.shares_limits
-            self._at_gains[pub] = GainVariances(design, dampings, cancelled, for_all)
+            forecast = worth_forecasting(design.task, design.current, self._policy)
+            self._at_gains[pub] = GainVariances(design, dampings, cancelled, forecast, for_all)
         return self._at_gains[pub]
 
     def _cancelled(self, pub: int, typical: bool) -> Predicted:

@@ -140,6 +140,8 @@ def write_result(
     overrun = describe_overrun(design, metadata["bias_estimates"], tolerance)
     doubts = [*_sampling_doubts(tallies, estimates, lambda: reasons()[pub]), bias, overrun]
     doubts += [_describe_overspending(reduction, pub), describe_damping(design)]
+    if (asked := reduction.manifest.policy.order) not in ("auto", design.order) and design.learns:
+        doubts.append(f"its learned noise rules out order={asked!r}. It took {design.order}.")
     if reduction.manifest.prices and design.settings and _got_nothing(reduction, pub):
         limit, offers = reasons()[pub], reduction.manifest.offers
         offer = describe_offer(offers[pub] if offers else None)

@@ -15,7 +15,6 @@ from ..execution.experiment import Billing, Device
 from ..learning.guess import Hint
 from ..parts.manifest import Manifest
 from ..parts.part import Purchase
-from ..parts.probes import StudyPart
 from ..strategy.planner import redraw
 from ..strategy.policy import DEFAULT_MAX_SHOTS
 from .methods import offers, with_methods
@@ -114,12 +113,10 @@ def first_round(sizer: Sizer, at_once: bool = False) -> Purchase | Reason:
     if manifest.rounds and not pieces:
         return sizer.shares.limit or Stop.PRECISION
     manifest = replace(manifest, plans=plans, prices=prices, stepwise=sizer.in_rounds)
-    first = None if at_once else next((p for p in map(parts.of, pieces) if p.goes_first), None)
-    if first is None or isinstance(first, StudyPart):
-        manifest = replace(manifest, study=parts.manifest.study)
-    if first is not None:
-        pieces = [piece._replace(weight=0.0) for piece in pieces if piece.part == first.name]
-    return Purchase(manifest, pieces)
+    first = next((part for part in map(parts.of, pieces) if part.goes_first), None)
+    if first is None or at_once:
+        return Purchase(replace(manifest, study=parts.manifest.study), pieces)
+    return first.alone(manifest, pieces)
 
 
 def _expected_seconds(sizer: Sizer) -> tuple[float, ...]:

@@ -17,10 +17,6 @@ from .sharing import own_seconds, water_level
 from .shots import with_cheapest_shots
 from .sizing import Sizer
 
-# Gains are first chosen as if the circuit had this share of a value's variance, or of its PUB's
-# time. The learning, the calibration and the twins take the rest.
-_VARIANCE_SHARE, _TIME_SHARE = 0.75, 0.6
-
 
 def with_methods(sizer: Sizer) -> Sizer:
     """Return the sizer of a run whose PUBs have the gains that its option calls for.
@@ -71,7 +67,7 @@ def _chosen(sizer: Sizer, wherever_cheaper: bool) -> Sizer:
         each = sizer.device.shot_seconds(
             sizer.designs[pub].task.circuit, sizer.policy.leakage_filter
         )
-        return _gains_for(run, pub, _TIME_SHARE * level / each if stops else np.inf)
+        return _gains_for(run, pub, level / each if stops else np.inf)
 
     dear = [pub for pub in pubs if wherever_cheaper or prices[pub] > level]
     trial = _with_gains(plain, {pub: first_choice(plain, pub) for pub in dear})
@@ -110,7 +106,7 @@ def _gains_for(sizer: Sizer, pub: int, most: float, may_stop: bool = True) -> Ga
     """
     design, predicted = sizer.designs[pub], sizer.parts.prospects.at_gains(pub)
     variances = predicted.of_one_shot(design.shots_per_randomization)
-    aim = design.task.precision * (_VARIANCE_SHARE / tuning.EXPECTED_MARGIN) ** 0.5
+    aim = design.task.precision * (tuning.FIT_VARIANCE_SHARE / tuning.EXPECTED_MARGIN) ** 0.5
     # A fit aims lower by its margin. Cancellation needs none, so its variance is lowered as much.
     aim /= predicted.margin
     variances[:, 0] /= predicted.margin**2

@@ -12,7 +12,6 @@ from ..execution.instructions import Instructions, own_instructions
 from ..learning.noise_fit import NoiseFit
 from ..noise.file import write_tree
 from ..noise.model import NoiseModel
-from ..parts.learning import Learning
 from ..rounds.reduction import Reduction
 from ..storage.pickles import SavedFit
 
@@ -92,23 +91,16 @@ class Memory:
         if refuted or manifest.drift:
             self._fits = {key: fit for key, fit in self._fits.items() if key.conditions != under}
         fit = fits.fit()
-        # Learning that went first is part of what the study has kept.
-        ahead = bool(manifest.policy.extrapolation) and any(
-            piece.part == Learning.kind and not piece.weight for piece in manifest.pieces
-        )
-        if refuted or fit is None or (fit is study.kept and not ahead):
+        own = [each for part in reduction.parts for each in part.learned_first(reduction)]
+        own += [each.readings for each in fits.learned]
+        if refuted or fit is None or (fit is study.kept and not own):
             return
         designs = [design for design in manifest.designs if design.learns]
         key = _key(under, own_instructions(d.task.circuit for d in designs), fit)
         held = self._fits.pop(key, None)
-        if (
-            held
-            and held is not study.kept
-            and not ahead
-            and _same(held.scope.given, fit.scope.given)
-        ):
-            # Another run has ended in the meantime.
-            fit = held.extended(study.scope, (each.readings for each in fits.learned))
+        if held and held is not study.kept and _same(held.scope.given, fit.scope.given):
+            # What is held may have grown in the meantime, by another run.
+            fit = held.extended(study.scope, own)
             fit = replace(fit, angle_errors=fit.angle_errors.updated(study.angle_errors.entries))
         targets = tuple((d.task.circuit, d.settings[0].checks * d.post_select) for d in designs)
         self._fits[key] = replace(

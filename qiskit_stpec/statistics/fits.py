@@ -98,9 +98,9 @@ class Fits:
     def _weights_for(self, pub: int) -> np.ndarray:
         """Return what a learning shot of each round counts for, shaped (rounds,), at most 1."""
         learned = np.sign(self.learning_shots)
-        if not (self.shares[pub] * learned).any():
-            return learned
         weights = np.ceil(self.shares[pub] * _SHARE_STEPS - 0.01) * learned
+        if not weights.any():
+            return learned
         if np.count_nonzero(weights) > 1:
             steps = np.rint(self.shares * _SHARE_STEPS)
             first_alike = np.argmax((steps == steps[pub]).all(axis=1))

@@ -314,10 +314,12 @@ def redraw(design: Design, noise: NoiseModel, policy: Policy) -> Design:
         search = Search(frame, noise, task.observables, bases, *options)
         known = (setting.shade.influences for setting in design.settings if setting.shade)
         influences = next(known, Influences(task.angles)) if design.shading else None
-        # An order that the new rates do not allow is no reason to lose the run.
-        with suppress(EDPECError):
-            added = search.settings(task, policy, influences)
-            return replace(design, settings=[*design.settings, *added], order=added[0].order)
+        # An order that the new rates do not allow gives way to one that they do. To go on drawing
+        # from the old rates would buy shots whose weights scatter without limit.
+        for allowed in policy, replace(policy, order="auto"):
+            with suppress(EDPECError):
+                added = search.settings(task, allowed, influences)
+                return replace(design, settings=[*design.settings, *added], order=added[0].order)
     added = [each.renewed(design.measure_mitigation) for each in current if each.outdated]
     return replace(design, settings=[*design.settings, *added]) if added else design
 

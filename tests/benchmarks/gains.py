@@ -16,7 +16,7 @@ from qiskit_stpec.extrapolation.fit import extrapolate
 from qiskit_stpec.library import synthetic_noise
 from qiskit_stpec.report.tables import duration
 from qiskit_stpec.rounds.methods import with_methods
-from tests.benchmarks import budget, extrapolation
+from tests.benchmarks import budget
 from tests.benchmarks.common import main
 from tests.benchmarks.curves import summary
 from tests.support import cloud, symmetric, trotter
@@ -70,7 +70,7 @@ def reach(small):
             options = {"extrapolation": method, "budget_qpu_seconds": 600}
             with quiet():
                 (plan,) = EDPECEstimator(backend, options).plan([pub], 0.005)
-            found = f"±{plan.expected_stds[0]:.2g}" if plan.shots else "no shots"
+            found = f"±{plan.expected_stds[0]:.3g}" if plan.shots else "no shots"
             yield (
                 f"{name}, extrapolation={method}",
                 f"{plan.method}, {found} in {duration(plan.expected_qpu_seconds)}, "
@@ -277,23 +277,7 @@ def coverage(small):
         yield "Cancellation there", summary(*both[3:5])
 
 
-def beside_zne(small):
-    """The rows of the `extrapolation` benchmark with ``extrapolation=True``, five times each."""
-    for name, (steps, error, precision) in list(extrapolation.CASES.items())[: 1 if small else 8]:
-        circuit, observables = extrapolation.task(steps)
-        backend, api = cloud.connect(chip=PulseChip(error=error))
-        isa = generate_edpec_pass_manager(**extrapolation.LINE).run(circuit)
-        pub, options = extrapolation.placed(isa, observables), {"extrapolation": True}
-        results = [
-            quietly(EDPECEstimator(Session(backend), options | {"seed": k}), pub, precision)
-            for k in range(1 if small else 5)
-        ]
-        fitted = sum(each.metadata["method"] == "extrapolation" for each in results)
-        text = extrapolation.describe(results, exact(circuit, observables), api.shots)
-        yield name, f"{fitted} of {len(results)} runs extrapolated, {text}"
-
-
-PARTS = {part.__name__: part for part in (curve, reach, speed, coverage, beside_zne)}
+PARTS = {part.__name__: part for part in (curve, reach, speed, coverage)}
 
 
 def measure(small):

@@ -68,7 +68,7 @@ def test_the_sensitivities_give_the_scatter_over_repeated_shots():
     prior, values, noise = random_case(0)
     noisy = np.random.default_rng(0).multivariate_normal(values[0], noise[0], 400)
     fits = extrapolate(prior.take(np.zeros(400, int)), GAINS, noisy, np.tile(noise, (400, 1, 1)))
-    from_shots = fits.variances_from(np.tile(noise, (400, 1, 1)))
+    from_shots = ((fits.sensitivities @ noise[0]) * fits.sensitivities).sum(axis=1)
     assert fits.evs.std() == pytest.approx(np.sqrt(from_shots.mean()), rel=0.15)
     assert fits.stds**2 == pytest.approx(from_shots + fits.own_stds**2)
 
@@ -105,8 +105,10 @@ def test_the_band_passes_through_the_values():
 def test_the_error_bars_cover_exact_curves_of_terms_and_sums():
     families = "localised", "scrambled echo", "hopping chain", "clifford", "all to all"
     cases = cases_of([curve for name in families for curve in curves_of(name, 0, 6)], 10)
-    errors, stds, *_ = scored(cases, 1e5)
+    errors, stds, predicted, _ = scored(cases, 1e5)
     sigmas = np.abs(errors) / stds
     assert cases.sums.sum() > 5 and np.mean(sigmas < 2) > 0.88 and sigmas.max() < 4
     # Half of Gaussian errors exceed 0.67 error bars. Error bars three times as wide would not.
-    assert np.median(sigmas) > 0.3
+    assert np.median(sigmas) > 0.25
+    # A prediction for regular curves alone would promise too much.
+    assert 0.75 < np.median(stds / predicted) < 1.35

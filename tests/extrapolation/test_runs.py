@@ -16,9 +16,13 @@ from qiskit_stpec import (
     PauliNoiseSimulator,
     generate_edpec_pass_manager,
 )
+from qiskit_stpec.extrapolation.choice import Choice
 from qiskit_stpec.library import synthetic_noise
+from qiskit_stpec.rounds import methods
 from qiskit_stpec.statistics import gains
+from qiskit_stpec.strategy import planner
 from qiskit_stpec.visualization import plot_gains
+from tests.logical import test_gain as logical
 from tests.support import symmetric
 from tests.support.cloud import Chip
 from tests.support.common import (
@@ -111,6 +115,8 @@ def test_merging_averages_the_shots_and_not_the_extrapolations_own_error():
         ]
         (merged,), runs = EDPECJob.merge(jobs), [job.result()[0].metadata for job in jobs]
     assert merged.metadata["method"] == "extrapolation" and np.isinf(merged.data.bias_bounds).all()
+    assert merged.metadata["extrapolation"] is None
+    assert all(len(run["extrapolation"]["gains"]) > 1 for run in merged.metadata["runs"])
     least = {name: np.minimum(*(run[name] for run in runs)) for name in runs[0] if "stds" in name}
     assert (merged.metadata["extrapolation_stds"] >= least["extrapolation_stds"] - 1e-12).all()
     assert (merged.data.stds > merged.metadata["extrapolation_stds"]).all()
@@ -148,6 +154,72 @@ def test_each_gain_measures_the_value_under_that_much_noise():
     assert found["prior"]["typical"] == pytest.approx(2 * 20 * rates["ZI"])
     assert (np.abs(found["values"] - expected) < 4 * found["stds"] + 0.01).all()
     assert found["stds"].max() < 0.1 and sigmas(result, 1) < 3
+
+
+@pytest.fixture
+def at_three_gains(monkeypatch):
+    """Make a run on a budget take the gains 0.5, 2 and 3."""
+
+    def choose(prior, variances, shots):
+        return Choice(np.array([0.5, 2, 3]), np.ones(3) / 3, shots, np.ones(len(variances)))
+
+    monkeypatch.setattr(methods, "choose_for_shots", choose)
+
+
+def with_a_check(**options):
+    """Three terms of two sites, whose mediator is a check that a pair of faults passes."""
+    terms = [pauli("".join(term.values()), list(term), 3) for term in logical.TERMS]
+    options |= {"extrapolation": True, "order": "exact", "light_cone": False, "validation": False}
+    return quietly(simulated(logical.NOISE, **options), (logical.CIRCUIT, terms), 1e-3)
+
+
+def test_accepted_shots_have_the_scaled_logical_noise_at_each_gain(at_three_gains):
+    result = with_a_check(budget_qpu_seconds=80, shots_per_randomization=2)
+    found = result.metadata["extrapolation"]
+    for factor, agrees in (1, True), (0.7, False):
+        truth = [logical.logical_values(factor * g, "exact", True) for g in (0.5, 2, 3)]
+        gaps = np.abs(found["values"].T - truth) / found["stds"].T
+        assert (gaps.max(axis=1) < 4).tolist() == [agrees] * 3
+    passing = (1 + np.exp(-2 * sum(rate for *_, rate in logical.DETECTED))) / 2
+    assert result.metadata["acceptance"] == pytest.approx(passing, abs=0.005)
+
+
+def test_a_forecast_narrows_the_values_at_the_gains(at_three_gains, monkeypatch):
+    def stds():
+        result = with_a_check(budget_qpu_seconds=40, shots_per_randomization=128)
+        return result.metadata["extrapolation"]["stds"]
+
+    with_forecast = stds()
+    monkeypatch.setattr(planner, "forecast_terms", lambda *_: None)
+    assert np.median(with_forecast / stds()) < 0.8
+
+
+def test_an_order_that_the_learned_noise_rules_out_gives_way():
+    """Corrections that were still drawn from the guess would give an error bar of over 10¹²."""
+    isa, observable, circuit, _, options = with_checks()
+    options |= {"seed": 1, "extrapolation": True, "budget_qpu_seconds": 4}
+    device = PauliNoiseSimulator(synthetic_noise(isa, 12), 1)
+    result = quietly(EDPECEstimator(device, options), (isa, observable))
+    assert result.data.stds < 0.5 and sigmas(result, exact(circuit, [observable])) < 3
+    assert any("rules out order='exact'" in text for text in result.metadata["warnings"])
+
+
+def test_a_plan_expects_about_the_error_bars_that_its_run_gives():
+    estimator = simulated(NOISE, extrapolation="auto", budget_qpu_seconds=8)
+    (plan,), result = estimator.plan([(DEEP, SITES)]), quietly(estimator, (DEEP, SITES))
+    assert plan.method == result.metadata["method"] == "extrapolation"
+    assert 2 / 3 < np.median(result.data.stds / plan.expected_stds) < 3 / 2
+
+
+def test_runs_that_learn_first_side_by_side_both_leave_their_learning():
+    options = {"seed": 1, "extrapolation": True}
+    estimator = EDPECEstimator(PauliNoiseSimulator(NOISE, 1), options)
+    with quiet():
+        jobs = [estimator.run([(compiled(chain(1)), SITES[0])], precision=0.3) for _ in range(2)]
+        for job in jobs:
+            job.result()
+    paid = (p.total for job in jobs for p in job._run.manifest.pieces if p.part == "learning")
+    assert estimator.noise.provenance["shots"] == sum(paid)
 
 
 def test_the_models_error_passes_through_the_fit():
@@ -197,7 +269,7 @@ def test_it_works_with_what_cancellation_uses(case):
         (result,), raw = job.result(), job.reanalyse(**RAW)
     truth = exact(circuit, [observable])
     assert result.metadata["method"] == "extrapolation"
-    assert sigmas(result, truth) < 3 < sigmas(raw, truth) and result.data.stds < 0.4
+    assert sigmas(result, truth) < 3 < sigmas(raw, truth) and result.data.stds < 0.45
     assert not result.metadata["validation"]["warnings"]
     assert (len(result.metadata["checks"]) > 1) == (case is not with_rzz)
 

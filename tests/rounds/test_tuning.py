@@ -16,12 +16,14 @@ from qiskit_stpec.budget.rule import Stop
 from qiskit_stpec.library import synthetic_noise
 from qiskit_stpec.noise.angle_errors import AngleError, AngleErrors
 from qiskit_stpec.parts.angles import angle_need, suffices
+from qiskit_stpec.parts.predicted_gains import GainVariances
 from qiskit_stpec.rounds.layout import reasons_to_stop
+from qiskit_stpec.rounds.methods import with_methods
 from qiskit_stpec.strategy import forecasting
 from qiskit_stpec.strategy.policy import Policy
-from tests.support.common import as_guessed, budget, gadget, gate_noise, quietly, simulated
+from tests.support.common import as_guessed, budget, gadget, gate_noise, quiet, quietly, simulated
 from tests.support.pulse_chip import PulseChip
-from tests.support.runs import first_pieces, of_kind
+from tests.support.runs import first_pieces, kinds_by_round, of_kind
 from tests.support.rzz import chain_pub, pulse_backend
 from tests.support.small_cases import heisenberg
 from tests.support.standings import PRECISION, after, bought, room, standing, stop
@@ -421,6 +423,56 @@ def each_point_of_a_mean_shows_its_spread():
     circuit.rx(Parameter("angle"), 0)
     pub = circuit, "IIX", np.linspace(0, 1, 200)[:, None]
     return min(counts("circuit", pub, 0.1, average=True, shots_per_randomization=64)) >= 2
+
+
+DEEP = gadget(0.1, 0.15, 16), "IIX"
+LOUD = gate_noise([(0, 2), (1, 2)], {"XI": 0.02, "ZI": 0.02, "YI": 0.02}, readout={0: 0.01})
+
+
+def extrapolating(pub=DEEP):
+    return with_methods(sizer(pub, 0.1, LOUD, extrapolation=True, post_select=False))
+
+
+def growth(run, amounts):
+    """The circuit's shots at some counts, over those that its gains were chosen for."""
+    pieces = of_kind(run.manifest, run.quote(amounts).pieces, "circuit")
+    return sum(piece.total for piece in pieces) / run.designs[0].gains.shots
+
+
+@without(FIT_VARIANCE_SHARE=1)
+def gains_leave_room_for_the_other_errors():
+    run = extrapolating()
+    return growth(run, run.expected) < 0.95
+
+
+@without(WIDEST_FIT=0)
+def many_fits_get_more_shots_than_one_of_them():
+    many, one = (extrapolating((DEEP[0], ["IIX"] * n)).designs[0].gains.shots for n in (16, 1))
+    return many > 1.5 * one
+
+
+@without(MOST_FIT_GROWTH=1000)
+def an_awkward_curve_cannot_take_many_times_its_shots():
+    run = extrapolating()
+    return growth(run, 1000 * run.expected) < 5
+
+
+@without(FORECAST_AT_GAINS=1)
+def a_forecast_lowers_the_expected_variance_at_a_gain():
+    prospects = (run := extrapolating()).parts.prospects
+    known = run.designs[0], run.designs[0].gains.dampings, prospects._cancelled(0, True)
+    plain = GainVariances(*known, np.zeros(1, bool), True)
+    return prospects.at_gains(0).of_one_shot(256)[0, -1] < 0.9 * plain.of_one_shot(256)[0, -1]
+
+
+@without(MOST_ROUNDS_AHEAD=1)
+def gains_wait_for_the_learning_that_a_poor_guess_did_not_ask_for():
+    options = {"seed": 1, "extrapolation": True, "post_select": False, "budget_qpu_seconds": 8}
+    pub = gadget(0.1, 0.15, 12), "IIX"
+    with quiet():
+        job = EDPECEstimator(PauliNoiseSimulator(LOUD, 1), options).run([pub], precision=0.2)
+        job.result()
+    return kinds_by_round(job)[:2] == [{"learning"}] * 2
 
 
 def test_every_tuned_number_has_a_purpose():
