@@ -468,9 +468,9 @@ def a_forecast_lowers_the_expected_variance_at_a_gain():
 @without(MOST_ROUNDS_AHEAD=1)
 def gains_wait_for_the_learning_that_a_poor_guess_did_not_ask_for():
     options = {"seed": 1, "extrapolation": True, "post_select": False, "budget_qpu_seconds": 8}
-    pub = gadget(0.1, 0.15, 12), "IIX"
+    pub = gadget(0.1, 0.15, 8), "IIX"
     with quiet():
-        job = EDPECEstimator(PauliNoiseSimulator(LOUD, 1), options).run([pub], precision=0.2)
+        job = EDPECEstimator(PauliNoiseSimulator(LOUD, 1), options).run([pub], precision=0.1)
         job.result()
     return kinds_by_round(job)[:2] == [{"learning"}] * 2
 
