@@ -49,7 +49,7 @@ class Shape(NamedTuple):
 
 
 # Both were fitted to the tuned families of the ``curves`` benchmark. The side paths were then
-# widened until nine in ten values of each such family lay within two error bars.
+# widened until about nine in ten values of each such family lay within two error bars.
 USUAL = Shape(0.55, 0.6, 0.2, 0.3, 0.3, 0.14, 0.1)
 MIRROR = Shape(0.9, 0.35, 0.35, 0.45, 0.06, 0.065, 0.12)
 
