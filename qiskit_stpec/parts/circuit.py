@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +18,7 @@ from ..noise.model import NoiseModel
 from ..spacetime.circuit import LayeredCircuit
 from ..statistics.counts import Corrections
 from ..statistics.estimates import Estimates
+from ..statistics.shares import of_mean
 from ..statistics.tallies import Tallies
 from ..statistics.tally import Tally, tally_setting
 from .manifest import Piece
@@ -72,8 +72,8 @@ class Circuit(PubPart):
         design, given = self.design, np.zeros(())
         if not design.learns:
             values = self.prospects.predicted(pub, typical).values
-            given = self.prospects.of_mean(pub, partial(given_model_variances, values=values))
-            given = given[design.task.entries[0].ravel()]
+            by_copy = (given_model_variances(each, values) for each in design.copies)
+            given = of_mean(self.prospects.shares(pub), by_copy)[design.task.entries[0].ravel()]
         return Share(self._variances(typical), np.zeros(len(self.costs)), given)
 
     def measure(self, pub: int, evidence: Evidence) -> Share:

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
+from ..budget import tuning
 from ..extrapolation.choice import GAINS, predicted_stds
-from ..extrapolation.prior import USUAL
+from ..extrapolation.prior import USUAL, Prior
 from ..logical.gain import at_gain
+from ..statistics.shares import predicted_shares, readout_factors
 from ..strategy.design import Design
-from ..strategy.gains import Dampings
+from ..strategy.gains import Dampings, GainDesign
 from ..strategy.setting import Setting
-from .predicted import Predicted, covariances, readout_factors
+from .predicted import Predicted, covariances
 
-# No state is the worst for a fit. Its plan is for this many times the usual variance.
-_WORST_OVER_TYPICAL = 5
-# Error bars vary with their curves. The widest of very many is this share above the usual one.
-_WIDEST = 0.4
 # Keeps the squares of overheads within floating point.
 _MAX_LOG = 200
 
@@ -28,6 +28,7 @@ class GainVariances:
         design: The PUB's design, with or without gains.
         dampings: Those of its terms.
         cancelled: Its prediction for typical values at a gain of 0.
+        forecast: Whether each of its terms has a forecast, shaped (terms,).
         for_all: Whether every value has to reach a precision, and no budget ends the run.
 
     Attributes:
@@ -37,18 +38,37 @@ class GainVariances:
     """
 
     def __init__(
-        self, design: Design, dampings: Dampings, cancelled: Predicted, for_all: bool
+        self,
+        design: Design,
+        dampings: Dampings,
+        cancelled: Predicted,
+        forecast: np.ndarray,
+        for_all: bool,
     ) -> None:
         assert cancelled.values is not None
-        self.dampings, self.prior = dampings, dampings.over_sweep(design.task)
-        self.margin = 1 + for_all * _WIDEST * (1 - design.task.entries[0].size ** -0.5)
-        self._cancelled, self._points = cancelled, design.task.reported_points
-        observables, typical = design.task.observables, dampings.typical.mean(axis=0)
+        # Each gain takes the copies' shares as they would be if it were the lowest.
+        fitted = [
+            replace(design, gains=GainDesign(np.array([min(g, 1)]), np.ones(1), 1, dampings))
+            for g in GAINS
+        ]
+        shares, copies = np.array(list(map(predicted_shares, fitted))), fitted[-1].copies
+        own_dampings = [each.gains.dampings for each in copies if each.gains]
+        self.dampings = dampings
+        self.prior = Prior.mixed(
+            [each.over_sweep(design.task) for each in own_dampings], shares[-1]
+        )
+        self.margin = 1 + for_all * tuning.WIDEST_FIT * (1 - design.task.entries[0].size ** -0.5)
+        self._points = design.task.reported_points
         rows, groups, blocks = [], [], []
         for setting in design.current:
-            own, block = observables.block(setting.terms)
-            known = cancelled.values[setting.terms], typical[setting.terms]
-            blocks.append(_in_basis(design, setting, block, *known))
+            own, block = design.task.observables.block(terms := setting.terms)
+            values, followed = cancelled.values[terms], forecast[terms]
+            by_copy = [
+                _in_basis(each, each.current[setting.group], block, values, typical, followed)
+                for each, found in zip(copies, own_dampings, strict=True)
+                for typical in [found.typical.mean(axis=0)[terms]]
+            ]
+            blocks.append(np.einsum("gc,cgps->gps", shares**2, by_copy))
             rows += own.tolist()
             groups += [setting.group] * len(own)
         shape = cancelled.per_shot.shape
@@ -73,7 +93,7 @@ class GainVariances:
             columns.append(variances @ (roots.sum() / roots) * self._points)
         return np.stack(columns, axis=1)
 
-    def after_fit(self, design: Design, typical: bool) -> Predicted:
+    def after_fit(self, design: Design, typical: bool) -> list[sparse.csr_array]:
         """Return the A and B that give the fit's whole variance, at the shots of a design's gains.
 
         At other shots they overstate the change, since that variance falls more slowly than 1/n.
@@ -87,13 +107,14 @@ class GainVariances:
             one_shot / (chosen.shots * chosen.shares),
         )
         scale = stds**2 * chosen.shots / np.maximum(one_shot @ chosen.shares, 1e-300)
-        scale *= 1 if typical else _WORST_OVER_TYPICAL
+        if not typical:
+            # No state is the worst for a fit. This variance asks for the most that it may be given.
+            scale *= tuning.MOST_FIT_GROWTH * tuning.EXPECTED_MARGIN / tuning.FIT_VARIANCE_SHARE
         mixed = (
             sum(share * part for share, part in zip(chosen.shares, by_gain, strict=True))
             for by_gain in zip(*(self._parts[k] for k in places), strict=True)
         )
-        a, b = (sparse.csr_array(sparse.diags_array(scale) @ each) for each in mixed)
-        return self._cancelled._replace(per_shot=a, per_randomization=b)
+        return [sparse.csr_array(sparse.diags_array(scale) @ each) for each in mixed]
 
 
 def _in_basis(
@@ -102,11 +123,12 @@ def _in_basis(
     coefficients: np.ndarray,
     values: np.ndarray,
     typical: np.ndarray,
+    forecast: np.ndarray,
 ) -> np.ndarray:
     """Return A and B of one basis's part of some sums, shaped (len(GAINS), 2, sums).
 
-    ``coefficients`` is shaped (sums, terms). The terms' guessed ``values`` and their ``typical``
-    dampings are shaped (terms,).
+    ``coefficients`` is shaped (sums, terms). The terms' guessed ``values``, their ``typical``
+    dampings and whether they have a ``forecast`` are shaped (terms,).
     """
     gains, damping = GAINS[:, None], USUAL.ratio * typical
     # Both logarithms are linear in the gain on either side of 1.
@@ -124,6 +146,7 @@ def _in_basis(
     means = raw * np.exp(-inserted / 2)
     # In a Clifford circuit a correction that flips a term undoes its own sign.
     squares *= (gains > 1) | bool(len(design.task.circuit.rotations))
+    squares *= np.where(forecast, tuning.FORECAST_AT_GAINS, 1)
     overheads /= design.survival
     per_shot = overheads * np.maximum(readout_factors(design, setting) ** -2.0 - raw**2, 0)
     # Two terms are correlated by the faults that flip both. Each flips this share of their paths.

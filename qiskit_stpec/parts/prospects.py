@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ..budget import tuning
 from ..learning.study import Study
 from ..noise.model import NoiseModel
-from ..statistics.shares import predicted_shares
-from ..strategy.design import Design
+from ..statistics.shares import of_mean, predicted_shares
 from ..strategy.forecasting import worth_forecasting
 from ..strategy.gains import Dampings
 from ..strategy.values import guess_values
@@ -31,16 +29,17 @@ class Prospects:
 
     def __init__(self, manifest: Manifest) -> None:
         self._designs, self._study, self._policy = manifest.designs, manifest.study, manifest.policy
+        self._by_copy: dict[tuple[int, bool], list[Predicted]] = {}
+        self._sensitivities: dict[tuple[int, bool], list[Sensitivity]] = {}
+        self._at_gains: dict[int, GainVariances] = {}
+        # These two depend on the gains.
         self._shares: dict[int, np.ndarray] = {}
         self._predicted: dict[tuple[int, bool], Predicted] = {}
-        self._sensitivities: dict[tuple[int, bool], Sensitivity] = {}
-        self._at_gains: dict[int, GainVariances] = {}
-        self._fitted: dict[tuple[int, bool], Predicted] = {}
 
     def with_gains(self, manifest: Manifest) -> Prospects:
         """Return the predictions for a run that differs from this one only in its PUBs' gains."""
         other = copy.copy(self)
-        other._designs, other._fitted = manifest.designs, {}
+        other._designs, other._shares, other._predicted = manifest.designs, {}, {}
         return other
 
     def shares(self, pub: int) -> np.ndarray:
@@ -49,18 +48,17 @@ class Prospects:
             self._shares[pub] = predicted_shares(self._designs[pub])
         return self._shares[pub]
 
-    def of_mean(self, pub: int, variances: Callable[[Design], Any]) -> Any:
-        """Return the variances of the mean over a PUB's copies, from those of each copy."""
-        copies = zip(self.shares(pub), self._designs[pub].copies, strict=True)
-        return sum(share**2 * variances(design) for share, design in copies if share)
-
     def predicted(self, pub: int, typical: bool) -> Predicted:
         """Return the variances that a PUB's circuit and calibration are predicted to leave."""
-        if (design := self._designs[pub]).gains is None:
-            return self._cancelled(pub, typical)
-        if (pub, typical) not in self._fitted:
-            self._fitted[pub, typical] = self.at_gains(pub).after_fit(design, typical)
-        return self._fitted[pub, typical]
+        if (pub, typical) not in self._predicted:
+            if (design := self._designs[pub]).gains is None:
+                found = self._cancelled(pub, typical, self.shares(pub))
+            else:
+                found = self._cancelled(pub, True, self.shares(pub))
+                a, b = self.at_gains(pub).after_fit(design, typical)
+                found = found._replace(per_shot=a, per_randomization=b)
+            self._predicted[pub, typical] = found
+        return self._predicted[pub, typical]
 
     def at_gains(self, pub: int) -> GainVariances:
         """Return what a PUB's circuit is predicted to leave at each gain, for typical values."""
@@ -68,39 +66,38 @@ class Prospects:
             design = self._designs[pub]
             known = design.gains and design.gains.dampings
             dampings = known or Dampings.of(design.task, design.current)
-            cancelled, for_all = self._cancelled(pub, True), not self._policy.shares_limits
-            self._at_gains[pub] = GainVariances(design, dampings, cancelled, for_all)
+            cancelled = self._cancelled(pub, True, predicted_shares(replace(design, gains=None)))
+            for_all = not self._policy.shares_limits
+            forecast = worth_forecasting(design.task, design.current, self._policy)
+            self._at_gains[pub] = GainVariances(design, dampings, cancelled, forecast, for_all)
         return self._at_gains[pub]
 
-    def _cancelled(self, pub: int, typical: bool) -> Predicted:
+    def _cancelled(self, pub: int, typical: bool, shares: np.ndarray) -> Predicted:
+        """Return the prediction at a gain of 0, for the copies' mean with these shares."""
+        *variances, values = zip(*self._copies_cancelled(pub, typical), strict=True)
+        a, b, calibration = (of_mean(shares, each) for each in variances)
+        return Predicted(a, b, calibration, values[0])
+
+    def _copies_cancelled(self, pub: int, typical: bool) -> list[Predicted]:
         design = self._designs[pub]
         key = pub, typical and bool(design.settings)
-        if key not in self._predicted:
+        if key not in self._by_copy:
             task, settings, state = design.task, design.current, None
             if key[1]:
                 values, lost = guess_values(task, settings[0].term_faults.frame)
                 state = State(values, worth_forecasting(task, settings, self._policy) * (1 - lost))
-            found = {each: predict_variances(each, state) for each in design.copies}
-            self._predicted[key] = Predicted(
-                self.of_mean(pub, lambda each: found[each].per_shot),
-                self.of_mean(pub, lambda each: found[each].per_randomization),
-                self.of_mean(pub, lambda each: found[each].calibration),
-                state.values if state else None,
-            )
-        return self._predicted[key]
+            self._by_copy[key] = [predict_variances(each, state) for each in design.copies]
+        return self._by_copy[key]
 
     def _sensitivity(self, pub: int, typical: bool) -> Sensitivity:
         if (pub, typical) not in self._sensitivities:
-            values = self._cancelled(pub, typical).values if typical else None
-            found = {
-                each: sensitivity_to_learning(each, *self._one_copy, values)
+            values = self._copies_cancelled(pub, typical)[0].values
+            self._sensitivities[pub, typical] = [
+                sensitivity_to_learning(each, *self._one_copy, values)
                 for each in self._designs[pub].copies
-            }
-            self._sensitivities[pub, typical] = Sensitivity(
-                self.of_mean(pub, lambda design: found[design].variances),
-                np.any([each.felt for each in found.values()], axis=0),
-            )
-        return self._sensitivities[pub, typical]
+            ]
+        variances, felt = zip(*self._sensitivities[pub, typical], strict=True)
+        return Sensitivity(of_mean(self.shares(pub), variances), np.any(felt, axis=0))
 
     @cached_property
     def _one_copy(self) -> tuple[Study, np.ndarray]:

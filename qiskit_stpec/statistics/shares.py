@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -75,6 +75,11 @@ def shares_of(variances: Sequence[float]) -> np.ndarray:
     worths = min(variances) / np.array(variances)
     worths *= worths >= tuning.LEAST_COPY_SHARE
     return np.asarray(worths / worths.sum())
+
+
+def of_mean(shares: np.ndarray, variances: Iterable[Any]) -> Any:
+    """Return the variances of the copies' mean, from the arrays of each copy's."""
+    return sum(share**2 * own for share, own in zip(shares, variances, strict=True) if share)
 
 
 def predicted_shares(design: Design) -> np.ndarray:

@@ -353,10 +353,13 @@ def redraw(design: Design, noise: NoiseModel, policy: Policy) -> Design:
     copies, trex = design.copies, design.measure_mitigation
     # Older releases had no copies, so no setting of one is outdated.
     added = [[each.renewed(trex) for each in design.current if each.outdated]]
-    if design.settings and noise is not design.noise:
-        # An order that the new rates do not allow is no reason to lose the run.
+    # An order that the new rates do not allow gives way to one that they do. To go on drawing from
+    # the old rates would buy shots whose weights scatter without limit.
+    changed = design.settings and noise is not design.noise
+    for allowed in (policy, replace(policy, order="auto")) if changed else ():
         with suppress(EDPECError):
-            added = _settings_under(copies, noise, policy, Cache(1))
+            added = _settings_under(copies, noise, allowed, Cache(1))
+            break
     if not added[0]:
         return design
     first, *others = ([*copy.settings, *own] for copy, own in zip(copies, added, strict=True))

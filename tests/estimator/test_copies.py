@@ -214,6 +214,26 @@ def test_copies_narrow_the_error_bars_of_a_budget():
     assert auto.data.stds.max() < 0.65 * one.data.stds.max()
 
 
+def test_copies_of_unlike_noise_are_extrapolated_as_one_curve():
+    noise = line_noise(scale=10, worse=dict.fromkeys(range(8, 15), 1.4))
+    pub, truth = chain_pub(steps=24, field=0.15)
+    options = {
+        "given": True,
+        "extrapolation": "auto",
+        "budget_qpu_seconds": 5,
+        "post_select": False,
+    }
+    (one,), (planned,) = (
+        on_line(noise, copies=k, **options).plan([pub], 0.01) for k in (1, "auto")
+    )
+    assert planned.expected_stds.max() < 0.8 * one.expected_stds.max()
+    result = quietly(on_line(noise, **options), pub, 0.01)
+    copies = result.metadata["copies"]
+    assert result.metadata["method"] == "extrapolation" and (copies["shares"] > 0.1).sum() == 4
+    assert sigmas(result, truth).max() < 2.5 and (result.data.stds < copies["stds"]).all()
+    assert 0.5 < np.median(result.data.stds / planned.expected_stds) < 1.5
+
+
 def test_a_run_with_copies_is_saved_reanalysed_and_merged(tmp_path):
     pub, truth = chain_pub()
     job = on_line(copies=3).run([pub], precision=0.015)
