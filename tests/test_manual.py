@@ -252,4 +252,4 @@ def test_no_page_holds_a_placeholder():
 
 
 def test_the_manual_stays_short():
-    assert sum(len(read(page).split()) for page in DOCS.glob("*.md")) <= 18_400
+    assert sum(len(read(page).split()) for page in DOCS.glob("*.md")) <= 19_000

@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult, PubResult
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
+from qiskit.providers import BackendV2
 
 from .._files import PathLike
 from .._pickling import Pickled, shallow_copy
@@ -18,6 +19,7 @@ from ..budget.rule import Stop
 from ..errors import EDPECError, warn
 from ..execution.devices import as_device
 from ..execution.experiment import DeviceJob, Status
+from ..execution.rehearsal.device import is_simulated
 from ..execution.runtime.job import fetch_jobs
 from ..execution.waiting import FINAL_STATES
 from ..logical.strategy import Order
@@ -258,6 +260,10 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
             service: The ``QiskitRuntimeService``, or the backend that ran the jobs. The default is
                 the saved account's service.
         """
+        if isinstance(service, BackendV2) and is_simulated(service):
+            raise EDPECError(
+                f"{service.name} is simulated, and keeps no jobs. To keep such a run, call job.save."
+            )
         return cls(gather(fetch_jobs(job_ids, service)))
 
     def save(self, path: PathLike) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 
 import numpy as np
@@ -68,14 +68,31 @@ def _may_gain(one: Sizer) -> bool:
 
 def _cheapest(one: Sizer, size: _Size, kept: Places | None, newest: NoiseFit | None) -> Sizer:
     """Return the best of a single copy, those that were learned, and the best places there are."""
-    fresh, sizers = _worthwhile_places(one, newest), [one]
-    # Other places have to be learned anew, which a few more copies do not repay.
-    tried = [kept] if kept and (not fresh or len(fresh) < 2 * len(kept)) else [kept, fresh]
-    for places in filter(None, tried):
+    fresh, outlook = _worthwhile_places(one, newest), cache(_outlook)
+
+    def better(best: Sizer, places: Places | None) -> Sizer:
         # An order that the user has set may not exist on noisier qubits.
         with suppress(EDPECError):
-            sizers.append(size(places))
-    return min(sizers, key=_outlook) if sizers[1:] else one
+            return min(best, size(places), key=outlook) if places else best
+        return best
+
+    best = better(one, kept)
+    # Other places have to be learned anew, which a few more copies do not repay.
+    if not fresh or (kept and len(fresh) < 2 * len(kept)):
+        return best
+    if (best := better(best, fresh)) is not one:
+        return best
+    # A wide circuit takes more shots in each randomization, which a small budget may not have.
+    fewer = (Places(fresh.rows[:count]) for count in range(len(fresh) - 1, 1, -1))
+    return better(one, next((each for each in fewer if _as_few_shots(one, each)), None))
+
+
+def _as_few_shots(one: Sizer, places: Places) -> bool:
+    """Return whether some copies can have as few shots in a randomization as a single one has."""
+    return all(
+        one.device.least_shots(places.widen(design.task.circuit)) <= design.shots_per_randomization
+        for design in _designs(one)
+    )
 
 
 def _obstacle(one: Sizer) -> str:

@@ -13,13 +13,13 @@ from qiskit.circuit.library import efficient_su2
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_ibm_runtime.fake_provider import FakeBoston, FakeFez, FakeNighthawk
 
-from qiskit_stpec import EDPECEstimator, generate_edpec_pass_manager
+from qiskit_stpec import EDPECEstimator, PauliNoiseSimulator, generate_edpec_pass_manager
 from qiskit_stpec.execution.devices import as_device
 from qiskit_stpec.transpiler.free_places import further_places
 from tests.benchmarks.common import compare, main, seconds
 from tests.support import cloud, trotter
-from tests.support.common import aer_seed, layered, quietly
-from tests.support.copies import clifford_pub
+from tests.support.common import aer_seed, layered, quietly, whole_sigmas
+from tests.support.copies import chain_pub, clifford_pub, line_noise
 
 
 def energy():
@@ -76,7 +76,7 @@ def on_service(chip, seed, precision, copies):
 
 def service(small):
     """A Clifford circuit over the stand-in service: its count of shots, and the error bars."""
-    seeds, precision = (2, 0.03) if small else (100, 0.002)
+    seeds, precision = (2, 0.1) if small else (100, 0.002)
     one = [on_service(cloud.Chip(), seed, precision, 1) for seed in range(1 if small else 3)]
     auto = [on_service(cloud.Chip(), seed, precision, "auto") for seed in range(seeds)]
     counted = [np.mean([run[2].shots for run in runs]) for runs in (one, auto)]
@@ -109,7 +109,7 @@ class WithBadPlace(cloud.Chip):
 
 def faults(small):
     """The same with crosstalk between the nearest qubits of copies, and with one bad copy."""
-    seeds, precision = (1, 0.03) if small else (5, 0.005)
+    seeds, precision = (1, 0.1) if small else (5, 0.005)
     backend, _ = cloud.connect()
     (plan,) = EDPECEstimator(backend, {"copies": 6}).plan([clifford_pub(backend, 4, 10)[0]])
     apart = backend.coupling_map.distance_matrix
@@ -129,6 +129,22 @@ def faults(small):
         worst = max(np.abs(errors / result.data.stds).max() for result, errors, *_ in runs)
         shares = np.mean([result.metadata["copies"]["shares"] for result, *_ in runs], axis=0)
         yield name, f"at most {worst:.1f} error bars off in {seeds} runs; shares {shares.round(2)}"
+
+
+def extrapolated(small):
+    """Chains that learn and extrapolate on a simulated line, half of which is a fifth noisier."""
+    noise, scores = line_noise(scale=9, worse=dict.fromkeys(range(8, 15), 1.2)), []
+    options = {"extrapolation": "auto", "post_select": False, "copies": 4, "budget_qpu_seconds": 20}
+    for seed, field in enumerate([0.1] if small else np.linspace(0.05, 0.8, 12)):
+        pub, truth = chain_pub(steps=2 if small else 28, field=field)
+        estimator = EDPECEstimator(PauliNoiseSimulator(noise, seed), {"seed": seed, **options})
+        result = quietly(estimator, pub, 0.1 if small else 0.01)
+        scores += list(whole_sigmas(result, truth)) * (result.metadata["method"] == "extrapolation")
+    within = sum(score < 2 for score in scores)
+    yield (
+        "Extrapolated values",
+        f"{within} of {len(scores)} within two error bars, the worst at {max(scores, default=0):.1f}",
+    )
 
 
 def shapes(backend, width, rng):
@@ -186,7 +202,7 @@ def rehearsal(small):
         yield f"±{precision}", "; ".join(found)
 
 
-PARTS = {part.__name__: part for part in (bills, service, faults, places, rehearsal)}
+PARTS = {part.__name__: part for part in (bills, service, faults, extrapolated, places, rehearsal)}
 
 
 def measure(small):

@@ -38,7 +38,7 @@ from tests.benchmarks import (
         (savings, 6),
         (compiling, 6),
         (bill, 1),
-        (copies, 7),
+        (copies, 8),
         (budget, 9),
         (backend, 3),
         (learning, 1),

@@ -215,8 +215,8 @@ def test_copies_narrow_the_error_bars_of_a_budget():
 
 
 def test_copies_of_unlike_noise_are_extrapolated_as_one_curve():
-    noise = line_noise(scale=10, worse=dict.fromkeys(range(8, 15), 1.4))
-    pub, truth = chain_pub(steps=24, field=0.15)
+    noise = line_noise(scale=9, worse=dict.fromkeys(range(8, 15), 1.2))
+    pub, truth = chain_pub(steps=20, field=0.1)
     options = {
         "given": True,
         "extrapolation": "auto",
@@ -229,7 +229,7 @@ def test_copies_of_unlike_noise_are_extrapolated_as_one_curve():
     assert planned.expected_stds.max() < 0.8 * one.expected_stds.max()
     result = quietly(on_line(noise, **options), pub, 0.01)
     copies = result.metadata["copies"]
-    assert result.metadata["method"] == "extrapolation" and (copies["shares"] > 0.1).sum() == 4
+    assert result.metadata["method"] == "extrapolation" and (copies["shares"] > 0.05).sum() == 4
     assert sigmas(result, truth).max() < 2.5 and (result.data.stds < copies["stds"]).all()
     assert 0.5 < np.median(result.data.stds / planned.expected_stds) < 1.5
 

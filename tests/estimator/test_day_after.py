@@ -9,6 +9,7 @@ from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp
 from qiskit.transpiler import CouplingMap
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_stpec import EDPECError, EDPECJob, generate_edpec_pass_manager
 from qiskit_stpec.estimator.pubs import restore_pub
@@ -154,3 +155,8 @@ def test_a_pub_without_shots_is_nan_in_the_table_and_left_out_of_the_figure():
         figure = plot_values(job, x=[1, 120])
     figure.draw_without_rendering()
     assert drawn(figure)[1][0] == pytest.approx([1, float(job.result()[0].data.evs)])
+
+
+def test_recovering_from_a_fake_backend_says_that_it_keeps_no_jobs():
+    with pytest.raises(EDPECError, match="keeps no jobs.*job.save"):
+        EDPECJob.recover("simulated-1", FakeManilaV2())
