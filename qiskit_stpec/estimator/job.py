@@ -262,7 +262,7 @@ class EDPECJob(Pickled, BasePrimitiveJob[PrimitiveResult[PubResult], Status]):
         """
         if isinstance(service, BackendV2) and is_simulated(service):
             raise EDPECError(
-                f"{service.name} is simulated, and keeps no jobs. To keep such a run, call job.save."
+                f"{service.name} is simulated, and keeps no jobs. Use job.save for such a run."
             )
         return cls(gather(fetch_jobs(job_ids, service)))
 

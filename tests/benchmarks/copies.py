@@ -140,10 +140,10 @@ def extrapolated(small):
         estimator = EDPECEstimator(PauliNoiseSimulator(noise, seed), {"seed": seed, **options})
         result = quietly(estimator, pub, 0.1 if small else 0.01)
         scores += list(whole_sigmas(result, truth)) * (result.metadata["method"] == "extrapolation")
-    within = sum(score < 2 for score in scores)
+    within, worst = sum(score < 2 for score in scores), max(scores, default=0)
     yield (
         "Extrapolated values",
-        f"{within} of {len(scores)} within two error bars, the worst at {max(scores, default=0):.1f}",
+        f"{within} of {len(scores)} within two error bars, at most {worst:.1f} off",
     )
 
 

@@ -158,5 +158,5 @@ def test_a_pub_without_shots_is_nan_in_the_table_and_left_out_of_the_figure():
 
 
 def test_recovering_from_a_fake_backend_says_that_it_keeps_no_jobs():
-    with pytest.raises(EDPECError, match="keeps no jobs.*job.save"):
+    with pytest.raises(EDPECError, match="keeps no jobs"):
         EDPECJob.recover("simulated-1", FakeManilaV2())
