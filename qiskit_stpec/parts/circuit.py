@@ -22,8 +22,9 @@ from ..statistics.shares import of_mean
 from ..statistics.tallies import Tallies
 from ..statistics.tally import Tally, tally_setting
 from .manifest import Piece
-from .part import Context, Evidence, Part, PieceShots, PubPart, Purchase, Share, Tallied
+from .part import Context, Evidence, Part, PieceShots, Purchase, Share, Tallied
 from .predicted import by_cell
+from .pub_part import PubPart
 from .sensitivity import given_model_variances
 
 # Weights beyond this excess are worth nothing in any case, and the count must stay above zero.

@@ -14,7 +14,7 @@ from ..learning.probes import Probe
 from ..learning.readings import Readings
 from ..learning.study import Study
 from ..statistics.fits import Fits, Learned
-from ..strategy.planner import redraw
+from ..strategy.redrawing import redraw
 from ..strategy.twins import find_path_probes
 from .manifest import Manifest, Piece
 from .part import Context, Evidence, Purchase, Share

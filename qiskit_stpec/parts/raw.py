@@ -23,7 +23,8 @@ from ..strategy.setting import Setting
 from .calibration import Calibration
 from .circuit import Circuit
 from .manifest import Piece
-from .part import PieceShots, PubPart, Purchase
+from .part import PieceShots, Purchase
+from .pub_part import PubPart
 
 # A raw value should rest on this many randomizations, and no part adds over this share of them.
 _ENOUGH, _MOST_SHARE = 24, 0.25

@@ -15,7 +15,8 @@ from ..spacetime.circuit import LayeredCircuit
 from ..statistics.tallies import Tallies
 from ..statistics.tally import Tally, tally_twin
 from .manifest import Piece
-from .part import Evidence, PieceShots, PubPart, Purchase, Share, Tallied
+from .part import Evidence, PieceShots, Purchase, Share, Tallied
+from .pub_part import PubPart
 
 
 class Twins(PubPart):

@@ -15,8 +15,8 @@ from ..execution.experiment import Billing, Device
 from ..learning.guess import Hint
 from ..parts.manifest import Manifest
 from ..parts.part import Purchase
-from ..strategy.planner import redraw
 from ..strategy.policy import DEFAULT_MAX_SHOTS
+from ..strategy.redrawing import redraw
 from .methods import offers, with_methods
 from .reduction import Reduction
 from .repair import repaired

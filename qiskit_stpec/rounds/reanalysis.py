@@ -17,7 +17,8 @@ from ..noise.model import NoiseModel
 from ..parts.calibration import Calibration
 from ..parts.circuit import Circuit
 from ..parts.kinds import Parts
-from ..parts.part import PieceShots, PubPart
+from ..parts.part import PieceShots
+from ..parts.pub_part import PubPart
 from ..parts.raw import RawCircuit, RawPart, RawReadout
 from ..statistics.tallies import Tallies
 from ..strategy.angles import estimate_slopes

@@ -13,7 +13,7 @@ from ..learning.guess import guess_noise
 from ..learning.scope import Scope
 from ..noise.layer import ONE_QUBIT_LAYERS, LayerNoise
 from ..parts.manifest import Manifest
-from ..strategy.planner import redraw
+from ..strategy.redrawing import redraw
 from .reduction import Reduction
 
 # The test does not say which Paulis a pair has. ZZ is usual, and each other one gets this share.

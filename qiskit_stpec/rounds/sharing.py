@@ -19,7 +19,7 @@ from ..budget.rule import Goal, Standing
 from ..execution.experiment import Device
 from ..parts.kinds import Parts
 from ..parts.manifest import Piece
-from ..parts.part import PubPart
+from ..parts.pub_part import PubPart
 from .timing import Quote, usable_seconds
 
 # The shares are found by iteration, which ends once no cost is this far from its share.

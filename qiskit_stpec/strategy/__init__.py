@@ -21,6 +21,7 @@ There is one decision: each basis takes its cheapest candidate whose bias fits t
     basis_search  shades one basis's candidates, and finds the cheapest that fits
     search        takes the order at which all bases together are cheapest
     setting       records the decision
+    redrawing     decides again under another model, for a further round or for each copy
 
 Letters are held as the codes of ``spacetime.gates``, in which 0 is the identity.
 """

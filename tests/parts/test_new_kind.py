@@ -10,7 +10,8 @@ from qiskit_stpec.budget.rule import Account
 from qiskit_stpec.execution.experiment import Experiment, count
 from qiskit_stpec.library import synthetic_noise
 from qiskit_stpec.parts import kinds
-from qiskit_stpec.parts.part import PubPart, Share
+from qiskit_stpec.parts.part import Share
+from qiskit_stpec.parts.pub_part import PubPart
 from qiskit_stpec.spacetime.circuit import LayeredCircuit
 from tests.support.common import exact, gadget, overspends, simulated
 

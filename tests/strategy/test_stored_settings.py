@@ -10,8 +10,8 @@ import pytest
 from qiskit_stpec import EDPECError, EDPECJob, PauliNoiseSimulator
 from qiskit_stpec.library import synthetic_noise
 from qiskit_stpec.logical.pool import CheckedFaults
-from qiskit_stpec.strategy.planner import redraw
 from qiskit_stpec.strategy.policy import Policy
+from qiskit_stpec.strategy.redrawing import redraw
 from tests.support.common import exact, quiet, sigmas, simulated
 from tests.support.small_cases import ising, pauli
 from tests.support.transfer import design_of

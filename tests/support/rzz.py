@@ -18,7 +18,7 @@ from qiskit_stpec.learning.turns import layer_probes
 from qiskit_stpec.learning.unknowns import Unknowns
 from qiskit_stpec.noise.angle_errors import AngleErrors
 from qiskit_stpec.noise.layer import at_angle
-from qiskit_stpec.parts import part, probes
+from qiskit_stpec.parts import probes, pub_part
 from tests.support import cloud
 from tests.support.common import exact, modelled_stds
 from tests.support.pulse_chip import PAULIS, ZZ, _turn, expm
@@ -85,7 +85,7 @@ def uncompensated():
         return compensate(experiment, AngleErrors(), rng)
 
     with (
-        mock.patch.object(part, "compensate", as_it_is),
+        mock.patch.object(pub_part, "compensate", as_it_is),
         mock.patch.object(probes, "compensate", as_it_is),
     ):
         yield
