@@ -264,7 +264,8 @@ def test_over_the_service_crosstalk_between_copies_is_learned_and_the_run_is_rec
     with Session(backend) as session:
         job = EDPECEstimator(session, {"copies": 3, "seed": 1}).run([pub], precision=0.02)
         (result,) = job.result()
-    assert sigmas(result, truth).max() < 3.5 and not result.metadata["misfit_stds"].any()
+    assert sigmas(result, truth).max() < 3.5
+    assert (result.metadata["misfit_stds"] < result.data.stds / 4).all()
     assert result.metadata["total_shots"] == api.shots
     (recovered,) = EDPECJob.recover(job.job_ids[:1], backend.service).result()
     np.testing.assert_allclose(

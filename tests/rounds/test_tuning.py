@@ -548,13 +548,17 @@ def each_point_of_a_mean_shows_its_spread():
     return min(counts("circuit", pub, 0.1, average=True, shots_per_randomization=64)) >= 2
 
 
-def copies_for(steps, precision, **options):
+@cache
+def one_copy(steps, precision, **options):
     circuit, observable = trotter.ising(trotter.chain(4), steps, 0.4, 0.4, 1)
     backend, _ = connection()
     isa = generate_edpec_pass_manager(backend, seed_transpiler=1).run(circuit)
     pub = isa, observable.apply_layout(isa.layout)
-    one = EDPECEstimator(backend, {"copies": 1, **options})._size([pub], precision, False)
-    return len(_worthwhile_places(one, None) or [None])
+    return EDPECEstimator(backend, {"copies": 1, **options})._size([pub], precision, False)
+
+
+def copies_for(*given, **options):
+    return len(_worthwhile_places(one_copy(*given, **options), None) or [None])
 
 
 @without(COPY_SAVES_SECONDS=0)
@@ -569,7 +573,7 @@ def a_long_run_takes_no_copy_that_adds_next_to_nothing():
 
 @without(EXTRAPOLATED_FROM=np.inf)
 def a_circuit_that_is_extrapolated_takes_noisier_copies():
-    return copies_for(400, 0.01, extrapolation=True) > copies_for(400, 0.01)
+    return copies_for(150, 0.002, extrapolation=True) > copies_for(150, 0.002)
 
 
 @without(LEAST_COPY_SHARE=0)
