@@ -169,15 +169,22 @@ def rows(case, small):
         yield f"{case}, {name}", f"{other}; {other.apart_from(best):+.1f} standard errors from ours"
 
 
-def defaults(small):
-    """Ours without the options of `BEST`, where ZNE comes nearest."""
-    for case in "deep_and_rough", "quiet_and_rough":
+def variant(options, cases, count, small):
+    """Ours with other options than `BEST`, in the cases where ZNE comes nearest."""
+    for case in cases:
         steps, error, end = CASES[case]
         circuit, observables = task(steps)
         backend, api = cloud.connect(chip=PulseChip(error=error))
-        once = ours(backend, circuit, observables, TO_THE_CAP | end)
-        (runs := Runs(once, api, exact(circuit, observables))).up_to(2 if small else 2 * BATCH)
-        yield f"{case}, our defaults", str(runs)
+        once = ours(backend, circuit, observables, TO_THE_CAP | options | end)
+        (runs := Runs(once, api, exact(circuit, observables))).up_to(2 if small else count)
+        yield f"{case}, with {options or 'the defaults'}", str(runs)
+
+
+NEAREST = "rough", "deep_and_rough", "quiet_and_rough"
+VARIANTS = {
+    "defaults": partial(variant, {}, NEAREST[1:], 2 * BATCH),
+    "copies": partial(variant, BEST | {"copies": 3}, NEAREST, 4 * BATCH),
+}
 
 
 def measure(small):
@@ -187,4 +194,4 @@ def measure(small):
 
 
 if __name__ == "__main__":
-    main(measure, {case: partial(rows, case) for case in CASES} | {"defaults": defaults})
+    main(measure, {case: partial(rows, case) for case in CASES} | VARIANTS)

@@ -239,7 +239,7 @@ def scored(family, seed, seconds):
         noise = synthetic_noise(
             isa, min(rng.uniform(5, 10) / np.log(plan.overhead.max()), 20), seed
         )
-    options = {"seed": seed, "budget_qpu_seconds": seconds, "extrapolation": "auto"}
+    options = {"seed": seed, "budget_qpu_seconds": seconds, "extrapolation": "auto", "copies": 1}
     options["shading"] = False if isa.num_parameters else "auto"
     estimator = EDPECEstimator(
         Session(backend) if line else PauliNoiseSimulator(noise, seed), options

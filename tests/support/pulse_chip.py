@@ -43,6 +43,23 @@ DECAYS = np.array([_jump(np.kron(LOWER, np.eye(2))), _jump(np.kron(np.eye(2), LO
 CZ_PHASES = expm(_drive(-np.pi / 4 * (PAULIS["IZ"] + PAULIS["ZI"])))
 
 
+def _steps(circuit):
+    return [(s.name, [circuit.find_bit(q).index for q in s.qubits], s) for s in circuit.data]
+
+
+def _islands(circuit, measured):
+    """All the active qubits, or if they are too many, each measured set that no gate joins."""
+    acting = [qubits for name, qubits, _ in _steps(circuit) if name not in ("barrier", "delay")]
+    active = sorted({qubit for qubits in acting for qubit in qubits})
+    if len(active) <= 7:
+        return [active]
+    islands = {qubit: {qubit} for qubit in active}
+    for first, *others in filter(lambda qubits: qubits[1:], acting):
+        joined = islands[first].union(*(islands[qubit] for qubit in others))
+        islands |= dict.fromkeys(joined, joined)
+    return sorted(map(list, {tuple(sorted(islands[qubit])) for qubit in measured}))
+
+
 @dataclass(frozen=True)
 class PulseChip:
     error: float = 0.003  # about the total error rate of a cz or an rzz
@@ -94,16 +111,15 @@ class PulseChip:
         ]
         qubits = [qubit for qubit, _ in measured]
         assert len(set(qubits)) == len(qubits), "this chip measures each qubit once"
-        chances = np.concatenate(
-            [
-                self._chances(circuit, values[i : i + 256], qubits)
-                for i in range(0, len(values), 256)
-            ]
-        )
-        drawn = np.array(
-            [np.searchsorted(row[:-1], rng.random(shots)) for row in chances.cumsum(1)]
-        )
-        bits = (drawn[..., None] >> np.arange(len(qubits))[::-1] & 1).astype(bool)
+        bits = np.zeros((len(values), shots, len(qubits)), bool)
+        for island in _islands(circuit, qubits):
+            own = [qubit for qubit in qubits if qubit in island]
+            blocks = (values[i : i + 256] for i in range(0, len(values), 256))
+            chances = np.concatenate([self._chances(circuit, each, own, island) for each in blocks])
+            drawn = np.array(
+                [np.searchsorted(row[:-1], rng.random(shots)) for row in chances.cumsum(1)]
+            )
+            bits[..., np.isin(qubits, own)] = drawn[..., None] >> np.arange(len(own))[::-1] & 1
         zero, one = np.array([self.misreads(qubit) for qubit in qubits]).T
         bits ^= rng.random(bits.shape) < np.where(bits, one, zero)
         order = {clbit: index for index, (_, clbit) in enumerate(measured)}
@@ -111,13 +127,10 @@ class PulseChip:
             register.name: bits[..., [order[c] for c in register]] for register in circuit.cregs
         }
 
-    def _chances(self, circuit, values, measured):
+    def _chances(self, circuit, values, measured, active):
         column = {p: i for i, p in enumerate(circuit.parameters)}
-        steps = [(s.name, [circuit.find_bit(q).index for q in s.qubits], s) for s in circuit.data]
-        active = sorted(
-            {q for name, qubits, _ in steps if name not in ("barrier", "delay") for q in qubits}
-        )
-        assert len(active) <= 7, "this chip has seven qubits at most"
+        steps = _steps(circuit)
+        assert len(active) <= 7, "this chip entangles seven qubits at most"
         axis, pending, entangled = {q: i + 1 for i, q in enumerate(active)}, {}, False
         state = functools.reduce(
             np.multiply.outer, [np.array([1.0, 0, 0, 1])] * len(active), np.ones(len(values))
@@ -143,7 +156,10 @@ class PulseChip:
             )
 
         for name, qubits, step in steps:
-            if name in ("cz", "rzz"):
+            if name != "barrier" and qubits[0] not in active:
+                # Its qubits wait while another island has gates.
+                entangled |= len(qubits) == 2
+            elif name in ("cz", "rzz"):
                 pair = tuple(sorted(qubits))
                 each, index = np.unique(
                     angles(step) if name == "rzz" else np.zeros(len(values)), return_inverse=True

@@ -94,7 +94,7 @@ def uncompensated():
 def scored(mode, pub, truth, precision, seed=0, **options):
     """A result, and its errors in σ. Its warnings are left in its metadata."""
     with warnings.catch_warnings(action="ignore"):
-        # The pulse chip holds seven qubits at most.
+        # Copies would take qubits whose calibration data are far better than the pulse chip.
         estimator = EDPECEstimator(mode, {"seed": seed, "copies": 1, **options})
         result = estimator.run([pub], precision=precision).result()[0]
     return result, (result.data.evs - truth) / modelled_stds(result)
