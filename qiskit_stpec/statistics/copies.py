@@ -58,9 +58,9 @@ def judge_copies(tallies: Tallies, estimates: Estimates) -> Finding:
     weights = precisions / precisions.sum(axis=0)
     gaps = (evs - (weights * evs).sum(axis=0)) ** 2
     # Each variance is itself estimated, which gives the F distribution's wider tail.
-    freedom = np.nan_to_num([each.effective_counts.ravel() for each in estimates.copies])
+    counts = np.nan_to_num([each.effective_counts.ravel() for each in estimates.copies])
     ratios = np.nan_to_num((gaps * precisions).sum(axis=0)) / (count - 1)
-    chances = stats.f.sf(ratios, count - 1, np.clip(freedom.mean(axis=0), 2, 1e6))
+    chances = stats.f.sf(ratios, count - 1, np.clip(counts, 2, 1e6).mean(axis=0))
     scores = stats.norm.isf(np.maximum(chances, 1e-300) / 2)
     scatter = np.sqrt(np.nan_to_num(tallies.shares[tallies.shares > 0] @ gaps))
     scatter *= np.sqrt(1 - 1 / np.maximum(ratios, 1))

@@ -115,12 +115,14 @@ def test_a_flaw_of_all_copies_leaves_out_none():
     assert result.metadata["copies"]["shares"].all()
 
 
-def test_a_pub_without_gates_or_points_runs_beside_one_with_copies():
+def test_pubs_without_gates_terms_or_points_run_beside_one_with_copies():
     idle = chain(steps=0)
     idle.ry(0.4, range(3))
     empty = chain(field=Parameter("field")), "IIZ", np.zeros((0, 1))
-    results = on_line().run([chain_pub()[0], (idle, "IIZ"), empty], precision=0.008).result()
-    assert results[1].metadata["copies"] and sigmas(results[1], np.cos(0.4)) < 3.5
+    pubs = [chain_pub()[0], (idle, ["IIZ", "III"]), empty]
+    _, result, _ = on_line().run(pubs, precision=0.008).result()
+    assert result.metadata["copies"] and result.data.evs[1] == 1
+    assert abs(result.data.evs[0] - np.cos(0.4)) < 3.5 * result.data.stds[0]
 
 
 def test_copies_that_disagree_are_a_misfit():
