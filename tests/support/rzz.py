@@ -95,7 +95,9 @@ def scored(mode, pub, truth, precision, seed=0, **options):
     """A result, and its errors in σ. Its warnings are left in its metadata."""
     with warnings.catch_warnings(action="ignore"):
         # Copies would take qubits whose calibration data are far better than the pulse chip.
-        estimator = EDPECEstimator(mode, {"seed": seed, "copies": 1, **options})
+        estimator = EDPECEstimator(
+            mode, {"seed": seed, "copies": 1, "max_qpu_seconds": None, **options}
+        )
         result = estimator.run([pub], precision=precision).result()[0]
     return result, (result.data.evs - truth) / modelled_stds(result)
 
