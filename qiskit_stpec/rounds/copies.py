@@ -38,13 +38,12 @@ def with_copies(size: _Size, newest: NoiseFit | None) -> Sizer:
     if not _designs(one):
         return one
     wanted, stated = one.policy.copies, _stated_places(one)
-    known = stated or _kept_places(one, newest)
     if wanted == 1 or (wanted == "auto" and not _may_gain(one)):
         chosen = one
     elif wanted == "auto":
-        chosen = size(stated) if stated else _cheapest(one, size, known, newest)
+        chosen = size(stated) if stated else _cheapest(one, size, newest)
     else:
-        chosen = size(_exactly(wanted, one, known, newest))
+        chosen = size(_exactly(wanted, one, stated or _kept_places(one, newest), newest))
     if stated and len(_designs(chosen)[0].copies) < len(stated):
         warn(
             f"The noise model was learned with {len(stated)} copies side by side, and this run has "
@@ -66,9 +65,10 @@ def _may_gain(one: Sizer) -> bool:
     )
 
 
-def _cheapest(one: Sizer, size: _Size, kept: Places | None, newest: NoiseFit | None) -> Sizer:
-    """Return the best of a single copy, those that were learned, and the best places there are."""
-    fresh, outlook = _worthwhile_places(one, newest), cache(_outlook)
+def _cheapest(one: Sizer, size: _Size, newest: NoiseFit | None) -> Sizer:
+    """Return the sizer with the best outlook: of one copy, the learned places, or new places."""
+    kept, fresh = _kept_places(one, newest), _worthwhile_places(one, newest)
+    outlook = cache(_outlook)
 
     def better(best: Sizer, places: Places | None) -> Sizer:
         # An order that the user has set may not exist on noisier qubits.
@@ -114,7 +114,7 @@ def _exactly(count: int, one: Sizer, known: Places | None, newest: NoiseFit | No
         found = [places for places, _ in islice(_places(one, newest), count - 1)]
         if len(found) == count - 1:
             return found[-1]
-        covered = " that the noise model covers" * bool(_given_models(one))
+        covered = " that the noise model covers" if _given_models(one) else ""
         cause = f"only {len(found) + 1} place(s){covered} were found for the transpiled circuits"
     raise EDPECError(f'copies={count} is refused, since {cause}. Use copies="auto".')
 

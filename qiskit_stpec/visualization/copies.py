@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from itertools import cycle
+from itertools import chain, cycle
 
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -23,6 +23,9 @@ def plot_copies(source: Plan | PubResult, backend: BackendV2, ax: Axes | None = 
         source: A PUB's plan, or its result if that has copies. A copy that the result has left out
             is grey.
         backend: The device that it is for.
+
+    Returns:
+        The figure of ``ax``, or a new one.
     """
     if isinstance(source, Plan):
         places, counted = source.copies, [True] * len(source.copies)
@@ -41,7 +44,7 @@ def plot_copies(source: Plan | PubResult, backend: BackendV2, ax: Axes | None = 
     figure, ax = canvas(ax, (8, 6.5))
     ax.add_collection(LineCollection([points[list(e)] for e in edges], colors="0.8", zorder=0))
     ax.scatter(points[:, 0], points[:, 1], size / 4, "0.8")
-    colours = [RED, *(c for c, _ in zip(cycle([BLUE, GREEN, ORANGE, SKY, PINK]), places[1:]))]
+    colours = chain([RED], cycle([BLUE, GREEN, ORANGE, SKY, PINK]))
     for qubits, colour, counts in zip(places, colours, counted, strict=False):
         colour = colour if counts else "0.5"
         own = [points[list(edge)] for edge in edges if set(edge) <= set(qubits)]
